@@ -1,0 +1,55 @@
+"""Contextual policy search: learn a map from situations to controller parameters."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from cmore import models, tasks
+    from cmore.contexts import Polynomial, RadialBasis
+    from cmore.optimizers import CCMAES, CMORE, CREPS, MORE, load
+    from cmore.policy import LinearGaussianPolicy
+    from cmore.run import maximize
+    from cmore.study import Study
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that a shell `cmore ask` does not pay for SciPy.
+_HOMES = {
+    "CCMAES": "optimizers",
+    "CMORE": "optimizers",
+    "CREPS": "optimizers",
+    "MORE": "optimizers",
+    "load": "optimizers",
+    "LinearGaussianPolicy": "policy",
+    "Polynomial": "contexts",
+    "RadialBasis": "contexts",
+    "Study": "study",
+    "maximize": "run",
+}
+
+__all__ = [
+    "CCMAES",
+    "CMORE",
+    "CREPS",
+    "MORE",
+    "LinearGaussianPolicy",
+    "Polynomial",
+    "RadialBasis",
+    "Study",
+    "load",
+    "maximize",
+    "models",
+    "tasks",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"cmore.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"cmore.{name}")
+    raise AttributeError(f"module 'cmore' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

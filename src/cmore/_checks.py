@@ -1,0 +1,77 @@
+"""Turn callers' arguments into owned, finite values, or say what is wrong with them."""
+
+from __future__ import annotations
+
+import math
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike, NDArray
+
+Array: TypeAlias = "NDArray[Any]"
+
+
+def real_array(name: str, value: ArrayLike, *, finite: bool = True) -> Array:
+    """A float64 copy of `value`."""
+    try:
+        given = np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name}: expected an array of real numbers, got {error}") from None
+    if given.dtype.kind not in "biuf":
+        got = repr(value) if given.ndim == 0 else f"dtype {given.dtype}"
+        raise ValueError(f"{name}: expected real numbers, got {got}")
+    array = np.array(given, dtype=np.float64, order="C")
+    if finite and not np.isfinite(array).all():
+        index = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
+        where = f" at index {index}" if index else ""
+        raise ValueError(f"{name}: expected finite numbers, got {array[index]}{where}")
+    return array
+
+
+def shaped(
+    name: str, value: ArrayLike, shape: tuple[int | None, ...], *, finite: bool = True
+) -> Array:
+    """A float64 copy of `value`, which must have `shape`; None stands for any length."""
+    array = real_array(name, value, finite=finite)
+    if array.ndim != len(shape) or any(
+        want not in (None, got) for want, got in zip(shape, array.shape, strict=True)
+    ):
+        expected = str(shape).replace("None", "n")
+        raise ValueError(f"{name}: expected shape {expected}, got shape {array.shape}")
+    return array
+
+
+def count(name: str, value: object, minimum: int = 1) -> int:
+    """A whole number of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise ValueError(f"{name}: expected a whole number of at least {minimum}, got {value!r}")
+    return int(value)
+
+
+def number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
+    """A finite number from `low` to `high`, both included."""
+    if not isinstance(value, Real) or not (math.isfinite(value) and low <= float(value) <= high):
+        raise ValueError(f"{name}: expected a finite number in [{low:g}, {high:g}], got {value!r}")
+    return float(value)
+
+
+def positive(name: str, value: object) -> float:
+    """A finite number above zero."""
+    if not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"{name}: expected a finite number above 0, got {value!r}")
+    return float(value)
+
+
+def frozen(array: Array) -> Array:
+    """`array`, which the caller must own, made read-only."""
+    array.flags.writeable = False
+    return array
+
+
+def assign(instance: object, **fields: object) -> None:
+    """Put checked values into a frozen dataclass, from its `__post_init__`."""
+    for name, value in fields.items():
+        object.__setattr__(instance, name, value)

@@ -1,0 +1,109 @@
+"""Context shapes and feature maps: from what the user observes to rows of numbers."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+
+from cmore._checks import Array, assign, count, frozen, positive, real_array, shaped
+from cmore._storage import stored
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+Shape: TypeAlias = tuple[int, ...]
+Features: TypeAlias = Callable[[Array], "ArrayLike"]
+
+MAX_POLYNOMIAL_FEATURES = 100_000
+
+
+def as_shape(context_shape: int | Sequence[int]) -> Shape:
+    """`context_shape` as a tuple. `0` or `(0,)` means that there is no context."""
+    sizes = context_shape if isinstance(context_shape, Sequence) else (context_shape,)
+    if not sizes:
+        raise ValueError("context_shape: expected an int or a tuple such as (24, 32, 3), got ()")
+    return tuple(count("context_shape", size, 0 if len(sizes) == 1 else 1) for size in sizes)
+
+
+def as_batch(contexts: ArrayLike, shape: Shape) -> tuple[Array, bool]:
+    """A float copy of `contexts` with shape `(n, *shape)`, and whether it was a single context."""
+    array = real_array("contexts", contexts)
+    if array.shape == shape or (shape == (1,) and array.ndim == 0):
+        return array.reshape(1, *shape), True
+    if array.shape[1:] == shape or (shape == (1,) and array.ndim == 1):
+        return array.reshape(len(array), *shape), False
+    batch = ", ".join(["n", *map(str, shape)])
+    raise ValueError(
+        f"contexts: expected shape {shape} for one context or ({batch}) for a batch, "
+        f"got shape {array.shape}"
+    )
+
+
+def flatten(batch: Array) -> Array:
+    """One row per context, also when there are no contexts or no variables."""
+    return batch.reshape(len(batch), math.prod(batch.shape[1:]))
+
+
+def featurize(batch: Array, features: Features | None, size: int | None = None) -> Array:
+    """One row of `size` features per context of a checked batch."""
+    if features is None:
+        return flatten(batch)
+    rows = real_array("features(contexts)", features(batch.copy()))
+    return shaped("features(contexts)", flatten(rows) if rows.ndim else rows, (len(batch), size))
+
+
+@stored
+@dataclass(frozen=True)
+class Polynomial:
+    """Feature map: every product of one to `degree` context variables."""
+
+    degree: int = 2
+
+    def __post_init__(self) -> None:
+        assign(self, degree=count("degree", self.degree))
+
+    def __call__(self, contexts: Array) -> Array:
+        rows = flatten(np.asarray(contexts, dtype=float))
+        size = math.comb(rows.shape[1] + self.degree, self.degree) - 1
+        if size > MAX_POLYNOMIAL_FEATURES:
+            raise ValueError(
+                f"features: expected at most {MAX_POLYNOMIAL_FEATURES:,} polynomial terms, got "
+                f"{size:,} from degree {self.degree} in {rows.shape[1]} variables"
+            )
+        terms = (
+            list(combinations_with_replacement(range(rows.shape[1]), degree))
+            for degree in range(1, self.degree + 1)
+        )
+        return np.hstack([rows[:, np.array(term)].prod(axis=2) for term in terms])
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class RadialBasis:
+    """Feature map: a Gaussian bump of standard deviation `width` on each of the `centers`.
+
+    `centers` holds one context each. The bumps are normalised to sum to 1, so the policy blends
+    one parameter vector per centre, and holds the nearest one far away from them all.
+    """
+
+    centers: Array
+    width: float
+
+    def __post_init__(self) -> None:
+        centers = real_array("centers", self.centers)
+        if centers.ndim == 0 or len(centers) < 2:
+            raise ValueError(f"centers: expected at least 2 contexts, got shape {centers.shape}")
+        assign(self, centers=frozen(flatten(centers)), width=positive("width", self.width))
+
+    def __call__(self, contexts: Array) -> Array:
+        middle = self.centers.mean(axis=0)
+        rows = shaped("contexts", flatten(np.asarray(contexts)), (None, len(middle))) - middle
+        centers = self.centers - middle
+        logits = (rows @ centers.T - 0.5 * np.sum(centers**2, axis=1)) / self.width**2
+        bumps = np.exp(logits - logits.max(axis=1, keepdims=True))
+        return bumps / bumps.sum(axis=1, keepdims=True)

@@ -1,0 +1,154 @@
+"""Semismooth Newton on the dual of a ridge fit of xᵀHx with spectral penalties on H's blocks.
+
+The primal is  1/(2N) Σ (xₙᵀHxₙ − Rₙ)² + λ/2 ‖H − H₀‖² + penalties. Its dual has one weight αₙ per
+rollout, with H(α) = prox(H₀ + Σ αₙxₙxₙᵀ / λ) and gradient ∇ₙ = Nαₙ − Rₙ + xₙᵀH(α)xₙ. The duality
+gap at α is ‖∇‖² / 2N. docs/method.md has the derivation.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import LinAlgError, cho_factor, cho_solve
+
+from cmore._checks import Array
+
+
+@dataclass(frozen=True)
+class Block:
+    """A diagonal block of H whose prox takes from each eigenvalue its clip to [low, high]."""
+
+    span: slice
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """A block's eigenvectors, with their eigenvalues before and after the prox."""
+
+    vectors: Array
+    before: Array
+    after: Array
+
+
+@dataclass(frozen=True)
+class Point:
+    """Dual weights and what follows from them. `raw` is H before the prox."""
+
+    alpha: Array
+    raw: Array
+    H: Array
+    spectra: list[Spectrum]
+    gradient: Array
+
+    @property
+    def gap(self) -> float:
+        return float(self.gradient @ self.gradient) / (2 * len(self.gradient))
+
+
+class Dual:
+    """The dual problem for rows `x`, `targets` R, `prior` H₀ and `l2` λ."""
+
+    def __init__(
+        self, x: Array, targets: Array, prior: Array, l2: float, blocks: Sequence[Block]
+    ) -> None:
+        self._x, self._targets, self._prior, self._l2, self._blocks = x, targets, prior, l2, blocks
+        self._ridge_kernel = (x @ x.T) ** 2
+
+    def solve(self, gap: float, max_steps: int) -> Point:
+        """Descend from the ridge solution until the duality gap is at most `gap`, or stalls."""
+        residuals = self._targets - self._values(self._prior)
+        alpha = self._newton_solve(self._ridge_kernel, residuals)
+        point = self._point(alpha, self._prior + self._outer(alpha))
+        for _ in range(max_steps):
+            if point.gap <= gap:
+                break
+            direction = self._newton_solve(self._kernel(point), -point.gradient)
+            better = self._line_search(point, direction)
+            if better is None:
+                break
+            point = better
+        return point
+
+    def _values(self, H: Array) -> Array:
+        return np.einsum("ij,ij->i", self._x @ H, self._x)
+
+    def _outer(self, alpha: Array) -> Array:
+        return (self._x.T * (alpha / self._l2)) @ self._x
+
+    def _point(self, alpha: Array, raw: Array) -> Point:
+        H, spectra = raw.copy(), []
+        for block in self._blocks:
+            before, vectors = np.linalg.eigh(raw[block.span, block.span])
+            after = before - np.clip(before, block.low, block.high)
+            H[block.span, block.span] = (vectors * after) @ vectors.T
+            spectra.append(Spectrum(vectors, before, after))
+        gradient = len(alpha) * alpha - self._targets + self._values(H)
+        return Point(alpha, raw, H, spectra, gradient)
+
+    def _line_search(self, point: Point, direction: Array) -> Point | None:
+        """Find where the slope along `direction` has nearly vanished, by safeguarded secants.
+
+        Slopes stay accurate long after differences of the objective have drowned in rounding, and
+        adding to `raw` rather than rebuilding it keeps earlier rounding out of them.
+        """
+        change = self._outer(direction)
+        start = float(point.gradient @ direction)
+        low, low_slope, high, high_slope = 0.0, start, 1.0, 0.0
+        step, best = 1.0, None
+        for _ in range(30):
+            trial = self._point(point.alpha + step * direction, point.raw + step * change)
+            slope = float(trial.gradient @ direction)
+            if abs(slope) <= -0.25 * start or (step == 1 and slope < 0):
+                return trial
+            if slope < 0:
+                low, low_slope, best = step, slope, trial
+            else:
+                high, high_slope = step, slope
+            step = low + (high - low) * np.clip(low_slope / (low_slope - high_slope), 0.1, 0.9)
+        return best
+
+    def _kernel(self, point: Point) -> Array:
+        """λ times the generalised Hessian, less its diagonal: the ridge kernel, less the prox's cut.
+
+        The prox damps entry (i, j) of a block, in its eigenbasis, by a divided difference. That
+        matrix of dampings has a fast-decaying spectrum, and each of its eigenvectors costs one
+        product of size N, where the entries one by one would cost the block's size squared.
+        """
+        kernel = self._ridge_kernel.copy()
+        for block, spectrum in zip(self._blocks, point.spectra, strict=True):
+            y = self._x[:, block.span] @ spectrum.vectors
+            strengths, patterns = np.linalg.eigh(_dampings(spectrum))
+            largest = np.max(np.sum(y**2, axis=1)) ** 2
+            felt = np.abs(strengths) * largest > max(0.1 * self._l2, 1e-13 * largest)
+            for strength, pattern in zip(strengths[felt], patterns.T[felt], strict=True):
+                term = (y * pattern) @ y.T
+                term *= term
+                term *= strength
+                kernel -= term
+        return kernel
+
+    def _newton_solve(self, kernel: Array, right: Array) -> Array:
+        """Solve (N·I + kernel / λ) d = right, with more on the diagonal if rounding needs it."""
+        n = len(right)
+        shift = max(n * self._l2, 1e-15 * float(self._ridge_kernel.diagonal().max()))
+        while True:
+            matrix = kernel.copy()
+            matrix.flat[:: n + 1] += shift
+            try:
+                factor = cho_factor(matrix.T, overwrite_a=True, check_finite=False)
+            except LinAlgError:
+                shift *= 10
+            else:
+                return self._l2 * cho_solve(factor, right, check_finite=False)
+
+
+def _dampings(spectrum: Spectrum) -> Array:
+    """One less the divided differences of the prox between each pair of eigenvalues."""
+    cut = spectrum.before - spectrum.after
+    apart = spectrum.before[:, None] - spectrum.before
+    side = np.sign(spectrum.after)
+    crossing = side[:, None] != side
+    same_side = np.outer(side == 0, side == 0).astype(float)
+    return np.divide(cut[:, None] - cut, apart, out=same_side, where=crossing)

@@ -1,0 +1,179 @@
+"""The linear-Gaussian policy: the thing that is learned, and deployed."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cmore import _storage
+from cmore._checks import Array, assign, frozen, real_array, shaped
+from cmore.contexts import Features, Shape, as_batch, as_shape, featurize
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LinearGaussianPolicy:
+    """The immutable distribution N(offset + gain @ c, factor @ factor.T), clipped to `bounds`.
+
+    c is the flattened context, or its `features` if there are any. The paper writes N(b + Kc, Q).
+    """
+
+    offset: Array
+    gain: Array
+    factor: Array
+    context_shape: Shape
+    bounds: Array | None = None
+    features: Features | None = None
+
+    def __post_init__(self) -> None:
+        shape = as_shape(self.context_shape)
+        offset = shaped("offset", self.offset, (None,))
+        n = len(offset)
+        gain = shaped("gain", self.gain, (n, math.prod(shape) if self.features is None else None))
+        factor = shaped("factor", self.factor, (n, n))
+        if np.linalg.slogdet(factor)[0] == 0:
+            raise ValueError("factor: expected an invertible matrix, got a singular one")
+        assign(self, offset=frozen(offset), gain=frozen(gain), factor=frozen(factor))
+        assign(self, context_shape=shape, bounds=_check_bounds(self.bounds, n))
+
+    @property
+    def covariance(self) -> Array:
+        """The covariance of the exploration noise, Q."""
+        return self.factor @ self.factor.T
+
+    @property
+    def entropy(self) -> float:
+        """The differential entropy of the exploration noise, in nats."""
+        constant = 0.5 * len(self.offset) * math.log(2 * math.pi * math.e)
+        return constant + float(np.linalg.slogdet(self.factor)[1])
+
+    def predict(self, contexts: ArrayLike) -> Array:
+        """The mean parameters for one context, or for each of a batch."""
+        return self._act(contexts, None)
+
+    def sample(self, contexts: ArrayLike, rng: np.random.Generator | int | None = None) -> Array:
+        """An exploring draw for one context, or for each of a batch."""
+        return self._act(contexts, np.random.default_rng(rng))
+
+    def save(self, path: _storage.PathLike) -> None:
+        """Write the policy atomically, as an `.npz` file that NumPy alone can use."""
+        with _storage.atomic_write(path) as file:
+            file.write(_storage.dumps("policy", policy_content(self)))
+
+    @staticmethod
+    def load(path: _storage.PathLike, *, features: Features | None = None) -> LinearGaussianPolicy:
+        """Read a saved policy. Pass `features` again if it was a callable of your own."""
+        content = _storage.loads("policy", Path(path).read_bytes(), str(path))
+        return policy_from_content(content, features, str(path))
+
+    def __repr__(self) -> str:
+        return (
+            f"LinearGaussianPolicy({len(self.offset)} parameters, "
+            f"context_shape={self.context_shape}, entropy={self.entropy:.3g})"
+        )
+
+    def _act(self, contexts: ArrayLike, rng: np.random.Generator | None) -> Array:
+        batch, single = as_batch(contexts, self.context_shape)
+        params = means(self, featurize(batch, self.features, self.gain.shape[1]))
+        if rng is not None:
+            params += rng.standard_normal(params.shape) @ self.factor.T
+        if self.bounds is not None:
+            params = np.clip(params, *self.bounds.T)
+        return params[0] if single else params
+
+
+def initial_policy(
+    mean: ArrayLike,
+    sigma: ArrayLike,
+    context_shape: int | Sequence[int],
+    bounds: ArrayLike | None = None,
+    features: Features | None = None,
+) -> LinearGaussianPolicy:
+    """The policy that ignores the context and explores around `mean` by `sigma`."""
+    shape = as_shape(context_shape)
+    offset = shaped("mean", mean, (None,))
+    n = len(offset)
+    if n == 0:
+        raise ValueError("mean: expected at least one parameter, got none")
+    spread = real_array("sigma", sigma)
+    if spread.shape not in ((), (n,)):
+        raise ValueError(f"sigma: expected one number or shape ({n},), got shape {spread.shape}")
+    if spread.min() <= 0:
+        raise ValueError(f"sigma: expected numbers above 0, got {spread.min()}")
+    limits = _check_bounds(bounds, n)
+    if limits is not None and (outside := offset != np.clip(offset, *limits.T)).any():
+        i = int(outside.argmax())
+        raise ValueError(
+            f"mean: expected parameter {i} within its bounds {limits[i].tolist()}, got {offset[i]}"
+        )
+    if features is not None and not callable(features):
+        raise ValueError(f"features: expected a callable or None, got {features!r}")
+    with np.errstate(all="ignore"):  # only the size of this probe's result matters
+        size = math.prod(shape) if features is None else np.size(features(np.ones((1, *shape))))
+    factor = np.eye(n) * spread
+    return LinearGaussianPolicy(offset, np.zeros((n, size)), factor, shape, limits, features)
+
+
+def means(policy: LinearGaussianPolicy, rows: Array) -> Array:
+    """The unclipped mean for each row of features."""
+    return policy.offset + rows @ policy.gain.T
+
+
+def expected_kl(new: LinearGaussianPolicy, old: LinearGaussianPolicy, rows: Array) -> float:
+    """KL(new ‖ old), averaged over rows of features."""
+    ratio = np.linalg.solve(old.factor, new.factor)
+    change = new.offset - old.offset + rows @ (new.gain - old.gain).T
+    shift = np.linalg.solve(old.factor, change.T)
+    spread = np.sum(ratio**2) - len(ratio) - 2 * np.linalg.slogdet(ratio)[1]
+    return max(0.0, 0.5 * float(spread + np.sum(shift**2) / len(rows)))
+
+
+def policy_content(policy: LinearGaussianPolicy) -> dict[str, Any]:
+    """What a file holds of a policy. Of a user's own callable it holds only the name."""
+    features: Any = policy.features
+    if features is not None and not _storage.is_stored(features):
+        features = getattr(features, "__qualname__", type(features).__qualname__)
+    unbounded = np.tile([-np.inf, np.inf], (len(policy.offset), 1))
+    return {
+        "offset": policy.offset,
+        "gain": policy.gain,
+        "factor": policy.factor,
+        "context_shape": np.array(policy.context_shape),
+        "bounds": unbounded if policy.bounds is None else policy.bounds,
+        "features": features,
+    }
+
+
+def policy_from_content(
+    content: dict[str, Any], features: Features | None, source: str
+) -> LinearGaussianPolicy:
+    """The inverse of `policy_content`, given the user's callable if there was one."""
+    saved = content.get("features")
+    if isinstance(saved, str) and features is None:
+        raise ValueError(
+            f"{source} was made with the callable features={saved}, and files hold no code: "
+            "pass the same callable as features= when loading"
+        )
+    if not isinstance(saved, str) and features is not None:
+        raise ValueError(f"features: expected None, as {source} was not made with a callable")
+    with _storage.reading("file", source):
+        shape = tuple(content["context_shape"].tolist())
+        used = saved if features is None else features
+        return LinearGaussianPolicy(**{**content, "context_shape": shape, "features": used})
+
+
+def _check_bounds(bounds: ArrayLike | None, n: int) -> Array | None:
+    if bounds is None:
+        return None
+    limits = shaped("bounds", bounds, (n, 2), finite=False)
+    if not (ordered := limits[:, 0] < limits[:, 1]).all():
+        i = int(ordered.argmin())
+        raise ValueError(f"bounds: expected low < high, got {limits[i].tolist()} for parameter {i}")
+    return frozen(limits) if np.isfinite(limits).any() else None

@@ -1,0 +1,94 @@
+"""A two-link arm that must reach a ball, which it sees only as raw pixels."""
+
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+from PIL import Image
+
+from cmore._checks import Array, shaped
+from cmore._storage import PathLike
+from cmore.policy import initial_policy
+from cmore.tasks.base import Outcomes, Situations, Task
+
+LINK = 7.5
+REACH = 2 * LINK
+HIT_DISTANCE = 3.0
+FRAME = (24, 32, 3)
+COFFEE = Path(__file__).parent / "data" / "coffee.png"  # CC0, by Rachel Michetti
+
+_STEPS = 40
+_DT = 0.1
+_CENTRES = np.arange(4) * np.pi / 2
+
+
+class PlanarArm(Task):
+    """32 weights drive the joints' accelerations; the context is a noisy 24 × 32 RGB frame.
+
+    `background` is the path of any photograph. Frames are scaled to [−1, 1], or with `uint8` left
+    as a camera gives them.
+    """
+
+    batch_size = 50
+    iterations = 1000
+    n_scored = 500
+
+    def __init__(
+        self,
+        seed: int = 0,
+        *,
+        background: PathLike = COFFEE,
+        ball_color: ArrayLike = (0, 255, 0),
+        uint8: bool = False,
+    ) -> None:
+        super().__init__(seed)
+        with Image.open(background) as photo:
+            small = photo.convert("RGB").resize(FRAME[1::-1], Image.Resampling.LANCZOS)
+        self._background = np.asarray(small, dtype=float)
+        self._color = shaped("ball_color", ball_color, (3,))
+        self._uint8 = uint8
+        self.start = initial_policy(self.stream("task").standard_normal(32), 1.0, FRAME)
+
+    def sample(self, n: int, rng: np.random.Generator) -> Situations:
+        radius, angle = REACH * np.sqrt(rng.uniform(size=n)), rng.uniform(0, 2 * np.pi, n)
+        balls = np.column_stack([radius * np.cos(angle), radius * np.sin(angle)])
+        frames = np.clip(self.render(balls) + rng.uniform(-30, 30, (n, *FRAME)), 0, 255)
+        contexts = np.rint(frames).astype(np.uint8) if self._uint8 else frames / 127.5 - 1
+        return Situations(contexts, balls)
+
+    def render(self, balls: Array) -> Array:
+        """The noise-free frame of each ball, in [0, 255]."""
+        across = np.arange(FRAME[1]) - (15.5 + 31 / 30 * balls[:, :1])
+        down = np.arange(FRAME[0]) - (11.5 - 23 / 30 * balls[:, 1:])
+        distance = np.sqrt(down[:, :, None] ** 2 + across[:, None, :] ** 2)
+        opacity = np.clip(2.5 - distance, 0, 1)[..., None]
+        return self._background + opacity * (self._color - self._background)
+
+    def rollout(self, params: Array, truth: Array) -> Outcomes:
+        angles, effort = simulate(params)
+        distance = np.linalg.norm(joints(angles[:, -1])[:, -1] - truth, axis=1)
+        return Outcomes(-0.05 * effort + 10 * np.exp(-(distance**2) / 50), distance < HIT_DISTANCE)
+
+
+def simulate(params: Array) -> tuple[Array, Array]:
+    """The joint angles at the start and after each step, (n, 41, 2), and each rollout's Σ‖q̈‖."""
+    n = len(params)
+    weights = params.reshape(n, 2, 16)
+    angles = np.empty((n, _STEPS + 1, 2))
+    angles[:, 0] = -np.pi / 2, 0.0
+    velocity, effort = np.zeros((n, 2)), np.zeros(n)
+    for t in range(_STEPS):
+        offsets = (angles[:, t, :, None] - _CENTRES + np.pi) % (2 * np.pi) - np.pi
+        bumps = np.exp(-((offsets / (np.pi / 2)) ** 2))
+        basis = (bumps[:, 0, :, None] * bumps[:, 1, None, :]).reshape(n, 16)
+        acceleration = np.einsum("njk,nk->nj", weights, basis) / basis.sum(axis=1, keepdims=True)
+        effort += np.hypot(*acceleration.T)
+        velocity += _DT * acceleration
+        angles[:, t + 1] = angles[:, t] + _DT * velocity
+    return angles, effort
+
+
+def joints(angles: Array) -> Array:
+    """The positions of the elbow and the tip, (..., 2, 2), for joint angles (..., 2)."""
+    headings = np.cumsum(angles, axis=-1)
+    return LINK * np.cumsum(np.stack([np.cos(headings), np.sin(headings)], axis=-1), axis=-2)
