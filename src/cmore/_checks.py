@@ -1,17 +1,13 @@
 """Turn callers' arguments into owned, finite values, or say what is wrong with them."""
 
-from __future__ import annotations
-
 import math
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
-if TYPE_CHECKING:
-    from numpy.typing import ArrayLike, NDArray
-
-Array: TypeAlias = "NDArray[Any]"
+Array: TypeAlias = NDArray[Any]
 
 
 def real_array(name: str, value: ArrayLike, *, finite: bool = True) -> Array:

@@ -6,18 +6,17 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cmore._checks import Array, assign, count, frozen, positive, real_array, shaped
 from cmore._storage import stored
 
-if TYPE_CHECKING:
-    from numpy.typing import ArrayLike
 
 Shape: TypeAlias = tuple[int, ...]
-Features: TypeAlias = Callable[[Array], "ArrayLike"]
+Features: TypeAlias = Callable[[Array], ArrayLike]
 
 MAX_POLYNOMIAL_FEATURES = 100_000
 
