@@ -16,7 +16,6 @@ from cmore._checks import Array, assign, frozen, real_array, shaped
 from cmore.contexts import Features, Shape, as_batch, as_shape, featurize
 
 
-
 @dataclass(frozen=True, eq=False, repr=False)
 class LinearGaussianPolicy:
     """The immutable distribution N(offset + gain @ c, factor @ factor.T), clipped to `bounds`.

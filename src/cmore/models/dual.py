@@ -13,14 +13,16 @@ from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from cmore._checks import Array
 
+_MAX_PAIRS = 2000
+
 
 @dataclass(frozen=True)
 class Block:
     """A diagonal block of H whose prox takes from each eigenvalue its clip to [low, high]."""
 
     span: slice
-    low: float
-    high: float
+    low: float = 0.0
+    high: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -48,13 +50,28 @@ class Point:
 
 
 class Dual:
-    """The dual problem for rows `x`, `targets` R, `prior` H₀ and `l2` λ."""
+    """The dual problem for rows `x`, `targets` R, `prior` H₀ and `l2` λ.
+
+    `blocks` tile H's diagonal. The ridge penalty on the part of H between blocks i and j is
+    λ / `freedom[i, j]`; the paper's problem has a freedom of 1 throughout.
+    """
 
     def __init__(
-        self, x: Array, targets: Array, prior: Array, l2: float, blocks: Sequence[Block]
+        self,
+        x: Array,
+        targets: Array,
+        prior: Array,
+        l2: float,
+        blocks: Sequence[Block],
+        freedom: Array,
     ) -> None:
         self._x, self._targets, self._prior, self._l2, self._blocks = x, targets, prior, l2, blocks
-        self._ridge_kernel = (x @ x.T) ** 2
+        parts = [x[:, block.span] for block in blocks]
+        sizes = [part.shape[1] for part in parts]
+        self._freedom = freedom.diagonal()
+        self._rates = np.repeat(np.repeat(freedom / l2, sizes, axis=0), sizes, axis=1)
+        grams = np.stack([part @ part.T for part in parts])
+        self._ridge_kernel = np.einsum("inm,inm->nm", grams, np.tensordot(freedom, grams, 1))
 
     def solve(self, gap: float, max_steps: int) -> Point:
         """Descend from the ridge solution until the duality gap is at most `gap`, or stalls."""
@@ -75,7 +92,7 @@ class Dual:
         return np.einsum("ij,ij->i", self._x @ H, self._x)
 
     def _outer(self, alpha: Array) -> Array:
-        return (self._x.T * (alpha / self._l2)) @ self._x
+        return (self._x.T * alpha) @ self._x * self._rates
 
     def _point(self, alpha: Array, raw: Array) -> Point:
         H, spectra = raw.copy(), []
@@ -110,23 +127,13 @@ class Dual:
         return best
 
     def _kernel(self, point: Point) -> Array:
-        """λ times the generalised Hessian, less its diagonal: the ridge kernel, less the prox's cut.
-
-        The prox damps entry (i, j) of a block, in its eigenbasis, by a divided difference. That
-        matrix of dampings has a fast-decaying spectrum, and each of its eigenvectors costs one
-        product of size N, where the entries one by one would cost the block's size squared.
-        """
+        """λ times the generalised Hessian, but for its N·I: the ridge kernel less the prox's cut."""
         kernel = self._ridge_kernel.copy()
-        for block, spectrum in zip(self._blocks, point.spectra, strict=True):
-            y = self._x[:, block.span] @ spectrum.vectors
-            strengths, patterns = np.linalg.eigh(_dampings(spectrum))
-            largest = np.max(np.sum(y**2, axis=1)) ** 2
-            felt = np.abs(strengths) * largest > max(0.1 * self._l2, 1e-13 * largest)
-            for strength, pattern in zip(strengths[felt], patterns.T[felt], strict=True):
-                term = (y * pattern) @ y.T
-                term *= term
-                term *= strength
-                kernel -= term
+        for block, spectrum, freedom in zip(
+            self._blocks, point.spectra, self._freedom, strict=True
+        ):
+            y = self._x[:, block.span] @ spectrum.vectors * freedom**0.25
+            _subtract_cut(kernel, y, _dampings(spectrum), 0.01 * len(kernel) * self._l2)
         return kernel
 
     def _newton_solve(self, kernel: Array, right: Array) -> Array:
@@ -152,3 +159,23 @@ def _dampings(spectrum: Spectrum) -> Array:
     crossing = side[:, None] != side
     same_side = np.outer(side == 0, side == 0).astype(float)
     return np.divide(cut[:, None] - cut, apart, out=same_side, where=crossing)
+
+
+def _subtract_cut(kernel: Array, y: Array, dampings: Array, negligible: float) -> None:
+    """Take Σᵢⱼ dampingsᵢⱼ yₙᵢ yₙⱼ yₘᵢ yₘⱼ from `kernel`, to within about `negligible`.
+
+    Pair by pair, this costs the square of the block's size. But the dampings have a fast-decaying
+    spectrum, so for a large block a few of their eigenvectors are the cheaper way.
+    """
+    largest = np.max(np.sum(y**2, axis=1)) ** 2
+    if largest <= negligible:
+        return
+    i, j = np.nonzero(np.triu(dampings > 0))
+    if len(i) <= _MAX_PAIRS:
+        pairs = y[:, i] * y[:, j] * np.sqrt(dampings[i, j] * (1 + (i != j)))
+        kernel -= pairs @ pairs.T
+        return
+    strengths, patterns = np.linalg.eigh(dampings)
+    felt = np.abs(strengths) * largest > max(negligible, 1e-13 * largest)
+    for strength, pattern in zip(strengths[felt], patterns.T[felt], strict=True):
+        kernel -= strength * ((y * pattern) @ y.T) ** 2

@@ -78,8 +78,13 @@ def solve(
     rewards: Array,
     prior: QuadraticModel,
     weights: Array,
+    freedom: Array | None = None,
 ) -> tuple[QuadraticModel, float]:
-    """The fit to checked arrays, and its relative duality gap."""
+    """The fit to checked arrays, and its relative duality gap.
+
+    `freedom` divides `l2` block by block: a symmetric 3 × 3 array over the parts [θ, c, 1] of x.
+    """
+    freedom = np.ones((3, 3)) if freedom is None else freedom
     n, p = theta.shape
     span = _Span(np.vstack([c, prior.directions.T]))
     reduced, prior_directions = span.coordinates[:n], span.coordinates[n:].T
@@ -93,10 +98,10 @@ def solve(
     start[A, A] = prior.A
     start[B, B] = (prior_directions * prior.eigenvalues) @ prior_directions.T
 
-    threshold = settings.nuclear / settings.l2
-    blocks = [Block(A, 0.0, np.inf), Block(B, -threshold, threshold)]
+    threshold = settings.nuclear / settings.l2 * freedom[1, 1]
+    blocks = [Block(A, 0.0, np.inf), Block(B, -threshold, threshold), Block(slice(-1, None))]
     size = max(np.mean(targets**2), np.mean(weights * rewards**2)) or 1.0
-    dual = Dual(x, targets, start, settings.l2, blocks)
+    dual = Dual(x, targets, start, settings.l2, blocks, freedom)
     point = dual.solve(settings.tolerance * size, settings.max_steps)
 
     H, spectrum = point.H, point.spectra[1]

@@ -32,14 +32,15 @@ class QuadraticModel:
     eigenvalues: Array
 
     def __post_init__(self) -> None:
-        n_params, n_contexts = shaped("D", self.D, (None, None)).shape
+        D = shaped("D", self.D, (None, None))
+        n_params, n_contexts = D.shape
         eigenvalues = shaped("eigenvalues", self.eigenvalues, (None,))
         directions = shaped("directions", self.directions, (n_contexts, len(eigenvalues)))
         order = np.argsort(-np.abs(eigenvalues), kind="stable")
         assign(
             self,
             A=frozen(shaped("A", self.A, (n_params, n_params))),
-            D=frozen(real_array("D", self.D)),
+            D=frozen(D),
             r1=frozen(shaped("r1", self.r1, (n_params,))),
             r2=frozen(shaped("r2", self.r2, (n_contexts,))),
             r0=float(self.r0),
@@ -71,6 +72,12 @@ class QuadraticModel:
         slope = theta @ self.A + 2 * c @ self.D.T + self.r1
         baseline = (c @ self.directions) ** 2 @ self.eigenvalues + c @ self.r2 + self.r0
         return np.sum(slope * theta, axis=1) + baseline
+
+    def scaled(self, factor: float, shift: float = 0.0) -> QuadraticModel:
+        """The model that predicts `factor` times as much, plus `shift`."""
+        A, D, r1, r2 = (factor * block for block in (self.A, self.D, self.r1, self.r2))
+        r0 = factor * self.r0 + shift
+        return QuadraticModel(A, D, r1, r2, r0, self.directions, factor * self.eigenvalues)
 
     def __repr__(self) -> str:
         n_params, n_contexts = self.D.shape

@@ -6,7 +6,7 @@ import copy
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Generic, Self, TypeVar
 
@@ -28,6 +28,8 @@ from cmore.policy import (
 )
 
 State = TypeVar("State")
+Learned = TypeVar("Learned", covariant=True)
+_MAX_MAGNITUDE = 1e100  # their squares, and sums of those, must not overflow
 _OPTIMIZERS: dict[str, type[Optimizer[Any]]] = {}
 
 
@@ -61,11 +63,11 @@ class Rollouts:
 
 
 @dataclass(frozen=True)
-class Step(Generic[State]):
+class Step(Generic[Learned]):
     """The outcome of an update. `notes` are fields of its `Record`."""
 
     policy: LinearGaussianPolicy
-    state: State
+    state: Learned
     notes: dict[str, Any] = field(default_factory=dict)
 
 
@@ -107,13 +109,15 @@ class Optimizer(ABC, Generic[State]):
         """Start from `policy`, with its context shape, bounds and features."""
         if not isinstance(policy, LinearGaussianPolicy):
             raise ValueError(f"policy: expected a LinearGaussianPolicy, got {policy!r}")
-        optimizer = cls._blank(policy, **options)
+        if "bounds" in options:
+            policy = replace(policy, bounds=options.pop("bounds"))
+        optimizer = cls._blank(policy, np.linalg.norm(policy.factor, axis=1), **options)
         optimizer._policy = policy
         return optimizer
 
     @classmethod
-    def _blank(cls, policy: LinearGaussianPolicy, **options: Any) -> Self:
-        return cls(policy.offset, 1.0, policy.context_shape, features=policy.features, **options)
+    def _blank(cls, policy: LinearGaussianPolicy, sigma: Array, **options: Any) -> Self:
+        return cls(policy.offset, sigma, policy.context_shape, features=policy.features, **options)
 
     @property
     def policy(self) -> LinearGaussianPolicy:
@@ -224,6 +228,11 @@ class Optimizer(ABC, Generic[State]):
                 f"rewards: expected shape {(n,)} for {n} context(s), got shape {scores.shape}"
             )
         rows = featurize(batch, self._policy.features, n_features)
+        for name, values in (("contexts", rows), ("params", tried)):
+            if (largest := np.abs(values).max(initial=0.0)) > _MAX_MAGNITUDE:
+                raise ValueError(
+                    f"{name}: expected magnitudes up to {_MAX_MAGNITUDE:g}, got {largest:g}"
+                )
         return Rollouts(rows, tried.reshape(n, n_params), scores.reshape(n))
 
 

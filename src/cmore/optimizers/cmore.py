@@ -1,37 +1,58 @@
-"""C-MORE."""
+"""C-MORE, and MORE as its case with no context."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cmore._checks import Array, count, real_array
 from cmore._storage import stored
 from cmore.contexts import Features
-from cmore.models import NuclearNorm, QuadraticModel
 from cmore.models.quadratic import Estimator
+from cmore.optimizers.adaptive import Adaptive
 from cmore.optimizers.base import Optimizer, Rollouts, Step
-from cmore.optimizers.trust_region import TrustRegion, moved
-from cmore.policy import LinearGaussianPolicy, means
+from cmore.optimizers.options import Options
+from cmore.optimizers.printed import Printed
+from cmore.policy import LinearGaussianPolicy
 
 
 @stored
 @dataclass(frozen=True)
-class FixedState:
-    estimator: Estimator
-    normalize: bool
-    window: int
-    kl_bound: float
-    entropy_decay: float | None
-    min_entropy: float
-    kl_stop: float
-    rollouts: Rollouts
-    model: QuadraticModel | None = None
+class Search:
+    """The state of the update in use, and whether the stop on small KL has ended learning."""
+
+    method: Adaptive | Printed
     stopped: bool = False
 
 
-class CMORE(Optimizer[FixedState]):
-    """Contextual model-based relative entropy stochastic search."""
+class CMORE(Optimizer[Search]):
+    """Contextual model-based relative entropy stochastic search (Tangkaratt et al., 2017).
+
+    Args:
+        mean: The parameters to start from.
+        sigma: The standard deviation to explore with: one, or one per parameter.
+        context_shape: The shape of one context: an int, or a tuple such as (24, 32, 3).
+        batch_size: Rollouts per update.
+        bounds: The lowest and highest value of each parameter, shape (n_params, 2).
+        seed: Makes the run repeatable.
+        features: A function from a batch of contexts to a row of features each, in which the
+            policy is then linear: `Polynomial`, `RadialBasis`, or any callable.
+
+    The rest are chosen from the data unless given, and `history` shows the choices.
+
+    Args:
+        model: An estimator from `cmore.models`, with fixed penalties (λ, λ*).
+        window: How many of the latest rollouts the model is fitted to (N).
+        memory: The share of the previous model, from 0 to 1, that is the next fit's prior.
+        kl_bound: The bound on each update's expected KL divergence (ε).
+        entropy_decay: The paper's schedule: each update keeps at least this share (γ) of the
+            entropy above `min_entropy` (H₀).
+        kl_stop: Learning ends after the first update whose KL is under this.
+        normalize: False runs the algorithm as the paper prints it, on unscaled numbers, and with
+            the paper's value for each option not given.
+    """
 
     def __init__(
         self,
@@ -44,65 +65,70 @@ class CMORE(Optimizer[FixedState]):
         seed: int | None = None,
         features: Features | None = None,
         model: Estimator | None = None,
-        normalize: bool = True,
         window: int | None = None,
+        memory: float | None = None,
         kl_bound: float | None = None,
         entropy_decay: float | None = None,
         min_entropy: float = -150.0,
         kl_stop: float = 0.0,
+        normalize: bool = True,
     ) -> None:
-        shared = {"batch_size": batch_size, "bounds": bounds, "seed": seed, "features": features}
-        super().__init__(mean, sigma, context_shape, **shared)
-        self._state = FixedState(
-            model or NuclearNorm(tolerance=1e-6),
-            normalize,
-            window or 5 * batch_size,
-            kl_bound or 0.5,
-            entropy_decay,
-            min_entropy,
-            kl_stop,
-            Rollouts.none(self._policy),
+        super().__init__(
+            mean,
+            sigma,
+            context_shape,
+            batch_size=batch_size,
+            bounds=bounds,
+            seed=seed,
+            features=features,
         )
-
-    @property
-    def model(self) -> QuadraticModel | None:
-        """The latest reward model."""
-        return self._state.model
+        options = Options(model, window, memory, kl_bound, entropy_decay, min_entropy, kl_stop)
+        start = Adaptive.start if normalize else Printed.start
+        self._state = Search(start(self._policy, options, self._batch_size))
 
     def _update(
-        self,
-        policy: LinearGaussianPolicy,
-        state: FixedState,
-        batch: Rollouts,
-        rng: np.random.Generator,
-    ) -> Step[FixedState]:
+        self, policy: LinearGaussianPolicy, state: Search, batch: Rollouts, rng: np.random.Generator
+    ) -> Step[Search]:
         if state.stopped:
             return Step(policy, state)
-        data = (state.rollouts + batch)[-state.window :]
-        c, centre, scale = data.contexts, np.zeros(data.contexts.shape[1]), 1.0
-        if state.normalize:
-            centre = c.mean(axis=0)
-            scale = np.sqrt(np.sum((c - centre) ** 2) / len(c)) or 1.0
-            z = np.linalg.solve(policy.factor, (data.params - means(policy, c)).T).T
-            r = (data.rewards - data.rewards.mean()) / (data.rewards.std() or 1.0)
-            model, estimator = state.estimator._refit(z, (c - centre) / scale, r, None, rng)
-            curvature, linear = -2 * model.A, 2 * model.D / scale
-            constant = model.r1 - linear @ centre
-        else:
-            model, estimator = state.estimator._refit(
-                data.params, c, data.rewards, state.model, rng
-            )
-            L = policy.factor
-            curvature = -2 * L.T @ model.A @ L
-            constant = L.T @ (2 * model.A @ policy.offset + model.r1)
-            linear = 2 * L.T @ (model.A @ policy.gain + model.D)
-        loss = 0.02 * len(constant)
-        if state.entropy_decay is not None:
-            loss = (1 - state.entropy_decay) * max(0.0, policy.entropy - state.min_entropy)
-        move = TrustRegion(curvature, constant + c @ linear.T).solve(state.kl_bound, -loss)
-        notes = {"kl": move.kl, "rank": model.rank, "window": len(data), **estimator._notes()}
-        notes |= {"kl_bound": state.kl_bound, "entropy_bound": policy.entropy - loss}
-        state = replace(
-            state, estimator=estimator, rollouts=data, model=model, stopped=move.kl < state.kl_stop
-        )
-        return Step(moved(policy, move, constant, linear), state, notes)
+        step = state.method.update(policy, batch, rng)
+        stopped = step.notes.get("kl", np.inf) < state.method.options.kl_stop
+        return Step(step.policy, Search(step.state, stopped), step.notes)
+
+
+class MORE(CMORE):
+    """C-MORE with no context: a black-box maximiser. It takes `CMORE`'s keyword options.
+
+    `ask()` gives one parameter vector and `ask(n)` gives `n`; `tell(params, rewards)` takes either.
+    The three-argument forms of the other optimisers work too, with contexts of shape (n, 0).
+    """
+
+    def __init__(self, mean: ArrayLike, sigma: ArrayLike, **options: Any) -> None:
+        super().__init__(mean, sigma, 0, **options)
+
+    @classmethod
+    def _blank(cls, policy: LinearGaussianPolicy, sigma: Array, **options: Any) -> Self:
+        if policy.context_shape != (0,):
+            raise ValueError(f"policy: expected no context, got the shape {policy.context_shape}")
+        return cls(policy.offset, sigma, **options)
+
+    def ask(self, contexts: ArrayLike | None = None) -> Array:
+        """One draw to try, or as many as the number given."""
+        return super().ask(_no_contexts(contexts))
+
+    def predict(self, contexts: ArrayLike | None = None) -> Array:
+        """The best known parameters."""
+        return super().predict(_no_contexts(contexts))
+
+    def tell(self, *rollouts: ArrayLike, **named: ArrayLike) -> None:  # type: ignore[override]
+        """Learn from `params` and their `rewards`."""
+        if "contexts" in named or len(rollouts) + len(named) != 2:
+            return super().tell(*rollouts, **named)
+        params = real_array("params", rollouts[0] if rollouts else named.get("params", ()))
+        return super().tell(np.empty((*params.shape[:-1], 0)), *rollouts, **named)
+
+
+def _no_contexts(given: ArrayLike | None) -> ArrayLike:
+    if given is None:
+        return np.empty(0)
+    return np.empty((count("n", given, 0), 0)) if np.ndim(given) == 0 else given

@@ -6,6 +6,7 @@ policy has mean g / (η + w) and variance (η + ω) / (η + w).
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,7 +15,7 @@ from scipy.optimize import brentq
 from cmore._checks import Array
 from cmore.policy import LinearGaussianPolicy
 
-_LOG_ETA_RANGE = 36.0  # beyond e^±36 of the model's size, η + w no longer changes in float64
+_LOG_ETA_RANGE = (-36.0, 200.0)  # relative to the model's size; lower, η + w rounds to w
 
 
 @dataclass(frozen=True)
@@ -24,57 +25,74 @@ class Move:
     response: Array
     factor: Array
     kl: float
-    entropy_change: float
 
 
 class TrustRegion:
-    """The family of steps for one model, indexed by the KL multiplier η."""
+    """The family of steps for one model, indexed by the KL multiplier η.
+
+    `curvatures` are W's eigenvalues, and `slopes` the root-mean-square gradient along each.
+    """
 
     def __init__(self, curvature: Array, gradients: Array) -> None:
         """`curvature` is W = −2A, and `gradients` has g(c) for each sampled context."""
         eigenvalues, self._axes = np.linalg.eigh(curvature)
-        self._w = np.maximum(eigenvalues, 0.0)
-        self._slopes = np.sqrt(np.mean((gradients @ self._axes) ** 2, axis=0))
-
-    def at(self, eta: float, entropy_change: float) -> Move:
-        """The step for a given η, with the least ω ≥ 0 that keeps the entropy bound."""
-        log_variances = self._log_variances(eta, entropy_change)
-        return Move(
-            response=(self._axes / (eta + self._w)) @ self._axes.T,
-            factor=(self._axes * np.exp(0.5 * log_variances)) @ self._axes.T,
-            kl=self._kl(eta, entropy_change),
-            entropy_change=0.5 * float(log_variances.sum()),
-        )
+        self.curvatures = np.maximum(eigenvalues, 0.0)
+        self.slopes = np.sqrt(np.mean((gradients @ self._axes) ** 2, axis=0))
 
     def solve(self, kl_bound: float, entropy_change: float) -> Move:
-        """The best step with KL ≤ `kl_bound` that changes the entropy by ≥ `entropy_change`.
+        """The best step with KL ≤ `kl_bound` that changes the entropy by ≥ `entropy_change` ≤ 0."""
+        eta = self.least_eta(lambda e: self._kl(e, e, entropy_change), kl_bound)
+        return self.at(eta, eta, entropy_change)
 
-        A rise in entropy costs KL by itself, and must be one that `kl_bound` can pay for.
+    def at(self, mean_eta: float, spread_eta: float, entropy_change: float) -> Move:
+        """The step for given multipliers, with the least ω ≥ 0 that keeps the entropy bound.
+
+        The KL is a part for the mean plus a part for the covariance. The paper bounds their sum,
+        with one η; two different ones give the best step that bounds each part.
         """
-        size = max(self._w.max(), self._slopes.max())
-        if size == 0:
-            return self.at(1.0, entropy_change)
+        log_variances = self._log_variances(spread_eta, entropy_change)
+        return Move(
+            response=(self._axes / (mean_eta + self.curvatures)) @ self._axes.T,
+            factor=(self._axes * np.exp(0.5 * log_variances)) @ self._axes.T,
+            kl=self._kl(mean_eta, spread_eta, entropy_change),
+        )
+
+    def without_spread(self, move: Move) -> Move:
+        """`move` with the covariance left as it is."""
+        shifts = np.diag(self._axes.T @ move.response @ self._axes) * self.slopes
+        return Move(move.response, np.eye(len(shifts)), 0.5 * float(shifts @ shifts))
+
+    def travel(self, eta: float) -> float:
+        """The mean's expected squared shift: twice its part of the KL."""
+        return float(np.sum((self.slopes / (eta + self.curvatures)) ** 2))
+
+    def least_eta(self, cost: Callable[[float], float], bound: float) -> float:
+        """The least η at which `cost`, a decreasing function of η, is within `bound`."""
+        size = max(self.curvatures.max(), self.slopes.max())
+        if size < 1e-200:
+            return 1.0
 
         def excess(log_eta: float) -> float:
-            return self._kl(size * math.exp(log_eta), entropy_change) - kl_bound * (1 - 1e-9)
+            return cost(size * math.exp(log_eta)) - bound * (1 - 1e-9)
 
-        low, high = -_LOG_ETA_RANGE, _LOG_ETA_RANGE
+        low, high = _LOG_ETA_RANGE
         if excess(low) <= 0:
-            root = low
-        elif excess(high) >= 0:
-            root = high
-        else:
-            root = brentq(excess, low, high, xtol=1e-12)
-        return self.at(size * math.exp(root), entropy_change)
+            return size * math.exp(low)
+        return size * math.exp(brentq(excess, low, high, xtol=1e-12))
 
     def _log_variances(self, eta: float, entropy_change: float) -> Array:
-        shrunk = -np.log1p(self._w / eta)
+        shrunk = -np.log1p(self.curvatures / eta)
         return shrunk + max(0.0, 2 * entropy_change / len(shrunk) - shrunk.mean())
 
-    def _kl(self, eta: float, entropy_change: float) -> float:
-        log_variances = self._log_variances(eta, entropy_change)
-        shift = np.sum((self._slopes / (eta + self._w)) ** 2)
-        return 0.5 * float(shift + np.sum(np.expm1(log_variances) - log_variances))
+    def _kl(self, mean_eta: float, spread_eta: float, entropy_change: float) -> float:
+        log_variances = self._log_variances(spread_eta, entropy_change)
+        spread = float(np.sum(np.expm1(log_variances) - log_variances))
+        return 0.5 * (self.travel(mean_eta) + spread)
+
+
+def scheduled_change(entropy: float, decay: float, minimum: float) -> float:
+    """The change of entropy that the paper's schedule β = γ(H − H₀) + H₀ allows."""
+    return -(1 - decay) * max(0.0, entropy - minimum)
 
 
 def moved(

@@ -1,0 +1,166 @@
+"""C-MORE's default update: local coordinates, rival learners, and a step paced by their errors."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cmore._checks import Array
+from cmore._storage import stored
+from cmore.optimizers import learner as learning
+from cmore.optimizers.base import Rollouts, Step
+from cmore.optimizers.learner import Learner, context_breadth
+from cmore.optimizers.options import Options
+from cmore.optimizers.outliers import tame
+from cmore.optimizers.pacing import next_pace, paced_step
+from cmore.optimizers.trust_region import Move, TrustRegion, moved, scheduled_change
+from cmore.policy import LinearGaussianPolicy, means
+from cmore.scaling import ContextScaler
+
+RECENT = 30  # rollouts, at least, that set the rewards' scale
+SMALL = 1200  # coefficients of A, D and r1, up to which a window can help to determine them
+WINDOWS = (150, 750)
+DETAIL_ROLLOUTS = 50  # per parameter: the scale on which images come into focus
+SPREADS = (1e-12, 1e8)  # limits on exploration, in starting standard deviations
+MAX_CONDITION = 1e6  # of the factor, which keeps the covariance positive definite in float64
+MAX_DISTANCE = 1e7  # standard deviations, past which a rollout says nothing about this region
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class Adaptive:
+    """The state of the default update. Rewards are modelled as (reward − `level`) / `unit`."""
+
+    options: Options
+    rollouts: Rollouts
+    scaler: ContextScaler
+    learners: tuple[Learner, ...]
+    first_spread: Array
+    seen: int = 0
+    level: float = 0.0
+    unit: float = 0.0
+    pace: float = 1.0
+
+    @staticmethod
+    def start(policy: LinearGaussianPolicy, options: Options, batch_size: int) -> "Adaptive":
+        """The state before the first rollout."""
+        n_params, n_features = policy.gain.shape
+        unknowns = (n_params + 1) * (n_params / 2 + 1 + n_features)
+        small = unknowns <= SMALL
+        window = max(batch_size, int(np.clip(2 * unknowns, *WINDOWS)) if small else 250)
+        memory = math.exp(-batch_size / learning.MEMORY_HORIZON)
+        if options.memory or options.memory == 0 or options.window or options.model:
+            usual = batch_size if options.memory else window
+            plans = [(options.window or usual, options.memory or 0.0)]
+        else:
+            plans = [(batch_size, memory)] + small * [(window, 0.0)]
+        shape = policy.context_shape if policy.features is None else (n_features,)
+        return Adaptive(
+            options,
+            Rollouts.none(policy),
+            ContextScaler.start(shape, whiten=small),
+            tuple(Learner.start(n_params, n_features, *plan, options.model) for plan in plans),
+            np.linalg.norm(policy.factor, axis=1),
+        )
+
+    def update(
+        self, policy: LinearGaussianPolicy, batch: Rollouts, rng: np.random.Generator
+    ) -> Step["Adaptive"]:
+        """Fit every learner, and follow the one that has lately predicted best."""
+        batch = batch[_within_reach(_whitened(policy, batch))]
+        if not (n := len(batch)):
+            return Step(policy, self)
+        state = self._remember(batch)
+        recent = state.rollouts.rewards[-max(n, RECENT) :]
+        if recent.min() == recent.max():
+            return Step(policy, state)
+        state = state._standardise(recent)
+
+        z, rollouts = _whitened(policy, state.rollouts), state.rollouts
+        with np.errstate(over="ignore"):
+            rewards = rollouts.rewards / state.unit - state.level / state.unit
+        local = Rollouts(state.scaler.scale(rollouts.contexts), z, rewards)
+        local = local[_within_reach(z) & (np.abs(rewards) < 1e30)]
+        breadth = context_breadth(local.contexts[-max(n, RECENT) :])
+        tested = [old.tested(local[-n:]) if self.unit else old for old in state.learners]
+        # A learner with memory has the older rollouts in its prior, unless told to see them again.
+        fits = [
+            each.fitted(
+                local[-n:] if each.memory and not self.options.window else local, breadth, rng
+            )
+            for each in tested
+        ]
+        best, notes = min(fits, key=lambda fit: fit[0].loss)
+
+        model, pace = best.model, next_pace(self.pace, best, n)
+        gradients = 2 * local.contexts[-notes["window"] :] @ model.D.T + model.r1
+        region = TrustRegion(-2 * model.A, gradients)
+        move, kl_bound, entropy_change = self._bounded(policy, region, best, n, breadth, pace)
+        notes |= {
+            "kl": move.kl,
+            "kl_bound": kl_bound,
+            "entropy_bound": policy.entropy + entropy_change,
+            "model_error": best.error if self.unit else None,
+        }
+        learners = tuple(each.recentred(move, model) for each, _ in fits)
+        new = moved(policy, move, *state.scaler.unscale(model.r1, 2 * model.D))
+        return Step(new, replace(state, learners=learners, pace=pace), notes)
+
+    def _remember(self, batch: Rollouts) -> "Adaptive":
+        n, seen = len(batch), self.seen + len(batch)
+        earlier = self.rollouts.rewards[::-1][: max(0, RECENT - n)]
+        batch = replace(batch, rewards=tame(batch.rewards, earlier))
+        kept = max(n, RECENT, *(each.window for each in self.learners))
+        detail = math.sqrt(1 + seen / (DETAIL_ROLLOUTS * batch.params.shape[1]))
+        scaler = self.scaler.observe(batch.contexts, detail)
+        return replace(self, rollouts=(self.rollouts + batch)[-kept:], scaler=scaler, seen=seen)
+
+    def _standardise(self, recent: Array) -> "Adaptive":
+        peak = float(np.abs(recent).max())
+        level, unit = peak * float(np.mean(recent / peak)), peak * float(np.std(recent / peak))
+        unit = max(unit, 1e-300)
+        learners = self.learners
+        if self.unit:
+            shift = self.level / unit - level / unit
+            learners = tuple(each.rescaled(self.unit / unit, shift) for each in learners)
+        return replace(self, learners=learners, level=level, unit=unit)
+
+    def _bounded(
+        self,
+        policy: LinearGaussianPolicy,
+        region: TrustRegion,
+        learner: Learner,
+        n: int,
+        breadth: float,
+        pace: float,
+    ) -> tuple[Move, float, float]:
+        """The step, with the bounds on its KL and on its change of entropy."""
+        options = self.options
+        move, change = paced_step(region, learner, n, breadth, pace)
+        kl_bound = options.kl_bound or move.kl * (1 + 1e-6) + 1e-12
+        if options.entropy_decay is not None:
+            change = scheduled_change(policy.entropy, options.entropy_decay, options.min_entropy)
+        if options.kl_bound or options.entropy_decay is not None:
+            change = min(change, 0.0)
+            move = region.solve(kl_bound, change)
+        factors = (
+            np.stack([policy.factor, policy.factor @ move.factor]) / self.first_spread[:, None]
+        )
+        before, after = (_strain(spreads) for spreads in np.linalg.svd(factors, compute_uv=False))
+        if after > max(1.0, before):
+            move, change = region.without_spread(move), min(change, 0.0)
+        return move, kl_bound, change
+
+
+def _strain(spreads: Array) -> float:
+    """Above 1 when a factor with these singular values is past a numerical limit."""
+    most, least = spreads[0], spreads[-1]
+    return float(max(SPREADS[0] / least, most / SPREADS[1], most / least / MAX_CONDITION))
+
+
+def _whitened(policy: LinearGaussianPolicy, rollouts: Rollouts) -> Array:
+    return np.linalg.solve(policy.factor, (rollouts.params - means(policy, rollouts.contexts)).T).T
+
+
+def _within_reach(z: Array) -> Array:
+    return np.abs(z).max(axis=1) < MAX_DISTANCE

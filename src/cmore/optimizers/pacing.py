@@ -1,0 +1,55 @@
+"""Choose the KL and entropy bounds from how well the model predicted the batch it had not seen.
+
+The multiplier η is a temperature in units of reward, so it is set to a multiple of the held-out
+error: an exact model is followed to its optimum, and a noisy one in small steps that average out.
+"""
+
+import math
+
+import numpy as np
+
+from cmore.optimizers.learner import USUAL_BREADTH, Learner
+from cmore.optimizers.trust_region import Move, TrustRegion
+
+# η in held-out errors, for a batch of one rollout: (without memory, with memory).
+MEAN_TEMPERATURE = (4.0, 14.0)
+SPREAD_TEMPERATURE = (50.0, 30.0)
+DAMPING = 0.2  # of the mean curvature, added to the mean's η
+MAX_TRAVEL = 1.0  # squared standard deviations per parameter and update
+MAX_SQUEEZE = 3.0  # w / η: no variance falls to under a quarter in one update
+MAX_GROWTH = 0.2  # nats per parameter and update
+GROWTH = 0.4  # nats per squared standard deviation that the mean travels
+NOISE_MARGIN = 0.5  # exploration keeps costing about this many held-out errors
+MIN_TRUST = 0.3
+PACE_GAIN, PACE_DRAG, MIN_PACE = 0.35, 4e-5, 0.02
+
+
+def next_pace(pace: float, learner: Learner, n: int) -> float:
+    """Slow the mean down while `n` new rollouts contradict its direction, and speed it up again."""
+    change = n * (PACE_GAIN * learner.confirmation / 50 - PACE_DRAG)
+    return min(1.0, max(MIN_PACE, pace * math.exp(min(1.0, max(-1.0, change)))))
+
+
+def paced_step(
+    region: TrustRegion, learner: Learner, n: int, breadth: float, pace: float
+) -> tuple[Move, float]:
+    """The step after a batch of `n`, and the bound on its change of entropy."""
+    w, remembers = region.curvatures, learner.memory > 0
+    n_params, error = len(w), math.sqrt(learner.error)
+    curvature_trust, slope_trust = learner.trust
+
+    mean_eta = MEAN_TEMPERATURE[remembers] * error / (n * pace) + DAMPING * w.mean()
+    mean_eta = max(mean_eta, region.least_eta(region.travel, MAX_TRAVEL * n_params))
+    # A broad context takes the mean longer to learn, and the covariance must not run ahead of it.
+    spread_eta = SPREAD_TEMPERATURE[remembers] * error / n * (1 + 0.5 * breadth / n_params)
+    spread_eta = max(spread_eta, w.max() / MAX_SQUEEZE)
+
+    # Exploration shrinks only while it costs more than the noise and the slope still to be climbed;
+    # any smaller, and its effect on the reward could no longer be measured.
+    cost = w.sum() / 2
+    worth = NOISE_MARGIN * error * (breadth / USUAL_BREADTH) ** 0.6 + np.linalg.norm(region.slopes)
+    excess = cost**4 / (cost**4 + worth**4)
+    shrink = excess * max(curvature_trust, MIN_TRUST) * 0.5 * np.log1p(w / spread_eta).sum()
+    grow = GROWTH * slope_trust * region.travel(mean_eta)
+    entropy_change = float(min(grow - shrink, MAX_GROWTH * n_params))
+    return region.at(mean_eta, spread_eta, entropy_change), entropy_change
