@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from cmore import models, tasks
     from cmore.contexts import Polynomial, RadialBasis
+    from cmore.imitation import imitate
     from cmore.optimizers import CCMAES, CMORE, CREPS, MORE, load
     from cmore.policy import LinearGaussianPolicy
     from cmore.run import maximize
@@ -24,6 +25,7 @@ _HOMES = {
     "Polynomial": "contexts",
     "RadialBasis": "contexts",
     "Study": "study",
+    "imitate": "imitation",
     "maximize": "run",
 }
 
@@ -36,6 +38,7 @@ __all__ = [
     "Polynomial",
     "RadialBasis",
     "Study",
+    "imitate",
     "load",
     "maximize",
     "models",

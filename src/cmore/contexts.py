@@ -19,6 +19,7 @@ Shape: TypeAlias = tuple[int, ...]
 Features: TypeAlias = Callable[[Array], ArrayLike]
 
 MAX_POLYNOMIAL_FEATURES = 100_000
+IMAGE_SIDE = 6  # a context with two or more axes this long is an image
 
 
 def as_shape(context_shape: int | Sequence[int]) -> Shape:
@@ -27,6 +28,12 @@ def as_shape(context_shape: int | Sequence[int]) -> Shape:
     if not sizes:
         raise ValueError("context_shape: expected an int or a tuple such as (24, 32, 3), got ()")
     return tuple(count("context_shape", size, 0 if len(sizes) == 1 else 1) for size in sizes)
+
+
+def image_axes(shape: Shape) -> tuple[int, ...]:
+    """The axes along which a context of this shape is an image, if it is one."""
+    axes = tuple(axis for axis, size in enumerate(shape) if size >= IMAGE_SIDE)
+    return axes if len(axes) > 1 else ()
 
 
 def as_batch(contexts: ArrayLike, shape: Shape) -> tuple[Array, bool]:

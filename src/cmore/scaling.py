@@ -7,20 +7,16 @@ import numpy as np
 from scipy.fft import dctn, idctn
 
 from cmore._checks import Array
+from cmore._linalg import principal
 from cmore._storage import stored
-from cmore.contexts import Shape, flatten
+from cmore.contexts import Shape, flatten, image_axes
 
 HORIZON = 2000  # contexts that the statistics remember
 SKETCH = 32  # principal components tracked when not all of them are
 DOMINANT, LEAD = 6, 3.0  # no component may have more than LEAD times the variance of this one
-IMAGE_SIDE = 6  # a context with two or more axes this long is an image
-COARSEST = 1.5  # half-waves across an image above which detail is damped at the start
-
-
-def image_axes(shape: Shape) -> tuple[int, ...]:
-    """The axes along which a context of this shape is an image, if it is one."""
-    axes = tuple(axis for axis, size in enumerate(shape) if size >= IMAGE_SIDE)
-    return axes if len(axes) > 1 else ()
+MAX_BOOST = 5.0
+BP = 2
+COARSEST = 0.7  # half-waves across an image above which detail is damped at the start
 
 
 @stored
@@ -67,18 +63,13 @@ class ContextScaler:
 
         stack = np.vstack([self.sketch * math.sqrt(1 - share), news])
         weighted = stack * weights
-        power, mixes = _principal(weighted, stack.shape[1] if self.whiten else SKETCH)
+        power, mixes = principal(weighted, stack.shape[1] if self.whiten else SKETCH)
         sketch = mixes @ stack
         components = sketch * weights / np.sqrt(power)[:, None]
-        cuts = np.zeros(0)
-        if len(power):
-            # A component's variance is not to be trusted before there are two contexts for each.
-            depth = min(len(power), max(1, seen // 2), len(power) if self.whiten else DOMINANT)
-            level = max(power[depth - 1] * (1 if self.whiten else LEAD), 1e-6 * power[0])
-            cuts = 1 - np.sqrt(level / power[power > level])
-            weights = weights / math.sqrt(
-                variances @ weights**2 - np.sum(power[: len(cuts)] - level)
-            )
+        total = float(variances @ weights**2)
+        wanted = self._wanted(power, total, seen) if len(power) else power
+        changed = wanted != power
+        weights = weights / math.sqrt(total + np.sum(wanted - power) or 1.0)
         return replace(
             self,
             seen=seen,
@@ -86,8 +77,8 @@ class ContextScaler:
             variances=variances,
             sketch=sketch,
             weights=weights,
-            components=components[: len(cuts)].copy(),
-            cuts=cuts,
+            components=components[changed],
+            cuts=1 - np.sqrt(wanted / power)[changed],
         )
 
     def scale(self, rows: Array) -> Array:
@@ -98,6 +89,19 @@ class ContextScaler:
         """The same map as constant + linear @ u, in terms of the unscaled context."""
         raw = self._cosines(self._level(linear) * self.weights, inverse=True)
         return constant - raw @ self.mean, raw
+
+    def _wanted(self, power: Array, total: float, seen: int) -> Array:
+        """The variance to give each principal component."""
+        # A component's variance is not to be trusted before there are two contexts for each.
+        depth = min(len(power), max(1, seen // 2), len(power) if self.whiten else DOMINANT)
+        level = max(power[depth - 1] * (1 if self.whiten else LEAD), 1e-6 * power[0])
+        wanted, size = np.minimum(power, level), len(self.mean)
+        if self.whiten or image_axes(self.shape):
+            return wanted
+        # Among many columns, what several of them share is likelier to be signal than what each has
+        # alone. Independent columns would reach the Marchenko-Pastur edge and no higher.
+        edge = total / size * (1 + math.sqrt(size / seen)) ** 2
+        return wanted * np.clip(wanted / edge, 1, MAX_BOOST) ** BP
 
     def _level(self, rows: Array) -> Array:
         return rows - (rows @ self.components.T * self.cuts) @ self.components
@@ -124,14 +128,3 @@ class ContextScaler:
 
 def _inverse_root(variances: Array) -> Array:
     return np.divide(1, np.sqrt(variances), out=np.zeros_like(variances), where=variances > 0)
-
-
-def _principal(rows: Array, most: int) -> tuple[Array, Array]:
-    """The largest squared singular values of `rows`, and their left singular vectors as rows."""
-    if len(rows) > rows.shape[1]:
-        left, values, _ = np.linalg.svd(rows, full_matrices=False)
-        power = values**2
-    else:
-        power, left = (a[..., ::-1] for a in np.linalg.eigh(rows @ rows.T))
-    kept = min(most, int(np.sum(power > 1e-12 * power.max(initial=0.0))))
-    return power[:kept], left.T[:kept]

@@ -9,11 +9,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from cmore._checks import Array
+from cmore._linalg import solve_shifted
 
-_MAX_PAIRS = 2000
 
 
 @dataclass(frozen=True)
@@ -137,18 +136,8 @@ class Dual:
         return kernel
 
     def _newton_solve(self, kernel: Array, right: Array) -> Array:
-        """Solve (N·I + kernel / λ) d = right, with more on the diagonal if rounding needs it."""
-        n = len(right)
-        shift = max(n * self._l2, 1e-15 * float(self._ridge_kernel.diagonal().max()))
-        while True:
-            matrix = kernel.copy()
-            matrix.flat[:: n + 1] += shift
-            try:
-                factor = cho_factor(matrix.T, overwrite_a=True, check_finite=False)
-            except LinAlgError:
-                shift *= 10
-            else:
-                return self._l2 * cho_solve(factor, right, check_finite=False)
+        """Solve (N·I + kernel / λ) d = right."""
+        return self._l2 * solve_shifted(kernel, len(right) * self._l2, right)
 
 
 def _dampings(spectrum: Spectrum) -> Array:
@@ -171,7 +160,7 @@ def _subtract_cut(kernel: Array, y: Array, dampings: Array, negligible: float) -
     if largest <= negligible:
         return
     i, j = np.nonzero(np.triu(dampings > 0))
-    if len(i) <= _MAX_PAIRS:
+    if len(i) <= 50 * len(dampings):
         pairs = y[:, i] * y[:, j] * np.sqrt(dampings[i, j] * (1 + (i != j)))
         kernel -= pairs @ pairs.T
         return

@@ -1,17 +1,18 @@
 """The paper's convex fit, solved exactly in as many dimensions as there are rollouts."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import lapack, solve_triangular
 
 from cmore._checks import Array, assign, count, number, positive, shaped
+from cmore._linalg import Span
 from cmore._storage import stored
 from cmore._threads import one_thread
+from cmore.models.blocks import from_matrix
 from cmore.models.dual import Block, Dual
-from cmore.models.quadratic import Estimator, QuadraticModel, check_rollouts
+from cmore.models.quadratic import Estimator, QuadraticModel, check_model, check_rollouts
 
 
 @stored
@@ -48,18 +49,13 @@ class NuclearNorm(Estimator):
     ) -> QuadraticModel:
         """Fit the model. `prior` is H₀, and `weights` multiply the rollouts' squared errors."""
         theta, c, targets = check_rollouts(params, contexts, rewards)
-        sizes = (theta.shape[1], c.shape[1])
-        if prior is not None and (not isinstance(prior, QuadraticModel) or prior.D.shape != sizes):
-            raise ValueError(
-                f"prior: expected a QuadraticModel of {sizes[0]} parameters and {sizes[1]} "
-                f"contexts, got {prior!r}"
-            )
+        prior = check_model("prior", prior, theta, c)
         scales = np.ones(len(c)) if weights is None else shaped("weights", weights, (len(c),))
         if scales.min() < 0:
             raise ValueError(f"weights: expected numbers of at least 0, got {scales.min()}")
         with one_thread():
             model, gap = solve(
-                self, theta, c, targets, prior or QuadraticModel.zero(*sizes), scales
+                self, theta, c, targets, prior, scales
             )
         if gap > self.tolerance:
             warnings.warn(
@@ -69,6 +65,15 @@ class NuclearNorm(Estimator):
                 stacklevel=2,
             )
         return model
+
+    def _refit(
+        self, params: Array, contexts: Array, rewards: Array, last: QuadraticModel, memory: float
+    ) -> tuple[QuadraticModel, Estimator]:
+        prior = last.scaled(memory) if memory else None
+        return self.fit(params, contexts, rewards, prior=prior), self
+
+    def _takes_prior(self) -> bool:
+        return True
 
 
 def solve(
@@ -86,7 +91,7 @@ def solve(
     """
     freedom = np.ones((3, 3)) if freedom is None else freedom
     n, p = theta.shape
-    span = _Span(np.vstack([c, prior.directions.T]))
+    span = Span(np.vstack([c, prior.directions.T]))
     reduced, prior_directions = span.coordinates[:n], span.coordinates[n:].T
     A, B = slice(0, p), slice(p, -1)
 
@@ -104,37 +109,7 @@ def solve(
     dual = Dual(x, targets, start, settings.l2, blocks, freedom)
     point = dual.solve(settings.tolerance * size, settings.max_steps)
 
-    H, spectrum = point.H, point.spectra[1]
-    kept = np.abs(spectrum.after) > 1e-13 * np.abs(spectrum.after).max(initial=0.0)
-    model = QuadraticModel(
-        A=(H[A, A] + H[A, A].T) / 2,
-        D=prior.D + span.lift(H[B, A]).T,
-        r1=prior.r1 + 2 * H[A, -1],
-        r2=prior.r2 + 2 * span.lift(H[B, -1]),
-        r0=prior.r0 + H[-1, -1],
-        directions=span.lift(spectrum.vectors[:, kept]),
-        eigenvalues=spectrum.after[kept],
-    )
-    return model, point.gap / size
-
-
-class _Span:
-    """Coordinates of `rows` in an orthonormal basis of their span, which is never formed."""
-
-    def __init__(self, rows: Array) -> None:
-        self.coordinates = rows
-        self._basis: tuple[Array, Array] | None = None
-        if rows.shape[1] > len(rows):
-            lengths = np.linalg.norm(rows, axis=1, keepdims=True)
-            units = rows / np.where(lengths > 0, lengths, 1.0)
-            factor, pivots, rank, _ = lapack.dpstrf(units @ units.T, lower=True)
-            factor, order = np.tril(factor)[:, :rank], pivots - 1
-            self.coordinates = factor[np.argsort(order)] * lengths
-            self._basis = factor[:rank], units[order[:rank]]
-
-    def lift(self, vectors: Array) -> Array:
-        """The vectors that have these coordinates (one per column)."""
-        if self._basis is None:
-            return vectors
-        triangle, rows = self._basis
-        return rows.T @ solve_triangular(triangle, vectors, lower=True, trans="T")
+    spectrum = point.spectra[1]
+    change = from_matrix(point.H, p, (spectrum.after, spectrum.vectors), span.lift)
+    sums = {name: getattr(prior, name) + getattr(change, name) for name in ("D", "r1", "r2", "r0")}
+    return replace(change, **sums), point.gap / size

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cmore._checks import Array, assign, frozen, real_array, shaped
-from cmore._storage import stored
+from cmore._storage import is_stored, stored
 from cmore.contexts import flatten
 
 
@@ -92,19 +92,38 @@ class Estimator(ABC):
         """Fit one model to the rollouts given."""
 
     def _refit(
-        self,
-        params: Array,
-        contexts: Array,
-        rewards: Array,
-        previous: QuadraticModel | None,
-        rng: np.random.Generator,
+        self, params: Array, contexts: Array, rewards: Array, last: QuadraticModel, memory: float
     ) -> tuple[QuadraticModel, Estimator]:
-        """One fit of a run, after the `previous` one: the model, and the estimator to use next."""
+        """One fit of a run, after the `last` one: the model, and the estimator to use next."""
         return self.fit(params, contexts, rewards), self
+
+    def _takes_prior(self) -> bool:
+        """Whether `_refit` uses `memory` times the last model as its prior."""
+        return False
 
     def _notes(self) -> dict[str, Any]:
         """The settings that an optimiser's history shows."""
         return {name: getattr(self, name, None) for name in ("l2", "nuclear", "components")}
+
+
+def check_estimator(name: str, value: object) -> Estimator:
+    """An estimator that a checkpoint can hold."""
+    if not (isinstance(value, Estimator) and is_stored(value)):
+        raise ValueError(f"{name}: expected an estimator from cmore.models, got {value!r}")
+    return value
+
+
+def check_model(name: str, value: object, params: Array, contexts: Array) -> QuadraticModel:
+    """A model of these rollouts' sizes; the zero model for None."""
+    sizes = params.shape[1], contexts.shape[1]
+    if value is None:
+        return QuadraticModel.zero(*sizes)
+    if not isinstance(value, QuadraticModel) or value.D.shape != sizes:
+        raise ValueError(
+            f"{name}: expected a QuadraticModel of {sizes[0]} parameters and {sizes[1]} contexts, "
+            f"got {value!r}"
+        )
+    return value
 
 
 def check_rollouts(

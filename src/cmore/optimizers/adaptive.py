@@ -8,22 +8,20 @@ import numpy as np
 from cmore._checks import Array
 from cmore._storage import stored
 from cmore.optimizers import learner as learning
-from cmore.optimizers.base import Rollouts, Step
+from cmore.optimizers.base import Rollouts, Step, mean_and_std
 from cmore.optimizers.learner import Learner, context_breadth
+from cmore.optimizers.limits import overstrains, spreads, whitened, within_reach
 from cmore.optimizers.options import Options
 from cmore.optimizers.outliers import tame
 from cmore.optimizers.pacing import next_pace, paced_step
 from cmore.optimizers.trust_region import Move, TrustRegion, moved, scheduled_change
-from cmore.policy import LinearGaussianPolicy, means
+from cmore.policy import LinearGaussianPolicy
 from cmore.scaling import ContextScaler
 
 RECENT = 30  # rollouts, at least, that set the rewards' scale
 SMALL = 1200  # coefficients of A, D and r1, up to which a window can help to determine them
 WINDOWS = (150, 750)
-DETAIL_ROLLOUTS = 50  # per parameter: the scale on which images come into focus
-SPREADS = (1e-12, 1e8)  # limits on exploration, in starting standard deviations
-MAX_CONDITION = 1e6  # of the factor, which keeps the covariance positive definite in float64
-MAX_DISTANCE = 1e7  # standard deviations, past which a rollout says nothing about this region
+DETAIL_ROLLOUTS = 12  # per parameter: the scale on which images come into focus
 
 
 @stored
@@ -60,14 +58,14 @@ class Adaptive:
             Rollouts.none(policy),
             ContextScaler.start(shape, whiten=small),
             tuple(Learner.start(n_params, n_features, *plan, options.model) for plan in plans),
-            np.linalg.norm(policy.factor, axis=1),
+            spreads(policy),
         )
 
     def update(
-        self, policy: LinearGaussianPolicy, batch: Rollouts, rng: np.random.Generator
+        self, policy: LinearGaussianPolicy, batch: Rollouts
     ) -> Step["Adaptive"]:
         """Fit every learner, and follow the one that has lately predicted best."""
-        batch = batch[_within_reach(_whitened(policy, batch))]
+        batch = batch[within_reach(whitened(policy, batch))]
         if not (n := len(batch)):
             return Step(policy, self)
         state = self._remember(batch)
@@ -76,17 +74,17 @@ class Adaptive:
             return Step(policy, state)
         state = state._standardise(recent)
 
-        z, rollouts = _whitened(policy, state.rollouts), state.rollouts
+        z, rollouts = whitened(policy, state.rollouts), state.rollouts
         with np.errstate(over="ignore"):
             rewards = rollouts.rewards / state.unit - state.level / state.unit
         local = Rollouts(state.scaler.scale(rollouts.contexts), z, rewards)
-        local = local[_within_reach(z) & (np.abs(rewards) < 1e30)]
+        local = local[within_reach(z) & (np.abs(rewards) < 1e30)]
         breadth = context_breadth(local.contexts[-max(n, RECENT) :])
         tested = [old.tested(local[-n:]) if self.unit else old for old in state.learners]
         # A learner with memory has the older rollouts in its prior, unless told to see them again.
         fits = [
             each.fitted(
-                local[-n:] if each.memory and not self.options.window else local, breadth, rng
+                local[-n:] if each.memory and not self.options.window else local, breadth
             )
             for each in tested
         ]
@@ -116,8 +114,7 @@ class Adaptive:
         return replace(self, rollouts=(self.rollouts + batch)[-kept:], scaler=scaler, seen=seen)
 
     def _standardise(self, recent: Array) -> "Adaptive":
-        peak = float(np.abs(recent).max())
-        level, unit = peak * float(np.mean(recent / peak)), peak * float(np.std(recent / peak))
+        level, unit = mean_and_std(recent)
         unit = max(unit, 1e-300)
         learners = self.learners
         if self.unit:
@@ -143,24 +140,6 @@ class Adaptive:
         if options.kl_bound or options.entropy_decay is not None:
             change = min(change, 0.0)
             move = region.solve(kl_bound, change)
-        factors = (
-            np.stack([policy.factor, policy.factor @ move.factor]) / self.first_spread[:, None]
-        )
-        before, after = (_strain(spreads) for spreads in np.linalg.svd(factors, compute_uv=False))
-        if after > max(1.0, before):
+        if overstrains(policy.factor @ move.factor, policy.factor, self.first_spread):
             move, change = region.without_spread(move), min(change, 0.0)
         return move, kl_bound, change
-
-
-def _strain(spreads: Array) -> float:
-    """Above 1 when a factor with these singular values is past a numerical limit."""
-    most, least = spreads[0], spreads[-1]
-    return float(max(SPREADS[0] / least, most / SPREADS[1], most / least / MAX_CONDITION))
-
-
-def _whitened(policy: LinearGaussianPolicy, rollouts: Rollouts) -> Array:
-    return np.linalg.solve(policy.factor, (rollouts.params - means(policy, rollouts.contexts)).T).T
-
-
-def _within_reach(z: Array) -> Array:
-    return np.abs(z).max(axis=1) < MAX_DISTANCE

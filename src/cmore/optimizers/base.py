@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from cmore import _storage
 from cmore._checks import Array, count, real_array
+from cmore._streams import stream
 from cmore._threads import one_thread
 from cmore.contexts import Features, as_batch, featurize
 from cmore.optimizers.bounds import unclip
@@ -98,8 +99,7 @@ class Optimizer(ABC, Generic[State]):
         self._policy = initial_policy(mean, sigma, context_shape, bounds, features)
         self._batch_size = count("batch_size", batch_size, 2)
         self._rng = np.random.default_rng(None if seed is None else count("seed", seed, 0))
-        # Updates draw from streams of their own, so that how asks and tells interleave is moot.
-        self._update_seed = int(self._rng.integers(2**63))
+        self._stream_seed = int(self._rng.integers(2**63))
         self._waiting = Rollouts.none(self._policy)
         self._history: list[Record] = []
         self._failed = 0
@@ -188,24 +188,29 @@ class Optimizer(ABC, Generic[State]):
 
     @abstractmethod
     def _update(
-        self, policy: LinearGaussianPolicy, state: State, batch: Rollouts, rng: np.random.Generator
+        self, policy: LinearGaussianPolicy, state: State, batch: Rollouts
     ) -> Step[State]:
         """Learn from a batch of one or more finite rewards, and modify nothing."""
+
+    def _stream(self, purpose: str, index: int) -> np.random.Generator:
+        """Random numbers that follow from the seed, however asks and tells have interleaved."""
+        return stream(self._stream_seed, purpose, index)
 
     def _use_batch(self) -> None:
         size, old = self._batch_size, self._policy
         batch, self._waiting = self._waiting[:size], self._waiting[size:]
         batch = batch[np.isfinite(batch.rewards)]
         update = len(self._history) + 1
-        notes: dict[str, Any] = {"reward": None, "kl": 0.0}
+        notes: dict[str, Any] = {"reward": None, "reward_std": None, "kl": 0.0}
         if len(batch):
-            rng = np.random.default_rng([self._update_seed, update])
+            rng = self._stream("bounds", update)
             with one_thread():
                 params = unclip(old, batch.contexts, batch.params, rng)
                 step = self._update(
-                    old, self._state, Rollouts(batch.contexts, params, batch.rewards), rng
+                    old, self._state, Rollouts(batch.contexts, params, batch.rewards)
                 )
-                notes = {"reward": float(np.sum(batch.rewards / len(batch))), **step.notes}
+                mean, std = mean_and_std(batch.rewards)
+                notes = {"reward": mean, "reward_std": std, **step.notes}
                 if "kl" not in notes:
                     notes["kl"] = expected_kl(step.policy, old, batch.contexts)
             self._policy, self._state = step.policy, step.state
@@ -236,6 +241,12 @@ class Optimizer(ABC, Generic[State]):
         return Rollouts(rows, tried.reshape(n, n_params), scores.reshape(n))
 
 
+def mean_and_std(rewards: Array) -> tuple[float, float]:
+    """The mean and standard deviation of rewards of any finite size."""
+    peak = float(np.abs(rewards).max()) or 1.0
+    return peak * float(np.mean(rewards / peak)), peak * float(np.std(rewards / peak))
+
+
 def to_bytes(optimizer: Optimizer[Any], extra: dict[str, Any] | None = None) -> bytes:
     """A checkpoint of `optimizer`. `extra` lets the loop that drives it store its own progress."""
     ours = next(c for c in type(optimizer).__mro__ if c.__module__.startswith("cmore."))
@@ -244,7 +255,7 @@ def to_bytes(optimizer: Optimizer[Any], extra: dict[str, Any] | None = None) -> 
         "policy": policy_content(optimizer.policy),
         "batch_size": optimizer.batch_size,
         "rng": optimizer._rng.bit_generator.state,
-        "update_seed": optimizer._update_seed,
+        "stream_seed": optimizer._stream_seed,
         "waiting": optimizer._waiting,
         "failed": optimizer.failed,
         "history": to_columns(optimizer.history),
@@ -266,7 +277,7 @@ def from_bytes(
         optimizer._batch_size = content["batch_size"]
         optimizer._rng = np.random.default_rng()
         optimizer._rng.bit_generator.state = content["rng"]
-        optimizer._update_seed = content["update_seed"]
+        optimizer._stream_seed = content["stream_seed"]
         optimizer._waiting = content["waiting"]
         optimizer._failed = content["failed"]
         optimizer._history = from_columns(content["history"])

@@ -87,11 +87,11 @@ class CMORE(Optimizer[Search]):
         self._state = Search(start(self._policy, options, self._batch_size))
 
     def _update(
-        self, policy: LinearGaussianPolicy, state: Search, batch: Rollouts, rng: np.random.Generator
+        self, policy: LinearGaussianPolicy, state: Search, batch: Rollouts
     ) -> Step[Search]:
         if state.stopped:
             return Step(policy, state)
-        step = state.method.update(policy, batch, rng)
+        step = state.method.update(policy, batch)
         stopped = step.notes.get("kl", np.inf) < state.method.options.kl_stop
         return Step(step.policy, Search(step.state, stopped), step.notes)
 

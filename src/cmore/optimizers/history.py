@@ -17,6 +17,8 @@ class Record:
     """Failed rollouts in this batch."""
     reward: float | None
     """Mean reward of the batch's other rollouts, exploration included."""
+    reward_std: float | None
+    """Their standard deviation."""
     kl: float
     """Expected KL divergence of the new policy from the old, in nats."""
     entropy: float

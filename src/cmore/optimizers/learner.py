@@ -13,7 +13,6 @@ import numpy as np
 from cmore._checks import Array
 from cmore._storage import stored
 from cmore.models import evidence
-from cmore.models.nuclear import NuclearNorm
 from cmore.models.quadratic import Estimator, QuadraticModel
 from cmore.optimizers.base import Rollouts
 from cmore.optimizers.trust_region import Move
@@ -22,7 +21,7 @@ from cmore.optimizers.trust_region import Move
 # learner, of the trust in its terms, and of its held-out error.
 MEMORY_HORIZON, LOSS_HORIZON, TRUST_HORIZON, ERROR_HORIZON = 350, 150, 300, 30
 
-FLOORS = np.array([0.25, 0.005, 0.1, 0.03, 0.05, 0.15])  # in the order of evidence's terms
+FLOORS = np.array([0.25, 0.005, 0.1, 0.08, 0.05, 0.15])  # in the order of evidence's terms
 WINDOW_FLOORS = 0.2  # their share for a learner with no memory, which sees more evidence
 USUAL_BREADTH = 8.0  # the context's breadth at which the floors are as given
 EVIDENCE = 1.0
@@ -80,11 +79,13 @@ class Learner:
         if n < 2:
             return self
         errors = fresh.rewards - m.predict(z, fresh.contexts)
-        errors -= errors.mean()
+        # One unusual context says little about the model, however badly it is predicted.
+        weights = 1 / np.maximum(1, np.sum(fresh.contexts**2, axis=1) / 2)
+        errors = weights * (errors - np.average(errors, weights=weights**2))
         error = float(errors @ errors) / (n - 1) + 1e-30
         terms = np.stack([z @ m.A, 2 * fresh.contexts @ m.D.T + m.r1])
         terms = np.sum(terms * z, axis=2)
-        terms -= terms.mean(axis=1, keepdims=True)
+        terms = weights * (terms - terms.mean(axis=1, keepdims=True))
         claimed = np.mean(terms**2, axis=1)
         found = claimed + terms @ errors / n
         share = min(1.0, n / ERROR_HORIZON)
@@ -99,25 +100,22 @@ class Learner:
         return learner._emptied() if self.memory and learner.error > WRONG else learner
 
     def fitted(
-        self, local: Rollouts, breadth: float, rng: np.random.Generator
+        self, local: Rollouts, breadth: float
     ) -> tuple["Learner", dict[str, Any]]:
         """The learner fitted to the newest of `local`, and notes on the fit for the history."""
         data, m = local[-self.window :], self.model
         z, u, rewards = data.params, data.contexts, data.rewards
-        prior = QuadraticModel.zero(*m.D.shape)
-        if self.memory:  # the terms in the context alone do not go stale as the policy moves
-            prior = replace(m, A=self.memory * m.A, D=self.memory * m.D, r1=self.memory * m.r1)
         if self.estimator is None:
+            prior = QuadraticModel.zero(*m.D.shape)
+            if self.memory:  # the terms in the context alone do not go stale as the policy moves
+                prior = replace(m, A=self.memory * m.A, D=self.memory * m.D, r1=self.memory * m.r1)
             rate = min(1.0, -math.log(self.memory) * EVIDENCE + 0.01) if self.memory else 1.0
             floors = _floors(self.memory, breadth)
             fit = evidence.fit(z, u, rewards, prior, self.variances, floors, rate)
             learner = replace(self, model=fit.model, variances=fit.variances)
             notes: dict[str, Any] = {"l2": fit.l2, "nuclear": fit.nuclear}
-        elif self.memory and isinstance(self.estimator, NuclearNorm):
-            learner = replace(self, model=self.estimator.fit(z, u, rewards, prior=prior))
-            notes = self.estimator._notes()
         else:
-            model, estimator = self.estimator._refit(z, u, rewards, m, rng)
+            model, estimator = self.estimator._refit(z, u, rewards, m, self.memory)
             learner, notes = replace(self, model=model, estimator=estimator), estimator._notes()
         notes |= {"rank": learner.model.rank, "window": len(data), "memory": self.memory}
         return learner, notes

@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 
 from cmore._checks import assign, count, number, positive
-from cmore._storage import is_stored, stored
-from cmore.models.nuclear import NuclearNorm
-from cmore.models.quadratic import Estimator
+from cmore._storage import stored
+from cmore.models.quadratic import Estimator, check_estimator
 
 
 @stored
@@ -22,9 +21,7 @@ class Options:
     kl_stop: float
 
     def __post_init__(self) -> None:
-        model = self.model
-        if model is not None and not (isinstance(model, Estimator) and is_stored(model)):
-            raise ValueError(f"model: expected an estimator from cmore.models, got {model!r}")
+        model = None if self.model is None else check_estimator("model", self.model)
         if self.window is not None:
             assign(self, window=count("window", self.window, 2))
         if self.kl_bound is not None:
@@ -34,7 +31,7 @@ class Options:
                 assign(self, **{name: number(name, getattr(self, name), 0, 1)})
         assign(self, min_entropy=number("min_entropy", self.min_entropy))
         assign(self, kl_stop=number("kl_stop", self.kl_stop, 0))
-        if self.memory and model is not None and not isinstance(model, NuclearNorm):
+        if self.memory and model is not None and not model._takes_prior():
             raise ValueError(
                 f"memory: expected 0 or None, as {type(model).__name__} takes no prior, "
                 f"got {self.memory}"

@@ -19,7 +19,7 @@ MAX_TRAVEL = 1.0  # squared standard deviations per parameter and update
 MAX_SQUEEZE = 3.0  # w / η: no variance falls to under a quarter in one update
 MAX_GROWTH = 0.2  # nats per parameter and update
 GROWTH = 0.4  # nats per squared standard deviation that the mean travels
-NOISE_MARGIN = 0.5  # exploration keeps costing about this many held-out errors
+NOISE_MARGIN = 0.3  # exploration keeps costing about this many held-out errors
 MIN_TRUST = 0.3
 PACE_GAIN, PACE_DRAG, MIN_PACE = 0.35, 4e-5, 0.02
 

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from cmore._storage import stored
 from cmore.models.nuclear import NuclearNorm
 from cmore.models.quadratic import Estimator, QuadraticModel
@@ -24,25 +22,24 @@ class Printed:
     window: int
     estimator: Estimator
     rollouts: Rollouts
-    model: QuadraticModel | None = None
+    model: QuadraticModel
 
     @staticmethod
     def start(policy: LinearGaussianPolicy, options: Options, batch_size: int) -> "Printed":
         """The state before the first rollout."""
         window = options.window or BATCHES * batch_size
-        return Printed(options, window, options.model or NuclearNorm(), Rollouts.none(policy))
+        zero = QuadraticModel.zero(*policy.gain.shape)
+        return Printed(options, window, options.model or NuclearNorm(), Rollouts.none(policy), zero)
 
     def update(
-        self, policy: LinearGaussianPolicy, batch: Rollouts, rng: np.random.Generator
+        self, policy: LinearGaussianPolicy, batch: Rollouts
     ) -> Step["Printed"]:
-        """Fit the window, and take the step of the paper's equation 6."""
+        """Fit the window, and take the step of the paper's closed form."""
         options, estimator = self.options, self.estimator
         data = (self.rollouts + batch)[-self.window :]
-        arrays = data.params, data.contexts, data.rewards
-        if options.memory and self.model and isinstance(estimator, NuclearNorm):
-            model = estimator.fit(*arrays, prior=self.model.scaled(options.memory))
-        else:
-            model, estimator = estimator._refit(*arrays, self.model, rng)
+        model, estimator = estimator._refit(
+            data.params, data.contexts, data.rewards, self.model, options.memory or 0.0
+        )
 
         factor = policy.factor
         constant = factor.T @ (2 * model.A @ policy.offset + model.r1)
@@ -65,7 +62,7 @@ class Printed:
         return Step(moved(policy, move, constant, linear), state, notes)
 
     def _held_out_error(self, batch: Rollouts) -> float | None:
-        if self.model is None or batch.rewards.var() == 0:
+        if not len(self.rollouts) or batch.rewards.var() == 0:
             return None
         errors = batch.rewards - self.model.predict(batch.params, batch.contexts)
         return float(errors.var() / batch.rewards.var())

@@ -1,6 +1,9 @@
-"""The benchmark tasks. docs/tasks.md defines them."""
+"""The benchmark tasks, which docs/tasks.md defines, and the parts to build your own."""
 
+from cmore.tasks.arm6 import Arm6
+from cmore.tasks.dmp import DMP
+from cmore.tasks.gym import GymTask
 from cmore.tasks.planar_arm import PlanarArm
 from cmore.tasks.quadratic import Quadratic
 
-__all__ = ["PlanarArm", "Quadratic"]
+__all__ = ["DMP", "Arm6", "GymTask", "PlanarArm", "Quadratic"]

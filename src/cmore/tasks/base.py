@@ -3,10 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from cmore._checks import Array, count
+from cmore._streams import stream
+from cmore.optimizers.base import Optimizer
 from cmore.policy import LinearGaussianPolicy
 
 
@@ -24,6 +27,21 @@ class Outcomes:
 
     rewards: Array
     hits: Array | None = None
+
+    def means(self) -> dict[str, float]:
+        """The mean `reward`, and the share of `hits` if there is a target."""
+        hits = {} if self.hits is None else {"hits": float(self.hits.mean())}
+        return {"reward": float(self.rewards.mean()), **hits}
+
+
+@dataclass(frozen=True)
+class Scene:
+    """A rollout as the camera sees it. Positions are (column, row) in the `frame`'s pixels."""
+
+    frame: Array
+    limbs: Array  # (times, points along the arm, 2)
+    target: Array
+    target_radii: Array
 
 
 class Task(ABC):
@@ -47,17 +65,21 @@ class Task(ABC):
 
     def stream(self, purpose: str, index: int = 0) -> np.random.Generator:
         """Random numbers that depend on the seed, `purpose` and `index` alone."""
-        return np.random.default_rng([self.seed, int.from_bytes(purpose.encode()), index])
-
-    def training_batch(self, update: int) -> Situations:
-        """The situations of an update: the same for every optimiser, and after a resume."""
-        return self.sample(self.batch_size, self.stream("training", update))
+        return stream(self.seed, purpose, index)
 
     def score(self, predict: Callable[[Array], Array]) -> dict[str, float]:
         """The mean `reward` of `predict`, and its share of `hits`, on situations never trained on."""
         situations = self.sample(self.n_scored, self.stream("scoring"))
-        outcomes = self.rollout(predict(situations.contexts), situations.truth)
-        scores = {"reward": float(outcomes.rewards.mean())}
-        if outcomes.hits is not None:
-            scores["hits"] = float(outcomes.hits.mean())
-        return scores
+        return self.rollout(predict(situations.contexts), situations.truth).means()
+
+    def scene(self, params: Array, truth: Array) -> Scene | None:
+        """One rollout, ready to draw, if the task has anything to show."""
+        return None
+
+    def practise(self, optimizer: Optimizer[Any]) -> tuple[Situations, Array, Outcomes]:
+        """Run the next batch of rollouts with `optimizer`, and tell it their rewards."""
+        situations = self.sample(self.batch_size, self.stream("training", optimizer.rollouts))
+        params = optimizer.ask(situations.contexts)
+        outcomes = self.rollout(params, situations.truth)
+        optimizer.tell(situations.contexts, params, outcomes.rewards)
+        return situations, params, outcomes

@@ -1,24 +1,21 @@
 """A two-link arm that must reach a ball, which it sees only as raw pixels."""
 
-from pathlib import Path
-
 import numpy as np
 from numpy.typing import ArrayLike
-from PIL import Image
 
 from cmore._checks import Array, shaped
 from cmore._storage import PathLike
 from cmore.policy import initial_policy
-from cmore.tasks.base import Outcomes, Situations, Task
+from cmore.tasks.base import Outcomes, Scene, Situations, Task
+from cmore.tasks.frames import COFFEE, FRAME, noisy, read_background
 
 LINK = 7.5
 REACH = 2 * LINK
 HIT_DISTANCE = 3.0
-FRAME = (24, 32, 3)
-COFFEE = Path(__file__).parent / "data" / "coffee.png"  # CC0, by Rachel Michetti
 
 _STEPS = 40
 _DT = 0.1
+_MIDDLE, _PIXELS = np.array([15.5, 11.5]), np.array([31 / 30, -23 / 30])  # world to (column, row)
 _CENTRES = np.arange(4) * np.pi / 2
 
 
@@ -42,9 +39,7 @@ class PlanarArm(Task):
         uint8: bool = False,
     ) -> None:
         super().__init__(seed)
-        with Image.open(background) as photo:
-            small = photo.convert("RGB").resize(FRAME[1::-1], Image.Resampling.LANCZOS)
-        self._background = np.asarray(small, dtype=float)
+        self._background = read_background(background)
         self._color = shaped("ball_color", ball_color, (3,))
         self._uint8 = uint8
         self.start = initial_policy(self.stream("task").standard_normal(32), 1.0, FRAME)
@@ -52,14 +47,12 @@ class PlanarArm(Task):
     def sample(self, n: int, rng: np.random.Generator) -> Situations:
         radius, angle = REACH * np.sqrt(rng.uniform(size=n)), rng.uniform(0, 2 * np.pi, n)
         balls = np.column_stack([radius * np.cos(angle), radius * np.sin(angle)])
-        frames = np.clip(self.render(balls) + rng.uniform(-30, 30, (n, *FRAME)), 0, 255)
-        contexts = np.rint(frames).astype(np.uint8) if self._uint8 else frames / 127.5 - 1
-        return Situations(contexts, balls)
+        return Situations(noisy(self.render(balls), rng, uint8=self._uint8), balls)
 
     def render(self, balls: Array) -> Array:
         """The noise-free frame of each ball, in [0, 255]."""
-        across = np.arange(FRAME[1]) - (15.5 + 31 / 30 * balls[:, :1])
-        down = np.arange(FRAME[0]) - (11.5 - 23 / 30 * balls[:, 1:])
+        pixels = _MIDDLE + _PIXELS * balls
+        across, down = np.arange(FRAME[1]) - pixels[:, :1], np.arange(FRAME[0]) - pixels[:, 1:]
         distance = np.sqrt(down[:, :, None] ** 2 + across[:, None, :] ** 2)
         opacity = np.clip(2.5 - distance, 0, 1)[..., None]
         return self._background + opacity * (self._color - self._background)
@@ -68,6 +61,11 @@ class PlanarArm(Task):
         angles, effort = simulate(params)
         distance = np.linalg.norm(joints(angles[:, -1])[:, -1] - truth, axis=1)
         return Outcomes(-0.05 * effort + 10 * np.exp(-(distance**2) / 50), distance < HIT_DISTANCE)
+
+    def scene(self, params: Array, truth: Array) -> Scene:
+        limbs = np.pad(joints(simulate(params[None])[0][0]), ((0, 0), (1, 0), (0, 0)))
+        frame, radii = self.render(truth[None])[0], HIT_DISTANCE * np.abs(_PIXELS)
+        return Scene(frame, _MIDDLE + _PIXELS * limbs, _MIDDLE + _PIXELS * truth, radii)
 
 
 def simulate(params: Array) -> tuple[Array, Array]:
