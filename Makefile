@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test test-slow lint
 
 demo: $(VENV)/.installed
-	$(BIN)/cmore run planar-arm --out runs/demo-$$(date +%Y%m%d-%H%M%S)
+	$(BIN)/cmore run planar-arm
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2

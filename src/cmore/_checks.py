@@ -40,6 +40,13 @@ def shaped(
     return array
 
 
+def moderate(name: str, array: Array) -> Array:
+    """`array`, whose squares must be far from overflowing."""
+    if (largest := np.abs(array).max(initial=0.0)) > 1e100:
+        raise ValueError(f"{name}: expected magnitudes up to 1e100, got {largest:g}")
+    return array
+
+
 def count(name: str, value: object, minimum: int = 1) -> int:
     """A whole number of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:

@@ -52,8 +52,20 @@ def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
         raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from None
     finally:
         temporary.unlink(missing_ok=True)
-    if os.name == "posix":  # the rename survives a power cut only once its folder is synced
-        folder = os.open(target.parent, os.O_RDONLY)
+    sync_folder(target.parent)
+
+
+def write_file(path: PathLike, data: bytes) -> Path:
+    """Write `data` atomically, and return the path."""
+    with atomic_write(path) as file:
+        file.write(data)
+    return Path(path)
+
+
+def sync_folder(path: Path) -> None:
+    """Put a folder's entries on disk: a new name survives a power cut only after this."""
+    if os.name == "posix":
+        folder = os.open(path, os.O_RDONLY)
         try:
             os.fsync(folder)
         finally:

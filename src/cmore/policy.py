@@ -62,8 +62,7 @@ class LinearGaussianPolicy:
 
     def save(self, path: _storage.PathLike) -> None:
         """Write the policy atomically, as an `.npz` file that NumPy alone can use."""
-        with _storage.atomic_write(path) as file:
-            file.write(_storage.dumps("policy", policy_content(self)))
+        _storage.write_file(path, _storage.dumps("policy", policy_content(self)))
 
     @staticmethod
     def load(path: _storage.PathLike, *, features: Features | None = None) -> LinearGaussianPolicy:

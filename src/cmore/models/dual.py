@@ -14,7 +14,6 @@ from cmore._checks import Array
 from cmore._linalg import solve_shifted
 
 
-
 @dataclass(frozen=True)
 class Block:
     """A diagonal block of H whose prox takes from each eigenvalue its clip to [low, high]."""

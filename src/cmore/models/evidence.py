@@ -20,7 +20,7 @@ A, ISOTROPIC, D, R1, B, R2, NOISE, REMOTE = range(8)
 BLOCKS = slice(A, NOISE)
 
 ROUNDS = 2
-SHRINKAGE = 0.1  # B's eigenvalues are cut by this share of the size of its unshrunk change
+SHRINKAGE = 0.3  # B's eigenvalues are cut by this share of the size of its unshrunk change
 GAP = 1e-3  # duality gap at which to stop, in units of the noise's variance
 
 

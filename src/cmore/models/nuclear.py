@@ -54,9 +54,7 @@ class NuclearNorm(Estimator):
         if scales.min() < 0:
             raise ValueError(f"weights: expected numbers of at least 0, got {scales.min()}")
         with one_thread():
-            model, gap = solve(
-                self, theta, c, targets, prior, scales
-            )
+            model, gap = solve(self, theta, c, targets, prior, scales)
         if gap > self.tolerance:
             warnings.warn(
                 f"NuclearNorm stopped at a relative duality gap of {gap:.1e}, short of its "

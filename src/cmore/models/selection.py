@@ -48,7 +48,9 @@ class CrossValidated(Estimator):
             total = 0.0
             for fold in range(folds if folds > 1 else 0):
                 out = np.arange(len(rewards)) % folds == fold
-                model, _ = candidate._refit(params[~out], contexts[~out], rewards[~out], last, memory)
+                model, _ = candidate._refit(
+                    params[~out], contexts[~out], rewards[~out], last, memory
+                )
                 total += np.sum((model.predict(params[out], contexts[out]) - rewards[out]) ** 2)
             return total
 

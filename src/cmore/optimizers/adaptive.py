@@ -21,7 +21,7 @@ from cmore.scaling import ContextScaler
 RECENT = 30  # rollouts, at least, that set the rewards' scale
 SMALL = 1200  # coefficients of A, D and r1, up to which a window can help to determine them
 WINDOWS = (150, 750)
-DETAIL_ROLLOUTS = 12  # per parameter: the scale on which images come into focus
+DETAIL_ROLLOUTS = 8  # per parameter: the scale on which images come into focus
 
 
 @stored
@@ -61,9 +61,7 @@ class Adaptive:
             spreads(policy),
         )
 
-    def update(
-        self, policy: LinearGaussianPolicy, batch: Rollouts
-    ) -> Step["Adaptive"]:
+    def update(self, policy: LinearGaussianPolicy, batch: Rollouts) -> Step["Adaptive"]:
         """Fit every learner, and follow the one that has lately predicted best."""
         batch = batch[within_reach(whitened(policy, batch))]
         if not (n := len(batch)):
@@ -83,9 +81,7 @@ class Adaptive:
         tested = [old.tested(local[-n:]) if self.unit else old for old in state.learners]
         # A learner with memory has the older rollouts in its prior, unless told to see them again.
         fits = [
-            each.fitted(
-                local[-n:] if each.memory and not self.options.window else local, breadth
-            )
+            each.fitted(local[-n:] if each.memory and not self.options.window else local, breadth)
             for each in tested
         ]
         best, notes = min(fits, key=lambda fit: fit[0].loss)

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cmore import _storage
-from cmore._checks import Array, count, real_array
+from cmore._checks import Array, count, moderate, real_array
 from cmore._streams import stream
 from cmore._threads import one_thread
 from cmore.contexts import Features, as_batch, featurize
@@ -30,7 +30,6 @@ from cmore.policy import (
 
 State = TypeVar("State")
 Learned = TypeVar("Learned", covariant=True)
-_MAX_MAGNITUDE = 1e100  # their squares, and sums of those, must not overflow
 _OPTIMIZERS: dict[str, type[Optimizer[Any]]] = {}
 
 
@@ -183,13 +182,10 @@ class Optimizer(ABC, Generic[State]):
 
     def save(self, path: _storage.PathLike) -> None:
         """Write a checkpoint atomically. `cmore.load` continues from it bit for bit."""
-        with _storage.atomic_write(path) as file:
-            file.write(to_bytes(self))
+        _storage.write_file(path, to_bytes(self))
 
     @abstractmethod
-    def _update(
-        self, policy: LinearGaussianPolicy, state: State, batch: Rollouts
-    ) -> Step[State]:
+    def _update(self, policy: LinearGaussianPolicy, state: State, batch: Rollouts) -> Step[State]:
         """Learn from a batch of one or more finite rewards, and modify nothing."""
 
     def _stream(self, purpose: str, index: int) -> np.random.Generator:
@@ -233,12 +229,8 @@ class Optimizer(ABC, Generic[State]):
                 f"rewards: expected shape {(n,)} for {n} context(s), got shape {scores.shape}"
             )
         rows = featurize(batch, self._policy.features, n_features)
-        for name, values in (("contexts", rows), ("params", tried)):
-            if (largest := np.abs(values).max(initial=0.0)) > _MAX_MAGNITUDE:
-                raise ValueError(
-                    f"{name}: expected magnitudes up to {_MAX_MAGNITUDE:g}, got {largest:g}"
-                )
-        return Rollouts(rows, tried.reshape(n, n_params), scores.reshape(n))
+        tried = moderate("params", tried).reshape(n, n_params)
+        return Rollouts(moderate("contexts", rows), tried, scores.reshape(n))
 
 
 def mean_and_std(rewards: Array) -> tuple[float, float]:

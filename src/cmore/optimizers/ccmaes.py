@@ -51,7 +51,9 @@ class CCMAES(Optimizer[Paths]):
     ) -> None:
         super().__init__(mean, sigma, context_shape, **shared)
         rest = np.zeros(len(self._policy.offset))
-        self._state = Paths(Regression.start(self._policy, l2, components, pca_contexts), rest, rest)
+        self._state = Paths(
+            Regression.start(self._policy, l2, components, pca_contexts), rest, rest
+        )
 
     def _update(self, policy: LinearGaussianPolicy, state: Paths, batch: Rollouts) -> Step[Paths]:
         z = whitened(policy, batch)

@@ -86,9 +86,7 @@ class CMORE(Optimizer[Search]):
         start = Adaptive.start if normalize else Printed.start
         self._state = Search(start(self._policy, options, self._batch_size))
 
-    def _update(
-        self, policy: LinearGaussianPolicy, state: Search, batch: Rollouts
-    ) -> Step[Search]:
+    def _update(self, policy: LinearGaussianPolicy, state: Search, batch: Rollouts) -> Step[Search]:
         if state.stopped:
             return Step(policy, state)
         step = state.method.update(policy, batch)

@@ -24,6 +24,7 @@ MEMORY_HORIZON, LOSS_HORIZON, TRUST_HORIZON, ERROR_HORIZON = 350, 150, 300, 30
 FLOORS = np.array([0.25, 0.005, 0.1, 0.08, 0.05, 0.15])  # in the order of evidence's terms
 WINDOW_FLOORS = 0.2  # their share for a learner with no memory, which sees more evidence
 USUAL_BREADTH = 8.0  # the context's breadth at which the floors are as given
+SLOPE_POWER = 0.75
 EVIDENCE = 1.0
 WRONG = 10.0  # a held-out error this many times the rewards' variance empties the memory
 
@@ -99,9 +100,7 @@ class Learner:
         )
         return learner._emptied() if self.memory and learner.error > WRONG else learner
 
-    def fitted(
-        self, local: Rollouts, breadth: float
-    ) -> tuple["Learner", dict[str, Any]]:
+    def fitted(self, local: Rollouts, breadth: float) -> tuple["Learner", dict[str, Any]]:
         """The learner fitted to the newest of `local`, and notes on the fit for the history."""
         data, m = local[-self.window :], self.model
         z, u, rewards = data.params, data.contexts, data.rewards
@@ -157,5 +156,5 @@ def _floors(memory: float, breadth: float) -> Array:
     if not memory:
         return WINDOW_FLOORS * FLOORS
     floors = FLOORS.copy()
-    floors[evidence.D] *= math.sqrt(breadth / USUAL_BREADTH)
+    floors[evidence.D] *= (breadth / USUAL_BREADTH) ** SLOPE_POWER
     return floors

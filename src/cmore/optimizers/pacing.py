@@ -12,7 +12,7 @@ from cmore.optimizers.learner import USUAL_BREADTH, Learner
 from cmore.optimizers.trust_region import Move, TrustRegion
 
 # η in held-out errors, for a batch of one rollout: (without memory, with memory).
-MEAN_TEMPERATURE = (4.0, 14.0)
+MEAN_TEMPERATURE = (4.0, 20.0)
 SPREAD_TEMPERATURE = (50.0, 30.0)
 DAMPING = 0.2  # of the mean curvature, added to the mean's η
 MAX_TRAVEL = 1.0  # squared standard deviations per parameter and update
@@ -20,8 +20,9 @@ MAX_SQUEEZE = 3.0  # w / η: no variance falls to under a quarter in one update
 MAX_GROWTH = 0.2  # nats per parameter and update
 GROWTH = 0.4  # nats per squared standard deviation that the mean travels
 NOISE_MARGIN = 0.3  # exploration keeps costing about this many held-out errors
+BREADTH_POWER = 0.9
 MIN_TRUST = 0.3
-PACE_GAIN, PACE_DRAG, MIN_PACE = 0.35, 4e-5, 0.02
+PACE_GAIN, PACE_DRAG, MIN_PACE = 0.35, 6e-5, 0.02
 
 
 def next_pace(pace: float, learner: Learner, n: int) -> float:
@@ -47,7 +48,9 @@ def paced_step(
     # Exploration shrinks only while it costs more than the noise and the slope still to be climbed;
     # any smaller, and its effect on the reward could no longer be measured.
     cost = w.sum() / 2
-    worth = NOISE_MARGIN * error * (breadth / USUAL_BREADTH) ** 0.6 + np.linalg.norm(region.slopes)
+    worth = NOISE_MARGIN * error * (breadth / USUAL_BREADTH) ** BREADTH_POWER + np.linalg.norm(
+        region.slopes
+    )
     excess = cost**4 / (cost**4 + worth**4)
     shrink = excess * max(curvature_trust, MIN_TRUST) * 0.5 * np.log1p(w / spread_eta).sum()
     grow = GROWTH * slope_trust * region.travel(mean_eta)

@@ -31,9 +31,7 @@ class Printed:
         zero = QuadraticModel.zero(*policy.gain.shape)
         return Printed(options, window, options.model or NuclearNorm(), Rollouts.none(policy), zero)
 
-    def update(
-        self, policy: LinearGaussianPolicy, batch: Rollouts
-    ) -> Step["Printed"]:
+    def update(self, policy: LinearGaussianPolicy, batch: Rollouts) -> Step["Printed"]:
         """Fit the window, and take the step of the paper's closed form."""
         options, estimator = self.options, self.estimator
         data = (self.rollouts + batch)[-self.window :]

@@ -91,7 +91,9 @@ class Regression:
             policy,
             offset=policy.offset + policy.factor @ constant - gain @ inputs.centre,
             gain=policy.gain + gain,
-            factor=policy.factor if overstrains(factor, policy.factor, self.first_spread) else factor,
+            factor=policy.factor
+            if overstrains(factor, policy.factor, self.first_spread)
+            else factor,
         )
 
 

@@ -89,13 +89,13 @@ class Arm6(Task):
         s = np.linspace(0, 1, 50)[:, None]
         progress = s**3 * (10 - 15 * s + 6 * s**2)
         wobble = np.sin(np.pi * s) ** 2 * rng.normal(0, _WOBBLE, 6)
-        return self._dmp.fit(HOME + progress * (pose - HOME) + wobble)
+        return self._dmp.fit(HOME + progress * (pose - HOME) + wobble, l2=1e-4)
 
 
 def ball_positions(n: int, seed: int) -> Array:
     """`n` positions through the workspace, of which the last tenth are out of reach."""
     rng = np.random.default_rng(seed)
-    near = rng.uniform([-0.05, -0.45, 0.15], [0.85, 0.45, 0.75], (10 * n, 3))
+    near = rng.uniform([-0.1, -0.55, 0.15], [0.85, 0.55, 0.75], (10 * n, 3))
     reachable = (np.linalg.norm(near - SHOULDER, axis=1) < 0.9) & (np.hypot(*near.T[:2]) > 0.3)
     far = rng.uniform([1.2, -0.45, 0.15], [1.25, 0.45, 0.75], (n // 10, 3))
     return np.vstack([near[reachable][: n - len(far)], far])

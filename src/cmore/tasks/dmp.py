@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cmore._checks import Array, count, positive, real_array, shaped
+from cmore._linalg import ridge
 
 _ALPHA, _BETA = 25.0, 6.25  # a critically damped spring
 _FINAL_PHASE = 0.01
@@ -35,17 +36,18 @@ class DMP:
         drives[..., -1] -= self._start
         return self._start + self._responses @ drives.swapaxes(-1, -2)
 
-    def fit(self, demonstration: ArrayLike) -> Array:
+    def fit(self, demonstration: ArrayLike, *, l2: float = 1e-12) -> Array:
         """The parameters whose trajectory is nearest to one of shape (n_times, n_joints).
 
-        The demonstration is taken to be evenly sampled over the whole duration.
+        The demonstration is taken to be evenly sampled over the whole duration. The basis
+        functions overlap a lot, so a penalty `l2` of about 1e-4 keeps the weights far smaller.
         """
         shown = shaped("demonstration", demonstration, (None, len(self._start)))
         if len(shown) < 2:
             raise ValueError(f"demonstration: expected at least 2 positions, got {len(shown)}")
         times = np.linspace(0, self.times[-1], len(shown))
         path = np.column_stack([np.interp(self.times, times, joint) for joint in shown.T])
-        drives = np.linalg.lstsq(self._responses, path - self._start)[0].T
+        drives = ridge(self._responses, path - self._start, positive("l2", l2) * len(path)).T
         drives[:, -1] += self._start
         return drives.ravel()
 

@@ -18,7 +18,9 @@ class Robot:
         self._mujoco, self._rollout = require("mujoco", "robot"), require("mujoco.rollout", "robot")
         xml = (Path(__file__).parent / "data" / "arm6.xml").read_text(encoding="utf-8")
         self._model = self._mujoco.MjModel.from_xml_string(xml)
-        self._data = [self._mujoco.MjData(self._model) for _ in range(threads or os.cpu_count() or 1)]
+        self._data = [
+            self._mujoco.MjData(self._model) for _ in range(threads or os.cpu_count() or 1)
+        ]
         self.timestep = float(self._model.opt.timestep)
 
     def track(self, desired: Array) -> tuple[Array, Array, Array]:

@@ -1,0 +1,52 @@
+"""The `cmore` command. Each command imports what it needs itself, so that `ask` starts fast."""
+
+import sys
+import warnings
+from typing import Annotated
+
+import typer
+
+from cmore import __version__
+from cmore.cli import files, learn, pipe, study
+from cmore.cli.errors import EXPECTED, describe, show_warning
+
+app = typer.Typer(
+    help="Learn a map from situations to controller parameters, from one reward per attempt.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+for _panel, _commands in {
+    "Benchmarks": (learn.run, learn.reproduce),
+    "Your own robot": (files.init, study.ask, study.tell, study.predict, pipe.pipe, study.status),
+    "Files": (files.import_, files.export, files.report),
+}.items():
+    for _command in _commands:
+        app.command(_command.__name__.rstrip("_"), rich_help_panel=_panel)(_command)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"cmore {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    """Run a command. A user's mistake ends in one line on standard error, not a traceback."""
+    with warnings.catch_warnings():
+        warnings.showwarning = show_warning
+        try:
+            app(prog_name="cmore")
+        except EXPECTED as error:
+            message, code = describe(error)
+            print(f"error: {message}", file=sys.stderr)
+            sys.exit(code)

@@ -1,0 +1,81 @@
+"""Tasks and methods by name, and the settings of each method on each task."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from cmore.models import APG, CrossValidated, NuclearNorm, Ridge, RidgePCA
+from cmore.models.quadratic import Estimator
+from cmore.optimizers import CCMAES, CMORE, CREPS
+from cmore.optimizers.base import Optimizer
+from cmore.tasks import Arm6, PlanarArm, Quadratic
+from cmore.tasks.base import Task
+
+TASKS: dict[str, type[Task]] = {"quadratic": Quadratic, "planar-arm": PlanarArm, "arm6": Arm6}
+
+
+@dataclass(frozen=True)
+class Method:
+    """An optimiser with its options. `pretraining` is how many contexts its PCA is trained on."""
+
+    optimizer: type[Optimizer[Any]]
+    options: dict[str, Any] = field(default_factory=dict)
+    pretraining: int = 0
+
+    def but(self, **options: Any) -> "Method":
+        """This method with some options changed."""
+        return replace(self, options=self.options | options)
+
+    def build(self, task: Task) -> Optimizer[Any]:
+        """The optimiser, ready to start on `task`."""
+        options = {"batch_size": task.batch_size, "seed": task.seed, **self.options}
+        if self.pretraining:
+            contexts = task.sample(self.pretraining, task.stream("pretraining")).contexts
+            if "model" in options:
+                options["model"] = _pretrained(options["model"], contexts)
+            else:
+                options["pca_contexts"] = contexts
+        return self.optimizer.from_policy(task.start, **options)
+
+
+def _pretrained(model: Any, contexts: Any) -> Estimator:
+    if isinstance(model, CrossValidated):
+        return replace(model, candidates=[_pretrained(each, contexts) for each in model.candidates])
+    return model.pretrained(contexts)
+
+
+def nuclear_on_images(l2: float = 1e-4) -> Estimator:
+    """The paper's candidates for λ*. Its own APG would take a day a trial: see docs/paper.md."""
+    weights = (1e-7, 5e-7, 1e-6, 2e-6)
+    return CrossValidated([NuclearNorm(l2, w * l2 / 1e-4, tolerance=1e-4) for w in weights])
+
+
+def pca_on_images(l2: float = 1e-4) -> Estimator:
+    """The paper's candidates for the number of components."""
+    return CrossValidated([RidgePCA(components, l2) for components in (10, 20, 30, 40)])
+
+
+_DEFAULT = Method(CMORE)
+_QUADRATIC = Method(CMORE, {"normalize": False, "window": 700, "kl_bound": 0.9, "kl_stop": 0.1})
+_ARM = Method(CMORE, {"normalize": False, "window": 250, "kl_bound": 0.9})
+_ARM_METHODS = {
+    "default": _DEFAULT,
+    "nuclear": _ARM.but(model=nuclear_on_images(), memory=1.0),
+    "ridge": _ARM.but(model=Ridge(1e-4)),
+    "ridge-pca": replace(_ARM.but(model=pca_on_images()), pretraining=1000),
+    "creps": Method(CREPS, {"window": 250, "kl_bound": 0.9, "components": 10}, 1000),
+    "ccmaes": Method(CCMAES, {"components": 30}, 1000),
+}
+
+# The settings that the paper states. `protocols.TUNED` has what tuning changed.
+METHODS: dict[str, dict[str, Method]] = {
+    "quadratic": {
+        "default": _DEFAULT,
+        "nuclear": _QUADRATIC.but(model=APG(1e-5, 2e-5, 300, printed=True)),
+        "ridge": _QUADRATIC.but(model=Ridge(1e-5)),
+        "ridge-pca": replace(_QUADRATIC.but(model=RidgePCA(20, 1e-5)), pretraining=10_000),
+        "creps": Method(CREPS, {"window": 700, "kl_bound": 0.9, "components": 20}, 10_000),
+        "ccmaes": Method(CCMAES),
+    },
+    "planar-arm": _ARM_METHODS,
+    "arm6": _ARM_METHODS,
+}

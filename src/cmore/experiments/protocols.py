@@ -1,0 +1,3 @@
+from cmore.experiments.methods import METHODS
+
+TUNED = METHODS

@@ -1,0 +1,1 @@
+"""Plots, animations and the HTML report. Not public: use the `cmore` command."""

@@ -1,0 +1,62 @@
+"""A GIF of the same situations before and after learning."""
+
+import io
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+from cmore.policy import LinearGaussianPolicy
+from cmore.tasks.base import Scene, Task
+
+_ZOOM, _COLUMNS, _CAPTION, _GAP = 7, 4, 24, 4
+
+
+def before_and_after(task: Task, policy: LinearGaussianPolicy) -> bytes | None:
+    """The starting policy above `policy`, on the first situations of a stream, if `task` draws."""
+    situations = task.sample(_COLUMNS, task.stream("animation"))
+    rows = []
+    for caption, each in (("before learning", task.start), ("after learning", policy)):
+        params = each.predict(situations.contexts)
+        scenes = [task.scene(*pair) for pair in zip(params, situations.truth, strict=True)]
+        hits = task.rollout(params, situations.truth).hits
+        if hits is None or None in scenes:
+            return None
+        rows.append((caption, [scene for scene in scenes if scene], hits))
+
+    first = rows[0][1][0]
+    height, width = np.multiply(first.frame.shape[:2], _ZOOM).tolist()
+    frames = []
+    for time in range(len(first.limbs)):
+        sheet = Image.new(
+            "RGB", (_COLUMNS * (width + _GAP) - _GAP, 2 * (height + _CAPTION)), "white"
+        )
+        for row, (caption, drawn, hits) in enumerate(rows):
+            top = row * (height + _CAPTION)
+            ImageDraw.Draw(sheet).text((4, top + 3), caption, "black", ImageFont.load_default(16))
+            for column, (scene, hit) in enumerate(zip(drawn, hits, strict=True)):
+                sheet.paste(_panel(scene, time, hit), (column * (width + _GAP), top + _CAPTION))
+        frames.append(sheet)
+    palette = frames[-1].quantize(255, Image.Quantize.MAXCOVERAGE)
+    frames = [frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames]
+    buffer, durations = io.BytesIO(), [60] * (len(frames) - 1) + [1800]
+    frames[0].save(
+        buffer, "GIF", save_all=True, append_images=frames[1:], duration=durations, loop=0
+    )
+    return buffer.getvalue()
+
+
+def _panel(scene: Scene, time: int, hit: bool) -> Image.Image:
+    panel = Image.fromarray(scene.frame.astype(np.uint8).repeat(_ZOOM, 0).repeat(_ZOOM, 1))
+    draw = ImageDraw.Draw(panel)
+    corners = scene.target + np.outer([-1, 1], scene.target_radii)
+    draw.ellipse(((corners + 0.5) * _ZOOM).ravel().tolist(), outline="white", width=2)
+    limbs = (scene.limbs + 0.5) * _ZOOM
+    draw.line(limbs[: time + 1, -1].ravel().tolist(), "yellow", 2)
+    for colour, width in (("white", 8), ("#1f6fb2", 4)):
+        draw.line(limbs[time].ravel().tolist(), colour, width, "curve")
+    if time == len(limbs) - 1:
+        font = ImageFont.load_default(16)
+        draw.text(
+            (6, 4), "hit" if hit else "miss", "white", font, stroke_width=2, stroke_fill="black"
+        )
+    return panel
