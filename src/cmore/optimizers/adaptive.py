@@ -129,7 +129,8 @@ class Adaptive:
     ) -> tuple[Move, float, float]:
         """The step, with the bounds on its KL and on its change of entropy."""
         options = self.options
-        move, change = paced_step(region, learner, n, breadth, pace)
+        narrowed = bool(np.all(spreads(policy) < 2 * self.first_spread))
+        move, change = paced_step(region, learner, n, breadth, pace, narrowed)
         kl_bound = options.kl_bound or move.kl * (1 + 1e-6) + 1e-12
         if options.entropy_decay is not None:
             change = scheduled_change(policy.entropy, options.entropy_decay, options.min_entropy)

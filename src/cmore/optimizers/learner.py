@@ -19,9 +19,9 @@ from cmore.optimizers.trust_region import Move
 
 # Horizons, in rollouts: of the remembered slope and curvature, of the held-out loss that picks a
 # learner, of the trust in its terms, and of its held-out error.
-MEMORY_HORIZON, LOSS_HORIZON, TRUST_HORIZON, ERROR_HORIZON = 350, 150, 300, 30
+MEMORY_HORIZON, LOSS_HORIZON, TRUST_HORIZON, ERROR_HORIZON = 350, 150, 500, 30
 
-FLOORS = np.array([0.25, 0.005, 0.1, 0.08, 0.05, 0.15])  # in the order of evidence's terms
+FLOORS = np.array([0.35, 0.005, 0.1, 0.12, 0.05, 0.15])  # in the order of evidence's terms
 WINDOW_FLOORS = 0.2  # their share for a learner with no memory, which sees more evidence
 USUAL_BREADTH = 8.0  # the context's breadth at which the floors are as given
 SLOPE_POWER = 0.75

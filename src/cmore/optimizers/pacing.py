@@ -19,10 +19,10 @@ MAX_TRAVEL = 1.0  # squared standard deviations per parameter and update
 MAX_SQUEEZE = 3.0  # w / η: no variance falls to under a quarter in one update
 MAX_GROWTH = 0.2  # nats per parameter and update
 GROWTH = 0.4  # nats per squared standard deviation that the mean travels
-NOISE_MARGIN = 0.3  # exploration keeps costing about this many held-out errors
+NOISE_MARGIN = 0.15  # exploration keeps costing about this many held-out errors
 BREADTH_POWER = 0.9
-MIN_TRUST = 0.3
-PACE_GAIN, PACE_DRAG, MIN_PACE = 0.35, 6e-5, 0.02
+DOUBT = 0.25  # trust in the curvature under which exploration widens again
+PACE_GAIN, PACE_DRAG, MIN_PACE = 0.5, 1.5e-4, 0.02
 
 
 def next_pace(pace: float, learner: Learner, n: int) -> float:
@@ -32,7 +32,7 @@ def next_pace(pace: float, learner: Learner, n: int) -> float:
 
 
 def paced_step(
-    region: TrustRegion, learner: Learner, n: int, breadth: float, pace: float
+    region: TrustRegion, learner: Learner, n: int, breadth: float, pace: float, narrowed: bool
 ) -> tuple[Move, float]:
     """The step after a batch of `n`, and the bound on its change of entropy."""
     w, remembers = region.curvatures, learner.memory > 0
@@ -52,7 +52,9 @@ def paced_step(
         region.slopes
     )
     excess = cost**4 / (cost**4 + worth**4)
-    shrink = excess * max(curvature_trust, MIN_TRUST) * 0.5 * np.log1p(w / spread_eta).sum()
+    belief = (curvature_trust - DOUBT) / (1 - DOUBT)
+    share = excess * belief if belief > 0 else narrowed * belief
+    shrink = share * 0.5 * np.log1p(w / spread_eta).sum()
     grow = GROWTH * slope_trust * region.travel(mean_eta)
     entropy_change = float(min(grow - shrink, MAX_GROWTH * n_params))
     return region.at(mean_eta, spread_eta, entropy_change), entropy_change

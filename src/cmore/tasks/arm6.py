@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial.distance import cdist
 
 from cmore._checks import Array, shaped
 from cmore.imitation import imitate
@@ -95,10 +96,13 @@ class Arm6(Task):
 def ball_positions(n: int, seed: int) -> Array:
     """`n` positions through the workspace, of which the last tenth are out of reach."""
     rng = np.random.default_rng(seed)
-    near = rng.uniform([-0.1, -0.55, 0.15], [0.85, 0.55, 0.75], (10 * n, 3))
+    near = rng.uniform([0.0, -0.43, 0.15], [0.88, 0.43, 0.68], (6 * n, 3))
     reachable = (np.linalg.norm(near - SHOULDER, axis=1) < 0.9) & (np.hypot(*near.T[:2]) > 0.3)
-    far = rng.uniform([1.2, -0.45, 0.15], [1.25, 0.45, 0.75], (n // 10, 3))
-    return np.vstack([near[reachable][: n - len(far)], far])
+    far = rng.uniform([1.18, -0.43, 0.15], [1.22, 0.43, 0.5], (n // 10, 3))
+    near, chosen = near[reachable], [0]
+    while len(chosen) < n - len(far):  # each next one is the farthest from those before it
+        chosen.append(int(cdist(near, near[chosen]).min(axis=1).argmax()))
+    return np.vstack([near[chosen], far])
 
 
 def _rendered(n: int, seed: int) -> Situations:

@@ -5,14 +5,14 @@ import numpy as np
 from cmore._checks import Array
 from cmore.tasks.frames import FRAME
 
-BALL_RADIUS = 0.07
-_EYE = np.array([1.0, -1.7, 1.2])
-_FOCAL = 30.0  # in pixels of the frame
+BALL_RADIUS = 0.1  # a hit is then a touch; about 2 pixels, like the planar arm's ball
+_EYE = np.array([0.6, -0.3, 2.2])
+_FOCAL = 38.0  # in pixels of the frame
 _SAMPLES = 4  # rays per pixel, along each side
 _LIGHT = np.array([-0.48, -0.64, -0.6])  # towards it: up, left and behind the camera
 _GREEN = np.array([0.0, 255.0, 0.0])
 
-_FORWARD = np.array([0.55, 0.0, 0.4]) - _EYE
+_FORWARD = np.array([0.6, 0.0, 0.4]) - _EYE
 _RIGHT = np.cross(_FORWARD, [0.0, 0.0, 1.0])
 _AXES = np.array([_RIGHT, np.cross(_FORWARD, _RIGHT), _FORWARD])
 _AXES /= np.linalg.norm(_AXES, axis=1, keepdims=True)
