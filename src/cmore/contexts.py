@@ -14,7 +14,6 @@ from numpy.typing import ArrayLike
 from cmore._checks import Array, assign, count, frozen, positive, real_array, shaped
 from cmore._storage import stored
 
-
 Shape: TypeAlias = tuple[int, ...]
 Features: TypeAlias = Callable[[Array], ArrayLike]
 

@@ -12,12 +12,12 @@ from cmore._storage import stored
 from cmore.contexts import Shape, flatten, image_axes
 
 HORIZON = 10_000  # contexts that the statistics remember
-SKETCH = 64  # principal components tracked when not all of them are
 FEW = 32  # columns that are always whitened
-DOMINANT, LEAD = 6, 3.0  # no component may have more than LEAD times the variance of this one
-MAX_BOOST = 25.0
-BP = 4
-COARSEST = 1.5  # half-waves across an image above which detail is damped at the start
+SKETCH = 64  # principal components tracked when not all of them are
+DOMINANT, LEAD = 6, 3.0  # at first, no component may have over LEAD times this one's variance
+MAX_BOOST = 25.0  # of the variance of a component that stands out from the noise
+SPIKE = 4.0  # standard deviations, past which a column's extremes set its scale
+COARSEST = 0.8  # half-waves across an image above which detail is damped at first
 
 
 @stored
@@ -25,10 +25,12 @@ COARSEST = 1.5  # half-waves across an image above which detail is damped at the
 class ContextScaler:
     """The linear map u = S(c − mean), with E‖u‖² = 1. It drops no direction that varies.
 
-    Sensor columns are standardised one by one. An image is not, as that would raise a quiet
-    background to the level of the subject; it is weighted by spatial frequency, so that learning
-    goes from coarse to fine. Then the principal components are levelled: all of them if `whiten`,
-    or else just those that would drown the rest. S changes smoothly as contexts arrive.
+    Sensor columns are standardised one by one. An image gets one scale per channel, so that a quiet
+    background is not raised to the level of the subject. Then the principal components are
+    levelled: all of them if `whiten`, or else just those that would drown the rest. Last, an
+    image's fine detail is damped, less and less, so that learning goes from coarse to fine;
+    among columns, those that are nearly always the same are damped.
+    S changes smoothly as contexts arrive.
 
     `variances` and `sketch` (covariance ≈ sketchᵀ sketch) are in an image's cosine basis.
     """
@@ -37,6 +39,7 @@ class ContextScaler:
     whiten: bool
     seen: int
     mean: Array
+    peaks: Array
     variances: Array
     sketch: Array
     weights: Array
@@ -50,10 +53,12 @@ class ContextScaler:
         size = math.prod(shape)
         zeros, empty = np.zeros(size), np.zeros((0, size))
         whiten = (whiten or size <= FEW) and not image_axes(shape)
-        return ContextScaler(shape, whiten, 0, zeros, zeros, empty, zeros, zeros, empty, np.zeros(0))
+        return ContextScaler(
+            shape, whiten, 0, zeros, zeros, zeros, empty, zeros, zeros, empty, np.zeros(0)
+        )
 
     def observe(self, rows: Array, detail: float) -> "ContextScaler":
-        """The scaler after `rows`. An image is resolved `detail` times finer than at the start."""
+        """The scaler after `rows`. It resolves `detail` times more than at the start."""
         seen = max(len(rows), min(self.seen + len(rows), HORIZON))
         share, centre = len(rows) / seen, rows.mean(axis=0)
         drift = (centre - self.mean) * math.sqrt(share * (1 - share))
@@ -62,21 +67,26 @@ class ContextScaler:
         news = self._cosines(news)
         variances = (1 - share) * self.variances + np.sum(news**2, axis=0)
         weights = self._weights(variances)
-        focus = self._focus(variances * weights**2, detail)
+        spread = variances * weights**2
+        mean = self.mean + share * (centre - self.mean)
+        peaks = np.maximum(self.peaks * math.exp(-len(rows) / HORIZON), np.abs(rows - mean).max(0))
+        focus = (
+            self._focus(spread, detail) if image_axes(self.shape) else _steadiness(peaks * weights)
+        )
 
         stack = np.vstack([self.sketch * math.sqrt(1 - share), news])
         weighted = stack * weights
         power, mixes = principal(weighted, stack.shape[1] if self.whiten else SKETCH)
         sketch = mixes @ stack
         components = sketch * weights / np.sqrt(power)[:, None]
-        spread = variances * weights**2
-        wanted = self._wanted(power, float(spread.sum()), seen) if len(power) else power
+        wanted = self._wanted(power, float(spread.sum()), seen, detail) if len(power) else power
         changed = wanted != power
         total = (spread + (wanted - power) @ components**2) @ focus**2
         return replace(
             self,
             seen=seen,
-            mean=self.mean + share * (centre - self.mean),
+            mean=mean,
+            peaks=peaks,
             variances=variances,
             sketch=sketch,
             weights=weights,
@@ -94,18 +104,22 @@ class ContextScaler:
         raw = self._cosines(self._level(linear * self.focus) * self.weights, inverse=True)
         return constant - raw @ self.mean, raw
 
-    def _wanted(self, power: Array, total: float, seen: int) -> Array:
+    def _wanted(self, power: Array, total: float, seen: int, detail: float) -> Array:
         """The variance to give each principal component."""
         # A component's variance is not to be trusted before there are two contexts for each.
-        depth = min(len(power), max(1, seen // 2), len(power) if self.whiten else DOMINANT)
+        depth = min(
+            len(power), max(1, seen // 2), len(power) if self.whiten else round(DOMINANT * detail)
+        )
         level = max(power[depth - 1] * (1 if self.whiten else LEAD), 1e-6 * power[0])
+        if image_axes(self.shape):  # never level the subject down to the noise of its background
+            level = max(level, 0.01 * power[0], 0.01 * (total - power[:depth].sum()))
         wanted, size = np.minimum(power, level), len(self.mean)
         if self.whiten:
             return wanted
         # Among many columns, what several of them share is likelier to be signal than what each has
         # alone. Independent columns would reach the Marchenko-Pastur edge and no higher.
         edge = total / size * (1 + math.sqrt(size / seen)) ** 2
-        return wanted * np.clip((wanted / edge) ** BP, 1, MAX_BOOST)
+        return wanted * np.clip((wanted / edge) ** 4, 1, MAX_BOOST)
 
     def _level(self, rows: Array) -> Array:
         return rows - (rows @ self.components.T * self.cuts) @ self.components
@@ -126,9 +140,15 @@ class ContextScaler:
     def _focus(self, power: Array, detail: float) -> Array:
         """Weights that damp an image's fine detail, if its neighbouring pixels are alike."""
         axes = image_axes(self.shape)
-        if not axes:
-            return np.ones(len(power))
         waves = np.sum(np.indices(self.shape)[list(axes)] ** 2, axis=0).ravel()
         coarse = power[waves <= np.quantile(waves, 0.25)]
         alike = coarse.mean() > power.mean() * (1.02 + 5 / math.sqrt((self.seen + 2) * len(coarse)))
         return 1 / (1 + alike * waves / (COARSEST * detail) ** 2)
+
+
+def _steadiness(peaks: Array) -> Array:
+    """Weights for columns whose extremes are `peaks` standard deviations from their means.
+
+    Standardising magnifies a rare event, and with it the error of a gain fitted to a few of them.
+    """
+    return (SPIKE / np.maximum(peaks, SPIKE)) ** 2

@@ -47,8 +47,7 @@ def run(
     ] = None,
 ) -> None:
     """Learn a benchmark task, and write the policy, the history and pictures."""
-    from cmore.experiments.methods import TASKS
-    from cmore.experiments.protocols import TUNED
+    from cmore.experiments.methods import TASKS, TUNED
     from cmore.experiments.single import CHECKPOINT, Run, build_task
     from cmore.report.outputs import write_run
 

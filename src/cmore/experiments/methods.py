@@ -79,3 +79,5 @@ METHODS: dict[str, dict[str, Method]] = {
     "planar-arm": _ARM_METHODS,
     "arm6": _ARM_METHODS,
 }
+
+TUNED = METHODS

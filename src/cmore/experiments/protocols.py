@@ -1,3 +1,82 @@
-from cmore.experiments.methods import METHODS
+"""The paper's experiments as data: which lines each figure has, and how long they run."""
 
-TUNED = METHODS
+from dataclasses import dataclass, replace
+
+from cmore.experiments.methods import METHODS, TASKS, TUNED, Method
+from cmore.experiments.trials import Job
+from cmore.models import NuclearNorm, RidgePCA
+
+LABELS = {
+    "default": "cmore default",
+    "nuclear": "C-MORE Nuc. Norm",
+    "ridge": "C-MORE Ridge",
+    "ridge-pca": "C-MORE Ridge+PCA",
+    "creps": "C-REPS PCA",
+    "ccmaes": "C-CMA-ES",
+}
+_QUICK_ITERATIONS = 20
+
+
+@dataclass(frozen=True)
+class Line:
+    """One method in one figure. The paper's curve of the same `label`, if any, goes beside it."""
+
+    label: str
+    method: Method
+    group: str = "stated"  # or "tuned", or the title of a panel of the C-REPS sweep
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """`metric` is the score that its figure plots."""
+
+    task: str
+    metric: str
+    lines: tuple[Line, ...]
+    trials: int
+    iterations: int
+
+    def sized(self, trials: int | None, quick: bool) -> "Experiment":
+        """This experiment with another number of trials, or cut short."""
+        iterations = _QUICK_ITERATIONS if quick else self.iterations
+        return replace(self, trials=trials or (1 if quick else self.trials), iterations=iterations)
+
+    def jobs(self, line: Line) -> list[Job]:
+        """A line's trials. Tuning uses seeds from 100 up, so these are never tuned on."""
+        return [Job(self.task, line.method, seed, self.iterations) for seed in range(self.trials)]
+
+    def all_jobs(self) -> list[Job]:
+        return [job for line in self.lines for job in self.jobs(line)]
+
+
+def _experiment(task: str, metric: str, trials: int, lines: list[Line]) -> Experiment:
+    return Experiment(task, metric, tuple(lines), trials, TASKS[task].iterations)
+
+
+def _comparison(task: str) -> list[Line]:
+    stated = [Line(LABELS[name], method) for name, method in METHODS[task].items()]
+    return stated + [Line(LABELS[name], method, "tuned") for name, method in TUNED[task].items()]
+
+
+_QUADRATIC = METHODS["quadratic"]
+_EXACT = _QUADRATIC["nuclear"].but(model=NuclearNorm(1e-5, 2e-5, tolerance=1e-10, max_steps=30))
+_PCA_SWEEP = [
+    Line(f"dz = {dz}", _QUADRATIC["ridge-pca"].but(model=RidgePCA(dz, 1e-5)))
+    for dz in (3, 6, 10, 20)
+]
+_CREPS_SWEEP = [
+    Line(f"dz = {dz}", METHODS["planar-arm"]["creps"].but(kl_bound=kl, components=dz), f"ε = {kl}")
+    for kl in (0.1, 0.5, 0.9)
+    for dz in (10, 20, 30, 40)
+]
+
+EXPERIMENTS = {
+    "quadratic": _experiment(
+        "quadratic", "log_reward", 10, [*_comparison("quadratic"), Line("Nuc. Norm, exact", _EXACT)]
+    ),
+    "quadratic-pca": _experiment(
+        "quadratic", "log_reward", 10, [Line(LABELS["default"], _QUADRATIC["default"]), *_PCA_SWEEP]
+    ),
+    "planar-arm": _experiment("planar-arm", "reward", 3, _comparison("planar-arm") + _CREPS_SWEEP),
+    "arm6": _experiment("arm6", "reward", 3, _comparison("arm6")),
+}

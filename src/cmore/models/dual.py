@@ -125,7 +125,7 @@ class Dual:
         return best
 
     def _kernel(self, point: Point) -> Array:
-        """λ times the generalised Hessian, but for its N·I: the ridge kernel less the prox's cut."""
+        """λ times the generalised Hessian, without its N·I: the ridge kernel less the cuts."""
         kernel = self._ridge_kernel.copy()
         for block, spectrum, freedom in zip(
             self._blocks, point.spectra, self._freedom, strict=True

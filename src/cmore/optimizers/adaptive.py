@@ -21,7 +21,7 @@ from cmore.scaling import ContextScaler
 RECENT = 30  # rollouts, at least, that set the rewards' scale
 SMALL = 1200  # coefficients of A, D and r1, up to which a window can help to determine them
 WINDOWS = (150, 750)
-DETAIL_ROLLOUTS = 8  # per parameter: the scale on which images come into focus
+DETAIL_ROLLOUTS = 5  # per parameter: the scale on which images come into focus
 
 
 @stored
@@ -47,7 +47,7 @@ class Adaptive:
         small = unknowns <= SMALL
         window = max(batch_size, int(np.clip(2 * unknowns, *WINDOWS)) if small else 250)
         memory = math.exp(-batch_size / learning.MEMORY_HORIZON)
-        if options.memory or options.memory == 0 or options.window or options.model:
+        if options.memory is not None or options.window or options.model:
             usual = batch_size if options.memory else window
             plans = [(options.window or usual, options.memory or 0.0)]
         else:

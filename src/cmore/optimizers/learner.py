@@ -24,8 +24,6 @@ MEMORY_HORIZON, LOSS_HORIZON, TRUST_HORIZON, ERROR_HORIZON = 350, 150, 500, 30
 FLOORS = np.array([0.35, 0.005, 0.1, 0.12, 0.05, 0.15])  # in the order of evidence's terms
 WINDOW_FLOORS = 0.2  # their share for a learner with no memory, which sees more evidence
 USUAL_BREADTH = 8.0  # the context's breadth at which the floors are as given
-SLOPE_POWER = 0.75
-EVIDENCE = 1.0
 WRONG = 10.0  # a held-out error this many times the rewards' variance empties the memory
 
 
@@ -36,7 +34,8 @@ class Learner:
 
     With no `estimator` the fit is the nuclear-norm one, with penalties chosen by the evidence.
     `agreement` holds running sums that regress held-out rewards on the model's curvature term
-    (first row) and on its slope term (second row).
+    (first row) and on its slope term (second row). `confirmation` is the slope term's correlation
+    with the last batch, and `loss` a running sum of the logarithm of the held-out `error`.
     """
 
     window: int
@@ -108,7 +107,7 @@ class Learner:
             prior = QuadraticModel.zero(*m.D.shape)
             if self.memory:  # the terms in the context alone do not go stale as the policy moves
                 prior = replace(m, A=self.memory * m.A, D=self.memory * m.D, r1=self.memory * m.r1)
-            rate = min(1.0, -math.log(self.memory) * EVIDENCE + 0.01) if self.memory else 1.0
+            rate = min(1.0, 0.01 - math.log(self.memory)) if self.memory else 1.0
             floors = _floors(self.memory, breadth)
             fit = evidence.fit(z, u, rewards, prior, self.variances, floors, rate)
             learner = replace(self, model=fit.model, variances=fit.variances)
@@ -156,5 +155,5 @@ def _floors(memory: float, breadth: float) -> Array:
     if not memory:
         return WINDOW_FLOORS * FLOORS
     floors = FLOORS.copy()
-    floors[evidence.D] *= (breadth / USUAL_BREADTH) ** SLOPE_POWER
+    floors[evidence.D] *= (breadth / USUAL_BREADTH) ** 0.75
     return floors

@@ -12,7 +12,7 @@ MAX_DISTANCE = 1e7  # standard deviations, past which a rollout says nothing abo
 
 
 def whitened(policy: LinearGaussianPolicy, rollouts: Rollouts) -> Array:
-    """z for each rollout: its parameters' distance from the policy's mean, in standard deviations."""
+    """z for each rollout: its distance from the policy's mean, in standard deviations."""
     return np.linalg.solve(policy.factor, (rollouts.params - means(policy, rollouts.contexts)).T).T
 
 

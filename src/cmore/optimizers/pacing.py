@@ -18,23 +18,26 @@ DAMPING = 0.2  # of the mean curvature, added to the mean's η
 MAX_TRAVEL = 1.0  # squared standard deviations per parameter and update
 MAX_SQUEEZE = 3.0  # w / η: no variance falls to under a quarter in one update
 MAX_GROWTH = 0.2  # nats per parameter and update
-GROWTH = 0.4  # nats per squared standard deviation that the mean travels
-NOISE_MARGIN = 0.15  # exploration keeps costing about this many held-out errors
-BREADTH_POWER = 0.9
+GROWTH = 1.0  # nats per squared standard deviation that the mean travels
+NOISE_MARGIN = 0.2  # exploration keeps costing about this many held-out errors
 DOUBT = 0.25  # trust in the curvature under which exploration widens again
-PACE_GAIN, PACE_DRAG, MIN_PACE = 0.5, 1.5e-4, 0.02
+PACE_GAIN, PACE_DRAG = 7e-3, 6e-5  # per rollout: for confirmation, and with none
+MIN_PACE = 0.02
 
 
 def next_pace(pace: float, learner: Learner, n: int) -> float:
     """Slow the mean down while `n` new rollouts contradict its direction, and speed it up again."""
-    change = n * (PACE_GAIN * learner.confirmation / 50 - PACE_DRAG)
+    change = n * (PACE_GAIN * learner.confirmation - PACE_DRAG)
     return min(1.0, max(MIN_PACE, pace * math.exp(min(1.0, max(-1.0, change)))))
 
 
 def paced_step(
     region: TrustRegion, learner: Learner, n: int, breadth: float, pace: float, narrowed: bool
 ) -> tuple[Move, float]:
-    """The step after a batch of `n`, and the bound on its change of entropy."""
+    """The step after a batch of `n`, and the bound on its change of entropy.
+
+    Exploration that is lost in the noise widens again, but only if it has `narrowed`.
+    """
     w, remembers = region.curvatures, learner.memory > 0
     n_params, error = len(w), math.sqrt(learner.error)
     curvature_trust, slope_trust = learner.trust
@@ -48,9 +51,7 @@ def paced_step(
     # Exploration shrinks only while it costs more than the noise and the slope still to be climbed;
     # any smaller, and its effect on the reward could no longer be measured.
     cost = w.sum() / 2
-    worth = NOISE_MARGIN * error * (breadth / USUAL_BREADTH) ** BREADTH_POWER + np.linalg.norm(
-        region.slopes
-    )
+    worth = NOISE_MARGIN * error * (breadth / USUAL_BREADTH) ** 0.8 + np.linalg.norm(region.slopes)
     excess = cost**4 / (cost**4 + worth**4)
     belief = (curvature_trust - DOUBT) / (1 - DOUBT)
     share = excess * belief if belief > 0 else narrowed * belief

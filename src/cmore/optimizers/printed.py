@@ -39,6 +39,10 @@ class Printed:
             data.params, data.contexts, data.rewards, self.model, options.memory or 0.0
         )
 
+        state = replace(self, estimator=estimator, rollouts=data, model=model)
+        if data.rewards.min() == data.rewards.max():  # the penalty alone would shape the model
+            return Step(policy, state)
+
         factor = policy.factor
         constant = factor.T @ (2 * model.A @ policy.offset + model.r1)
         linear = 2 * factor.T @ (model.A @ policy.gain + model.D)
@@ -56,7 +60,6 @@ class Printed:
             "memory": options.memory or 0.0,
             "model_error": self._held_out_error(batch),
         }
-        state = replace(self, estimator=estimator, rollouts=data, model=model)
         return Step(moved(policy, move, constant, linear), state, notes)
 
     def _held_out_error(self, batch: Rollouts) -> float | None:

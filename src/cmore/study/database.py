@@ -35,7 +35,7 @@ _DTYPES = {b"B": "u1", b"f": "<f4", b"d": "<f8"}
 
 
 class ConflictError(ValueError):
-    """The study's contents rule the request out: an unknown trial, or a different reward for one."""
+    """The study rules the request out: an unknown trial, or a different reward for one."""
 
 
 @contextmanager

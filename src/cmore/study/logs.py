@@ -44,7 +44,7 @@ def read_log(
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> Log:
-    """Read the contexts and parameters of a study with these `settings`, and `rewards` if wanted."""
+    """Read contexts and parameters as `settings` describes them, and `rewards` if wanted."""
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal: expected '.' or ',', got {decimal!r}")
     names, needed = settings.names, ["reward"] * rewards

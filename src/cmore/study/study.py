@@ -40,7 +40,7 @@ WHERE position > ? ORDER BY position LIMIT ?
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """One rollout. `status` is "pending", "completed" or "failed"; only one completed has a reward."""
+    """One rollout. `status` is "pending", "completed" or "failed", the last with no reward."""
 
     id: int
     params: Array

@@ -5,6 +5,7 @@ import csv
 import io
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -100,19 +101,14 @@ def read_table(
         raise ValueError(f"{path}: expected a table of at most {MAX_BYTES:,} bytes, got {size:,}")
     text = _decode(path, encoding)
     widest: list[str] = []
-    for delimiter in ",;\t":
-        # Not strict: until the delimiter is known, a title's quotes need not make sense.
-        reader = csv.reader(
-            io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True
-        )
-        try:
-            for cells in islice(reader, _TITLE_ROWS):
+    for number, line in enumerate(islice(io.StringIO(text, newline=""), _TITLE_ROWS), 1):
+        for delimiter in ",;\t":
+            with suppress(csv.Error):  # a title need not be valid CSV
+                cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
                 table = Table(path, delimiter, [cell.strip() for cell in cells], [], [])
                 widest = max(widest, table.header, key=lambda row: sum(map(bool, row)))
                 if is_header(table):
-                    return _with_rows(table, text, reader.line_num)
-        except csv.Error:
-            continue
+                    return _with_rows(table, text, number)
     shown = ", ".join(map(repr, widest[:12])) + (", ..." if len(widest) > 12 else "")
     hint = "" if text.isascii() else " (if these look garbled, give --encoding)"
     raise ValueError(f"{path}: expected a header row with {wanted}, got {shown or 'nothing'}{hint}")

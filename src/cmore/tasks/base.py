@@ -68,7 +68,7 @@ class Task(ABC):
         return stream(self.seed, purpose, index)
 
     def score(self, predict: Callable[[Array], Array]) -> dict[str, float]:
-        """The mean `reward` of `predict`, and its share of `hits`, on situations never trained on."""
+        """The mean `reward` of `predict`, and its share of `hits`, on fresh situations."""
         situations = self.sample(self.n_scored, self.stream("scoring"))
         return self.rollout(predict(situations.contexts), situations.truth).means()
 

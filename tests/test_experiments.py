@@ -1,0 +1,108 @@
+"""`cmore run` and `cmore reproduce`."""
+
+import csv
+import signal
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import command, same_policy
+from PIL import Image
+
+import cmore
+from cmore.experiments.methods import TUNED
+from cmore.experiments.protocols import EXPERIMENTS
+from cmore.experiments.single import build_task
+from cmore.experiments.trials import run_missing
+from cmore.report.paper import write_experiment
+
+
+def rows(path):
+    return list(csv.DictReader(Path(path).read_text().splitlines()))
+
+
+def test_a_run_writes_its_results_and_never_overwrites_them(cli):
+    out = cli("run", "planar-arm", "--iterations", 3).out
+    folder = Path("runs/planar-arm-1")
+    assert "after 150 rollouts: reward" in out
+    assert [row["rollouts"] for row in rows(folder / "history.csv")] == ["50", "100", "150"]
+    policy = cmore.LinearGaussianPolicy.load(folder / "policy.npz")
+    assert same_policy(policy, cmore.load(folder / "checkpoint.npz").policy)
+    for name, frames in [
+        ("learning_curve.png", 1),
+        ("context_directions.png", 1),
+        ("before_after.gif", 20),
+    ]:
+        with Image.open(folder / name) as picture:
+            assert picture.n_frames >= frames
+    assert "--resume" in cli("run", "planar-arm", "--out", folder, code=3).err
+    assert "seed: expected 0" in cli("run", "planar-arm", "--resume", "--seed", 1, code=2).err
+
+
+def test_ctrl_c_leaves_a_checkpoint_that_resumes_bit_for_bit(cli):
+    line = ["run", "quadratic", "--method", "ccmaes", "--seed", 3]
+    with subprocess.Popen(
+        command(*line, "--out", "a", "--iterations", 10**6), stderr=-1
+    ) as process:
+        process.stderr.readline()
+        process.send_signal(signal.SIGINT)
+        assert process.wait() == 130
+    total = cmore.load("a/checkpoint.npz").rollouts // 35 + 20
+    cli("run", "quadratic", "--out", "a", "--resume", "--iterations", total)
+    cli(*line, "--out", "b", "--iterations", total)
+    assert Path("a/policy.npz").read_bytes() == Path("b/policy.npz").read_bytes()
+    assert rows("a/history.csv") == rows("b/history.csv")
+
+
+def test_arm6_takes_photographs(cli):
+    Path("photos").mkdir()
+    for i in range(3):
+        Image.new("RGB", (64, 48), (0, 80 * i, 0)).save(f"photos/{i}.png")
+    Path("photos/balls.csv").write_text(
+        "image,x,y,z\n" + "".join(f"{i}.png,0.5,0.{i},0.4\n" for i in range(3))
+    )
+    seen = build_task({"task": "arm6", "seed": 0, "images": "photos"}).sample(
+        9, np.random.default_rng(0)
+    )
+    np.testing.assert_allclose(
+        seen.contexts[..., 1].mean((1, 2)), seen.truth[:, 1] * 800 / 127.5 - 1, atol=0.1
+    )
+    out = cli("run", "arm6", "--images", "photos", "--iterations", 1).out
+    assert "before_after.gif" in out and "unseen" not in out
+
+
+@pytest.mark.parametrize("method", TUNED["planar-arm"])
+def test_every_method_updates_from_pixels(method):
+    task = cmore.tasks.PlanarArm()
+    optimizer = TUNED["planar-arm"][method].build(task)
+    while not optimizer.history:
+        task.practise(optimizer)
+    assert optimizer.policy.gain.any()
+
+
+def test_reproduce_runs_only_the_trials_that_are_missing(cli):
+    line = ["reproduce", "quadratic-pca", "--quick", "--jobs", 2, "--out", "out"]
+    cli(*line)
+    table = rows("out/quadratic-pca.csv")
+    assert {row["method"] for row in table} == {
+        "cmore default",
+        *(f"dz = {n}" for n in (3, 6, 10, 20)),
+    }
+    lost, *kept = sorted(Path("out/trials").iterdir())
+    lost.unlink()
+    times = [path.stat().st_mtime_ns for path in kept]
+    cli(*line)
+    assert [path.stat().st_mtime_ns for path in kept] == times
+    assert rows("out/quadratic-pca.csv") == table
+    assert Path("out/quadratic-pca.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", EXPERIMENTS)
+def test_every_figure_is_drawn(name, tmp_path):
+    experiment = EXPERIMENTS[name].sized(None, quick=True)
+    list(run_missing(experiment.all_jobs(), tmp_path, 1))
+    summary, written = write_experiment(name, experiment, tmp_path, tmp_path)
+    assert len(summary) == len(experiment.lines)
+    assert all(path.stat().st_size > 1000 for path in written)

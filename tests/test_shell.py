@@ -1,0 +1,127 @@
+"""The study's commands."""
+
+import csv
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import best, cost, reward, sample, shell
+from PIL import Image
+
+import cmore
+
+INIT = ["--params", 3, "--sigma", 1, "--context-shape", 2, "--batch-size", 10, "--seed", 0]
+NAMES = ["=1+1", "<b>$x^$", "'); DROP TABLE trials;--"]
+
+
+def test_ask_and_tell_learn_a_policy_that_exports(cli):
+    cli("init", "s.db", *INIT, "--mean=-1,0,1", "--bounds=-5:5")
+    for context in sample(120, np.random.default_rng(0)):
+        asked = json.loads(cli("ask", "s.db", f"--context={context[0]},{context[1]}").out)
+        value = reward(np.array(asked["params"]), context)
+        cli("tell", "s.db", "--trial", asked["trial"], "--reward", f"{value:e}")
+    cli("ask", "s.db", "--context", "-1,0")
+    assert json.loads(cli("tell", "s.db", "--trial", 121, "--failed").out)["status"] == "failed"
+    counts = json.loads(cli("status", "s.db", "--json").out)
+    assert counts == {"completed": 120, "pending": 0, "failed": 1, "updates": 12}
+    cli("export", "s.db", "--policy", "p.npz")
+    policy = cmore.LinearGaussianPolicy.load("p.npz")
+    assert cost(policy) < 1e-3
+    predicted = json.loads(cli("predict", "s.db", "--context=0.1,-0.5").out)["params"]
+    assert predicted == policy.predict([0.1, -0.5]).tolist()
+
+
+def test_the_shell_and_python_see_the_same_picture(cli):
+    pixels = np.random.default_rng(0).integers(0, 256, (48, 64, 3)).astype(np.uint8)
+    Image.fromarray(pixels).save("frame.png")
+    cli("init", "s.db", "--params", 2, "--sigma", 1, "--context-shape", "24x32x3")
+    cli("ask", "s.db", "frame.png")
+    study = cmore.Study("s.db")
+    np.testing.assert_array_equal(study.ask(pixels).context, next(study.trials()).context)
+
+
+def test_trials_export_exactly_with_names_as_text(cli):
+    for name in ("a.db", "b.db"):
+        cli("init", name, *INIT, "--names", ",".join(NAMES), "--context-names", "@x,<script>")
+    study = cmore.Study("a.db")
+    for i, context in enumerate(sample(13, np.random.default_rng(0))):
+        trial = study.ask(context)
+        if i:
+            study.tell(trial.id, reward(trial.params, context) if i != 5 else np.nan)
+    cli("export", "a.db", "--trials", "t.csv")
+    header = next(csv.reader(Path("t.csv").read_text().splitlines()))
+    assert header[3:] == ["'=1+1", *NAMES[1:], "'@x", "<script>"]
+    for name, new in [("b.db", 12), ("b.db", 0), ("a.db", 0)]:
+        assert json.loads(cli("import", name, "t.csv").out)["imported"] == new
+    np.testing.assert_array_equal(cmore.Study("b.db").policy.gain, study.policy.gain)
+    cli("report", "a.db")
+    page = Path("report.html").read_text()
+    assert "&lt;script&gt;" in page
+    assert "<script>" not in page and "<b>" not in page
+
+
+def test_init_imitates_demonstrations(cli):
+    contexts = sample(20, np.random.default_rng(0))
+    np.savetxt(
+        "d.csv",
+        np.hstack([contexts, best(contexts)]),
+        delimiter=",",
+        header="x,y,p0,p1,p2",
+        comments="",
+    )
+    cli("init", "s.db", "--params", 3, "--context-shape", 2, "--demos", "d.csv")
+    assert cost(cmore.Study("s.db").policy) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("line", "code", "message"),
+    [
+        ("init s.db --params 1 --sigma 1 --context-shape 1", 3, "never overwrites"),
+        ("init n.db --params 2 --sigma 1,2,3 --context-shape 1", 2, "--sigma"),
+        ("init n.db --params 2 --sigma 1 --context-shape 3x", 2, "--context-shape"),
+        ("init n.db --params 2 --sigma 1 --context-shape 99999x99999x3", 2, "at most 1,000,000"),
+        ("init n.db --params 2 --sigma 1 --context-shape 1 --names a,A", 2, "names"),
+        ("init no/n.db --params 2 --sigma 1 --context-shape 1", 2, "no folder"),
+        ("ask n.db --context 1,2", 2, "no study"),
+        ("ask s.db", 2, "neither"),
+        ("ask s.db --context 1", 2, "expected shape (2,)"),
+        ("ask s.db --context 1,nan", 2, "finite"),
+        ("ask s.db gone.png", 2, "gone.png"),
+        ("tell s.db --trial 9 --reward 1", 3, "no trial 9"),
+        ("tell s.db --trial 1", 2, "neither"),
+        ("import s.db gone.csv", 2, "gone.csv"),
+        ("export s.db --trials s.db", 3, "never overwritten"),
+        ("export s.db --policy no/p.npz", 2, "no/p.npz"),
+        ("report s.db --out s.db", 3, "never overwritten"),
+    ],
+)
+def test_a_mistake_gets_one_line_and_changes_nothing(cli, line, code, message):
+    cli("init", "s.db", *INIT)
+    before = Path("s.db").read_bytes()
+    result = cli(*line.split(), code=code)
+    assert result.out == ""
+    assert result.err.startswith("error: ") and result.err.count("\n") == 1
+    assert message in result.err
+    assert [path.read_bytes() for path in Path().iterdir()] == [before]
+
+
+def test_the_pipe_answers_every_line_and_survives_bad_ones(cli):
+    cli("init", "s.db", *INIT)
+    lines = [
+        '\ufeff{"op": "ask", "context": [1, 2], "id": "a"}',
+        "not json",
+        "[1]",
+        '{"op": "tell", "trial": 1, "rewrad": 1}',
+        '{"op": "tell", "trial": 1, "reward": "high"}',
+        '{"op": "ask", "context": {"a": 1}}',
+        '{"op": "tell", "trial": 2, "reward": 1}',
+        '{"op": "tell", "trial": 1, "reward": 1}',
+        '{"op": "predict", "context": [1, 2]}',
+    ]
+    done = shell("pipe", "s.db", input="\r\n\n".join(lines))
+    replies = [json.loads(line) for line in done.stdout.splitlines()]
+    assert (done.returncode, done.stderr) == (0, "")
+    assert [reply.get("code") for reply in replies] == [None, 2, 2, 2, 2, 2, 3, None, None]
+    assert (replies[0]["id"], replies[0]["trial"]) == ("a", 1)
+    assert replies[-2:] == [{"trial": 1, "status": "completed"}, {"params": [0, 0, 0]}]
