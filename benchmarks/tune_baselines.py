@@ -8,27 +8,29 @@ Each baseline gets five settings per task, the paper's among them: at full lengt
 
 import os
 import sys
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from cmore.experiments.methods import METHODS, TASKS, nuclear_on_images, pca_on_images
 from cmore.experiments.trials import Job, run_missing
-from cmore.models import APG, Ridge, RidgePCA
+from cmore.models import NuclearNorm, Ridge, RidgePCA
 
 # (KL bound, entropy decay, λ)
 ARM_STEPS = [(0.05, 0.9998, 1e-2), (0.05, 0.9998, 10.0), (0.3, 0.9995, 0.3), (0.3, 0.9995, 100.0)]
 QUADRATIC_STEPS = [(0.9, 0.99, 1e-9), (3.0, 0.98, 1e-9), (0.9, 0.99, 1e-2), (3.0, 0.97, 1e-13)]
 
 
-def steps(settings, model):
+def steps(settings: list[tuple], model: Callable) -> list[dict[str, Any]]:
     return [
         {"kl_bound": kl, "entropy_decay": decay, "model": model(l2), "kl_stop": 0.0}
         for kl, decay, l2 in settings
     ]
 
 
-def table(names, *rows):
+def table(names: str, *rows: tuple) -> list[dict[str, Any]]:
     return [dict(zip(names.split(), row, strict=True)) for row in rows]
 
 
@@ -49,10 +51,7 @@ ARM_GRID = {
 }
 GRID = {
     "quadratic": {
-        "nuclear": [
-            {"model": APG(1e-5, nuclear, printed=True, step_size=step), "kl_stop": 0.0}
-            for nuclear, step in [(2e-5, 1e-3), (2e-5, 1e-2), (2e-4, 1e-2), (2e-6, 1e-4)]
-        ],
+        "nuclear": steps(QUADRATIC_STEPS, lambda l2: NuclearNorm(l2, 1e4 * l2, 1e-12, 10)),
         "ridge": steps(QUADRATIC_STEPS, Ridge),
         "ridge-pca": steps(QUADRATIC_STEPS, lambda l2: RidgePCA(20, l2)),
         "creps": table(
@@ -69,7 +68,7 @@ GRID = {
 }
 
 
-def main(folder):
+def main(folder: Path) -> None:
     for task, grid in GRID.items():
         seeds, share, metric = (
             ([100, 101], 1, "log_reward") if task == "quadratic" else ([100], 2, "reward")

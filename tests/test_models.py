@@ -16,9 +16,7 @@ def problem(n, n_contexts, concave=True, seed=0):
     rng = np.random.default_rng(seed)
     theta, c = rng.standard_normal((n, 3)), rng.standard_normal((n, n_contexts)) / n_contexts**0.5
     curvature = np.array([-2, -3, -2 if concave else 3])
-    rewards = (
-        theta**2 @ curvature + 3 * theta[:, 0] * c[:, 0] + 5 * n_contexts * c[:, 1] ** 2 + c[:, 0]
-    )
+    rewards = theta**2 @ curvature + 3 * theta[:, 0] * c[:, 0] + 5 * c[:, 1] ** 2 + c[:, 0]
     return theta, c, rewards + 0.1 * rng.standard_normal(n)
 
 
@@ -41,8 +39,8 @@ def by_cvxpy(theta, c, rewards, l2, nuclear, prior=0, weights=1, freedom=1):
 def test_nuclear_norm_agrees_with_cvxpy(n, n_contexts, concave, with_prior):
     data = problem(n, n_contexts, concave)
     prior = NuclearNorm(0.1, 0.02).fit(*problem(8, n_contexts, seed=1)) if with_prior else None
-    model = NuclearNorm(0.02, 0.01).fit(*data, prior=prior)
-    expected = by_cvxpy(*data, 0.02, 0.01, to_matrix(prior) if prior else 0)
+    model = NuclearNorm(0.02, 0.05 / n_contexts).fit(*data, prior=prior)
+    expected = by_cvxpy(*data, 0.02, 0.05 / n_contexts, to_matrix(prior) if prior else 0)
     np.testing.assert_allclose(to_matrix(model), expected, atol=1e-5)
     assert (np.linalg.eigvalsh(model.A)[-1] < -1e-3) == concave  # the constraint is idle or active
     assert 0 < model.rank == np.linalg.matrix_rank(expected[3:-1, 3:-1], 1e-6) < n_contexts
@@ -59,10 +57,10 @@ def test_the_defaults_weighted_problem_agrees_with_cvxpy():
 
 def test_a_large_fit_meets_the_optimality_conditions():
     theta, c, rewards = problem(150, 400)
-    model = NuclearNorm(1e-3, 2e-3).fit(theta, c, rewards)
+    model = NuclearNorm(1e-3, 1e-5).fit(theta, c, rewards)
     residuals = (model.predict(theta, c) - rewards) / 150
     np.testing.assert_allclose((theta.T * residuals) @ c, -1e-3 * model.D, atol=1e-8)
-    subgradient = -((c.T * residuals) @ c + 1e-3 * model.B) / 2e-3
+    subgradient = -((c.T * residuals) @ c + 1e-3 * model.B) / 1e-5
     assert model.rank > 0
     assert np.linalg.norm(subgradient, 2) < 1 + 1e-5
     signed = model.directions * np.sign(model.eigenvalues)

@@ -61,6 +61,15 @@ def test_trials_export_exactly_with_names_as_text(cli):
     assert "<script>" not in page and "<b>" not in page
 
 
+def test_context_columns_are_matched_by_name_after_the_first_import(cli):
+    cli("init", "s.db", *INIT)
+    Path("a.csv").write_text("mass,wind,p0,p1,p2,reward\n1,2,0,0,0,5\n")
+    Path("b.csv").write_text("Wind,note,Mass,p0,p1,p2,reward\n4,calm,3,0,0,0,5\n")
+    assert "mass, wind" in cli("import", "s.db", "a.csv").err
+    cli("import", "s.db", "b.csv")
+    assert [trial.context.tolist() for trial in cmore.Study("s.db").trials()] == [[1, 2], [3, 4]]
+
+
 def test_init_imitates_demonstrations(cli):
     contexts = sample(20, np.random.default_rng(0))
     np.savetxt(

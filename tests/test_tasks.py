@@ -39,13 +39,13 @@ def test_the_planar_ball_is_drawn_where_it_is():
 
 
 def test_dmp_agrees_with_movement_primitives():
-    start, params = np.array([0.3, -1.0]), np.random.default_rng(0).normal(size=(4, 2, 6))
-    ours = DMP(start, duration=1.5, n_steps=150).trajectories(params.reshape(4, 12))
+    start, params = np.array([0.3, -1.0]), np.random.default_rng(0).normal(size=(2, 2, 6))
+    ours = DMP(start, duration=1.5, n_steps=150).trajectories(params.reshape(2, 12))
     for each, trajectory in zip(params, ours, strict=True):
-        reference = Reference(2, 1.5, dt=0.01, n_weights_per_dim=5)
+        reference = Reference(2, 1.5, dt=0.0005, n_weights_per_dim=5)
         reference.configure(start_y=start, goal_y=each[:, 5].copy())
         reference.set_weights(25 * 6.25 * each[:, :5].ravel())
-        np.testing.assert_allclose(trajectory, reference.open_loop()[1], atol=0.02)
+        np.testing.assert_allclose(trajectory, reference.open_loop()[1][::20], atol=3e-3)
 
 
 def test_dmp_fits_a_demonstration():

@@ -54,6 +54,7 @@ def init(
             raise ValueError("expected --mean or --demos to give the start, got both")
         settings = Settings(shape, batch_size, *labels, 0)
         log = read_log(demos, settings, rewards=False, encoding=encoding, decimal=decimal)
+        labels = log.settings.names, log.settings.context_names
         contexts = [context for context, _, _ in log]
         policy = imitate(contexts, log.params, sigma=spread, bounds=limits)
     elif spread is None:
@@ -84,8 +85,9 @@ def import_(
     study = Study(path)
     log = read_log(table, study._settings, rewards=True, encoding=encoding, decimal=decimal)
     new = study.add(log)
-    shown = ", ".join(log.context_columns[:8]) + ", ..." * (len(log.context_columns) > 8)
-    say(f"the context came from the column(s): {shown or 'none'}")
+    if (labels := log.settings.context_names) != study._settings.context_names:
+        study._name_contexts(labels)
+        say(f"the context's columns are taken to be, from now on: {', '.join(labels)[:200]}")
     print(json.dumps({"imported": new, "already_present": len(log.rewards) - new}))
 
 

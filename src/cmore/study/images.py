@@ -106,7 +106,7 @@ def _fitted(pixels: Array, shape: Shape) -> Array:
         values = plane(channel)
         if has_alpha and not keeps_alpha:  # over a white background
             values += (white - values) * (1 - plane(-1) / white)
-        small = Image.fromarray(values).resize(shape[1::-1], Image.Resampling.BILINEAR)
+        small = Image.fromarray(values).resize((shape[1], shape[0]), Image.Resampling.BILINEAR)
         planes.append(np.asarray(small, dtype=np.float64))
     alpha = planes.pop() if has_alpha else np.full(shape[:2], white)
     if len(planes) == 3 and wanted < 3:

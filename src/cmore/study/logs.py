@@ -13,7 +13,7 @@ import numpy as np
 from cmore._checks import Array
 from cmore._storage import PathLike, atomic_write
 from cmore.study.images import to_context
-from cmore.study.settings import RESERVED, Settings, header_key, numbered
+from cmore.study.settings import RESERVED, Settings, check_names, header_key, numbered
 from cmore.study.study import Trial
 from cmore.study.tables import Table, read_table
 
@@ -25,11 +25,15 @@ _NO_REWARD = ("failed", "fail", "na", "n/a", "#n/a")
 
 @dataclass(frozen=True)
 class Log:
-    """A table's `params` and `rewards` (NaN if it has none); pictures are read on demand."""
+    """A table's `params` and `rewards` (NaN if it has none); pictures are read on demand.
+
+    Context columns taken in file order lend `settings` their names. The study keeps these, so that
+    a later table with its columns in another order is not misread.
+    """
 
     params: Array
     rewards: Array
-    context_columns: list[str]
+    settings: Settings
     _contexts: Iterator[Array]
 
     def __iter__(self) -> Iterator[tuple[Array, Array, float]]:
@@ -62,7 +66,8 @@ def read_log(
         raise ValueError(f"{path}: expected at most {MAX_VALUES:,} context values; split the table")
 
     params = _columns(table, names, _PARAM_PREFIXES) or []
-    columns, pictures = _context_columns(table, settings, params)
+    columns, found_by = _context_columns(table, settings, params)
+    pictures = found_by == "paths"
     finite = params if pictures else params + columns
     values = table.numbers(finite + reward, decimal)
     if len(bad := np.argwhere(~(np.abs(values[:, : len(finite)]) <= 1e100))):
@@ -77,7 +82,14 @@ def read_log(
         )
     )
     scores = values[:, -1] if rewards else np.full(len(values), math.nan)
-    return Log(values[:, : len(params)], scores, [table.header[c] for c in columns], contexts)
+    if found_by == "order":
+        headers = [table.header[column] for column in columns]
+        try:
+            _, labels = check_names(names, headers, len(names), len(headers))
+        except ValueError as error:
+            raise ValueError(f"{path}: the context's columns need usable {error}") from None
+        settings = replace(settings, context_names=labels)
+    return Log(values[:, : len(params)], scores, settings, contexts)
 
 
 def read_photographs(folder: Path, shape: tuple[int, ...]) -> tuple[Array, Array]:
@@ -125,19 +137,20 @@ def _columns(table: Table, names: Sequence[str], prefixes: Sequence[str]) -> lis
     return None
 
 
-def _context_columns(table: Table, settings: Settings, params: list[int]) -> tuple[list[int], bool]:
-    """The context's columns, and whether that is a single one of paths."""
+def _context_columns(table: Table, settings: Settings, params: list[int]) -> tuple[list[int], str]:
+    """The context's columns, found by their "names", by their "order", or as one of "paths"."""
     if not settings.context_size:
-        return [], False
-    if found := _columns(table, settings.context_labels(), _CONTEXT_PREFIXES):
-        return found, False
+        return [], "names"
+    for labels in (settings.context_labels(), numbered("c", settings.context_size)):
+        if found := _columns(table, labels, _CONTEXT_PREFIXES):
+            return found, "names"
     keys = {i: header_key(name) for i, name in enumerate(table.header) if name and i not in params}
     for column, key in keys.items():
         if key in _IMAGE_COLUMNS and table.rows[0][column].rpartition(".")[2].isalpha():
-            return [column], True
+            return [column], "paths"
     rest = [column for column, key in keys.items() if key not in RESERVED]
     if len(rest) == settings.context_size and not settings.context_names:
-        return rest, False
+        return rest, "order"
     labels = settings.context_labels()
     raise ValueError(
         f"{table.path}: expected the context as an 'image' column of paths or as the "

@@ -36,8 +36,9 @@ class Settings:
 
     @staticmethod
     def from_json(text: str) -> "Settings":
-        items = json.loads(text).items()
-        return Settings(**{key: tuple(v) if isinstance(v, list) else v for key, v in items})
+        fields = json.loads(text)
+        fields |= {key: tuple(v) for key, v in fields.items() if isinstance(v, list)}
+        return Settings(**fields)
 
 
 def numbered(prefix: str, n: int) -> tuple[str, ...]:

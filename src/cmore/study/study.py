@@ -8,7 +8,7 @@ import sqlite3
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,12 +16,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cmore import _storage
-from cmore._checks import Array, count, moderate, shaped
+from cmore._checks import Array, count, moderate, real_array, shaped
 from cmore._streams import stream
-from cmore.contexts import Features, as_batch
+from cmore.contexts import Features
 from cmore.policy import LinearGaussianPolicy, policy_content, policy_from_content
 from cmore.study import database, ranges
 from cmore.study.database import ConflictError, pack, unpack
+from cmore.study.images import to_context
 from cmore.study.settings import Settings, check_names, check_size
 
 if TYPE_CHECKING:  # these load SciPy, which an `ask` has no need of
@@ -122,8 +123,9 @@ class Study:
                 raise ConflictError(f"there is no trial {trial} in {self.path.name}")
             known = db.execute("SELECT reward FROM results WHERE trial = ?", (trial,)).fetchone()
             if known is None:
-                blobs = db.execute("SELECT params, context FROM trials WHERE id = ?", (trial,))
-                _record(db, trial, told, _digest(*blobs.fetchone(), told))
+                query = "SELECT params, context FROM trials WHERE id = ?"
+                params, context = db.execute(query, (trial,)).fetchone()
+                _record(db, trial, told, _digest(params, context, told))
             elif known[0] != told:
                 first, second = ("failed" if r is None else repr(r) for r in (known[0], told))
                 raise ConflictError(f"trial {trial} is already told as {first}, not as {second}")
@@ -194,17 +196,19 @@ class Study:
             rows = db.execute(_UNUSED, (used, -1)).fetchall()
         return self._told(checkpoint, rows)
 
+    def _name_contexts(self, names: tuple[str, ...]) -> None:
+        self._settings = replace(self._settings, context_names=names)
+        with database.transaction(self.path, write=True) as db:
+            db.execute("UPDATE settings SET json = ?", (self._settings.to_json(),))
+
     def _context(self, context: Any) -> Array:
         shape = self._settings.context_shape
-        if len(shape) > 1 or not isinstance(context, np.ndarray | list | float):
-            from cmore.study.images import to_context
-
-            context = to_context(context, shape)
+        context = to_context(context, shape)
         if np.ndim(context) == 1 and np.size(context) == self._settings.context_size:
             context = np.reshape(context, shape)
         if np.shape(context) != shape and (shape, np.shape(context)) != ((1,), ()):
             raise ValueError(f"context: expected shape {shape}, got shape {np.shape(context)}")
-        return moderate("context", as_batch(context, shape)[0][0])
+        return moderate("context", real_array("context", context).reshape(shape))
 
     def _told(self, checkpoint: bytes, rows: list[Any]) -> Optimizer[Any]:
         from cmore.optimizers.base import Optimizer, from_bytes

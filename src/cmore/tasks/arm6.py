@@ -69,7 +69,8 @@ class Arm6(Task):
 
     def score(self, predict: Callable[[Array], Array]) -> dict[str, float]:
         """Scores each position 10 times with fresh noise, and adds those of 200 unseen ones."""
-        rng, scores = self.stream("scoring"), {}
+        rng = self.stream("scoring")
+        scores: dict[str, float] = {}
         for prefix, balls, times in (("", self._known, 10), ("unseen_", self._unseen, 1)):
             if balls is not None:
                 contexts = noisy(balls.contexts.repeat(times, axis=0), rng)

@@ -28,7 +28,7 @@ def project(points: Array) -> tuple[Array, Array]:
 
 def photograph(ball: Array, background: Array) -> Array:
     """The frame of a ball at a world position, in [0, 255], by casting rays at it."""
-    rows, columns = (np.indices(np.multiply(FRAME[:2], _SAMPLES)) + 0.5) / _SAMPLES - 0.5
+    rows, columns = (np.mgrid[: FRAME[0] * _SAMPLES, : FRAME[1] * _SAMPLES] + 0.5) / _SAMPLES - 0.5
     rays = np.dstack([columns - _MIDDLE[0], rows - _MIDDLE[1], np.full(rows.shape, _FOCAL)])
     rays /= np.linalg.norm(rays, axis=2, keepdims=True)
     centre = _AXES @ (ball - _EYE)
