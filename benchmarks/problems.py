@@ -93,6 +93,7 @@ SUITE = {
     "kinked": Problem(kink, 2, 1, 1000),
     "kinked-10": Problem(kink),
     "bump": Problem(bump, noise=0.05),
+    "wide-bump": Problem(bump, 30, 40, 10_000, noise=0.02, distance=0.7),
     "binary": Problem(miss, 3, 2),
     "digits": Problem(sphere, 5, 64, source=digits),
     "distractors": Problem(sphere, 5, 50, source=distractors),

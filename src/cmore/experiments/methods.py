@@ -44,7 +44,7 @@ def _pretrained(model: Any, contexts: Any) -> Estimator:
 
 
 def nuclear_on_images(l2: float = 1e-4) -> Estimator:
-    """The paper's candidates for λ*. Its own APG would take a day a trial: see docs/paper.md."""
+    """The paper's candidates for λ*. Its own APG would take about a day a trial: see docs/paper.md."""
     weights = (1e-7, 5e-7, 1e-6, 2e-6)
     return CrossValidated([NuclearNorm(l2, w * l2 / 1e-4, tolerance=1e-4) for w in weights])
 
@@ -66,7 +66,7 @@ _ARM_METHODS = {
     "ccmaes": Method(CCMAES, {"components": 30}, 1000),
 }
 
-# The settings that the paper states. `protocols.TUNED` has what tuning changed.
+# The settings that the paper states. It has no C-CMA-ES, whose settings here are where tuning starts.
 METHODS: dict[str, dict[str, Method]] = {
     "quadratic": {
         "default": _DEFAULT,
@@ -80,4 +80,35 @@ METHODS: dict[str, dict[str, Method]] = {
     "arm6": _ARM_METHODS,
 }
 
-TUNED = METHODS
+_SLOW = {"kl_bound": 0.05, "entropy_decay": 0.9998}
+_ARM_WINNERS: dict[str, dict[str, Any]] = {
+    "nuclear": {**_SLOW, "model": nuclear_on_images(10.0)},
+    "creps": {"kl_bound": 0.05, "components": 40, "window": 1000, "l2": 1.0},
+    "ccmaes": {"batch_size": 500, "components": 60, "l2": 1.0},
+}
+_FAST = {"kl_bound": 3.0, "entropy_decay": 0.97, "kl_stop": 0.0}
+
+# What benchmarks/tune_baselines.py found best.
+_WINNERS: dict[str, dict[str, dict[str, Any]]] = {
+    "quadratic": {
+        "nuclear": {**_FAST, "model": NuclearNorm(1e-13, 1e-9, 1e-12, 10)},
+        "ridge": {**_FAST, "model": Ridge(1e-13)},
+        "ridge-pca": {"model": RidgePCA(20, 1e-2), "kl_stop": 0.0},
+        "creps": {"kl_bound": 0.3},
+        "ccmaes": {"batch_size": 210, "l2": 1.0},
+    },
+    "planar-arm": {
+        **_ARM_WINNERS,
+        "ridge": {**_SLOW, "model": Ridge(1e-2)},
+        "ridge-pca": {**_SLOW, "model": pca_on_images(1e-2)},
+    },
+    "arm6": {
+        **_ARM_WINNERS,
+        "ridge": {**_SLOW, "model": Ridge(10.0)},
+        "ridge-pca": {"kl_bound": 0.3, "entropy_decay": 0.9995, "model": pca_on_images(0.3)},
+    },
+}
+TUNED = {
+    task: {name: method.but(**_WINNERS[task].get(name, {})) for name, method in methods.items()}
+    for task, methods in METHODS.items()
+}

@@ -54,7 +54,11 @@ def _experiment(task: str, metric: str, trials: int, lines: list[Line]) -> Exper
 
 
 def _comparison(task: str) -> list[Line]:
-    stated = [Line(LABELS[name], method) for name, method in METHODS[task].items()]
+    """The default, the methods that the paper runs on `task`, and every method after tuning."""
+    shown = (
+        ("nuclear", "ridge-pca") if task == "arm6" else ("nuclear", "ridge", "ridge-pca", "creps")
+    )
+    stated = [Line(LABELS[name], METHODS[task][name]) for name in ("default", *shown)]
     return stated + [Line(LABELS[name], method, "tuned") for name, method in TUNED[task].items()]
 
 
@@ -66,7 +70,7 @@ _PCA_SWEEP = [
 ]
 _CREPS_SWEEP = [
     Line(f"dz = {dz}", METHODS["planar-arm"]["creps"].but(kl_bound=kl, components=dz), f"ε = {kl}")
-    for kl in (0.1, 0.5, 0.9)
+    for kl in (0.1, 0.9)
     for dz in (10, 20, 30, 40)
 ]
 

@@ -46,7 +46,7 @@ def render(source: Source) -> str:
     rewards = [record.reward for record in history if record.reward is not None]
     facts = {name: f"{value:,}" for name, value in source.counts.items()}
     facts |= (
-        {"first batch": f"{rewards[0]:.4g}", "latest batch": f"{rewards[-1]:.4g}"}
+        {"first reward": f"{rewards[0]:.4g}", "latest reward": f"{rewards[-1]:.4g}"}
         if rewards
         else {}
     )

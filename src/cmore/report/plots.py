@@ -28,6 +28,7 @@ def styled(axes: Axes, xlabel: str, ylabel: str) -> Axes:
     """`axes` with labels, a faint grid and no box."""
     axes.set(xlabel=xlabel, ylabel=ylabel)
     axes.grid(alpha=0.25)
+    axes.set_axisbelow(True)
     axes.spines[["top", "right"]].set_visible(False)
     return axes
 
@@ -60,7 +61,10 @@ def diagnostic(history: Sequence[Record], field: str, label: str) -> Figure | No
     axes = styled(figure.subplots(), "rollouts", label)
     axes.plot(x, y, color=BLUE, marker=_marker(x))
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
-    if field != "entropy" and y.min() > 0 and y.max() > 50 * y.min():
+    if field == "rank":
+        axes.set_ylim(0, y.max() + 1)
+        axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+    elif field != "entropy" and y.min() > 0 and y.max() > 50 * y.min():
         axes.set_yscale("log")
     if field == "model_error":
         axes.axhline(1, color="grey", ls="--", lw=1)
