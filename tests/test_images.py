@@ -36,6 +36,11 @@ def test_a_picture_gives_one_context_in_every_form(pixels, tmp_path):
             np.testing.assert_array_equal(context, to_context(np.dstack([grey] * 3), shape))
 
 
+def test_a_small_matrix_is_never_resized():
+    matrix = np.arange(6).reshape(3, 2)
+    np.testing.assert_array_equal(to_context(matrix, (2, 3)), matrix)
+
+
 def test_sixteen_bits_keep_their_precision(tmp_path):
     levels = np.arange(48, dtype=np.uint16).reshape(6, 8)
     context = to_context(saved(Image.fromarray(levels), tmp_path / "a.tiff"), (6, 8))

@@ -44,7 +44,7 @@ def _pretrained(model: Any, contexts: Any) -> Estimator:
 
 
 def nuclear_on_images(l2: float = 1e-4) -> Estimator:
-    """The paper's candidates for λ*. Its own APG would take about a day a trial: see docs/paper.md."""
+    """The paper's candidates for λ*. docs/paper.md says why this is not its APG."""
     weights = (1e-7, 5e-7, 1e-6, 2e-6)
     return CrossValidated([NuclearNorm(l2, w * l2 / 1e-4, tolerance=1e-4) for w in weights])
 
@@ -66,7 +66,7 @@ _ARM_METHODS = {
     "ccmaes": Method(CCMAES, {"components": 30}, 1000),
 }
 
-# The settings that the paper states. It has no C-CMA-ES, whose settings here are where tuning starts.
+# The settings that the paper states. It has no C-CMA-ES, whose tuning starts from these.
 METHODS: dict[str, dict[str, Method]] = {
     "quadratic": {
         "default": _DEFAULT,

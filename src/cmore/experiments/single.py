@@ -57,7 +57,7 @@ class Run:
     def save(self, path: Path) -> None:
         """Write a checkpoint that `cmore.load` reads too."""
         extra = {"recipe": self.recipe, "scores": self.scores, "extremes": self.extremes}
-        write_file(path, to_bytes(self.optimizer, extra))
+        write_file(path, to_bytes(self.optimizer, extra=extra))
 
     def practise(self, task: Task) -> None:
         """Run one batch."""

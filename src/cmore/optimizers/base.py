@@ -239,8 +239,12 @@ def mean_and_std(rewards: Array) -> tuple[float, float]:
     return peak * float(np.mean(rewards / peak)), peak * float(np.std(rewards / peak))
 
 
-def to_bytes(optimizer: Optimizer[Any], extra: dict[str, Any] | None = None) -> bytes:
-    """A checkpoint of `optimizer`. `extra` lets the loop that drives it store its own progress."""
+def to_bytes(optimizer: Optimizer[Any], **changes: Any) -> bytes:
+    """A checkpoint of `optimizer`.
+
+    The loop that drives it can store its own progress as `extra`, and a study that keeps the policy
+    apart can leave it out with `policy=None`.
+    """
     ours = next(c for c in type(optimizer).__mro__ if c.__module__.startswith("cmore."))
     content = {
         "optimizer": ours.__name__,
@@ -252,17 +256,20 @@ def to_bytes(optimizer: Optimizer[Any], extra: dict[str, Any] | None = None) -> 
         "failed": optimizer.failed,
         "history": to_columns(optimizer.history),
         "state": optimizer._state,
-        "extra": extra or {},
+        "extra": {},
     }
-    return _storage.dumps("checkpoint", content)
+    return _storage.dumps("checkpoint", content | changes)
 
 
 def from_bytes(
-    data: bytes, source: str, features: Features | None = None
+    data: bytes,
+    source: str,
+    features: Features | None = None,
+    policy: LinearGaussianPolicy | None = None,
 ) -> tuple[Optimizer[Any], dict[str, Any]]:
     """The optimiser and the `extra` of a checkpoint. Errors name `source`."""
     content = _storage.loads("checkpoint", data, source)
-    policy = policy_from_content(content.get("policy", {}), features, source)
+    policy = policy or policy_from_content(content.get("policy") or {}, features, source)
     with _storage.reading("checkpoint", source):
         optimizer = object.__new__(_OPTIMIZERS[content["optimizer"]])
         optimizer._policy = policy

@@ -26,19 +26,19 @@ def to_context(source: Any, shape: Shape) -> Array:
     name = "context"
     if isinstance(source, str | os.PathLike):
         name, source = os.fspath(source), _read(Path(source))
+    pictorial = bool(image_axes(shape))  # a small matrix of the wrong shape is not a photograph
     if isinstance(source, Image.Image):
         if not _is_picture(shape):
             raise ValueError(
                 f"{name} is a picture, but the study's contexts have shape {shape}, not "
                 "(height, width) or (height, width, channels)"
             )
-        source = _pixels(source)
+        source, pictorial = _pixels(source), True
     elif not isinstance(source, np.ndarray):
         source = real_array(name, source)
-    if source.dtype.kind not in "biuf" or not (_is_picture(shape) and _is_picture(source.shape)):
+    pictorial = source.dtype == np.uint8 or (pictorial and source.dtype.kind in "biuf")
+    if not (pictorial and _is_picture(shape) and _is_picture(source.shape)):
         return real_array(name, source)
-    if source.shape != shape and source.dtype.kind == "f" and not image_axes(shape):
-        return real_array(name, source)  # a small matrix of the wrong shape is not a photograph
     _check_pixels(name, *source.shape[:2])
     return real_array(name, _fitted(source, shape))
 

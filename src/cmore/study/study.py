@@ -98,8 +98,7 @@ class Study:
         """The current policy."""
         self._catch_up()
         with database.transaction(self.path) as db:
-            content = _storage.loads("policy", _saved(db, "policy"), str(self.path))
-        return policy_from_content(content, self._features, str(self.path))
+            return self._policy(db)
 
     def ask(self, context: Any) -> Trial:
         """Store a new trial for one context, and return it with the parameters to try."""
@@ -192,9 +191,13 @@ class Study:
         """A copy of the optimiser that has been told every result so far, with its `history`."""
         self._catch_up()
         with database.transaction(self.path) as db:
-            checkpoint, used = _saved(db, "checkpoint"), _used(db)
-            rows = db.execute(_UNUSED, (used, -1)).fetchall()
-        return self._told(checkpoint, rows)
+            saved = _saved(db, "checkpoint"), self._policy(db)
+            rows = db.execute(_UNUSED, (_used(db), -1)).fetchall()
+        return self._told(*saved, rows)
+
+    def _policy(self, db: sqlite3.Connection) -> LinearGaussianPolicy:
+        content = _storage.loads("policy", _saved(db, "policy"), str(self.path))
+        return policy_from_content(content, self._features, str(self.path))
 
     def _name_contexts(self, names: tuple[str, ...]) -> None:
         self._settings = replace(self._settings, context_names=names)
@@ -210,10 +213,12 @@ class Study:
             raise ValueError(f"context: expected shape {shape}, got shape {np.shape(context)}")
         return moderate("context", real_array("context", context).reshape(shape))
 
-    def _told(self, checkpoint: bytes, rows: list[Any]) -> Optimizer[Any]:
+    def _told(
+        self, checkpoint: bytes, policy: LinearGaussianPolicy, rows: list[Any]
+    ) -> Optimizer[Any]:
         from cmore.optimizers.base import Optimizer, from_bytes
 
-        optimizer, _ = from_bytes(checkpoint, str(self.path), self._features)
+        optimizer, _ = from_bytes(checkpoint, str(self.path), policy=policy)
         if rows:
             contexts, params, rewards = zip(*rows, strict=True)
             shape = (len(rows), *self._settings.context_shape)
@@ -240,8 +245,8 @@ class Study:
                 if (due := (_last(db, "position", "results") - used) // size) < 1:
                     return
                 rows = db.execute(_UNUSED, (used, size * min(due, 10))).fetchall()
-                checkpoint = _saved(db, "checkpoint")
-            optimizer = self._told(checkpoint, rows)
+                saved = _saved(db, "checkpoint"), self._policy(db)
+            optimizer = self._told(*saved, rows)
             try:
                 with database.transaction(self.path, write=True) as db:
                     if _used(db) == used:
@@ -269,7 +274,7 @@ def _save(db: sqlite3.Connection, optimizer: Optimizer[Any]) -> None:
 
     policy = _storage.dumps("policy", policy_content(optimizer.policy))
     db.execute("DELETE FROM saved")  # first, so that the new ones reuse the pages
-    rows = [("policy", policy), ("checkpoint", to_bytes(optimizer))]
+    rows = [("policy", policy), ("checkpoint", to_bytes(optimizer, policy=None))]
     db.executemany("INSERT INTO saved VALUES (?, ?)", rows)
 
 
