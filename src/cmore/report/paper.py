@@ -62,6 +62,8 @@ def _figures(name: str, metric: str, results: list[_Result]) -> Iterator[tuple[s
         _band(panels[0], x, mean, spread, label)
     for panel, shown in zip(panels[1:], main.values(), strict=True):
         _draw(panel, shown, metric)
+    if name == "quadratic-pca":  # let the default leave the frame, or the rest would be one line
+        panels[0].set_ylim(-15, -5)
     yield "", _with_legend(figure)
 
     if name != "quadratic-pca":
