@@ -3,6 +3,7 @@
 python benchmarks/study.py
 """
 
+import compileall
 import subprocess
 import sys
 import tempfile
@@ -32,6 +33,7 @@ def filled(path: Path, n: int) -> Path:
 
 
 def main(folder: Path) -> None:
+    compileall.compile_dir(Path(cmore.__file__).parent, quiet=1)  # as pip does when it installs
     frame, command = folder / "frame.png", Path(sys.executable).with_name("cmore")
     Image.fromarray(PlanarArm(uint8=True).sample(1, np.random.default_rng(0)).contexts[0]).save(
         frame

@@ -34,7 +34,7 @@ def costs(method: str, name: str, seed: int) -> list[float]:
 
 if __name__ == "__main__":
     results = trials(costs, [(m, name, s) for m in METHODS for name in CASES for s in range(9)])
-    print(CASES)
+    print({name: budgets for name, (_, budgets) in CASES.items()})
     for m in METHODS:
         medians = [np.median([results[m, name, s] for s in range(9)], axis=0) for name in CASES]
         print(f"| {m} |", " | ".join(f"{x:.1e}" for x in np.concatenate(medians)), "|")

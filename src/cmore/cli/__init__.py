@@ -1,5 +1,6 @@
 """The `cmore` command. Each command imports what it needs itself, so that `ask` starts fast."""
 
+import gc
 import sys
 import warnings
 from typing import Annotated
@@ -42,6 +43,7 @@ def _options(
 
 def main() -> None:
     """Run a command. A user's mistake ends in one line on standard error, not a traceback."""
+    gc.freeze()  # modules are not garbage, and searching them at exit takes a tenth of an `ask`
     with warnings.catch_warnings():
         warnings.showwarning = show_warning
         try:
