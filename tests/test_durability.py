@@ -99,8 +99,8 @@ def test_a_failing_write_is_reported_and_can_be_repeated(study):
 
 
 def test_a_rollout_is_kept_when_only_its_update_cannot_be_written(tmp_path):
-    study = cmore.Study.create(tmp_path / "s.db", cmore.CMORE([0], 1, 500, batch_size=2, seed=0))
-    first, second = (study.ask(np.random.default_rng(i).random(500)).id for i in range(2))
+    study = cmore.Study.create(tmp_path / "s.db", cmore.CMORE([0], 1, 5000, batch_size=2, seed=0))
+    first, second = (study.ask(np.random.default_rng(i).random(5000)).id for i in range(2))
     study.tell(first, 1)
     room = limited(study.path.stat().st_size)
     done = shell("tell", study.path, "--trial", second, "--reward", 2, preexec_fn=room)

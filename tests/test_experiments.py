@@ -7,15 +7,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import command, same_policy
+from helpers import ROOT, command, same_policy
 from PIL import Image
 
 import cmore
 from cmore.experiments.methods import TUNED
-from cmore.experiments.protocols import EXPERIMENTS
 from cmore.experiments.single import build_task
-from cmore.experiments.trials import run_missing
-from cmore.report.paper import write_experiment
 
 
 def rows(path):
@@ -99,10 +96,7 @@ def test_reproduce_runs_only_the_trials_that_are_missing(cli):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", EXPERIMENTS)
-def test_every_figure_is_drawn(name, tmp_path):
-    experiment = EXPERIMENTS[name].sized(None, quick=True)
-    list(run_missing(experiment.all_jobs(), tmp_path, 1))
-    summary, written = write_experiment(name, experiment, tmp_path, tmp_path)
-    assert len(summary) == len(experiment.lines)
-    assert all(path.stat().st_size > 1000 for path in written)
+def test_every_figure_is_drawn(cli):
+    cli("reproduce", "all", "--quick", "--out", "out")
+    documented = {path.name for path in (ROOT / "docs/img").glob("*.png")}
+    assert {path.name for path in Path("out").glob("*.png")} == documented

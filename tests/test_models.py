@@ -89,13 +89,15 @@ def test_printed_apg_moves_by_its_step_size_from_its_start():
     assert np.linalg.norm(to_matrix(moved) - to_matrix(start)) == pytest.approx(1e-3)
 
 
-def test_the_fit_finds_rank_three_on_the_quadratic_task():
-    task, rng = Quadratic(0), np.random.default_rng(0)
-    situations = task.sample(500, rng)  # fewer than the model's 666 coefficients
-    params = 20 * rng.standard_normal((500, 10))
+@pytest.mark.parametrize("seed", range(3))
+def test_the_fit_finds_rank_three_on_the_quadratic_task(seed):
+    task, rng = Quadratic(seed), np.random.default_rng(0)
+    situations = task.sample(700, rng)
+    params = situations.truth.std() * rng.standard_normal((700, 10))
     rewards = task.rollout(params, situations.truth).rewards
-    data = params / 20, situations.contexts / 6, rewards / rewards.std()
-    assert NuclearNorm(1e-6, 1e-2).fit(*data).rank <= 3 < Ridge(1e-6).fit(*data).rank
+    data = params / params.std(), situations.contexts / 6, rewards / rewards.std()
+    assert NuclearNorm(1e-7, 1e-4).fit(*data).rank == 3
+    assert Ridge(1e-7).fit(*data).rank == 25
 
 
 @pytest.mark.parametrize("n", [25, 200])

@@ -71,10 +71,12 @@ class Dual:
         grams = np.stack([part @ part.T for part in parts])
         self._ridge_kernel = np.einsum("inm,inm->nm", grams, np.tensordot(freedom, grams, 1))
 
-    def solve(self, gap: float, max_steps: int) -> Point:
-        """Descend from the ridge solution until the duality gap is at most `gap`, or stalls."""
-        residuals = self._targets - self._values(self._prior)
-        alpha = self._newton_solve(self._ridge_kernel, residuals)
+    def solve(self, gap: float, max_steps: int, alpha: Array | None = None) -> Point:
+        """Descend from `alpha`, or the ridge solution, until the duality gap is at most `gap`."""
+        if alpha is None:
+            alpha = self._newton_solve(
+                self._ridge_kernel, self._targets - self._values(self._prior)
+            )
         point = self._point(alpha, self._prior + self._outer(alpha))
         for _ in range(max_steps):
             if point.gap <= gap:

@@ -14,6 +14,8 @@ from cmore.models.blocks import from_matrix
 from cmore.models.dual import Block, Dual
 from cmore.models.quadratic import Estimator, QuadraticModel, check_model, check_rollouts
 
+_DIRECT_STEPS = 30
+
 
 @stored
 @dataclass(frozen=True)
@@ -22,6 +24,7 @@ class NuclearNorm(Estimator):
 
     `l2` is the paper's λ and `nuclear` its λ*. The solver stops once the duality gap is at most
     `tolerance` times the mean squared reward, and warns if `max_steps` Newton steps do not do it.
+    After 30 of them it starts again, by way of larger values of `l2`.
     """
 
     l2: float = 1e-4
@@ -101,11 +104,20 @@ def solve(
     start[A, A] = prior.A
     start[B, B] = (prior_directions * prior.eigenvalues) @ prior_directions.T
 
-    threshold = settings.nuclear / settings.l2 * freedom[1, 1]
-    blocks = [Block(A, 0.0, np.inf), Block(B, -threshold, threshold), Block(slice(-1, None))]
+    def dual(l2: float) -> Dual:
+        threshold = settings.nuclear / l2 * freedom[1, 1]
+        blocks = [Block(A, 0.0, np.inf), Block(B, -threshold, threshold), Block(slice(-1, None))]
+        return Dual(x, targets, start, l2, blocks, freedom)
+
     size = max(np.mean(targets**2), np.mean(weights * rewards**2)) or 1.0
-    dual = Dual(x, targets, start, settings.l2, blocks, freedom)
-    point = dual.solve(settings.tolerance * size, settings.max_steps)
+    gap, steps = settings.tolerance * size, settings.max_steps
+    point = dual(settings.l2).solve(gap, min(steps, _DIRECT_STEPS))
+    if point.gap > gap and steps > _DIRECT_STEPS:
+        # A small λ makes the dual sharply curved. Come down to it from one at which it is not.
+        alpha = None
+        for l2 in settings.l2 * 4.0 ** np.arange(8, 0, -1):
+            alpha = dual(l2).solve(max(gap, 1e-10 * size), _DIRECT_STEPS, alpha).alpha
+        point = min(point, dual(settings.l2).solve(gap, steps, alpha), key=lambda p: p.gap)
 
     spectrum = point.spectra[1]
     change = from_matrix(point.H, p, (spectrum.after, spectrum.vectors), span.lift)
