@@ -74,7 +74,7 @@ def gap(name: str, seed: int) -> list[float]:
     return learn(task, [task.iterations // 3, task.iterations], task.gap_left)
 
 
-def ablated(ablation: str, name: str, seed: int) -> float:
+def ablated(ablation: str, name: str, seed: int, arm_batches: int = 200) -> float:
     options, constants = ABLATIONS[ablation]
     if ablation == "no nuclear norm" and name in ("planar-arm", "300-distractors"):
         return float("nan")  # B's rank grows by a batch per update, and the time with its cube
@@ -88,7 +88,7 @@ def ablated(ablation: str, name: str, seed: int) -> float:
         task, batches, key = (
             (Quadratic(seed), 25, "log_reward")
             if name == "quadratic"
-            else (PlanarArm(seed), 200, "reward")
+            else (PlanarArm(seed), arm_batches, "reward")
         )
         return learn(task, [batches], task.score, **options)[0][key]
 
@@ -154,6 +154,8 @@ def ablation() -> None:
             " | ".join(f"{x:{'.0e' if n in SUITE else '.1f'}}" for n, x in medians.items()),
             "|",
         )
+    late = trials(ablated, [("no slowing down", "planar-arm", seed, 1000) for seed in range(5)])
+    print("no slowing down, planar-arm after 50,000 rollouts:", np.mean(list(late.values())))
 
 
 def features() -> None:
