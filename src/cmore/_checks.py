@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 Array: TypeAlias = NDArray[Any]
+MAX_MAGNITUDE = 1e100  # of a context value or a parameter
 
 
 def real_array(name: str, value: ArrayLike, *, finite: bool = True) -> Array:
@@ -42,7 +43,7 @@ def shaped(
 
 def moderate(name: str, array: Array) -> Array:
     """`array`, whose squares must be far from overflowing."""
-    if (largest := np.abs(array).max(initial=0.0)) > 1e100:
+    if (largest := np.abs(array).max(initial=0.0)) > MAX_MAGNITUDE:
         raise ValueError(f"{name}: expected magnitudes up to 1e100, got {largest:g}")
     return array
 

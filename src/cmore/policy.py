@@ -123,6 +123,11 @@ def means(policy: LinearGaussianPolicy, rows: Array) -> Array:
     return policy.offset + rows @ policy.gain.T
 
 
+def spreads(policy: LinearGaussianPolicy) -> Array:
+    """The standard deviation of each parameter."""
+    return np.linalg.norm(policy.factor, axis=1)
+
+
 def expected_kl(new: LinearGaussianPolicy, old: LinearGaussianPolicy, rows: Array) -> float:
     """KL(new ‖ old), averaged over rows of features."""
     ratio = np.linalg.solve(old.factor, new.factor)

@@ -75,10 +75,7 @@ class Run:
         ]
         self.extremes = extremes(self.extremes + batch)
 
-    def score(self, task: Task) -> dict[str, float]:
-        """The policy's score now, which is also added to `scores`."""
-        if not self.scores or self.scores[-1]["rollouts"] != self.optimizer.rollouts:
-            self.scores.append(
-                {"rollouts": self.optimizer.rollouts, **task.score(self.optimizer.predict)}
-            )
-        return self.scores[-1]
+    def score(self, task: Task) -> None:
+        """Add the policy's score now to `scores`."""
+        scores = task.score(self.optimizer.predict)
+        self.scores.append({"rollouts": self.optimizer.rollouts, **scores})

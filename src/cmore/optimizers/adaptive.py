@@ -10,12 +10,12 @@ from cmore._storage import stored
 from cmore.optimizers import learner as learning
 from cmore.optimizers.base import Rollouts, Step, mean_and_std
 from cmore.optimizers.learner import Learner, context_breadth
-from cmore.optimizers.limits import overstrains, spreads, whitened, within_reach
+from cmore.optimizers.limits import overstrains, whitened, within_reach
 from cmore.optimizers.options import Options
 from cmore.optimizers.outliers import tame
 from cmore.optimizers.pacing import next_pace, paced_step
 from cmore.optimizers.trust_region import Move, TrustRegion, moved, scheduled_change
-from cmore.policy import LinearGaussianPolicy
+from cmore.policy import LinearGaussianPolicy, spreads
 from cmore.scaling import ContextScaler
 
 RECENT = 30  # rollouts, at least, that set the rewards' scale

@@ -26,6 +26,7 @@ from cmore.policy import (
     initial_policy,
     policy_content,
     policy_from_content,
+    spreads,
 )
 
 State = TypeVar("State")
@@ -110,7 +111,7 @@ class Optimizer(ABC, Generic[State]):
             raise ValueError(f"policy: expected a LinearGaussianPolicy, got {policy!r}")
         if "bounds" in options:
             policy = replace(policy, bounds=options.pop("bounds"))
-        optimizer = cls._blank(policy, np.linalg.norm(policy.factor, axis=1), **options)
+        optimizer = cls._blank(policy, spreads(policy), **options)
         optimizer._policy = policy
         return optimizer
 

@@ -21,11 +21,6 @@ def within_reach(z: Array) -> Array:
     return np.abs(z).max(axis=1) < MAX_DISTANCE
 
 
-def spreads(policy: LinearGaussianPolicy) -> Array:
-    """The standard deviation of each parameter."""
-    return np.linalg.norm(policy.factor, axis=1)
-
-
 def overstrains(new: Array, old: Array, first_spread: Array) -> bool:
     """Whether changing a covariance factor from `old` to `new` takes it further past a limit."""
     values = np.linalg.svd(np.stack([new, old]) / first_spread[:, None], compute_uv=False)

@@ -10,9 +10,9 @@ from cmore._checks import Array, count, positive
 from cmore._linalg import Projection, ridge
 from cmore._storage import stored
 from cmore.contexts import Polynomial, as_batch, featurize
-from cmore.optimizers.limits import overstrains, spreads
+from cmore.optimizers.limits import overstrains
 from cmore.optimizers.outliers import tame
-from cmore.policy import LinearGaussianPolicy
+from cmore.policy import LinearGaussianPolicy, spreads
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from cmore._checks import Array
 from cmore.contexts import image_axes
 from cmore.optimizers.history import Record
-from cmore.policy import LinearGaussianPolicy
+from cmore.policy import LinearGaussianPolicy, spreads
 
 BLUE, ORANGE = "#1f6fb2", "#d9711a"
 _DIRECTIONS, _BARS = 6, 15
@@ -81,7 +81,7 @@ def attention(
     if not policy.gain.any():
         return None
     shape = policy.context_shape
-    gain = policy.gain / np.linalg.norm(policy.factor, axis=1)[:, None]
+    gain = policy.gain / spreads(policy)[:, None]
     if policy.features is None and image_axes(shape)[:2] == (0, 1):
         return _directions(gain, shape)
     if policy.features is not None or names is None:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cmore._checks import Array
+from cmore._checks import MAX_MAGNITUDE, Array
 from cmore._storage import PathLike, atomic_write
 from cmore.study.images import to_context
 from cmore.study.settings import RESERVED, Settings, check_names, header_key, numbered
@@ -70,7 +70,7 @@ def read_log(
     pictures = found_by == "paths"
     finite = params if pictures else params + columns
     values = table.numbers(finite + reward, decimal)
-    if len(bad := np.argwhere(~(np.abs(values[:, : len(finite)]) <= 1e100))):
+    if len(bad := np.argwhere(~(np.abs(values[:, : len(finite)]) <= MAX_MAGNITUDE))):
         row, column = bad[0]
         cause = f"expected a finite number, got {values[row, column]}"
         raise table.error(row, finite[column], cause)

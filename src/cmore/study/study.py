@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cmore import _storage
-from cmore._checks import Array, count, moderate, real_array, shaped
+from cmore._checks import Array, count, moderate, shaped
 from cmore._streams import stream
 from cmore.contexts import Features
 from cmore.policy import LinearGaussianPolicy, policy_content, policy_from_content
@@ -206,12 +206,12 @@ class Study:
 
     def _context(self, context: Any) -> Array:
         shape = self._settings.context_shape
-        context = to_context(context, shape)
-        if np.ndim(context) == 1 and np.size(context) == self._settings.context_size:
-            context = np.reshape(context, shape)
-        if np.shape(context) != shape and (shape, np.shape(context)) != ((1,), ()):
-            raise ValueError(f"context: expected shape {shape}, got shape {np.shape(context)}")
-        return moderate("context", real_array("context", context).reshape(shape))
+        values = to_context(context, shape)
+        flat = values.shape == (self._settings.context_size,)
+        scalar = (shape, values.shape) == ((1,), ())
+        if not (values.shape == shape or flat or scalar):
+            raise ValueError(f"context: expected shape {shape}, got shape {values.shape}")
+        return moderate("context", values.reshape(shape))
 
     def _told(
         self, checkpoint: bytes, policy: LinearGaussianPolicy, rows: list[Any]
