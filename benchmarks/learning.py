@@ -18,9 +18,8 @@ from harness import trials
 from problems import SUITE, SuiteTask
 
 import cmore
-from cmore import scaling
 from cmore.models import evidence
-from cmore.optimizers import adaptive, pacing
+from cmore.optimizers.local import adaptive, pacing, scaling
 from cmore.policy import initial_policy
 from cmore.tasks import PlanarArm, Quadratic
 from cmore.tasks.base import Situations, Task

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from cmore.study.images import to_context
+from cmore.readers.images import to_context
 
 SHAPE = (6, 8, 3)
 SMALL = np.random.default_rng(0).integers(0, 256, SHAPE).astype(np.uint8)

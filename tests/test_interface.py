@@ -124,7 +124,7 @@ def test_imitation_from_few_demonstrations_explores_as_widely_as_it_errs():
             "import cmore; cmore.CMORE, cmore.maximize, cmore.models",
             "matplotlib PIL rich typer mujoco",
         ),
-        ("import cmore.cli, cmore.study.images", "scipy matplotlib"),
+        ("import cmore.cli, cmore.readers.images", "scipy matplotlib"),
     ],
 )
 def test_imports_stay_light(code, absent):

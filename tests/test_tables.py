@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from cmore.study import tables
-from cmore.study.logs import read_log
+from cmore.readers import tables
+from cmore.readers.logs import read_log
 from cmore.study.settings import Settings
 
 SETTINGS = Settings((2,), 50, ("größe", "kd"), (), 0)

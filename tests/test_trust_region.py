@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import cmore
-from cmore.optimizers.creps import reps_weights
-from cmore.optimizers.trust_region import TrustRegion, moved
+from cmore.optimizers.baselines.creps import reps_weights
+from cmore.optimizers.local.trust_region import TrustRegion, moved
 
 
 def kl(new, old, contexts):

@@ -5,8 +5,8 @@ from numpy.typing import ArrayLike
 
 from cmore._checks import Array, real_array, shaped
 from cmore.contexts import Features, as_batch, featurize
+from cmore.optimizers.local.scaling import ContextScaler
 from cmore.policy import LinearGaussianPolicy, initial_policy
-from cmore.scaling import ContextScaler
 
 _PENALTIES = np.logspace(-6, 3, 28)
 _MIN_SHARE = 0.1  # of a parameter's spread over the demonstrations, left for exploring

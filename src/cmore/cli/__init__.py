@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from cmore import __version__
-from cmore.cli import files, learn, pipe, study
+from cmore.cli import create, files, learn, pipe, report, study
 from cmore.cli.errors import EXPECTED, describe, show_warning
 
 app = typer.Typer(
@@ -19,8 +19,8 @@ app = typer.Typer(
 )
 for _panel, _commands in {
     "Benchmarks": (learn.run, learn.reproduce),
-    "Your own robot": (files.init, study.ask, study.tell, study.predict, pipe.pipe, study.status),
-    "Files": (files.import_, files.export, files.report),
+    "Your own robot": (create.init, study.ask, study.tell, study.predict, pipe.pipe, report.status),
+    "Files": (files.import_, files.export, report.report),
 }.items():
     for _command in _commands:
         app.command(_command.__name__.rstrip("_"), rich_help_panel=_panel)(_command)

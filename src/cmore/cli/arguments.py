@@ -69,3 +69,12 @@ def context(file: Path | None, text: str | None, size: int) -> Path | list[float
     if file is None and text is None and size:
         raise ValueError("expected the context as a file, or as --context=0.1,-2.5, got neither")
     return file or numbers("--context", text or "")
+
+
+def check_target(target: Path, source: Path) -> None:
+    """Refuse to write over a study, or over the file that is being read."""
+    if target.is_file():
+        with target.open("rb") as file:
+            is_database = file.read(15) == b"SQLite format 3"
+        if is_database or target.samefile(source):
+            raise FileExistsError(f"{target} holds a study or a run, and is never overwritten")

@@ -42,13 +42,3 @@ def predict(path: StudyPath, file: ContextFile = None, context: ContextText = No
     study = Study(path)
     params = study.predict(arguments.context(file, context, study._settings.context_size))
     print(json.dumps({"params": params.tolist()}))
-
-
-def status(
-    path: StudyPath,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
-) -> None:
-    """Count the trials that are completed, pending and failed."""
-    counts = Study(path).status()
-    lines = (f"{name:<10}{value}" for name, value in counts.items())
-    print(json.dumps(counts) if as_json else "\n".join(lines))

@@ -9,7 +9,7 @@ import numpy as np
 from cmore._storage import write_file
 from cmore.experiments.methods import TASKS
 from cmore.optimizers.base import Optimizer, from_bytes, to_bytes
-from cmore.study.logs import read_photographs
+from cmore.readers.logs import read_photographs
 from cmore.tasks.base import Task
 from cmore.tasks.frames import FRAME
 

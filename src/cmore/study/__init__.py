@@ -1,4 +1,4 @@
-"""The durable study, and readers for the files that people bring to it."""
+"""The durable study: one SQLite file."""
 
 from cmore.study.database import ConflictError
 from cmore.study.study import Study, Trial

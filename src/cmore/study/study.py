@@ -20,9 +20,9 @@ from cmore._checks import Array, count, moderate, shaped
 from cmore._streams import stream
 from cmore.contexts import Features
 from cmore.policy import LinearGaussianPolicy, policy_content, policy_from_content
+from cmore.readers.images import to_context
 from cmore.study import database, ranges
 from cmore.study.database import ConflictError, pack, unpack
-from cmore.study.images import to_context
 from cmore.study.settings import Settings, check_names, check_size
 
 if TYPE_CHECKING:  # these load SciPy, which an `ask` has no need of

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from cmore.optimizers.learner import USUAL_BREADTH, Learner
-from cmore.optimizers.trust_region import Move, TrustRegion
+from cmore.optimizers.local.learner import USUAL_BREADTH, Learner
+from cmore.optimizers.local.trust_region import Move, TrustRegion
 
 # η in held-out errors, for a batch of one rollout: (without memory, with memory).
 MEAN_TEMPERATURE = (4.0, 20.0)

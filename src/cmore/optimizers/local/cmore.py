@@ -11,10 +11,10 @@ from cmore._checks import Array, count, real_array
 from cmore._storage import stored
 from cmore.contexts import Features
 from cmore.models.quadratic import Estimator
-from cmore.optimizers.adaptive import Adaptive
 from cmore.optimizers.base import Optimizer, Rollouts, Step
-from cmore.optimizers.options import Options
-from cmore.optimizers.printed import Printed
+from cmore.optimizers.local.adaptive import Adaptive
+from cmore.optimizers.local.options import Options
+from cmore.optimizers.local.printed import Printed
 from cmore.policy import LinearGaussianPolicy
 
 

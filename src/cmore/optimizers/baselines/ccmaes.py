@@ -12,8 +12,8 @@ from cmore._checks import Array
 from cmore._linalg import ridge
 from cmore._storage import stored
 from cmore.optimizers.base import Optimizer, Rollouts, Step
+from cmore.optimizers.baselines.weighted import Regression, standardised
 from cmore.optimizers.limits import whitened, within_reach
-from cmore.optimizers.weighted import Regression, standardised
 from cmore.policy import LinearGaussianPolicy
 
 

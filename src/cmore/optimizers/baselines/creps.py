@@ -11,8 +11,8 @@ from scipy.optimize import minimize
 from cmore._checks import Array, count, positive
 from cmore._storage import stored
 from cmore.optimizers.base import Optimizer, Rollouts, Step
+from cmore.optimizers.baselines.weighted import Regression, standardised
 from cmore.optimizers.limits import whitened, within_reach
-from cmore.optimizers.weighted import Regression, standardised
 from cmore.policy import LinearGaussianPolicy
 
 

@@ -12,10 +12,10 @@ import numpy as np
 
 from cmore._checks import MAX_MAGNITUDE, Array
 from cmore._storage import PathLike, atomic_write
-from cmore.study.images import to_context
+from cmore.readers.images import to_context
+from cmore.readers.tables import Table, read_table
 from cmore.study.settings import RESERVED, Settings, check_names, header_key, numbered
 from cmore.study.study import Trial
-from cmore.study.tables import Table, read_table
 
 MAX_VALUES = 2_000_000_000  # rows times context values
 _IMAGE_COLUMNS = ("image", "image_path", "path", "file", "filename", "frame", "context")

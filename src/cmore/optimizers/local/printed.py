@@ -6,8 +6,8 @@ from cmore._storage import stored
 from cmore.models.nuclear import NuclearNorm
 from cmore.models.quadratic import Estimator, QuadraticModel
 from cmore.optimizers.base import Rollouts, Step
-from cmore.optimizers.options import Options
-from cmore.optimizers.trust_region import TrustRegion, moved, scheduled_change
+from cmore.optimizers.local.options import Options
+from cmore.optimizers.local.trust_region import TrustRegion, moved, scheduled_change
 from cmore.policy import LinearGaussianPolicy
 
 KL_BOUND, ENTROPY_DECAY, BATCHES = 0.9, 0.99, 5  # the paper's values

@@ -7,16 +7,16 @@ import numpy as np
 
 from cmore._checks import Array
 from cmore._storage import stored
-from cmore.optimizers import learner as learning
 from cmore.optimizers.base import Rollouts, Step, mean_and_std
-from cmore.optimizers.learner import Learner, context_breadth
 from cmore.optimizers.limits import overstrains, whitened, within_reach
-from cmore.optimizers.options import Options
+from cmore.optimizers.local import learner as learning
+from cmore.optimizers.local.learner import Learner, context_breadth
+from cmore.optimizers.local.options import Options
+from cmore.optimizers.local.pacing import next_pace, paced_step
+from cmore.optimizers.local.scaling import ContextScaler
+from cmore.optimizers.local.trust_region import Move, TrustRegion, moved, scheduled_change
 from cmore.optimizers.outliers import tame
-from cmore.optimizers.pacing import next_pace, paced_step
-from cmore.optimizers.trust_region import Move, TrustRegion, moved, scheduled_change
 from cmore.policy import LinearGaussianPolicy, spreads
-from cmore.scaling import ContextScaler
 
 RECENT = 30  # rollouts, at least, that set the rewards' scale
 SMALL = 1200  # coefficients of A, D and r1, up to which a window can help to determine them

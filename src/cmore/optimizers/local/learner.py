@@ -15,7 +15,7 @@ from cmore._storage import stored
 from cmore.models import evidence
 from cmore.models.quadratic import Estimator, QuadraticModel
 from cmore.optimizers.base import Rollouts
-from cmore.optimizers.trust_region import Move
+from cmore.optimizers.local.trust_region import Move
 
 # Horizons, in rollouts: of the remembered slope and curvature, of the held-out loss that picks a
 # learner, of the trust in its terms, and of its held-out error.

@@ -1,0 +1,1 @@
+"""The model-free baselines, C-REPS and C-CMA-ES."""

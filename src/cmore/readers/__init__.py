@@ -1,0 +1,1 @@
+"""Pictures, tables and logs, as people save them."""
