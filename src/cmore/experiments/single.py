@@ -62,7 +62,7 @@ class Run:
     def practise(self, task: Task) -> None:
         """Run one batch."""
         first = self.optimizer.rollouts + 1
-        situations, params, outcomes = task.practise(self.optimizer)
+        situations, params, outcomes = task.practise(self.optimizer, rollouts=task.batch_size)
         batch = [
             {
                 "id": first + i,

@@ -42,7 +42,7 @@ class Job:
             optimizer = self.method.build(task)
             for iteration in range(self.iterations + 1):
                 if iteration:
-                    task.practise(optimizer)
+                    task.practise(optimizer, rollouts=task.batch_size)
                 if iteration % every == 0 or iteration == self.iterations:
                     rank = optimizer.history[-1].rank if optimizer.history else None
                     curve.append(

@@ -25,26 +25,34 @@ class Arm6(Task):
     """36 parameters of six movement primitives; the context is a noisy 24 × 32 RGB frame.
 
     The frames are rendered, unless you give `frames` of your own, in [0, 255], with the ball's
-    `positions` in metres from the robot's base. Needs the extra `robot`.
+    `positions` in metres from the robot's base. With `side` the camera looks from the side and
+    further off, at a smaller ball, which is harder. Its outcomes are the tool's position at its
+    closest approach and at the end, and the effort. Needs the extra `robot`.
     """
 
     batch_size = 50
     iterations = 500
+    has_outcomes = True
 
     def __init__(
         self,
         seed: int = 0,
         *,
+        side: bool = False,
         frames: ArrayLike | None = None,
         positions: ArrayLike | None = None,
         threads: int | None = None,
     ) -> None:
         super().__init__(seed)
         self._robot = Robot(threads)
+        self._view = camera.SIDE if side else camera.OVERHEAD
         self._dmp = DMP(HOME, duration=_DURATION, n_steps=round(_DURATION / self._robot.timestep))
         self._unseen: Situations | None = None
         if frames is None and positions is None:
-            self._known, self._unseen = _rendered(50, seed=0), _rendered(200, seed=1)
+            self._known = _rendered(50, self._view, seed=0)
+            self._unseen = _rendered(200, self._view, seed=1)
+        elif side:
+            raise ValueError("side: expected False with frames of your own, got True")
         elif frames is None or positions is None:
             raise ValueError("frames and positions: expected both or neither, got only one")
         else:
@@ -63,9 +71,11 @@ class Arm6(Task):
     def rollout(self, params: Array, truth: Array) -> Outcomes:
         _, velocities, tool = self._robot.track(self._dmp.trajectories(params)[:, 1:])
         effort = np.linalg.norm(np.diff(velocities, axis=1, prepend=0), axis=2).sum(axis=1)
-        distance = np.linalg.norm(tool - truth[:, None], axis=2).min(axis=1)
+        distances = np.linalg.norm(tool - truth[:, None], axis=2)
+        distance, closest = distances.min(axis=1), tool[np.arange(len(tool)), distances.argmin(1)]
         hits = distance <= HIT_DISTANCE
-        return Outcomes(-0.05 * effort + 10 * np.exp(-(distance**2)) + 20 * hits, hits)
+        rewards = -0.05 * effort + 10 * np.exp(-(distance**2)) + 20 * hits
+        return Outcomes(rewards, hits, np.column_stack([closest, tool[:, -1], effort]))
 
     def score(self, predict: Callable[[Array], Array]) -> dict[str, float]:
         """Scores each position 10 times with fresh noise, and adds those of 200 unseen ones."""
@@ -80,10 +90,11 @@ class Arm6(Task):
 
     def scene(self, params: Array, truth: Array) -> Scene:
         angles = self._robot.track(self._dmp.trajectories(params[None])[:, 1:])[0][0, ::4]
-        limbs = np.array([self._robot.skeleton(pose) for pose in angles])
+        angles = np.where(np.isnan(angles), HOME, angles)  # a failed rollout stays where it began
+        limbs = camera.project(np.array([self._robot.skeleton(q) for q in angles]), self._view)[0]
         frame = self._known.contexts[np.linalg.norm(self._known.truth - truth, axis=1).argmin()]
-        ball, scale = camera.project(truth)
-        return Scene(frame, camera.project(limbs)[0], ball, np.full(2, HIT_DISTANCE * scale))
+        ball, scale = camera.project(truth, self._view)
+        return Scene(frame, limbs, ball, np.full(2, HIT_DISTANCE * scale))
 
     def _demonstrate(self, ball: Array, rng: np.random.Generator) -> Array:
         """A minimum-jerk reach that aims beside the ball and wobbles on the way."""
@@ -106,6 +117,7 @@ def ball_positions(n: int, seed: int) -> Array:
     return np.vstack([near[chosen], far])
 
 
-def _rendered(n: int, seed: int) -> Situations:
+def _rendered(n: int, view: camera.View, seed: int) -> Situations:
     balls, background = ball_positions(n, seed), read_background(COFFEE)
-    return Situations(np.array([camera.photograph(ball, background) for ball in balls]), balls)
+    frames = [camera.photograph(ball, background, view) for ball in balls]
+    return Situations(np.array(frames), balls)

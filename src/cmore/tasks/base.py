@@ -23,15 +23,25 @@ class Situations:
 
 @dataclass(frozen=True)
 class Outcomes:
-    """A reward for each rollout and, where a task has a target, whether it was hit."""
+    """How a batch of rollouts went. A NaN reward marks one that failed.
+
+    Where a task has a target, `hits` says whether each hit it. Where it measures what happened,
+    `measured` has a row for each, which is what an optimiser's `tell` takes as `outcomes`.
+    """
 
     rewards: Array
     hits: Array | None = None
+    measured: Array | None = None
 
     def means(self) -> dict[str, float]:
-        """The mean `reward`, and the share of `hits` if there is a target."""
-        hits = {} if self.hits is None else {"hits": float(self.hits.mean())}
-        return {"reward": float(self.rewards.mean()), **hits}
+        """The mean `reward` of those that ran, and the shares of any `hits` and `failed`."""
+        ran = np.isfinite(self.rewards)
+        means = {"reward": float(self.rewards[ran].mean()) if ran.any() else np.nan}
+        if self.hits is not None:
+            means["hits"] = float(self.hits.mean())
+        if not ran.all():
+            means["failed"] = float(np.mean(~ran))
+        return means
 
 
 @dataclass(frozen=True)
@@ -51,6 +61,7 @@ class Task(ABC):
     batch_size: int
     iterations: int
     n_scored: int
+    has_outcomes = False  # whether its rollouts measure anything besides the reward
 
     def __init__(self, seed: int = 0) -> None:
         self.seed = count("seed", seed, 0)
@@ -76,10 +87,24 @@ class Task(ABC):
         """One rollout, ready to draw, if the task has anything to show."""
         return None
 
-    def practise(self, optimizer: Optimizer[Any]) -> tuple[Situations, Array, Outcomes]:
-        """Run the next batch of rollouts with `optimizer`, and tell it their rewards."""
-        situations = self.sample(self.batch_size, self.stream("training", optimizer.rollouts))
+    def scenes(self, params: Array, situations: Situations) -> list[Scene]:
+        """The `scene` of each rollout, or none at all."""
+        drawn = (self.scene(*pair) for pair in zip(params, situations.truth, strict=True))
+        return [scene for scene in drawn if scene is not None]
+
+    def practise(
+        self, optimizer: Optimizer[Any], outcomes: bool = False, *, rollouts: int | None = None
+    ) -> tuple[Situations, Array, Outcomes]:
+        """Run the rollouts that make `optimizer`'s next update, or that many `rollouts`.
+
+        It is told their rewards and, with `outcomes`, what the task measured.
+        """
+        if outcomes and not self.has_outcomes:
+            raise ValueError(f"outcomes: expected False, as {type(self).__name__} measures none")
+        n = optimizer.batch_size if rollouts is None else count("rollouts", rollouts)
+        situations = self.sample(n, self.stream("training", optimizer.rollouts))
         params = optimizer.ask(situations.contexts)
-        outcomes = self.rollout(params, situations.truth)
-        optimizer.tell(situations.contexts, params, outcomes.rewards)
-        return situations, params, outcomes
+        results = self.rollout(params, situations.truth)
+        told = {"outcomes": results.measured} if outcomes else {}
+        optimizer.tell(situations.contexts, params, results.rewards, **told)
+        return situations, params, results

@@ -1,4 +1,4 @@
-"""The camera frames of the two arm tasks."""
+"""The camera frames of the arm tasks."""
 
 from pathlib import Path
 
@@ -9,17 +9,19 @@ from cmore._checks import Array
 from cmore._storage import PathLike
 
 FRAME = (24, 32, 3)
+NOISE = 30  # the most that noise adds to a value, or takes from it
 COFFEE = Path(__file__).parent / "data" / "coffee.png"  # CC0, by Rachel Michetti
 
 
-def read_background(path: PathLike) -> Array:
-    """A photograph at the frame's size, in [0, 255]."""
+def read_background(path: PathLike, scale: int = 1) -> Array:
+    """A photograph at `scale` times the frame's size, in [0, 255]."""
     with Image.open(path) as photo:
         upright = ImageOps.exif_transpose(photo).convert("RGB")
-    return np.asarray(upright.resize(FRAME[1::-1], Image.Resampling.LANCZOS), dtype=float)
+    size = (scale * FRAME[1], scale * FRAME[0])
+    return np.asarray(upright.resize(size, Image.Resampling.LANCZOS), dtype=float)
 
 
 def noisy(frames: Array, rng: np.random.Generator, *, uint8: bool = False) -> Array:
     """`frames` with fresh noise of up to ±30, scaled to [−1, 1] or left as a camera gives them."""
-    seen = np.clip(frames + rng.uniform(-30, 30, frames.shape), 0, 255)
+    seen = np.clip(frames + rng.uniform(-NOISE, NOISE, frames.shape), 0, 255)
     return np.rint(seen).astype(np.uint8) if uint8 else seen / 127.5 - 1

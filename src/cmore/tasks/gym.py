@@ -11,15 +11,18 @@ from cmore._extras import require
 from cmore.contexts import Features
 from cmore.policy import initial_policy
 from cmore.tasks.base import Outcomes, Situations, Task
+from cmore.tasks.instability import instabilities
 
 
 class GymTask(Task):
     """One episode is one rollout, and its return is the reward. Needs the extra `gym`.
 
+    An episode fails, with a NaN reward, if an action is NaN or MuJoCo's simulation goes unstable.
+
     Args:
         env: An environment, or its id. Its `reset` must be repeatable from a seed.
-        controller: `controller(params, observation, step)` gives the action, which is clipped to a
-            `Box` action space.
+        controller: `controller(params, observation, step)` gives the action, which is clipped to
+            the action space, and rounded if that holds whole numbers.
         mean, sigma, bounds, features: The starting policy, as for `CMORE`.
         context: Picks the context from the observation at reset; by default all of it.
         max_steps: Ends an episode that the environment does not.
@@ -69,14 +72,46 @@ class GymTask(Task):
         return np.array(observation, ndmin=1)
 
     def _episode(self, params: Array, seed: int) -> float:
-        observation, _ = self._env.reset(seed=seed)
-        space, total = self._env.action_space, 0.0
-        for step in range(self._max_steps):
-            action = self._controller(params.copy(), observation, step)
-            if isinstance(space, self._gym.spaces.Box):
-                action = np.clip(action, space.low, space.high).astype(space.dtype)
-            observation, reward, terminated, truncated, _ = self._env.step(action)
-            total += float(reward)
-            if terminated or truncated:
-                break
-        return total
+        total = 0.0
+        with instabilities() as unstable:
+            observation, _ = self._env.reset(seed=seed)
+            for step in range(self._max_steps):
+                wanted = self._controller(params.copy(), observation, step)
+                try:
+                    action = self._action(wanted, self._env.action_space)
+                except _NotFinite:
+                    return np.nan
+                observation, reward, terminated, truncated, _ = self._env.step(action)
+                total += float(reward)
+                if terminated or truncated or unstable:
+                    break
+        return np.nan if unstable else total
+
+    def _action(self, wanted: Any, space: Any) -> Any:
+        """The member of `space` that is nearest to `wanted`."""
+        spaces = self._gym.spaces
+        if isinstance(space, spaces.Dict):
+            return {key: self._action(wanted[key], part) for key, part in space.items()}
+        if isinstance(space, spaces.Tuple):
+            return tuple(self._action(*pair) for pair in zip(wanted, space, strict=True))
+        if isinstance(space, spaces.Box):
+            low, high = space.low, space.high
+        elif isinstance(space, spaces.Discrete):
+            low, high = space.start, space.start + space.n - 1
+        elif isinstance(space, spaces.MultiDiscrete):
+            low, high = space.start, space.start + space.nvec - 1
+        elif isinstance(space, spaces.MultiBinary):
+            low, high = 0, 1
+        else:
+            return wanted
+        action = np.clip(wanted, low, high)
+        if not np.isfinite(action).all():
+            raise _NotFinite
+        if action.dtype.kind == "f" and space.dtype.kind != "f":
+            action = np.rint(action)
+        action = action.astype(space.dtype)
+        return action.item() if isinstance(space, spaces.Discrete) else action
+
+
+class _NotFinite(Exception):
+    """An action that no environment can take."""

@@ -12,6 +12,7 @@ from cmore.tasks.frames import COFFEE, FRAME, noisy, read_background
 LINK = 7.5
 REACH = 2 * LINK
 HIT_DISTANCE = 3.0
+BALL_PIXELS = 2.5  # from a ball's centre to where it has faded out
 
 _STEPS = 40
 _DT = 0.1
@@ -23,12 +24,13 @@ class PlanarArm(Task):
     """32 weights drive the joints' accelerations; the context is a noisy 24 × 32 RGB frame.
 
     `background` is the path of any photograph. Frames are scaled to [−1, 1], or with `uint8` left
-    as a camera gives them.
+    as a camera gives them. Its outcomes are the tip's final x and y, and Σ‖q̈‖.
     """
 
     batch_size = 50
     iterations = 1000
     n_scored = 500
+    has_outcomes = True
 
     def __init__(
         self,
@@ -45,27 +47,43 @@ class PlanarArm(Task):
         self.start = initial_policy(self.stream("task").standard_normal(32), 1.0, FRAME)
 
     def sample(self, n: int, rng: np.random.Generator) -> Situations:
-        radius, angle = REACH * np.sqrt(rng.uniform(size=n)), rng.uniform(0, 2 * np.pi, n)
-        balls = np.column_stack([radius * np.cos(angle), radius * np.sin(angle)])
+        balls = draw_balls(n, rng)
         return Situations(noisy(self.render(balls), rng, uint8=self._uint8), balls)
 
     def render(self, balls: Array) -> Array:
         """The noise-free frame of each ball, in [0, 255]."""
-        pixels = _MIDDLE + _PIXELS * balls
+        pixels = project(balls)
         across, down = np.arange(FRAME[1]) - pixels[:, :1], np.arange(FRAME[0]) - pixels[:, 1:]
-        distance = np.sqrt(down[:, :, None] ** 2 + across[:, None, :] ** 2)
-        opacity = np.clip(2.5 - distance, 0, 1)[..., None]
-        return self._background + opacity * (self._color - self._background)
+        return self._background + opacity(down, across) * (self._color - self._background)
 
     def rollout(self, params: Array, truth: Array) -> Outcomes:
         angles, effort = simulate(params)
-        distance = np.linalg.norm(joints(angles[:, -1])[:, -1] - truth, axis=1)
-        return Outcomes(-0.05 * effort + 10 * np.exp(-(distance**2) / 50), distance < HIT_DISTANCE)
+        tip = joints(angles[:, -1])[:, -1]
+        distance = np.linalg.norm(tip - truth, axis=1)
+        rewards = -0.05 * effort + 10 * np.exp(-(distance**2) / 50)
+        return Outcomes(rewards, distance < HIT_DISTANCE, np.column_stack([tip, effort]))
 
     def scene(self, params: Array, truth: Array) -> Scene:
         limbs = np.pad(joints(simulate(params[None])[0][0]), ((0, 0), (1, 0), (0, 0)))
         frame, radii = self.render(truth[None])[0], HIT_DISTANCE * np.abs(_PIXELS)
-        return Scene(frame, _MIDDLE + _PIXELS * limbs, _MIDDLE + _PIXELS * truth, radii)
+        return Scene(frame, project(limbs), project(truth), radii)
+
+
+def draw_balls(n: int, rng: np.random.Generator) -> Array:
+    """`n` positions, uniform over the disc that the arm reaches."""
+    radius, angle = REACH * np.sqrt(rng.uniform(size=n)), rng.uniform(0, 2 * np.pi, n)
+    return np.column_stack([radius * np.cos(angle), radius * np.sin(angle)])
+
+
+def project(points: Array) -> Array:
+    """The (column, row) of world points (..., 2)."""
+    return _MIDDLE + _PIXELS * points
+
+
+def opacity(down: Array, across: Array) -> Array:
+    """How much a ball covers, (..., rows, columns, 1), at these offsets from it in pixels."""
+    distance = np.sqrt(down[..., :, None] ** 2 + across[..., None, :] ** 2)
+    return np.clip(BALL_PIXELS - distance, 0, 1)[..., None]
 
 
 def simulate(params: Array) -> tuple[Array, Array]:

@@ -7,8 +7,10 @@ import numpy as np
 
 from cmore._checks import Array
 from cmore._extras import require
+from cmore.tasks.instability import instabilities
 
 HOME = np.radians([180.0, -120.0, 100.0, -70.0, -90.0, 0.0])
+_RUNAWAY = 1e3  # rad/s: the motors reach tens, and a simulation that blows up reaches millions
 
 
 class Robot:
@@ -24,10 +26,18 @@ class Robot:
         self.timestep = float(self._model.opt.timestep)
 
     def track(self, desired: Array) -> tuple[Array, Array, Array]:
-        """Angles, velocities and tool positions by step, from rest at `HOME`, for (n, steps, 6)."""
+        """Angles, velocities and tool positions by step, from rest at `HOME`, for (n, steps, 6).
+
+        All three are NaN throughout a rollout whose simulation went unstable.
+        """
         start = np.concatenate([[0.0], HOME, np.zeros(6)])
         controls = np.clip(desired, *self._model.jnt_range.T)
-        states, tool = self._rollout.rollout(self._model, self._data, start, controls)
+        with instabilities():
+            states, tool = self._rollout.rollout(self._model, self._data, start, controls)
+        # MuJoCo restarts the clock of a simulation that it finds unstable, and steps it no further.
+        on_time = np.isclose(states[:, -1, 0], desired.shape[1] * self.timestep)
+        failed = ~(on_time & (np.abs(states[..., 7:13]) < _RUNAWAY).all(axis=(1, 2)))
+        states[failed] = tool[failed] = np.nan
         return states[..., 1:7], states[..., 7:13], tool
 
     def skeleton(self, angles: Array) -> Array:
