@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from cmore.imitation import imitate
     from cmore.optimizers import CCMAES, CMORE, CREPS, MORE, load
     from cmore.policy import LinearGaussianPolicy
+    from cmore.problem import Problem
     from cmore.run import maximize
     from cmore.study import Study
 
@@ -23,6 +24,7 @@ _HOMES = {
     "load": "optimizers",
     "LinearGaussianPolicy": "policy",
     "Polynomial": "contexts",
+    "Problem": "problem",
     "RadialBasis": "contexts",
     "Study": "study",
     "imitate": "imitation",
@@ -36,6 +38,7 @@ __all__ = [
     "MORE",
     "LinearGaussianPolicy",
     "Polynomial",
+    "Problem",
     "RadialBasis",
     "Study",
     "imitate",

@@ -1,0 +1,250 @@
+"""What is tuned, what is observed and what is wanted, said once in the user's words."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cmore._checks import Array, shaped
+from cmore.contexts import Shape, as_shape, image_axes
+from cmore.problem import scales, values
+from cmore.problem.names import check_names
+from cmore.problem.variables import Parameter, Sensor
+
+if TYPE_CHECKING:
+    from cmore._storage import PathLike
+
+_VERSION = 1  # of the JSON
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Named parameters, context variables and outcomes, and a goal. Make one with `load`.
+
+    Values take three forms. People give and get them by name. They are *stored* as arrays in the
+    user's units: every parameter, also the fixed ones; and the frame's values followed by one
+    number per sensor. The optimiser gets them *encoded*.
+
+    A *plain* problem, which a study made without a problem file has, converts nothing: its
+    context is one array of `array_shape`, and its `sensors` only name that array's values.
+    """
+
+    parameters: tuple[Parameter, ...]
+    sensors: tuple[Sensor, ...] = ()
+    frame: str | None = None
+    array_shape: Shape = ()
+    outcome_names: tuple[str, ...] = ()
+    minimize: bool = False
+    is_plain: bool = False
+    recent: tuple[tuple[float, ...], ...] = field(default=(), repr=False)
+
+    @staticmethod
+    def load(path: PathLike) -> Problem:
+        """Read a problem file."""
+        from cmore.problem import file
+
+        try:
+            return Problem.from_dict(file.read(Path(path)))
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from None
+
+    @staticmethod
+    def from_dict(tables: Mapping[str, Any]) -> Problem:
+        """The problem that a file with these tables describes."""
+        from cmore.problem import file
+
+        return Problem(**file.parse(tables))
+
+    @staticmethod
+    def plain(
+        n_params: int,
+        context_shape: int | Sequence[int],
+        names: Sequence[str] | None = None,
+        context_names: Sequence[str] | None = None,
+    ) -> Problem:
+        """The problem of a study whose optimiser has the start, sigma and bounds."""
+        shape = as_shape(context_shape)
+        params, sensors = check_names(names, context_names, n_params, math.prod(shape))
+        return Problem(
+            tuple(map(Parameter, params)), tuple(map(Sensor, sensors)), None, shape, is_plain=True
+        )
+
+    def to_json(self) -> str:
+        """Everything, also what has been `seen`."""
+        content = {part.name: getattr(self, part.name) for part in fields(self)}
+        content["parameters"] = [parameter._asdict() for parameter in self.parameters]
+        content["sensors"] = [sensor._asdict() for sensor in self.sensors]
+        return json.dumps({"version": _VERSION, **content})
+
+    @staticmethod
+    def from_json(text: str) -> Problem:
+        """The inverse of `to_json`."""
+        content = json.loads(text)
+        if (version := content["version"]) != _VERSION:
+            raise ValueError(f"the problem has version {version}, which needs a newer cmore")
+        return Problem(
+            tuple(Parameter(**entry) for entry in content["parameters"]),
+            tuple(Sensor(**e | {"choices": tuple(e["choices"])}) for e in content["sensors"]),
+            content["frame"],
+            tuple(content["array_shape"]),
+            tuple(content["outcome_names"]),
+            content["minimize"],
+            content["is_plain"],
+            tuple(map(tuple, content["recent"])),
+        )
+
+    def with_bounds(self, bounds: ArrayLike) -> Problem:
+        """A copy with a new low and high, in the user's units, for each parameter that is tuned."""
+        from cmore.problem import file
+
+        limits = iter(shaped("bounds", bounds, (len(self.free), 2), finite=False).tolist())
+        changed = (file.bounded(p, *next(limits)) if p in self.free else p for p in self.parameters)
+        return replace(self, parameters=tuple(changed))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Problem) and self.unseen().to_json() == other.unseen().to_json()
+
+    def __hash__(self) -> int:
+        return hash(self.parameters)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of all parameters, also the fixed ones."""
+        return tuple(parameter.name for parameter in self.parameters)
+
+    @property
+    def context_names(self) -> tuple[str, ...]:
+        """The sensors' names. The frame's is `frame`."""
+        return tuple(sensor.name for sensor in self.sensors)
+
+    @property
+    def free(self) -> tuple[Parameter, ...]:
+        """The parameters that are tuned."""
+        return tuple(parameter for parameter in self.parameters if parameter.value is None)
+
+    @property
+    def sign(self) -> float:
+        """The optimiser's reward is the user's times this, and the other way round."""
+        return -1.0 if self.minimize else 1.0
+
+    @property
+    def mean(self) -> Array:
+        """The optimiser's start."""
+        return np.array([scales.start(parameter) for parameter in self.free])
+
+    @property
+    def sigma(self) -> Array:
+        """How far the optimiser explores at first."""
+        return np.array([scales.sigma(parameter) for parameter in self.free])
+
+    @property
+    def bounds(self) -> Array:
+        """The optimiser's low and high for each free parameter."""
+        return np.array([scales.limits(parameter) for parameter in self.free])
+
+    @property
+    def picture_shape(self) -> Shape | None:
+        """The shape of the picture that the context is or has, if any."""
+        return self.array_shape if image_axes(self.array_shape) else None
+
+    @property
+    def frame_shape(self) -> Shape | None:
+        """The optimiser's `frame_shape`: set only where a frame comes together with sensors."""
+        return self.array_shape if self.frame and self.sensors else None
+
+    @property
+    def frame_size(self) -> int:
+        """How many values come before the sensors' in a context."""
+        return math.prod(self.array_shape) if self.frame else 0
+
+    @property
+    def stored_shape(self) -> Shape:
+        """The shape of one stored context."""
+        return self.array_shape if self._is_array else (self.frame_size + len(self.sensors),)
+
+    @property
+    def context_shape(self) -> Shape:
+        """The shape of one encoded context, in which each choice has a value of its own."""
+        width = sum(len(sensor.choices) or 1 for sensor in self.sensors)
+        return self.array_shape if self._is_array else (self.frame_size + width,)
+
+    @property
+    def _is_array(self) -> bool:
+        return self.is_plain or (self.frame is not None and not self.sensors)
+
+    def context(self, given: Any, read: Callable[[Any, Shape], Array] | None = None) -> Array:
+        """One context as it is stored. `read` turns a path or a picture into an array."""
+        return values.context(self, given, read)
+
+    def params(self, given: Any, base: ArrayLike | None = None) -> Array:
+        """Parameters as they are stored. Those that are not named are taken from `base`."""
+        return values.params(self, given, base)
+
+    def outcomes(self, given: Any) -> Array:
+        """Outcomes as they are stored, with NaN for each that is missing."""
+        return values.outcomes(self, given)
+
+    def named(self, params: ArrayLike) -> dict[str, float | int]:
+        """Stored parameters by name."""
+        pairs = zip(self.parameters, np.asarray(params).tolist(), strict=True)
+        return {parameter.name: parameter.shown(value) for parameter, value in pairs}
+
+    def named_context(self, context: Array) -> dict[str, Any]:
+        """A stored context by name, with None for a missing reading."""
+        flat = np.ravel(context)
+        pairs = zip(self.sensors, flat[self.frame_size :], strict=False)
+        frame = (
+            {self.frame: flat[: self.frame_size].reshape(self.array_shape)} if self.frame else {}
+        )
+        return frame | {sensor.name: sensor.shown(value) for sensor, value in pairs}
+
+    def encode_params(self, params: ArrayLike) -> Array:
+        """The optimiser's parameters, from one stored vector or a batch."""
+        columns = zip(self.parameters, np.asarray(params, dtype=float).T, strict=True)
+        return np.stack([p.encode(column) for p, column in columns if p.value is None], axis=-1)
+
+    def decode_params(self, encoded: ArrayLike) -> Array:
+        """Stored parameters, from one of the optimiser's vectors or a batch."""
+        array = np.asarray(encoded, dtype=float)
+        if self.is_plain:
+            return array
+        tuned = {p.name: p.decode(column) for p, column in zip(self.free, array.T, strict=True)}
+        columns = [tuned.get(p.name, np.full(array.shape[:-1], p.value)) for p in self.parameters]
+        return np.stack(columns, axis=-1)
+
+    def encode_contexts(self, contexts: ArrayLike) -> Array:
+        """The optimiser's contexts, from one stored context or a batch."""
+        array = np.asarray(contexts)
+        if self._is_array or not self.sensors:
+            return array
+        rows = array.reshape(-1, *self.stored_shape)
+        readings = rows[:, self.frame_size :].astype(float).T
+        columns = [s.encode(column) for s, column in zip(self.sensors, readings, strict=True)]
+        encoded = np.hstack([rows[:, : self.frame_size], *columns])
+        return encoded[0] if array.ndim == 1 else encoded
+
+    def seen(self, contexts: ArrayLike) -> Problem:
+        """The problem once it has seen a batch of stored contexts, before they are encoded.
+
+        A missing reading is filled from those seen: with the median of the sensor's last 50, or
+        the commonest choice among them. So keep the result together with the updated policy.
+        """
+        from cmore.problem import gaps
+
+        if self._is_array or not self.sensors:
+            return self
+        readings = np.reshape(contexts, (-1, *self.stored_shape))[:, self.frame_size :]
+        recent = self.recent or ((),) * len(self.sensors)
+        pairs = list(map(gaps.after, self.sensors, recent, readings.astype(float).T))
+        return replace(self, sensors=tuple(s for s, _ in pairs), recent=tuple(r for _, r in pairs))
+
+    def unseen(self) -> Problem:
+        """The problem as it was before it had `seen` any context."""
+        return replace(self, sensors=tuple(Sensor(*s[:2]) for s in self.sensors), recent=())

@@ -1,0 +1,103 @@
+"""Contexts, parameters and outcomes as people give them, checked and put in the problem's order."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cmore._checks import Array, moderate, real_array, shaped
+from cmore.contexts import Shape
+from cmore.problem.names import numbered
+from cmore.problem.variables import Parameter, by_name, labelled, reading, split_context
+
+if TYPE_CHECKING:
+    from cmore.problem.problem import Problem
+
+
+def context(problem: Problem, given: Any, read: Callable[[Any, Shape], Array] | None) -> Array:
+    """See `Problem.context`."""
+    shape = problem.array_shape
+    if problem.is_plain:
+        if isinstance(given, Mapping) or (problem.sensors and labelled(given)):
+            names = problem.context_names or numbered("c", math.prod(shape))
+            given = _all_of("context", by_name("context", given, names), names)
+        return _array(given, shape, read)
+    frame, readings = split_context(given, problem.frame, problem.sensors)
+    if problem.frame is None:
+        return readings
+    pixels = _array(frame, shape, read)
+    return np.concatenate([pixels.ravel(), readings]) if problem.sensors else pixels
+
+
+def params(problem: Problem, given: Any, base: ArrayLike | None) -> Array:
+    """See `Problem.params`."""
+    names = problem.names
+    unnamed = names == numbered("p", len(names)) and not isinstance(given, Mapping)
+    if problem.is_plain and (unnamed or labelled(given) is None):
+        return moderate("params", shaped("params", given, (len(names),)))
+    known: dict[str, Any] = {p.name: p.value for p in problem.parameters if p.value is not None}
+    if base is not None:
+        known |= zip(names, np.asarray(base).tolist(), strict=True)
+    values = _all_of("params", known | by_name("params", given, names), names)
+    for parameter, value in zip(problem.parameters, values, strict=True):
+        if cause := unusable(parameter, value):
+            raise ValueError(f"params {parameter.name!r}: {cause}")
+        if parameter.value not in (None, value):
+            message = (
+                f"{parameter.name} is held at {parameter.value:g}, but was run at another value: "
+                "that is stored, and its effect is not learned"
+            )
+            warnings.warn(message, stacklevel=4)
+    return np.array(values)
+
+
+def unusable(parameter: Parameter, value: float) -> str | None:
+    """Why a value cannot have been run, if so. One outside the range can."""
+    if parameter.log and value <= 0:
+        return f"expected a number above 0, as the scale is log, got {value:g}"
+    if parameter.integer and value != round(value):
+        return f"expected a whole number, got {value!r}"
+    return None
+
+
+def outcomes(problem: Problem, given: Any) -> Array:
+    """See `Problem.outcomes`. A plain problem takes any number of them, by position."""
+    names = problem.outcome_names
+    if given is None:
+        return np.full(len(names), math.nan)
+    if problem.is_plain:
+        size = len(given) if isinstance(given, Mapping) else np.size(np.array(given, dtype=object))
+        names = numbered("outcome", size)
+        given = given if isinstance(given, Mapping) else np.array(given, dtype=object)
+    elif not names and np.size(given) and given != {}:
+        raise ValueError("outcomes: expected none, as the problem file has no [outcomes]")
+    found = by_name("outcomes", given, names)
+    measured = (found.get(name) for name in names)
+    infinite = (math.inf, -math.inf)  # a measurement that failed, like such a reward
+    return np.array(
+        [
+            math.nan if isinstance(v, Real) and v in infinite else reading(f"outcomes {n!r}", v)
+            for n, v in zip(names, measured, strict=True)
+        ]
+    )
+
+
+def _all_of(what: str, found: dict[str, Any], names: Sequence[str]) -> list[float]:
+    values = [reading(f"{what} {name!r}", found.get(name)) for name in names]
+    for name, value in zip(names, values, strict=True):
+        if math.isnan(value):
+            raise ValueError(f"{what}: expected a number for {name!r}, got none")
+    return values
+
+
+def _array(given: Any, shape: Shape, read: Callable[[Any, Shape], Array] | None) -> Array:
+    array = real_array("context", given) if read is None else read(given, shape)
+    if array.shape not in (shape, (math.prod(shape),)) and (shape, array.shape) != ((1,), ()):
+        raise ValueError(f"context: expected shape {shape}, got shape {array.shape}")
+    return moderate("context", array.reshape(shape))

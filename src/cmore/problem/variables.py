@@ -1,0 +1,183 @@
+"""One parameter or sensor: its values in the user's units, and in the optimiser's.
+
+Exported policies hold a copy of this file, so it imports only NumPy and the standard library.
+"""
+
+import math
+import unicodedata
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_LARGEST = 1e100  # squares of anything smaller are far from overflowing
+_NO_READING = ("", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "none", "null")
+
+
+class Parameter(NamedTuple):
+    """Something to set. It is held fixed if it has a `value`. All fields are in user's units."""
+
+    name: str
+    low: float = -math.inf
+    high: float = math.inf
+    log: bool = False
+    integer: bool = False
+    value: float | None = None
+    start: float | None = None
+    sigma: float | None = None
+
+    def encode(self, values: Any) -> Any:
+        """From the user's units to the optimiser's."""
+        with np.errstate(divide="ignore"):  # an open range on a log scale starts at 0
+            return np.log(values) if self.log else values
+
+    def decode(self, values: Any) -> Any:
+        """From the optimiser's units to values that can be set."""
+        values = np.exp(np.clip(values, -230, 230)) if self.log else values  # e²³⁰ is near 1e100
+        return np.clip(np.rint(values) + 0.0 if self.integer else values, self.low, self.high)
+
+    def shown(self, value: float) -> float | int:
+        """A value as a Python number of the right type."""
+        return int(value) if self.integer and value == round(value) else float(value)
+
+
+class Sensor(NamedTuple):
+    """A context variable: a number, or one of `choices`, which is stored as its position.
+
+    A missing reading is replaced by `typical`. The optimiser sees a number less its `origin`. That
+    is 0 unless the optimiser had to learn before the sensor's first reading: it then sees 0, with
+    an origin of None, until readings come, and their median becomes the origin.
+    """
+
+    name: str
+    choices: tuple[Any, ...] = ()
+    typical: float | None = None
+    origin: float | None = 0.0
+
+    def read(self, given: Any) -> float:
+        """A reading as it is stored: NaN if it is missing."""
+        if not self.choices:
+            return reading(f"context {self.name!r}", given)
+        for key in (str, choice_key):
+            for position, choice in enumerate(self.choices):
+                if given is not None and key(given) == key(choice):
+                    return float(position)
+        if is_missing(given):
+            return math.nan
+        listed = ", ".join(map(repr, self.choices))
+        raise ValueError(f"context {self.name!r}: expected one of {listed}, got {given!r}")
+
+    def shown(self, stored: float) -> Any:
+        """A stored reading in the user's words: None if it is missing."""
+        if math.isnan(stored):
+            return None
+        return self.choices[int(stored)] if self.choices else float(stored)
+
+    def encode(self, stored: Any) -> Any:
+        """The optimiser's columns for a vector of stored readings."""
+        if self.typical is not None:
+            stored = np.where(np.isnan(stored), self.typical, stored)
+        if self.choices:
+            return (stored[:, None] == np.arange(len(self.choices))).astype(float)
+        if self.origin is None:
+            return np.zeros((len(stored), 1))
+        return np.nan_to_num(stored - self.origin)[:, None]
+
+
+def header_key(name: str) -> str:
+    """The form in which names are compared: any letter case, spacing and Unicode spelling."""
+    return " ".join(unicodedata.normalize("NFKC", name).split()).lstrip("'").casefold()
+
+
+def choice_key(choice: Any) -> str | float:
+    """The form in which choices are compared, since shells and tables give them as text."""
+    try:
+        return float(str(choice))
+    except ValueError:
+        return header_key(str(choice))
+
+
+def is_missing(given: Any) -> bool:
+    """Whether this is None, NaN, an empty cell or a usual word for one."""
+    if given is np.ma.masked:
+        return True
+    return np.ndim(given) == 0 and str(given).strip().casefold() in _NO_READING
+
+
+def reading(what: str, given: Any) -> float:
+    """A number, also from its text, or NaN if it is missing."""
+    try:
+        if is_missing(given):
+            return math.nan
+        word = given.strip().casefold() if isinstance(given, str) else None
+        if np.ndim(given) == 0 and not np.iscomplexobj(given) and "_" not in (word or ""):
+            value = float(word == "true" if word in ("true", "false") else given)
+            if abs(value) <= _LARGEST:
+                return value
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise ValueError(f"{what}: expected a finite number, got {given!r:.60}")
+
+
+def labelled(given: Any) -> list[tuple[str, Any]] | None:
+    """The labels and values of a dict, a named tuple or a row of a table; None for the rest."""
+    if isinstance(given, Mapping):
+        return [(str(label), value) for label, value in given.items()]
+    if hasattr(given, "columns") and hasattr(given, "iloc") and len(given) == 1:
+        pairs = [(label, column.iloc[0]) for label, column in given.items()]
+    elif hasattr(given, "index") and hasattr(given, "iloc") and given.ndim == 1:
+        pairs = list(given.items())
+    elif hasattr(given, "_fields"):
+        pairs = list(zip(given._fields, given, strict=True))
+    elif isinstance(given, np.void) and given.dtype.names:
+        pairs = [(label, given[label]) for label in given.dtype.names]
+    else:
+        return None
+    named = any(isinstance(label, str) for label, _ in pairs)
+    return [(str(label), value) for label, value in pairs] if named else None
+
+
+def by_name(what: str, given: Any, names: Sequence[str]) -> dict[str, Any]:
+    """What `given` holds for each of `names`: by label if it has labels, else by position.
+
+    A row of a table may have other columns, so long as it has every one of the names.
+    """
+    pairs = labelled(given)
+    listed = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
+    if pairs is None:
+        several = isinstance(given, list | tuple) or np.ndim(given) > 0
+        values = list(np.ravel(given) if hasattr(given, "ndim") else given) if several else [given]
+        if len(values) != len(names):
+            raise ValueError(f"{what}: expected {len(names)} ({listed}), got {len(values)} values")
+        return dict(zip(names, values, strict=True))
+    known = {header_key(name): name for name in names}
+    found, unknown = {}, []
+    for label, value in pairs:
+        name = known.get(header_key(label))
+        if name is None:
+            unknown.append(label)
+        elif name in found:
+            raise ValueError(f"{what}: expected each name once, got {name!r} twice")
+        else:
+            found[name] = value
+    if unknown and (isinstance(given, Mapping) or len(found) < len(names)):
+        raise ValueError(f"{what}: expected the names {listed or '(none)'}, got {unknown[0]!r}")
+    return found
+
+
+def split_context(given: Any, frame: str | None, sensors: Sequence[Sensor]) -> tuple[Any, Any]:
+    """A context's frame as it was given, and its sensors' readings as they are stored."""
+    if frame is not None and not sensors and labelled(given) is None:
+        return given, np.empty(0)
+    names = [sensor.name for sensor in sensors]
+    found = by_name("context", given, names if frame is None else [frame, *names])
+    needed = [sensor.name for sensor in sensors if sensor.choices or not found]
+    for name in needed if frame is None else [frame, *needed]:
+        if name not in found:
+            raise ValueError(f"context: expected a value for {name!r}, got none")
+    readings = np.array([sensor.read(found.get(sensor.name)) for sensor in sensors])
+    if absent := [name for name in names if name not in found]:
+        message = f"the context has no {', '.join(absent)}: taken as a missing reading"
+        warnings.warn(message, stacklevel=4)
+    return None if frame is None else found[frame], readings
