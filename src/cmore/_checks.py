@@ -48,9 +48,43 @@ def moderate(name: str, array: Array) -> Array:
     return array
 
 
-def count(name: str, value: object, minimum: int = 1) -> int:
-    """A whole number of at least `minimum`."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+def with_gaps(name: str, value: Any, fill: ArrayLike = np.nan) -> Array:
+    """A float64 copy of `value`, in which each None is replaced by `fill`."""
+    try:
+        given = np.asarray(value)
+        if given.dtype == object:
+            value = np.where(np.equal(given, np.array(None)), fill, given).tolist()
+    except ValueError:
+        pass  # a ragged or misshapen value, which the next check reports
+    return real_array(name, value, finite=False)
+
+
+def check_bounds(bounds: Any, n: int) -> Array | None:
+    """A (low, high) row for each of `n` parameters, or None if nothing is bounded.
+
+    One pair stands for every parameter. None, for a limit or for a whole pair, is no limit.
+    """
+    if bounds is None:
+        return None
+    if isinstance(bounds, list | tuple) and any(np.iterable(pair) for pair in bounds):
+        bounds = [(None, None) if pair is None else pair for pair in bounds]
+    limits = with_gaps("bounds", bounds, (-np.inf, np.inf))
+    if limits.shape not in ((2,), (1, 2), (n, 2)):
+        raise ValueError(
+            f"bounds: expected shape {(n, 2)}, a (low, high) pair for each parameter, or one pair "
+            f"for all, got shape {limits.shape}"
+        )
+    limits = np.broadcast_to(limits, (n, 2)).copy()
+    if not (ordered := limits[:, 0] < limits[:, 1]).all():
+        i = int(ordered.argmin())
+        raise ValueError(f"bounds: expected low < high, got {limits[i].tolist()} for parameter {i}")
+    return frozen(limits) if np.isfinite(limits).any() else None
+
+
+def count(name: str, value: Any, minimum: int = 1) -> int:
+    """A whole number of at least `minimum`, which may be written as a float such as 1e2."""
+    whole = isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer())
+    if isinstance(value, bool) or not whole or int(value) < minimum:
         raise ValueError(f"{name}: expected a whole number of at least {minimum}, got {value!r}")
     return int(value)
 

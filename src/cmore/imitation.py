@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cmore._checks import Array, real_array, shaped
+from cmore._checks import Array, check_bounds, real_array, shaped
 from cmore.contexts import Features, as_batch, featurize
 from cmore.optimizers.local.scaling import ContextScaler
 from cmore.policy import LinearGaussianPolicy, initial_policy
@@ -52,8 +52,7 @@ def imitate(
     doubt = p / (p + n)  # few demonstrations say little about correlations
     covariance = (1 - doubt) * covariance + doubt * np.diag(covariance.diagonal()) + least**2
     factor = np.linalg.cholesky(covariance)
-    limits = None if bounds is None else np.asarray(bounds)
-    return LinearGaussianPolicy(offset, gain, factor, shape, limits, features)
+    return LinearGaussianPolicy(offset, gain, factor, shape, check_bounds(bounds, p), features)
 
 
 def _leave_one_out(u: Array, y: Array) -> tuple[Array, Array]:

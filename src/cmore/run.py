@@ -99,7 +99,7 @@ def maximize(
     try:
         with _progress_bar(budget, sys.stderr.isatty() if progress is None else progress) as show:
             while (done := optimizer.rollouts) < budget:
-                n = min(budget - done, optimizer.batch_size - done % optimizer.batch_size)
+                n = min(budget - done, optimizer.due)
                 contexts = _sample(sample_contexts, n, optimizer._stream("contexts", done))
                 trials = [study.ask(context) for context in contexts] if study else []
                 params = np.array([t.params for t in trials]) if study else optimizer.ask(contexts)

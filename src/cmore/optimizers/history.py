@@ -1,10 +1,13 @@
 """The record that each update leaves."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
+from cmore._storage.records import attributes, from_fields, stored, to_fields
 
+
+@stored
 @dataclass(frozen=True)
 class Record:
     """One update. A field that does not apply to the optimiser or the update is None."""
@@ -43,12 +46,27 @@ class Record:
     """Principal components that the contexts were reduced to."""
 
 
+def to_row(record: Record) -> dict[str, Any]:
+    """A record as files hold it, fit for JSON."""
+    return to_fields(record)[1]
+
+
+def from_row(row: dict[str, Any]) -> Record:
+    """The inverse of `to_row`. A field that an older release did not write gets its default."""
+    return from_fields(
+        "Record", {key: tuple(v) if isinstance(v, list) else v for key, v in row.items()}
+    )
+
+
 def to_columns(records: Sequence[Record]) -> dict[str, list[Any]]:
     """The records as one list per field."""
-    return {field.name: [getattr(r, field.name) for r in records] for field in fields(Record)}
+    return {
+        field: [getattr(record, held) for record in records]
+        for field, held in attributes("Record").items()
+    }
 
 
 def from_columns(columns: dict[str, Sequence[Any]]) -> list[Record]:
     """The inverse of `to_columns`."""
     rows = zip(*columns.values(), strict=True)
-    return [Record(**dict(zip(columns, row, strict=True))) for row in rows]
+    return [from_row(dict(zip(columns, row, strict=True))) for row in rows]

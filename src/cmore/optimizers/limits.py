@@ -3,7 +3,7 @@
 import numpy as np
 
 from cmore._checks import Array
-from cmore.optimizers.base import Rollouts
+from cmore.optimizers.rollouts import Rollouts
 from cmore.policy import LinearGaussianPolicy, means
 
 SPREADS = (1e-12, 1e8)  # limits on exploration, in starting standard deviations

@@ -11,9 +11,11 @@ from numpy.typing import ArrayLike
 from cmore._checks import Array
 from cmore._linalg import ridge
 from cmore._storage import stored
-from cmore.optimizers.base import Optimizer, Rollouts, Step
+from cmore.optimizers.base import Step
 from cmore.optimizers.baselines.weighted import Regression, standardised
 from cmore.optimizers.limits import whitened, within_reach
+from cmore.optimizers.linear import LinearOptimizer
+from cmore.optimizers.rollouts import Rollouts
 from cmore.policy import LinearGaussianPolicy
 
 
@@ -27,7 +29,7 @@ class Paths:
     size_path: Array
 
 
-class CCMAES(Optimizer[Paths]):
+class CCMAES(LinearOptimizer[Paths]):
     """C-CMA-ES (Abdolmaleki et al., 2017), with `CMORE`'s interface and first options.
 
     `batch_size` is the population, which should be several times the number of context variables.
@@ -54,6 +56,9 @@ class CCMAES(Optimizer[Paths]):
         self._state = Paths(
             Regression.start(self._policy, l2, components, pca_contexts), rest, rest
         )
+
+    def _options(self) -> dict[str, Any]:
+        return super()._options() | self._state.regression.options()
 
     def _update(self, policy: LinearGaussianPolicy, state: Paths, batch: Rollouts) -> Step[Paths]:
         z = whitened(policy, batch)

@@ -10,10 +10,14 @@ from scipy.optimize import minimize
 
 from cmore._checks import Array, count, positive
 from cmore._storage import stored
-from cmore.optimizers.base import Optimizer, Rollouts, Step
+from cmore.optimizers.base import Step
 from cmore.optimizers.baselines.weighted import Regression, standardised
 from cmore.optimizers.limits import whitened, within_reach
+from cmore.optimizers.linear import LinearOptimizer
+from cmore.optimizers.rollouts import Rollouts
 from cmore.policy import LinearGaussianPolicy
+
+BATCHES = 5  # in the default window
 
 
 @stored
@@ -27,7 +31,7 @@ class Reps:
     rollouts: Rollouts
 
 
-class CREPS(Optimizer[Reps]):
+class CREPS(LinearOptimizer[Reps]):
     """C-REPS (Deisenroth, Neumann and Peters, 2013), with `CMORE`'s interface and first options.
 
     Args:
@@ -55,10 +59,16 @@ class CREPS(Optimizer[Reps]):
         super().__init__(mean, sigma, context_shape, **shared)
         self._state = Reps(
             positive("kl_bound", kl_bound),
-            5 * self._batch_size if window is None else count("window", window, 2),
+            BATCHES * self._batch_size if window is None else count("window", window, 2),
             Regression.start(self._policy, l2, components, pca_contexts),
-            Rollouts.none(self._policy),
+            Rollouts.none(),
         )
+
+    def _options(self) -> dict[str, Any]:
+        state = self._state
+        window = None if state.window == BATCHES * self._batch_size else state.window
+        own = {"kl_bound": state.kl_bound, "window": window}
+        return super()._options() | own | state.regression.options()
 
     def _update(self, policy: LinearGaussianPolicy, state: Reps, batch: Rollouts) -> Step[Reps]:
         state = replace(state, rollouts=(state.rollouts + batch)[-state.window :])

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,10 +10,10 @@ from numpy.typing import ArrayLike
 from cmore._checks import Array, count, positive
 from cmore._linalg import Projection, ridge
 from cmore._storage import stored
-from cmore.contexts import Polynomial, as_batch, featurize
+from cmore.contexts import Polynomial, as_batch
 from cmore.optimizers.limits import overstrains
 from cmore.optimizers.outliers import tame
-from cmore.policy import LinearGaussianPolicy, spreads
+from cmore.policy import LinearGaussianPolicy, feature_rows, spreads
 
 
 @dataclass(frozen=True)
@@ -43,17 +44,27 @@ class Regression:
 
     @staticmethod
     def start(
-        policy: LinearGaussianPolicy, l2: float, components: int | None, contexts: ArrayLike | None
+        policy: LinearGaussianPolicy,
+        l2: float,
+        components: int | None,
+        contexts: ArrayLike | Projection | None,
     ) -> "Regression":
         """Check the options, and pre-train the components on `contexts` if there are any."""
         components = None if components is None else count("components", components)
         projection = None
-        if contexts is not None:
+        if isinstance(contexts, Projection):
+            projection = contexts
+            projection(np.empty((0, policy.gain.shape[1])))  # refuses contexts of another size
+        elif contexts is not None:
             if components is None:
                 raise ValueError("components: expected a number to go with pca_contexts, got None")
-            rows = featurize(as_batch(contexts, policy.context_shape)[0], policy.features)
+            rows = feature_rows(policy, as_batch(contexts, policy.context_shape)[0])
             projection = Projection.fit(rows, components)
         return Regression(positive("l2", l2), components, projection, spreads(policy))
+
+    def options(self) -> dict[str, Any]:
+        """The optimiser's keyword options that start this regression again."""
+        return {"l2": self.l2, "components": self.components, "pca_contexts": self.projection}
 
     def inputs(self, contexts: Array) -> Inputs:
         """The contexts centred, reduced, and scaled together to a mean variance of 1."""

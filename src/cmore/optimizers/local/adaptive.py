@@ -7,7 +7,7 @@ import numpy as np
 
 from cmore._checks import Array
 from cmore._storage import stored
-from cmore.optimizers.base import Rollouts, Step, mean_and_std
+from cmore.optimizers.base import Step
 from cmore.optimizers.limits import overstrains, whitened, within_reach
 from cmore.optimizers.local import learner as learning
 from cmore.optimizers.local.learner import Learner, context_breadth
@@ -16,6 +16,7 @@ from cmore.optimizers.local.pacing import next_pace, paced_step
 from cmore.optimizers.local.scaling import ContextScaler
 from cmore.optimizers.local.trust_region import Move, TrustRegion, moved, scheduled_change
 from cmore.optimizers.outliers import tame
+from cmore.optimizers.rollouts import Rollouts, mean_and_std
 from cmore.policy import LinearGaussianPolicy, spreads
 
 RECENT = 30  # rollouts, at least, that set the rewards' scale
@@ -55,7 +56,7 @@ class Adaptive:
         shape = policy.context_shape if policy.features is None else (n_features,)
         return Adaptive(
             options,
-            Rollouts.none(policy),
+            Rollouts.none(),
             ContextScaler.start(shape, whiten=small),
             tuple(Learner.start(n_params, n_features, *plan, options.model) for plan in plans),
             spreads(policy),

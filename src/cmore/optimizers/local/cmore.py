@@ -11,10 +11,12 @@ from cmore._checks import Array, count, real_array
 from cmore._storage import stored
 from cmore.contexts import Features
 from cmore.models.quadratic import Estimator
-from cmore.optimizers.base import Optimizer, Rollouts, Step
+from cmore.optimizers.base import Step
+from cmore.optimizers.linear import LinearOptimizer
 from cmore.optimizers.local.adaptive import Adaptive
 from cmore.optimizers.local.options import Options
 from cmore.optimizers.local.printed import Printed
+from cmore.optimizers.rollouts import Rollouts
 from cmore.policy import LinearGaussianPolicy
 
 
@@ -27,7 +29,7 @@ class Search:
     stopped: bool = False
 
 
-class CMORE(Optimizer[Search]):
+class CMORE(LinearOptimizer[Search]):
     """Contextual model-based relative entropy stochastic search (Tangkaratt et al., 2017).
 
     Args:
@@ -86,6 +88,10 @@ class CMORE(Optimizer[Search]):
         start = Adaptive.start if normalize else Printed.start
         self._state = Search(start(self._policy, options, self._batch_size))
 
+    def _options(self) -> dict[str, Any]:
+        method = self._state.method
+        return super()._options() | vars(method.options) | {"normalize": type(method) is Adaptive}
+
     def _update(self, policy: LinearGaussianPolicy, state: Search, batch: Rollouts) -> Step[Search]:
         if state.stopped:
             return Step(policy, state)
@@ -120,7 +126,7 @@ class MORE(CMORE):
 
     def tell(self, *rollouts: ArrayLike, **named: ArrayLike) -> None:  # type: ignore[override]
         """Learn from `params` and their `rewards`."""
-        if "contexts" in named or len(rollouts) + len(named) != 2:
+        if "contexts" in named or len(rollouts) + len(named.keys() - {"outcomes"}) != 2:
             return super().tell(*rollouts, **named)
         params = real_array("params", rollouts[0] if rollouts else named.get("params", ()))
         return super().tell(np.empty((*params.shape[:-1], 0)), *rollouts, **named)

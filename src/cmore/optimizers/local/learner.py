@@ -14,8 +14,8 @@ from cmore._checks import Array
 from cmore._storage import stored
 from cmore.models import evidence
 from cmore.models.quadratic import Estimator, QuadraticModel
-from cmore.optimizers.base import Rollouts
 from cmore.optimizers.local.trust_region import Move
+from cmore.optimizers.rollouts import Rollouts
 
 # Horizons, in rollouts: of the remembered slope and curvature, of the held-out loss that picks a
 # learner, of the trust in its terms, and of its held-out error.

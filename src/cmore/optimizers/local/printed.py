@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 from cmore._storage import stored
 from cmore.models.nuclear import NuclearNorm
 from cmore.models.quadratic import Estimator, QuadraticModel
-from cmore.optimizers.base import Rollouts, Step
+from cmore.optimizers.base import Step
 from cmore.optimizers.local.options import Options
 from cmore.optimizers.local.trust_region import TrustRegion, moved, scheduled_change
+from cmore.optimizers.rollouts import Rollouts
 from cmore.policy import LinearGaussianPolicy
 
 KL_BOUND, ENTROPY_DECAY, BATCHES = 0.9, 0.99, 5  # the paper's values
@@ -29,7 +30,7 @@ class Printed:
         """The state before the first rollout."""
         window = options.window or BATCHES * batch_size
         zero = QuadraticModel.zero(*policy.gain.shape)
-        return Printed(options, window, options.model or NuclearNorm(), Rollouts.none(policy), zero)
+        return Printed(options, window, options.model or NuclearNorm(), Rollouts.none(), zero)
 
     def update(self, policy: LinearGaussianPolicy, batch: Rollouts) -> Step["Printed"]:
         """Fit the window, and take the step of the paper's closed form."""
