@@ -38,18 +38,23 @@ def test_a_picture_gives_one_context_in_every_form(pixels, tmp_path):
 
 def test_a_small_matrix_is_never_resized():
     matrix = np.arange(6).reshape(3, 2)
-    np.testing.assert_array_equal(to_context(matrix, (2, 3)), matrix)
+    with pytest.raises(ValueError, match=r"expected shape \(2, 3\), got shape \(3, 2\)"):
+        to_context(matrix, (2, 3))
 
 
 def test_sixteen_bits_keep_their_precision(tmp_path):
     levels = np.arange(48, dtype=np.uint16).reshape(6, 8)
-    context = to_context(saved(Image.fromarray(levels), tmp_path / "a.tiff"), (6, 8))
-    np.testing.assert_allclose(context, levels / 257, rtol=1e-6)
+    path = saved(Image.fromarray(levels), tmp_path / "a.tiff")
+    np.testing.assert_array_equal(to_context(path, (6, 8)), levels)
+    for source in (path, levels):  # as studies of format 1 go on reading them
+        context = to_context(source, (6, 8), eight_bit=True)
+        np.testing.assert_allclose(context, levels / 257, rtol=1e-6)
 
 
 def test_transparent_pixels_are_white():
     clear = Image.fromarray(np.dstack([SMALL, np.zeros((6, 8), np.uint8)]))
-    assert np.all(to_context(clear, SHAPE) == 255)
+    with pytest.warns(UserWarning, match="blank"):
+        assert np.all(to_context(clear, SHAPE) == 255)
 
 
 @pytest.mark.parametrize("suffix", ["jpg", "png", "tiff"])

@@ -11,6 +11,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cmore._arrays import IMAGE_SIDE
 from cmore._checks import Array, assign, count, frozen, positive, real_array, shaped
 from cmore._storage import stored
 
@@ -18,7 +19,6 @@ Shape: TypeAlias = tuple[int, ...]
 Features: TypeAlias = Callable[[Array], ArrayLike]
 
 MAX_POLYNOMIAL_FEATURES = 100_000
-IMAGE_SIDE = 6  # a context with two or more axes this long is an image
 
 
 def as_shape(context_shape: int | Sequence[int]) -> Shape:
@@ -35,9 +35,23 @@ def image_axes(shape: Shape) -> tuple[int, ...]:
     return axes if len(axes) > 1 else ()
 
 
+def as_values(name: str, contexts: ArrayLike) -> Array:
+    """A finite copy of `contexts` in which a camera's frames stay small."""
+    frames = contexts if isinstance(contexts, list | tuple) and contexts else [contexts]
+    shape = getattr(frames[0], "shape", None)
+    if all(type(f) is np.ndarray and (f.dtype, f.shape) == (np.uint8, shape) for f in frames):
+        return np.array(contexts, order="C")
+    if hasattr(contexts, "filled") and np.ma.is_masked(contexts):
+        raise ValueError(f"{name}: expected finite numbers, got masked ones")
+    return real_array(name, contexts)
+
+
 def as_batch(contexts: ArrayLike, shape: Shape) -> tuple[Array, bool]:
-    """A float copy of `contexts` with shape `(n, *shape)`, and whether it was a single context."""
-    array = real_array("contexts", contexts)
+    """A copy of `contexts` with shape `(n, *shape)`, and whether it was a single context.
+
+    It is uint8 if they were, and float64 otherwise. As in a study, no value is rescaled.
+    """
+    array = as_values("contexts", contexts)
     if array.shape == shape or (shape == (1,) and array.ndim == 0):
         return array.reshape(1, *shape), True
     if array.shape[1:] == shape or (shape == (1,) and array.ndim == 1):
@@ -57,8 +71,8 @@ def flatten(batch: Array) -> Array:
 def featurize(batch: Array, features: Features | None, size: int | None = None) -> Array:
     """One row of `size` features per context of a checked batch."""
     if features is None:
-        return flatten(batch)
-    rows = real_array("features(contexts)", features(batch.copy()))
+        return flatten(batch).astype(float, copy=False)
+    rows = real_array("features(contexts)", features(batch.astype(float)))
     return shaped("features(contexts)", flatten(rows) if rows.ndim else rows, (len(batch), size))
 
 

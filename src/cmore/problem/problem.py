@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -34,6 +34,7 @@ class Problem:
 
     A *plain* problem, which a study made without a problem file has, converts nothing: its
     context is one array of `array_shape`, and its `sensors` only name that array's values.
+    `eight_bit` is for picture studies of format 1, which divided 16-bit frames by 257.
     """
 
     parameters: tuple[Parameter, ...]
@@ -43,6 +44,7 @@ class Problem:
     outcome_names: tuple[str, ...] = ()
     minimize: bool = False
     is_plain: bool = False
+    eight_bit: bool = False
     recent: tuple[tuple[float, ...], ...] = field(default=(), repr=False)
 
     @staticmethod
@@ -97,6 +99,7 @@ class Problem:
             tuple(content["outcome_names"]),
             content["minimize"],
             content["is_plain"],
+            content.get("eight_bit", False),
             tuple(map(tuple, content["recent"])),
         )
 
@@ -179,7 +182,7 @@ class Problem:
     def _is_array(self) -> bool:
         return self.is_plain or (self.frame is not None and not self.sensors)
 
-    def context(self, given: Any, read: Callable[[Any, Shape], Array] | None = None) -> Array:
+    def context(self, given: Any, read: values.Reader | None = None) -> Array:
         """One context as it is stored. `read` turns a path or a picture into an array."""
         return values.context(self, given, read)
 

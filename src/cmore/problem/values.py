@@ -11,27 +11,28 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cmore._checks import Array, moderate, real_array, shaped
-from cmore.contexts import Shape
+from cmore._arrays import eight_bit_scale, one_context
+from cmore._checks import Array, moderate, shaped
 from cmore.problem.names import numbered
 from cmore.problem.variables import Parameter, by_name, labelled, reading, split_context
 
 if TYPE_CHECKING:
     from cmore.problem.problem import Problem
 
+Reader = Callable[..., Array]  # as `readers.images.to_context`
 
-def context(problem: Problem, given: Any, read: Callable[[Any, Shape], Array] | None) -> Array:
+
+def context(problem: Problem, given: Any, read: Reader | None) -> Array:
     """See `Problem.context`."""
-    shape = problem.array_shape
     if problem.is_plain:
         if isinstance(given, Mapping) or (problem.sensors and labelled(given)):
-            names = problem.context_names or numbered("c", math.prod(shape))
+            names = problem.context_names or numbered("c", math.prod(problem.array_shape))
             given = _all_of("context", by_name("context", given, names), names)
-        return _array(given, shape, read)
+        return _array(problem, given, read)
     frame, readings = split_context(given, problem.frame, problem.sensors)
     if problem.frame is None:
         return readings
-    pixels = _array(frame, shape, read)
+    pixels = _array(problem, frame, read)
     return np.concatenate([pixels.ravel(), readings]) if problem.sensors else pixels
 
 
@@ -96,8 +97,10 @@ def _all_of(what: str, found: dict[str, Any], names: Sequence[str]) -> list[floa
     return values
 
 
-def _array(given: Any, shape: Shape, read: Callable[[Any, Shape], Array] | None) -> Array:
-    array = real_array("context", given) if read is None else read(given, shape)
-    if array.shape not in (shape, (math.prod(shape),)) and (shape, array.shape) != ((1,), ()):
-        raise ValueError(f"context: expected shape {shape}, got shape {array.shape}")
-    return moderate("context", array.reshape(shape))
+def _array(problem: Problem, given: Any, read: Reader | None) -> Array:
+    if read is not None:
+        array = read(given, problem.array_shape, eight_bit=problem.eight_bit)
+    else:
+        array = eight_bit_scale(given) if problem.eight_bit else given
+        array = one_context(array, problem.array_shape)
+    return array if array.dtype == np.uint8 else moderate("context", array)
