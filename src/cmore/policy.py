@@ -85,11 +85,15 @@ class Policy(ABC):
     def _source(self) -> str:
         """Python that needs NumPy alone and defines `act(context)`: `predict` for one context."""
 
+    def _noise(self, n: int, rng: np.random.Generator) -> Array:
+        """`n` draws of the exploration noise."""
+        return rng.standard_normal((n, self.n_params)) @ self.factor.T
+
     def _act(self, contexts: ArrayLike, rng: np.random.Generator | None) -> Array:
         batch, single = as_batch(contexts, self.context_shape)
         params = self._means(batch)
         if rng is not None:
-            params = params + rng.standard_normal(params.shape) @ self.factor.T
+            params = params + self._noise(len(params), rng)
         if self.bounds is not None:
             params = np.clip(params, *self.bounds.T)
         return params[0] if single else params
