@@ -8,12 +8,11 @@ share of the gap between the box's centre and each context's best that `predict`
 `ask` and `tell`, on one thread.
 """
 
-import argparse
 import time
 from typing import Any
 
 import numpy as np
-from harness import trials
+from harness import choices, trials
 from machine_task import MachineTask
 from machines import MACHINES
 
@@ -65,15 +64,7 @@ def row(problem: str, method: str, values: np.ndarray) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("methods", nargs="*", help=f"of {', '.join(METHODS)}; all by default")
-    parser.add_argument("--seeds", type=int, default=2, help="how many, counted from 0")
-    parser.add_argument("--only", nargs="+", choices=MACHINES, default=list(MACHINES))
-    given = parser.parse_args()
-    methods, names, seeds = given.methods or METHODS, given.only, range(given.seeds)
-    if unknown := set(methods) - set(METHODS):
-        parser.error(f"expected methods of {', '.join(METHODS)}, got {', '.join(unknown)}")
-
+    methods, names, seeds = choices(__doc__, METHODS, MACHINES, seeds=2)
     results = trials(machine, [(m, name, s) for s in seeds for name in names for m in methods])
     columns = [f"{what} {n}" for what in ("closed at", "earned over") for n in BUDGETS]
     print("| problem | method |", " | ".join(columns), "| ms a rollout |")

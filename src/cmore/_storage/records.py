@@ -48,7 +48,7 @@ RECORDS = {
     # Quadratic models and their estimators
     "QuadraticModel": ("models.quadratic.QuadraticModel", "A D r1 r2 r0 directions eigenvalues"),
     "NuclearNorm": ("models.nuclear.NuclearNorm", "l2 nuclear tolerance max_steps"),
-    "APG": ("models.apg.APG", "l2 nuclear steps printed step_size min_steps max_rank"),
+    "APG": ("models.apg.APG", "l2 nuclear steps printed step_size min_steps max_rank from_ridge"),
     "Ridge": ("models.ridge.Ridge", "l2"),
     "RidgePCA": ("models.ridge.RidgePCA", "components l2 projection=_projection"),
     "CrossValidated": (

@@ -91,7 +91,7 @@ _FAST = {"kl_bound": 3.0, "entropy_decay": 0.97, "kl_stop": 0.0}
 # What benchmarks/tune_baselines.py found best.
 _WINNERS: dict[str, dict[str, dict[str, Any]]] = {
     "quadratic": {
-        "nuclear": {**_FAST, "model": NuclearNorm(1e-13, 1e-9, 1e-12, 10)},
+        "nuclear": {**_FAST, "model": NuclearNorm(1e-13, 1e-9, 1e-12)},
         "ridge": {**_FAST, "model": Ridge(1e-13)},
         "ridge-pca": {"model": RidgePCA(20, 1e-2), "kl_stop": 0.0},
         "creps": {"kl_bound": 0.3},

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from cmore.experiments.methods import METHODS, TASKS, TUNED, Method
 from cmore.experiments.trials import Job
-from cmore.models import NuclearNorm, RidgePCA
+from cmore.models import APG, NuclearNorm, RidgePCA
 
 LABELS = {
     "default": "cmore default",
@@ -63,7 +63,8 @@ def _comparison(task: str) -> list[Line]:
 
 
 _QUADRATIC = METHODS["quadratic"]
-_EXACT = _QUADRATIC["nuclear"].but(model=NuclearNorm(1e-5, 2e-5, tolerance=1e-10, max_steps=30))
+_EXACT = _QUADRATIC["nuclear"].but(model=NuclearNorm(1e-5, 2e-5, tolerance=1e-10))
+_FROM_RIDGE = _QUADRATIC["nuclear"].but(model=APG(1e-5, 2e-5, 300, printed=True, from_ridge=True))
 _PCA_SWEEP = [
     Line(f"dz = {dz}", _QUADRATIC["ridge-pca"].but(model=RidgePCA(dz, 1e-5)))
     for dz in (3, 6, 10, 20)

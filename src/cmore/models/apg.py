@@ -10,6 +10,7 @@ from cmore._checks import Array, assign, count, number, positive
 from cmore._storage import stored
 from cmore.models.blocks import clip_to_concave, from_matrix, to_matrix
 from cmore.models.quadratic import Estimator, QuadraticModel, check_model, check_rollouts
+from cmore.models.ridge import Ridge
 
 _OVERSAMPLING = 10
 
@@ -24,7 +25,8 @@ class APG(Estimator):
     the gradient is normalised, the step is `step_size` (τ), and B shrinks by `nuclear` itself.
 
     B's spectrum comes from a randomised SVD of rank `max_rank`, unless B is about that small.
-    In a run each fit starts from the last and, given `min_steps`, takes two steps fewer.
+    In a run each fit starts from the last and, given `min_steps`, takes two steps fewer. With
+    `from_ridge` every fit starts from the `Ridge` fit instead.
     """
 
     l2: float = 1e-4
@@ -34,6 +36,7 @@ class APG(Estimator):
     step_size: float = field(default=1e-3, kw_only=True)
     min_steps: int | None = field(default=None, kw_only=True)
     max_rank: int = field(default=50, kw_only=True)
+    from_ridge: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         assign(self, l2=positive("l2", self.l2), nuclear=number("nuclear", self.nuclear, 0))
@@ -50,8 +53,10 @@ class APG(Estimator):
         *,
         start: QuadraticModel | None = None,
     ) -> QuadraticModel:
-        """Fit the model, from `start` or from zero."""
+        """Fit the model, from `start`, or else from zero or the ridge fit."""
         theta, c, targets = check_rollouts(params, contexts, rewards)
+        if start is None and self.from_ridge:
+            start = Ridge(self.l2).fit(theta, c, targets)
         n, p = theta.shape
         x = np.column_stack([theta, c, np.ones(n)])
         H = previous = to_matrix(check_model("start", start, theta, c))
@@ -81,7 +86,8 @@ class APG(Estimator):
         self, params: Array, contexts: Array, rewards: Array, last: QuadraticModel, memory: float
     ) -> tuple[QuadraticModel, Estimator]:
         steps = max(self.steps - 2, self.min_steps or self.steps)
-        return self.fit(params, contexts, rewards, start=last), replace(self, steps=steps)
+        start = None if self.from_ridge else last
+        return self.fit(params, contexts, rewards, start=start), replace(self, steps=steps)
 
     def _spectrum(self, B: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """The symmetric B's strongest eigenvalues, whose sizes are its singular values."""

@@ -101,7 +101,7 @@ class Task(ABC):
         """
         if outcomes and not self.has_outcomes:
             raise ValueError(f"outcomes: expected False, as {type(self).__name__} measures none")
-        n = optimizer.batch_size if rollouts is None else count("rollouts", rollouts)
+        n = optimizer.due if rollouts is None else count("rollouts", rollouts)
         situations = self.sample(n, self.stream("training", optimizer.rollouts))
         params = optimizer.ask(situations.contexts)
         results = self.rollout(params, situations.truth)
