@@ -2,12 +2,14 @@
 
 import json
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Annotated
 
 import typer
 
 from cmore.cli.arguments import Decimal, Encoding, StudyPath, check_target
 from cmore.cli.errors import say
+from cmore.problem import Problem
 from cmore.study import Study
 
 
@@ -21,9 +23,9 @@ def import_(
     from cmore.readers.logs import read_log
 
     study = Study(path)
-    log = read_log(table, study._settings, rewards=True, encoding=encoding, decimal=decimal)
-    new = study.add(log)
-    if (labels := log.settings.context_names) != study._settings.context_names:
+    log = read_log(table, _problem(study), rewards=True, encoding=encoding, decimal=decimal)
+    new = study.add(row[:3] for row in log)
+    if (labels := log.context_names) != study._settings.context_names:
         study._name_contexts(labels)
         say(f"the context's columns are taken to be, from now on: {', '.join(labels)[:200]}")
     print(json.dumps({"imported": new, "already_present": len(log.rewards) - new}))
@@ -35,7 +37,7 @@ def export(
     trials: Annotated[Path | None, typer.Option(help="Write every trial here, as CSV.")] = None,
 ) -> None:
     """Write out the policy, the trials, or both."""
-    from cmore.readers.logs import write_trials
+    from cmore.readers.exports import write_trials
 
     study = Study(path)
     if policy is None and trials is None:
@@ -47,4 +49,15 @@ def export(
     if policy:
         study.policy.save(policy)
     if trials:
-        write_trials(trials, study.trials(), study._settings)
+        write_trials(
+            trials,
+            (SimpleNamespace(**vars(t), outcomes=None) for t in study.trials()),
+            _problem(study),
+        )
+
+
+def _problem(study: Study) -> Problem:
+    fixed = study._settings
+    return Problem.plain(
+        len(fixed.names), fixed.context_shape, fixed.names, fixed.context_names or None
+    )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from cmore._arrays import eight_bit_scale, one_context
 from cmore._checks import Array, moderate, shaped
 from cmore.problem.names import numbered
-from cmore.problem.variables import Parameter, by_name, labelled, reading, split_context
+from cmore.problem.variables import Parameter, all_of, by_name, labelled, reading, split_context
 
 if TYPE_CHECKING:
     from cmore.problem.problem import Problem
@@ -27,7 +27,7 @@ def context(problem: Problem, given: Any, read: Reader | None) -> Array:
     if problem.is_plain:
         if isinstance(given, Mapping) or (problem.sensors and labelled(given)):
             names = problem.context_names or numbered("c", math.prod(problem.array_shape))
-            given = _all_of("context", by_name("context", given, names), names)
+            given = all_of("context", by_name("context", given, names), names)
         return _array(problem, given, read)
     frame, readings = split_context(given, problem.frame, problem.sensors)
     if problem.frame is None:
@@ -45,7 +45,7 @@ def params(problem: Problem, given: Any, base: ArrayLike | None) -> Array:
     known: dict[str, Any] = {p.name: p.value for p in problem.parameters if p.value is not None}
     if base is not None:
         known |= zip(names, np.asarray(base).tolist(), strict=True)
-    values = _all_of("params", known | by_name("params", given, names), names)
+    values = all_of("params", known | by_name("params", given, names), names)
     for parameter, value in zip(problem.parameters, values, strict=True):
         if cause := unusable(parameter, value):
             raise ValueError(f"params {parameter.name!r}: {cause}")
@@ -87,14 +87,6 @@ def outcomes(problem: Problem, given: Any) -> Array:
             for n, v in zip(names, measured, strict=True)
         ]
     )
-
-
-def _all_of(what: str, found: dict[str, Any], names: Sequence[str]) -> list[float]:
-    values = [reading(f"{what} {name!r}", found.get(name)) for name in names]
-    for name, value in zip(names, values, strict=True):
-        if math.isnan(value):
-            raise ValueError(f"{what}: expected a number for {name!r}, got none")
-    return values
 
 
 def _array(problem: Problem, given: Any, read: Reader | None) -> Array:

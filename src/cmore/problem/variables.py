@@ -166,6 +166,15 @@ def by_name(what: str, given: Any, names: Sequence[str]) -> dict[str, Any]:
     return found
 
 
+def all_of(what: str, found: dict[str, Any], names: Sequence[str]) -> list[float]:
+    """A number for each of `names`, none of which may be missing."""
+    values = [reading(f"{what} {name!r}", found.get(name)) for name in names]
+    for name, value in zip(names, values, strict=True):
+        if math.isnan(value):
+            raise ValueError(f"{what}: expected a number for {name!r}, got none")
+    return values
+
+
 def split_context(given: Any, frame: str | None, sensors: Sequence[Sensor]) -> tuple[Any, Any]:
     """A context's frame as it was given, and its sensors' readings as they are stored."""
     if frame is not None and not sensors and labelled(given) is None:

@@ -1,161 +1,81 @@
-"""Delimited text as people save it: any usual encoding, delimiter and way of writing numbers."""
+"""A header and rows of cells, wherever they came from."""
 
-import codecs
-import csv
-import io
 import re
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from functools import cached_property
 from pathlib import Path
+from typing import Any, TypeAlias
 
-import numpy as np
+from cmore.problem.variables import header_key
 
-from cmore._checks import Array
-from cmore.study.settings import header_key
+MAX_ROWS = 1_000_000
+MAX_COLUMNS = 1_010_000  # the largest context, and room for the rest
+TITLE_ROWS = 50  # how far down the header may be
+_UNIT = re.compile(r"\s*(\[[^\[]*\]|\([^(]*\))$")
+_OPTUNA = re.compile(r"^(params|user_attrs)_")
 
-MAX_BYTES = 500_000_000
-_TITLE_ROWS = 50  # how far down the header may be
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_TIDY = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "’": " ", "'": " "})
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., ])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
-_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: a thousand and more, or one and a bit
-_NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|nan|inf|infinity)", re.I | re.A)
+Row: TypeAlias = tuple[int, list[Any]]  # its number in the file, and its cells
+
+
+class Exact(str):
+    """The text of a number that was stored as a number, so its decimal mark is a point."""
 
 
 @dataclass(frozen=True)
 class Table:
-    """A header and rows of text. `lines` has the line of the file on which each row starts."""
+    """`source` names the table in errors, and paths in its cells are relative to `folder`.
 
-    path: Path
-    delimiter: str
+    `body` gives the rows under the header afresh each time, so that none is held as text.
+    """
+
+    source: str
+    folder: Path
     header: list[str]
-    rows: list[list[str]]
-    lines: list[int]
+    body: Callable[[], Iterable[Row]]
+    delimiter: str = ""
 
-    def error(self, row: int, column: int, cause: str) -> ValueError:
+    def __iter__(self) -> Iterator[Row]:
+        width = max(i for i, name in enumerate(self.header) if name) + 1
+        for line, cells in self.body():
+            if not any(not isinstance(cell, str) or cell for cell in cells):
+                continue
+            first = cells[0].lstrip("# ") if self.delimiter else None
+            if first == self.header[0] and cells[1:] == self.header[1:]:
+                continue  # logs joined end to end repeat their header
+            if (self.delimiter and len(cells) < width) or any(cells[width:]):
+                raise ValueError(
+                    f"{self.source}, row {line}: expected {width} cells, as in the header, got "
+                    f"{len(cells)} (is the row cut short, or is a decimal comma unquoted?)"
+                )
+            yield line, cells[:width] + [""] * (width - len(cells))
+
+    def error(self, line: int, column: int, cause: str) -> ValueError:
         """An error that says where it is."""
-        where = f"row {self.lines[row]}, column {self.header[column] or column + 1!r}"
-        return ValueError(f"{self.path}, {where}: {cause}")
+        where = f"row {line}, column {self.header[column] or column + 1!r}"
+        return ValueError(f"{self.source}, {where}: {cause}")
 
-    def find(self, names: Sequence[str]) -> list[int] | None:
-        """The columns with these names, in any letter case, or None if any is missing."""
-        places: dict[str, list[int]] = {}
-        for column, name in enumerate(self.header):
-            places.setdefault(header_key(name), []).append(column)
-        found = [places.get(header_key(name), []) for name in names]
-        for name, columns in zip(names, found, strict=True):
-            if len(columns) > 1:
-                raise ValueError(f"{self.path}: {len(columns)} columns are named {name!r}")
-        return [columns[0] for columns in found] if all(found) else None
+    def column(self, name: str) -> int | None:
+        """The column with this name in any letter case; failing that, with a unit or a prefix."""
+        key = header_key(name)
+        exact, loose = self._places
+        columns = exact.get(key) or exact.get(key.lstrip("# ")) or loose.get(key) or [None]
+        if len(columns) > 1:
+            raise ValueError(f"{self.source}: {len(columns)} columns are named {name!r}")
+        return columns[0]
 
-    def numbers(self, columns: Sequence[int], decimal: str | None = None) -> Array:
-        """These columns as floats. The decimal mark, if not given, must be plain from the cells."""
-        decimal = decimal or self._decimal_mark(columns)
-        values = np.empty((len(self.rows), len(columns)))
-        for i, row in enumerate(self.rows):
-            for j, column in enumerate(columns):
-                text = _tidy(row[column])
-                if (grouped := _GROUPED.fullmatch(text)) and grouped[1] != decimal:
-                    text = text.replace(grouped[1], "")
-                foreign = decimal == "," and "." in text
-                if foreign or not _NUMBER.fullmatch(text := text.replace(decimal, ".")):
-                    got = repr(row[column][:40]) if row[column] else "an empty cell"
-                    cause = f"expected a number with the decimal mark {decimal!r}, got {got}"
-                    raise self.error(i, column, cause)
-                values[i, j] = float(text)
-        return values
-
-    def _decimal_mark(self, columns: Sequence[int]) -> str:
-        doubtful = None
-        for i, row in enumerate(self.rows):
-            for column in columns:
-                text = _tidy(row[column])
-                marks = re.findall("[.,]", text)
-                if _EITHER.fullmatch(text):
-                    if marks == [","] or self.delimiter == ";":
-                        doubtful = doubtful or (i, column)
-                elif marks and marks.count(marks[-1]) == 1:
-                    return marks[-1]
-                elif marks:  # 1.234.567
-                    return "," if marks[-1] == "." else "."
-        if doubtful:
-            text = self.rows[doubtful[0]][doubtful[1]]
-            cause = f"{text!r} could have decimals or thousands: say which mark with --decimal"
-            raise self.error(*doubtful, cause)
-        return "."
+    @cached_property
+    def _places(self) -> tuple[dict[str, list[Any]], dict[str, list[Any]]]:
+        exact: dict[str, list[int]] = {}
+        loose: dict[str, list[int]] = {}
+        for column, key in enumerate(map(header_key, self.header)):
+            if key:
+                exact.setdefault(key, []).append(column)
+            if (bare := _OPTUNA.sub("", _UNIT.sub("", key))) != key:
+                loose.setdefault(bare, []).append(column)
+        return exact, loose
 
 
-def read_table(
-    path: Path, is_header: Callable[[Table], bool], wanted: str, encoding: str | None = None
-) -> Table:
-    """The table under the first row that `is_header`; `wanted` describes that row in errors."""
-    if (size := path.stat().st_size) > MAX_BYTES:
-        raise ValueError(f"{path}: expected a table of at most {MAX_BYTES:,} bytes, got {size:,}")
-    text = _decode(path, encoding)
-    widest: list[str] = []
-    for number, line in enumerate(islice(io.StringIO(text, newline=""), _TITLE_ROWS), 1):
-        for delimiter in ",;\t":
-            with suppress(csv.Error):  # a title need not be valid CSV
-                cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-                table = Table(path, delimiter, [cell.strip() for cell in cells], [], [])
-                widest = max(widest, table.header, key=lambda row: sum(map(bool, row)))
-                if is_header(table):
-                    return _with_rows(table, text, number)
-    shown = ", ".join(map(repr, widest[:12])) + (", ..." if len(widest) > 12 else "")
-    hint = "" if text.isascii() else " (if these look garbled, give --encoding)"
-    raise ValueError(f"{path}: expected a header row with {wanted}, got {shown or 'nothing'}{hint}")
-
-
-def _with_rows(table: Table, text: str, header_lines: int) -> Table:
-    body = islice(io.StringIO(text, newline=""), header_lines, None)
-    reader = csv.reader(body, delimiter=table.delimiter, skipinitialspace=True)
-    width = max(i for i, name in enumerate(table.header) if name) + 1
-    line = header_lines + 1
-    try:
-        for raw in reader:
-            cells = [cell.strip() for cell in raw]
-            if any(cells) and cells != table.header:  # logs joined end to end repeat their header
-                if len(cells) < width or any(cells[width:]):
-                    raise ValueError(
-                        f"{table.path}, row {line}: expected {width} cells, as in the header, got "
-                        f"{len(cells)} (is the row cut short, or is a decimal comma unquoted?)"
-                    )
-                table.rows.append(cells[:width])
-                table.lines.append(line)
-            line = header_lines + reader.line_num + 1
-    except csv.Error as error:
-        raise ValueError(f"{table.path}, row {line}: {error}") from None
-    return table
-
-
-def _decode(path: Path, encoding: str | None) -> str:
-    data = path.read_bytes()
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError(f"{path} is a workbook or an archive: save the table as CSV")
-    encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    head = data[:400]
-    if encoding is None and head.count(0) > len(head) // 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except LookupError:
-        raise ValueError(f"encoding: expected a name such as cp1250, got {encoding!r}") from None
-    except UnicodeError as error:
-        if encoding:
-            raise ValueError(f"{path} is not {encoding} text: {error}") from None
-        # A wrong code page cannot change a number. It can garble a name or a path, and then that
-        # column or file is not found.
-        text = data.decode("cp1252", errors="replace")
-    return text.replace("\ufeff", "").rstrip("\x1a")
-
-
-def _tidy(cell: str) -> str:
-    return cell.translate(_TIDY).strip()
+def listed(names: Sequence[str], most: int = 12) -> str:
+    """Names for a message."""
+    return ", ".join(f"{name!r:.40}" for name in names[:most]) + ", ..." * (len(names) > most)

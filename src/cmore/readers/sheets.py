@@ -1,0 +1,108 @@
+"""Tables whose cells have types: workbooks and pandas DataFrames."""
+
+import io
+import os
+import warnings
+import zipfile
+from collections.abc import Iterator
+from functools import partial
+from itertools import islice
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cmore.readers.tables import TITLE_ROWS, Exact, Row, Table
+
+MAX_XML = 50_000_000  # bytes in a workbook's sheets and strings, once unpacked
+MAX_CELLS = 20_000_000  # also the empty ones to the left of a row's last
+SHEET_ROWS, SHEET_COLUMNS = 1_048_576, 16_384  # the most that spreadsheets have
+_FORMULA = "f"
+
+
+def from_frame(frame: Any) -> Table:
+    """A DataFrame, whose rows are numbered by position. A named index counts as columns."""
+    if any(name is not None and name not in frame.columns for name in frame.index.names):
+        frame = frame.reset_index(allow_duplicates=True)
+    names = (map(str, n) if isinstance(n, tuple) else [str(n)] for n in frame.columns)
+    header = ["_".join(filter(None, parts)).strip() for parts in names]
+
+    def body() -> Iterator[Row]:
+        rows = zip(frame.itertuples(index=False, name=None), frame.isna().to_numpy(), strict=True)
+        for position, (values, gaps) in enumerate(rows):
+            yield position, ["" if gap else _cell(v) for v, gap in zip(values, gaps, strict=True)]
+
+    return Table("the DataFrame", Path(), header, body)
+
+
+def candidates(data: bytes, path: Path) -> Iterator[Table]:
+    """The table under each row of each sheet that could be the header."""
+    sheets = _read(data, path)
+    for title, rows in sheets.items():
+        source = f"{path}, sheet {title!r}" if len(sheets) > 1 else str(path)
+        for i, (_, header) in enumerate(rows[:TITLE_ROWS]):
+            yield Table(source, path.parent, header, partial(islice, rows, i + 1, None))
+
+
+def _read(data: bytes, path: Path) -> dict[str, list[Row]]:
+    import openpyxl
+
+    def book(**options: bool) -> Any:
+        return openpyxl.load_workbook(io.BytesIO(data), read_only=True, **options)
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            size = sum(
+                part.file_size for part in archive.infolist() if "/media/" not in part.filename
+            )
+        if size > MAX_XML:
+            raise OverflowError(f"{MAX_XML:,} bytes once unpacked")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of styles and extensions, which are not needed
+            return _sheets(book(), partial(book, data_only=True))
+    except OverflowError as error:
+        raise ValueError(
+            f"{path}: expected a workbook of at most {error}; save it as CSV"
+        ) from None
+    except Exception as error:  # zipfile, the XML parser and openpyxl raise a dozen types
+        raise ValueError(
+            f"{path} is a damaged workbook, or an archive that is not .xlsx ({error}): "
+            "save the table as CSV or .xlsx"
+        ) from None
+
+
+def _sheets(book: Any, computed: Any) -> dict[str, list[Row]]:
+    """Each sheet's rows that are not empty. A formula that was never computed stays as text."""
+    sheets, total = {}, 0
+    for sheet in book.worksheets:
+        rows, results = [], None
+        for line, cells in enumerate(_cells(sheet), 1):
+            if (total := total + len(cells)) > MAX_CELLS or line > SHEET_ROWS:
+                raise OverflowError(f"{MAX_CELLS:,} cells")
+            values = [cell.value for cell in cells]
+            if results is None and any(cell.data_type == _FORMULA for cell in cells):
+                results = islice(_cells(computed()[sheet.title]), line - 1, None)
+            for i, result in enumerate(next(results) if results else ()):
+                if result.value is not None or result.data_type == "str":  # such as =""
+                    values[i] = result.value
+            if any(value is not None for value in values):
+                rows.append((line, list(map(_cell, values))))
+        sheets[sheet.title] = rows
+    return sheets
+
+
+def _cells(sheet: Any) -> Any:
+    sheet.reset_dimensions()  # some programs write a wrong size, and openpyxl would stop there
+    return sheet.iter_rows()
+
+
+def _cell(value: Any) -> Any:
+    """Text, unless it is a picture or an array."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return Exact(repr(float(value)))
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, np.ndarray | list) or hasattr(value, "getbands"):
+        return value
+    return "" if value is None else str(value).strip()

@@ -1,0 +1,79 @@
+"""Exported policies, run where cmore cannot be imported."""
+
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import cmore
+from cmore.deploy import export_policy
+
+RUN = """
+import json, sys
+import numpy as np
+sys.modules.update(dict.fromkeys(["cmore", "scipy", "PIL"]))
+from policy import predict
+frame = np.load("frame.npy")
+print(json.dumps({}))
+"""
+FRAME = np.random.default_rng(0).integers(0, 4000, (24, 32)).astype(np.uint16)
+
+
+def deployed(folder, expression):
+    np.save(folder / "frame.npy", FRAME)
+    command = [sys.executable, "-c", RUN.format(expression)]
+    return json.loads(subprocess.check_output(command, cwd=folder))
+
+
+def linear(offset, gain, shape):
+    return cmore.LinearGaussianPolicy(offset, gain, np.eye(len(offset)), shape)
+
+
+def test_the_module_speaks_the_problems_words(tmp_path):
+    params = {
+        "pressure": {"low": 0.01, "high": 100, "log": True},
+        'gap "\\N"': {"value": 0.4},
+        "passes": {"low": 1, "high": 8, "integer": True},
+    }
+    context = {"t": {}, "material": {"choices": ["pla", "abs"]}, "eye": {"shape": [24, 32]}}
+    problem = cmore.Problem.from_dict({"params": params, "context": context})
+    problem = problem.seen([problem.context([FRAME, t, "abs"]) for t in (1000, 1002, 1900)])
+    gain = np.zeros((2, 771))
+    gain[0, 768], gain[1, 770], gain[1, 0] = 0.5, 3.2, 1 / FRAME[0, 0]
+    policy = linear([-500, 0], gain, 771)
+    export_policy(tmp_path / "policy.py", policy, problem)
+    cases = "[(1000, 'pla'), (None, 'ABS'), (2000, None)]"
+    got = deployed(tmp_path, f"[predict(dict(eye=frame, t=t, material=m)) for t, m in {cases}]")
+    assert [list(each) for each in got] == [list(params)] * 3
+    assert [list(each.values()) for each in got] == [
+        [1, 0.4, 1],
+        [pytest.approx(np.e), 0.4, 4],
+        [100, 0.4, 4],
+    ]
+    assert type(got[0]["passes"]) is int
+    with pytest.raises(ValueError, match=r"pressure is on a log scale.*policy\.py"):
+        export_policy(tmp_path / "policy.npz", policy, problem)
+    assert not (tmp_path / "policy.npz").exists()
+
+
+def test_an_npz_of_a_problem_that_converts_nothing_has_its_names(tmp_path):
+    tables = {"params": {"kp": {"low": 0, "high": 9}}, "context": {"load": {}}}
+    export_policy(tmp_path / "p.npz", linear([1], [[2]], 1), cmore.Problem.from_dict(tables))
+    with np.load(tmp_path / "p.npz") as saved:
+        assert [saved[key].tolist() for key in ("names", "context_names")] == [["kp"], ["load"]]
+    assert cmore.LinearGaussianPolicy.load(tmp_path / "p.npz").predict(3) == [7]
+
+
+def test_study_policy_recipe_and_module_agree_on_a_16_bit_frame(tmp_path):
+    policy = linear([0, 1], np.random.default_rng(1).normal(size=(2, 768)), (24, 32))
+    study = cmore.Study.create(tmp_path / "s.db", cmore.CMORE.from_policy(policy))
+    export_policy(tmp_path / "policy.py", study.policy, cmore.Problem.plain(2, (24, 32)))
+    recipe = policy.offset + policy.gain @ FRAME.ravel()
+    module, large = deployed(
+        tmp_path, "[predict(f).tolist() for f in (frame, np.tile(frame, (3, 3)))]"
+    )
+    for params in (study.predict(FRAME), study.policy.predict(FRAME), module):
+        np.testing.assert_allclose(params, recipe)
+    np.testing.assert_allclose(large, study.predict(np.tile(FRAME, (3, 3))))
