@@ -31,8 +31,8 @@ def one_context(
     """
     array = _numbers(given, name)
     framed = is_picture(shape) and min(shape[:2]) >= IMAGE_SIDE
-    flat = not picture and _sides(array.shape) == _sides((math.prod(shape),))
-    if flat or _sides(array.shape) == _sides(shape):
+    certain = _sides(array.shape) in (_sides(shape), _sides((math.prod(shape),)))
+    if certain and (not picture or array.shape[:2] == shape[:2]):
         array = array.reshape(shape)
     elif not is_picture(shape) or not (picture or framed or array.dtype == np.uint8):
         raise ValueError(f"{name}: expected shape {shape}, got shape {array.shape}")
