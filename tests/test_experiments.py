@@ -1,6 +1,7 @@
 """`cmore run` and `cmore reproduce`."""
 
 import csv
+import multiprocessing
 import signal
 import subprocess
 from pathlib import Path
@@ -12,7 +13,8 @@ from PIL import Image
 
 import cmore
 from cmore.experiments.methods import TUNED
-from cmore.experiments.single import build_task
+from cmore.experiments.single import Run, build_task
+from cmore.experiments.trials import Job, missing, run_missing
 
 
 def rows(path):
@@ -93,6 +95,58 @@ def test_reproduce_runs_only_the_trials_that_are_missing(cli):
     assert [path.stat().st_mtime_ns for path in kept] == times
     assert rows("out/quadratic-pca.csv") == table
     assert Path("out/quadratic-pca.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_killed_worker_ends_the_trials_with_an_error_and_they_resume(tmp_path):
+    short, endless = (Job("quadratic", TUNED["quadratic"]["ccmaes"], 0, n) for n in (1, 10**9))
+    others = set(multiprocessing.active_children())
+    running = run_missing([short, endless], tmp_path, 1)
+    assert next(running) == short
+    (worker,) = set(multiprocessing.active_children()) - others
+    worker.kill()
+    with pytest.raises(ChildProcessError, match="run the same command again"):
+        next(running)
+    assert missing([short, endless], tmp_path) == [endless]
+
+
+def test_ctrl_c_does_not_wait_for_running_trials(tmp_path):
+    jobs = [Job("quadratic", TUNED["quadratic"]["ccmaes"], 0, n) for n in (1, 10**9, 10**8)]
+    others = set(multiprocessing.active_children())
+    running = run_missing(jobs, tmp_path, 1)
+    next(running)
+    with pytest.raises(KeyboardInterrupt):
+        running.throw(KeyboardInterrupt)
+    assert set(multiprocessing.active_children()) <= others
+
+
+def test_a_budget_in_rollouts_is_never_exceeded(cli):
+    out = cli("run", "quadratic", "--rollouts", 100).out
+    assert "after 70 rollouts" in out and "CMORE, rewards only" in out
+
+
+def test_a_run_that_counted_its_budget_in_batches_continues(cli):
+    task = cmore.tasks.Quadratic()
+    recipe = {"task": "quadratic", "seed": 0, "method": "default", "iterations": 2}
+    Run(TUNED["quadratic"]["default"].build(task), recipe).save(Path("checkpoint.npz"))
+    assert "after 70 rollouts" in cli("run", "quadratic", "--out", ".", "--resume").out
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("football", "expected --data"),
+        ("football --data none.npz", "none.npz"),
+        ("room --data none.npz", "--data: expected the task football"),
+        ("quadratic --outcomes", "--outcomes: expected the task planar-arm or room"),
+        ("planar-arm --outcomes", "expected --method global"),
+        ("room --method creps", "--method: expected one of"),
+        ("quadratic --rollouts 70 --iterations 2", "expected one budget"),
+        ("quadratic --rollouts 34", "at least a batch of 35"),
+    ],
+)
+def test_a_mistaken_run_is_explained_and_leaves_nothing(cli, line, message):
+    assert message in cli("run", *line.split(), code=2).err
+    assert list(Path().iterdir()) == []
 
 
 @pytest.mark.slow

@@ -1,10 +1,15 @@
 import sys
+from unittest.mock import Mock
 
+import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium import spaces
 from movement_primitives.dmp import DMP as Reference
+from PIL import Image
 
-from cmore.tasks import DMP, Arm6, GymTask, PlanarArm, Quadratic, camera
+import cmore
+from cmore.tasks import DMP, Arm6, Football, GymTask, PlanarArm, Quadratic, Room, camera
 from cmore.tasks.arm6 import SHOULDER, ball_positions
 from cmore.tasks.robot import HOME, Robot
 
@@ -120,3 +125,108 @@ def test_a_gym_episode_starts_from_its_context():
     np.testing.assert_array_equal(first, situations.contexts)
     x, y, speed = situations.contexts.T
     np.testing.assert_allclose(-rewards, np.arctan2(y, x) ** 2 + 0.1 * speed**2 + 0.004, rtol=1e-5)
+
+
+def test_practise_runs_what_the_optimiser_has_due():
+    task = Quadratic()
+    optimizer = cmore.CMORE.from_policy(task.start, batch_size=12, seed=0)
+    task.practise(optimizer, rollouts=5)
+    task.practise(optimizer)
+    assert (optimizer.rollouts, optimizer.updates) == (12, 1)
+    with pytest.raises(ValueError, match="Quadratic measures none"):
+        task.practise(optimizer, outcomes=True)
+
+
+def test_outcomes_are_told_only_when_asked_for():
+    task = Room()
+    optimizer = Mock(wraps=cmore.CMORE.from_policy(task.start, seed=0), due=3, rollouts=0)
+    task.practise(optimizer)
+    assert optimizer.tell.call_args.args[3] is None
+    _, _, results = task.practise(optimizer, outcomes=True)
+    np.testing.assert_array_equal(optimizer.tell.call_args.args[3], results.measured)
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_an_unstable_arm_is_a_failed_rollout_and_leaves_no_file(
+    threads, tmp_path, monkeypatch, capfd
+):
+    monkeypatch.chdir(tmp_path)
+    task, rng = Arm6(threads=threads), np.random.default_rng(0)
+    seen = task.sample(60, rng)
+    results = task.rollout(
+        task.start.predict(seen.contexts) + rng.normal(0, 10, (60, 36)), seen.truth
+    )
+    failed = np.isnan(results.rewards)
+    assert 0 < failed.sum() < 10
+    assert results.rewards[~failed].min() > -100  # a simulation that blows up costs millions
+    assert np.isnan(results.measured[failed]).all() and not results.hits[failed].any()
+    assert results.means()["failed"] == failed.mean()
+    assert list(tmp_path.iterdir()) == [] and capfd.readouterr() == ("", "")
+
+
+def test_a_nan_action_or_an_unstable_episode_fails_alone(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    env = gym.make("Reacher-v5")
+
+    def controller(params, observation, step):
+        env.unwrapped.data.qfrc_applied = params[2] * (step == 1)
+        return params[:2]
+
+    params = np.array([[np.nan, 0, 0], [0, 0, 1e15], [0, 0, 1e15], [np.inf, 0, 0], [0, 0, 0]])
+    rewards = GymTask(env, controller, np.zeros(3), 1.0).rollout(params, np.arange(5)).rewards
+    assert np.isnan(rewards).tolist() == [True, True, True, False, False]
+    assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize(
+    ("space", "wanted", "taken"),
+    [
+        (spaces.Box(-2, 2, (3,), int), [0.99, -0.6, 7.0], [1, -1, 2]),
+        (spaces.Discrete(3, start=1), 1.99, 2),
+        (spaces.Discrete(3), 2, 2),
+        (spaces.MultiDiscrete([2, 3]), [0.99, 9.0], [1, 2]),
+        (spaces.MultiBinary(2), [0.99, -3.0], [1, 0]),
+        (spaces.Dict(gear=spaces.Discrete(3)), {"gear": 0.99}, {"gear": 1}),
+        (spaces.Tuple([spaces.Discrete(3), spaces.Box(0, 1, (1,))]), (0.99, [0.5]), (1, [0.5])),
+    ],
+)
+def test_whole_number_actions_are_rounded(space, wanted, taken):
+    env = Mock(action_space=space)
+    env.reset.return_value, env.step.return_value = (np.zeros(1), {}), (None, 0, True, False, {})
+    GymTask(env, lambda *_: wanted, [0.0], 1.0).rollout(np.zeros((1, 1)), np.arange(1))
+    assert space.contains(env.step.call_args.args[0])
+    np.testing.assert_equal(env.step.call_args.args[0], taken)
+
+
+def test_a_16_bit_background_is_the_photograph(tmp_path):
+    photo = np.random.default_rng(0).integers(256, size=(24, 32), dtype=np.uint16)
+    Image.fromarray(photo * 257).save(tmp_path / "deep.png")
+    frame = PlanarArm(background=tmp_path / "deep.png").render(np.array([[99.0, 99.0]]))[0]
+    np.testing.assert_array_equal(frame, np.dstack([photo] * 3))
+
+
+def test_the_animation_draws_over_the_frames_that_the_camera_took():
+    task = Room(scale=2, light=False, clutter=False)
+    seen = task.sample(20, np.random.default_rng(0))
+    for scene, frame in zip(task.scenes(np.zeros((20, 32)), seen), seen.contexts, strict=True):
+        np.testing.assert_array_equal(scene.frame, frame)
+        rows, columns = np.nonzero(frame.astype(int) @ [-1, 1, -1] > 130)
+        if np.all(np.abs(scene.target - [32, 24]) < [26, 18]):
+            np.testing.assert_allclose(scene.target, [columns.mean(), rows.mean()], atol=0.5)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"frames": np.zeros((2, 4, 4, 3))}, "uint8 frames"),
+        ({"ball": [[30, 40], [5, 6]]}, "ball from 0 to 1"),
+        ({"ball": np.zeros((3, 2))}, r"ball: expected shape \(2, 2\)"),
+        ({"test": [True, True]}, "true for some frames"),
+        ({"test": [None, None]}, "an .npz file of frames, ball and test"),
+    ],
+)
+def test_a_wrong_football_file_is_explained(change, message, tmp_path):
+    good = {"frames": np.zeros((2, 4, 4, 3), np.uint8), "ball": np.zeros((2, 2)), "test": [0, 1]}
+    np.savez(tmp_path / "f.npz", **good | change)
+    with pytest.raises(ValueError, match=message):
+        Football(tmp_path / "f.npz")

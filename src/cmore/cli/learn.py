@@ -25,9 +25,14 @@ _SAVE_SECONDS = 15
 
 
 def run(
-    task: Annotated[str, typer.Argument(help="quadratic, planar-arm or arm6.")],
+    task: Annotated[
+        str, typer.Argument(help="quadratic, planar-arm, room, arm6, arm6-side or football.")
+    ],
     iterations: Annotated[
-        int | None, typer.Option(min=1, help="Batches in all; by default the paper's number.")
+        int | None, typer.Option(min=1, help="The budget in the task's batches, of 50 or 35.")
+    ] = None,
+    rollouts: Annotated[
+        int | None, typer.Option(min=1, help="The budget in rollouts; by default the task's.")
     ] = None,
     seed: Annotated[int | None, typer.Option(min=0, help="0 by default.")] = None,
     out: Annotated[
@@ -37,43 +42,65 @@ def run(
         bool, typer.Option("--resume", help="Continue the run in --out, or else the latest.")
     ] = False,
     method: Annotated[
-        str | None, typer.Option(help="default, nuclear, ridge, ridge-pca, creps or ccmaes.")
+        str | None,
+        typer.Option(
+            help="global (GlobalCMORE), local (CMORE), or on the paper's tasks nuclear, ridge, "
+            "ridge-pca, creps or ccmaes. By default local on those, and global on the others."
+        ),
     ] = None,
+    outcomes: Annotated[
+        bool, typer.Option("--outcomes", help="Also learn from where the arm went, and its effort.")
+    ] = False,
     background: Annotated[
-        Path | None, typer.Option(help="For planar-arm: another photograph.")
+        Path | None, typer.Option(help="For planar-arm or room: another photograph.")
     ] = None,
     images: Annotated[
         Path | None, typer.Option(help="For arm6: a folder of photographs and their table.")
     ] = None,
+    data: Annotated[
+        Path | None, typer.Option(help="For football: the .npz file of its photographs.")
+    ] = None,
 ) -> None:
     """Learn a benchmark task, and write the policy, the history and pictures."""
-    from cmore.experiments.methods import TASKS, TUNED
+    from cmore.experiments.methods import TASKS, runnable
     from cmore.experiments.single import CHECKPOINT, Run, build_task
     from cmore.report.outputs import write_run
 
     _choice("TASK", task, TASKS)
-    _choice("--method", method or "default", TUNED[task])
+    methods = runnable(task)
+    usual = next(iter(methods))
+    _choice("--method", method or usual, methods)
+    if iterations and rollouts:
+        raise ValueError("--iterations and --rollouts: expected one budget, got both")
     folder = out or _numbered_folder(task, resume)
     checkpoint = folder / CHECKPOINT
+    method = "default" if method == "local" else method  # the name that checkpoints have for it
     given: dict[str, Any] = {"task": task, "seed": seed, "method": method}
-    given |= {"background": background, "images": images}
+    given |= {
+        "background": background,
+        "images": images,
+        "data": data,
+        "outcomes": outcomes or None,
+    }
     given = {
         k: str(v.resolve()) if isinstance(v, Path) else v for k, v in given.items() if v is not None
     }
     if resume:
         state = Run.load(checkpoint)
         for key, value in given.items():
-            if (had := state.recipe.get(key)) != value:
+            if (had := state.recipe.get(key, "none")) != value:
                 raise ValueError(f"{key}: expected {had}, as in {checkpoint}, got {value}")
         problem = build_task(state.recipe)
     elif checkpoint.exists():
         raise FileExistsError(f"{folder} holds a run: pass --resume, or choose another --out")
     else:
-        recipe = {"seed": 0, "method": "default", **given}
+        recipe = {"seed": 0, "method": usual, **given}
         problem = build_task(recipe)
-        state = Run(TUNED[task][recipe["method"]].build(problem), recipe)
-        folder.mkdir(parents=True, exist_ok=True)
-    state.recipe["iterations"] = iterations or state.recipe.get("iterations", problem.iterations)
+        if outcomes and recipe["method"] != "global":
+            raise ValueError("--outcomes: expected --method global, which alone learns from them")
+        state = Run(methods[recipe["method"]].build(problem), recipe)
+    state.set_budget(problem, rollouts or (iterations or 0) * problem.batch_size)
+    folder.mkdir(parents=True, exist_ok=True)
 
     if not _learn(state, problem, checkpoint):
         say(f"interrupted; continue with: cmore run {task} --out {folder} --resume")
@@ -81,11 +108,15 @@ def run(
     written = write_run(state, problem, folder)
     print(f"before learning: {_summary(state.scores[0])}")
     print(f"after {state.optimizer.rollouts:,} rollouts: {_summary(state.scores[-1])}")
+    told = "with outcomes" if state.recipe.get("outcomes") else "rewards only, without outcomes"
+    print(f"learned by {type(state.optimizer).__name__}, {told}")
     print(*(f"  {path}" for path in [checkpoint, *written]), sep="\n")
 
 
 def reproduce(
-    figure: Annotated[str, typer.Argument(help="quadratic, quadratic-pca, planar-arm, arm6, all.")],
+    figure: Annotated[
+        str, typer.Argument(help="quadratic, quadratic-pca, planar-arm, arm6, arm6-side or all.")
+    ],
     out: Annotated[Path, typer.Option(help="The folder for figures, tables and finished trials.")],
     quick: Annotated[bool, typer.Option("--quick", help="One short trial of each line.")] = False,
     trials: Annotated[
@@ -114,22 +145,22 @@ def reproduce(
 
 def _learn(state: Run, task: Task, checkpoint: Path) -> bool:
     """Learn to the end, or to Ctrl-C; either way leave a checkpoint. Returns whether it ended."""
-    total, saved = state.recipe["iterations"], time.monotonic()
-    done = state.optimizer.rollouts // task.batch_size
+    total, done, saved = state.recipe["rollouts"], state.optimizer.rollouts, time.monotonic()
+    every = task.batch_size * min(_SCORE_EVERY, 1 + task.iterations // 25)
     with _deferred_signals() as signals, _progress(state.recipe["task"], total, done) as show:
         if not state.scores:
             state.score(task)
-        while done < total and not signals:
+        while not (state.ended(task) or signals):
             state.practise(task)
-            done += 1
-            if done % min(_SCORE_EVERY, 1 + task.iterations // 25) == 0 or done == total:
+            before, done = done, state.optimizer.rollouts
+            if done // every > before // every or state.ended(task):
                 state.score(task)
             show(done, _summary(state.scores[-1]))
             if time.monotonic() > saved + _SAVE_SECONDS:
                 state.save(checkpoint)
                 saved = time.monotonic()
         state.save(checkpoint)
-    return done >= total
+    return state.ended(task)
 
 
 @contextmanager
@@ -161,21 +192,24 @@ def _progress(label: str, total: int, start: int = 0) -> Iterator[Callable[[int,
     with Progress(
         *columns, TimeRemainingColumn(), "left", console=Console(stderr=True), disable=not live
     ) as bar:
-        row = bar.add_task("", total=total, completed=start)
+        row, last = bar.add_task("", total=total, completed=start), start
 
         def show(done: int, text: str) -> None:
+            nonlocal last
             bar.update(row, completed=done, description=text)
-            if not live and (done == start + 1 or done * 10 % total < 10):
+            if not live and (last == start or 10 * done // total > 10 * last // total):
                 left = (time.monotonic() - began) * (total - done) / (done - start)
                 say(f"{label} {done}/{total}  {text}  {left:.0f} s left")
+            last = done
 
         yield show
 
 
 def _summary(score: dict[str, float]) -> str:
     shown = (name for name in score if name not in ("rollouts", "unseen_reward"))
+    shares = ("hits", "failed")
     return ", ".join(
-        f"{name.replace('_', ' ')} {score[name]:{'.0%' if name.endswith('hits') else '#.3g'}}"
+        f"{name.replace('_', ' ')} {score[name]:{'.0%' if name.endswith(shares) else '#.3g'}}"
         for name in shown
     )
 

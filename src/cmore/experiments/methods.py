@@ -3,14 +3,29 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import cmore
 from cmore.models import APG, CrossValidated, NuclearNorm, Ridge, RidgePCA
 from cmore.models.quadratic import Estimator
 from cmore.optimizers import CCMAES, CMORE, CREPS
 from cmore.optimizers.base import Optimizer
-from cmore.tasks import Arm6, PlanarArm, Quadratic
+from cmore.tasks import Arm6, Football, PlanarArm, Quadratic, Room
 from cmore.tasks.base import Task
 
-TASKS: dict[str, type[Task]] = {"quadratic": Quadratic, "planar-arm": PlanarArm, "arm6": Arm6}
+TASKS: dict[str, type[Task]] = {
+    "quadratic": Quadratic,
+    "planar-arm": PlanarArm,
+    "room": Room,
+    "arm6": Arm6,
+    "arm6-side": Arm6,
+    "football": Football,
+}
+
+
+def make_task(name: str, seed: int, **options: Any) -> Task:
+    """The task of this name, with any of its class's `options`."""
+    if name == "arm6-side":
+        options["side"] = True
+    return TASKS[name](seed=seed, **options)
 
 
 @dataclass(frozen=True)
@@ -91,7 +106,7 @@ _FAST = {"kl_bound": 3.0, "entropy_decay": 0.97, "kl_stop": 0.0}
 # What benchmarks/tune_baselines.py found best.
 _WINNERS: dict[str, dict[str, dict[str, Any]]] = {
     "quadratic": {
-        "nuclear": {**_FAST, "model": NuclearNorm(1e-13, 1e-9, 1e-12)},
+        "nuclear": {**_FAST, "model": NuclearNorm(1e-13, 1e-9, 1e-12, 10)},
         "ridge": {**_FAST, "model": Ridge(1e-13)},
         "ridge-pca": {"model": RidgePCA(20, 1e-2), "kl_stop": 0.0},
         "creps": {"kl_bound": 0.3},
@@ -112,3 +127,14 @@ TUNED = {
     task: {name: method.but(**_WINNERS[task].get(name, {})) for name, method in methods.items()}
     for task, methods in METHODS.items()
 }
+
+
+def runnable(task: str) -> dict[str, Method]:
+    """The methods that `cmore run` offers on `task`. The first runs unless another is named.
+
+    That is `CMORE` on the paper's tasks, under its name `default`, and `GlobalCMORE` on the others.
+    """
+    shared = {"local": _DEFAULT}
+    if optimizer := getattr(cmore, "GlobalCMORE", None):
+        shared = {"global": Method(optimizer, {"batch_size": None}), **shared}
+    return TUNED[task] | shared if task in TUNED else shared | {"default": _DEFAULT}

@@ -1,5 +1,6 @@
 """The paper's experiments as data: which lines each figure has, and how long they run."""
 
+import sys
 from dataclasses import dataclass, replace
 
 from cmore.experiments.methods import METHODS, TASKS, TUNED, Method
@@ -24,6 +25,8 @@ class Line:
     label: str
     method: Method
     group: str = "stated"  # or "tuned", or the title of a panel of the C-REPS sweep
+    most_trials: int = sys.maxsize  # these two cut short a line that is very slow
+    most_iterations: int = sys.maxsize
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,9 @@ class Experiment:
 
     def jobs(self, line: Line) -> list[Job]:
         """A line's trials. Tuning uses seeds from 100 up, so these are never tuned on."""
-        return [Job(self.task, line.method, seed, self.iterations) for seed in range(self.trials)]
+        seeds = range(min(self.trials, line.most_trials))
+        length = min(self.iterations, line.most_iterations)
+        return [Job(self.task, line.method, seed, length) for seed in seeds]
 
     def all_jobs(self) -> list[Job]:
         return [job for line in self.lines for job in self.jobs(line)]
@@ -65,6 +70,19 @@ def _comparison(task: str) -> list[Line]:
 _QUADRATIC = METHODS["quadratic"]
 _EXACT = _QUADRATIC["nuclear"].but(model=NuclearNorm(1e-5, 2e-5, tolerance=1e-10))
 _FROM_RIDGE = _QUADRATIC["nuclear"].but(model=APG(1e-5, 2e-5, 300, printed=True, from_ridge=True))
+_CONVERGED = TUNED["quadratic"]["nuclear"].but(model=NuclearNorm(1e-13, 1e-9, 1e-12))
+_QUADRATIC_LINES = [
+    *(
+        # Tuning held this solver to 10 steps. With all it needs, late updates take many seconds.
+        replace(line, method=_CONVERGED, most_trials=3, most_iterations=25)
+        if line.method is TUNED["quadratic"]["nuclear"]
+        else line
+        for line in _comparison("quadratic")
+    ),
+    Line("Nuc. Norm, exact", _EXACT, most_trials=3),
+    Line("Nuc. Norm, from ridge", _FROM_RIDGE, most_trials=3),
+]
+_DEFAULT = Line(LABELS["default"], _QUADRATIC["default"])
 _PCA_SWEEP = [
     Line(f"dz = {dz}", _QUADRATIC["ridge-pca"].but(model=RidgePCA(dz, 1e-5)))
     for dz in (3, 6, 10, 20)
@@ -76,12 +94,9 @@ _CREPS_SWEEP = [
 ]
 
 EXPERIMENTS = {
-    "quadratic": _experiment(
-        "quadratic", "log_reward", 10, [*_comparison("quadratic"), Line("Nuc. Norm, exact", _EXACT)]
-    ),
-    "quadratic-pca": _experiment(
-        "quadratic", "log_reward", 10, [Line(LABELS["default"], _QUADRATIC["default"]), *_PCA_SWEEP]
-    ),
+    "quadratic": _experiment("quadratic", "log_reward", 10, _QUADRATIC_LINES),
+    "quadratic-pca": _experiment("quadratic", "log_reward", 10, [_DEFAULT, *_PCA_SWEEP]),
     "planar-arm": _experiment("planar-arm", "reward", 3, _comparison("planar-arm") + _CREPS_SWEEP),
     "arm6": _experiment("arm6", "reward", 3, _comparison("arm6")),
+    "arm6-side": _experiment("arm6-side", "reward", 3, [_DEFAULT]),
 }

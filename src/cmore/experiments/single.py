@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cmore._storage import write_file
-from cmore.experiments.methods import TASKS
+from cmore.experiments.methods import make_task
 from cmore.optimizers.base import Optimizer, from_bytes, to_bytes
 from cmore.readers.logs import read_photographs
 from cmore.tasks.base import Task
@@ -15,19 +15,30 @@ from cmore.tasks.frames import FRAME
 
 CHECKPOINT = "checkpoint.npz"
 EXTREMES = 5
+_TAKEN_BY = {
+    "background": ("planar-arm", "room"),
+    "images": ("arm6",),
+    "data": ("football",),
+    "outcomes": ("planar-arm", "room", "arm6", "arm6-side"),
+}
 
 
 def build_task(recipe: dict[str, Any]) -> Task:
     """The task that a run's recipe names, with the user's pictures if it has any."""
     options: dict[str, Any] = {}
-    for key, task in (("background", "planar-arm"), ("images", "arm6")):
-        if key in recipe and recipe["task"] != task:
-            raise ValueError(f"--{key}: expected the task {task}, got {recipe['task']}")
+    for key, tasks in _TAKEN_BY.items():
+        if key in recipe and recipe["task"] not in tasks:
+            expected = " or ".join(tasks)
+            raise ValueError(f"--{key}: expected the task {expected}, got {recipe['task']}")
+    if recipe["task"] == "football":
+        if "data" not in recipe:
+            raise ValueError("football: expected --data, the .npz file of its photographs")
+        options["path"] = recipe["data"]
     if "background" in recipe:
         options["background"] = recipe["background"]
     if "images" in recipe:
         options["frames"], options["positions"] = read_photographs(Path(recipe["images"]), FRAME)
-    return TASKS[recipe["task"]](recipe["seed"], **options)
+    return make_task(recipe["task"], recipe["seed"], **options)
 
 
 def extremes(rollouts: list[dict[str, Any]]) -> list[dict[str, Any]]:
@@ -59,10 +70,28 @@ class Run:
         extra = {"recipe": self.recipe, "scores": self.scores, "extremes": self.extremes}
         write_file(path, to_bytes(self.optimizer, extra=extra))
 
+    def set_budget(self, task: Task, rollouts: int = 0) -> None:
+        """Spend up to `rollouts` in all; with 0, the budget set before, or else the task's."""
+        batches = self.recipe.pop("iterations", task.iterations)  # as the first release kept it
+        budget = rollouts or self.recipe.get("rollouts", batches * task.batch_size)
+        if not self.optimizer.rollouts and budget < (least := self.next_batch(task)):
+            raise ValueError(f"--rollouts: expected at least a batch of {least}, got {budget}")
+        self.recipe["rollouts"] = budget
+
+    def ended(self, task: Task) -> bool:
+        """Whether the next batch is over budget. None is split, so a longer run starts the same."""
+        return self.optimizer.rollouts + self.next_batch(task) > self.recipe["rollouts"]
+
+    def next_batch(self, task: Task) -> int:
+        """The size of the next batch: the protocol's, unless the optimiser sizes its own."""
+        return self.optimizer.due if self.recipe["method"] == "global" else task.batch_size
+
     def practise(self, task: Task) -> None:
-        """Run one batch."""
+        """Run the next batch."""
         first = self.optimizer.rollouts + 1
-        situations, params, outcomes = task.practise(self.optimizer, rollouts=task.batch_size)
+        situations, params, outcomes = task.practise(
+            self.optimizer, self.recipe.get("outcomes", False), rollouts=self.next_batch(task)
+        )
         batch = [
             {
                 "id": first + i,

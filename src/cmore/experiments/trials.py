@@ -2,17 +2,21 @@
 
 import hashlib
 import json
+import os
 import signal
+import threading
 import warnings
 from collections.abc import Iterable, Iterator
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, as_completed
 from dataclasses import dataclass
 from multiprocessing import get_context
+from multiprocessing.connection import Connection
 from pathlib import Path
 
 from cmore import __version__
 from cmore._storage import write_file
 from cmore._threads import one_thread
-from cmore.experiments.methods import TASKS, Method
+from cmore.experiments.methods import TASKS, Method, make_task
 from cmore.tasks import Arm6
 
 Curve = list[dict[str, float | None]]
@@ -35,10 +39,12 @@ class Job:
 
     def run(self) -> Curve:
         """The task's scores, and the model's rank, at evenly spaced iterations."""
-        task = Arm6(self.seed, threads=1) if self.task == "arm6" else TASKS[self.task](self.seed)
+        options = {"threads": 1} if TASKS[self.task] is Arm6 else {}
+        task = make_task(self.task, self.seed, **options)
         every, curve = max(1, self.iterations // _POINTS), []
         with one_thread(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "NuclearNorm stopped")  # raw numbers are ill-scaled
+            warnings.filterwarnings("ignore", "a reward is NaN")  # a baseline may wreck the arm
             optimizer = self.method.build(task)
             for iteration in range(self.iterations + 1):
                 if iteration:
@@ -63,13 +69,39 @@ def missing(jobs: Iterable[Job], folder: Path) -> list[Job]:
 def run_missing(jobs: Iterable[Job], folder: Path, workers: int) -> Iterator[Job]:
     """Run the `missing` jobs on `workers` processes, and yield each as it ends."""
     folder.mkdir(parents=True, exist_ok=True)
-    if todo := [(job, folder) for job in missing(jobs, folder)]:
-        deaf = (signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the parent, which ends the pool
-        with get_context("spawn").Pool(min(workers, len(todo)), signal.signal, deaf) as pool:
-            yield from pool.imap_unordered(_run_and_store, todo)
+    if not (todo := missing(jobs, folder)):
+        return
+    spawn = get_context("spawn")
+    lifeline, held = spawn.Pipe(duplex=False)
+    pool = ProcessPoolExecutor(min(workers, len(todo)), spawn, _work_while, (lifeline,))
+    try:
+        for done in as_completed([pool.submit(_run_and_store, job, folder) for job in todo]):
+            yield done.result()
+    except BrokenExecutor as error:
+        raise ChildProcessError(
+            "a worker was killed, perhaps for lack of memory. Finished trials are kept: run the "
+            "same command again to continue, with fewer --jobs if need be"
+        ) from error
+    except BaseException:
+        held.close()  # or the trials that are running would be waited for
+        raise
+    finally:
+        pool.shutdown(cancel_futures=True)
+        held.close()
+        lifeline.close()
 
 
-def _run_and_store(order: tuple[Job, Path]) -> Job:
-    job, folder = order
+def _work_while(lifeline: Connection) -> None:
+    """Leave Ctrl-C to the parent, and end as soon as it closes its end of `lifeline`, or dies."""
+
+    def watch() -> None:
+        lifeline.poll(None)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _run_and_store(job: Job, folder: Path) -> Job:
     write_file(job.path(folder), json.dumps({"job": repr(job), "curve": job.run()}).encode())
     return job

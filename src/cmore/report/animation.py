@@ -5,26 +5,27 @@ import io
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from cmore.policy import LinearGaussianPolicy
+from cmore.policy import Policy
 from cmore.tasks.base import Scene, Task
 
-_ZOOM, _COLUMNS, _CAPTION, _GAP = 7, 4, 24, 4
+_WIDTH, _COLUMNS, _CAPTION, _GAP = 224, 4, 24, 4
 
 
-def before_and_after(task: Task, policy: LinearGaussianPolicy) -> bytes | None:
+def before_and_after(task: Task, policy: Policy) -> bytes | None:
     """The starting policy above `policy`, on the first situations of a stream, if `task` draws."""
     situations = task.sample(_COLUMNS, task.stream("animation"))
     rows = []
     for caption, each in (("before learning", task.start), ("after learning", policy)):
         params = each.predict(situations.contexts)
-        scenes = [task.scene(*pair) for pair in zip(params, situations.truth, strict=True)]
+        scenes = task.scenes(params, situations)
         hits = task.rollout(params, situations.truth).hits
-        if hits is None or None in scenes:
+        if hits is None or not scenes:
             return None
-        rows.append((caption, [scene for scene in scenes if scene], hits))
+        rows.append((caption, scenes, hits))
 
     first = rows[0][1][0]
-    height, width = np.multiply(first.frame.shape[:2], _ZOOM).tolist()
+    zoom = _WIDTH / first.frame.shape[1]
+    width, height = _WIDTH, round(zoom * first.frame.shape[0])
     frames = []
     for time in range(len(first.limbs)):
         sheet = Image.new(
@@ -34,7 +35,9 @@ def before_and_after(task: Task, policy: LinearGaussianPolicy) -> bytes | None:
             top = row * (height + _CAPTION)
             ImageDraw.Draw(sheet).text((4, top + 3), caption, "black", ImageFont.load_default(16))
             for column, (scene, hit) in enumerate(zip(drawn, hits, strict=True)):
-                sheet.paste(_panel(scene, time, hit), (column * (width + _GAP), top + _CAPTION))
+                sheet.paste(
+                    _panel(scene, time, hit, zoom), (column * (width + _GAP), top + _CAPTION)
+                )
         frames.append(sheet)
     palette = frames[-1].quantize(255, Image.Quantize.MAXCOVERAGE)
     frames = [frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames]
@@ -45,12 +48,13 @@ def before_and_after(task: Task, policy: LinearGaussianPolicy) -> bytes | None:
     return buffer.getvalue()
 
 
-def _panel(scene: Scene, time: int, hit: bool) -> Image.Image:
-    panel = Image.fromarray(scene.frame.astype(np.uint8).repeat(_ZOOM, 0).repeat(_ZOOM, 1))
+def _panel(scene: Scene, time: int, hit: bool, zoom: float) -> Image.Image:
+    frame = Image.fromarray(scene.frame.astype(np.uint8))
+    panel = frame.resize((_WIDTH, round(zoom * frame.height)), Image.Resampling.NEAREST)
     draw = ImageDraw.Draw(panel)
     corners = scene.target + np.outer([-1, 1], scene.target_radii)
-    draw.ellipse(((corners + 0.5) * _ZOOM).ravel().tolist(), outline="white", width=2)
-    limbs = (scene.limbs + 0.5) * _ZOOM
+    draw.ellipse(((corners + 0.5) * zoom).ravel().tolist(), outline="white", width=2)
+    limbs = (scene.limbs + 0.5) * zoom
     draw.line(limbs[: time + 1, -1].ravel().tolist(), "yellow", 2)
     for colour, width in (("white", 8), ("#1f6fb2", 4)):
         draw.line(limbs[time].ravel().tolist(), colour, width, "curve")

@@ -10,6 +10,7 @@ from typing import Any
 from cmore._storage import write_file
 from cmore.contexts import flatten
 from cmore.experiments.single import Run
+from cmore.policy import LinearGaussianPolicy
 from cmore.report import page, plots, sources
 from cmore.report.animation import before_and_after
 from cmore.tasks.base import Task
@@ -28,7 +29,9 @@ def write_run(run: Run, task: Task, folder: Path) -> list[Path]:
     """Write the policy, the tables and the pictures, and return their paths."""
     policy, history = run.optimizer.policy, run.optimizer.history
     policy.save(folder / "policy.npz")
-    looks = plots.attention(policy, flatten(task.sample(200, task.stream("plots")).contexts))
+    looks = None
+    if isinstance(policy, LinearGaussianPolicy):
+        looks = plots.attention(policy, flatten(task.sample(200, task.stream("plots")).contexts))
     files = {
         "history.csv": csv_bytes(map(asdict, history)),
         "scores.csv": csv_bytes(run.scores),

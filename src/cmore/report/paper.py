@@ -57,8 +57,10 @@ def _figures(name: str, metric: str, results: list[_Result]) -> Iterator[tuple[s
         groups.setdefault(result.line.group, []).append(result)
     main = {key: groups.pop(key) for key in _TITLES if key in groups}
 
-    figure, panels = _panels(["the paper", *map(_TITLES.get, main)], _NAMES[metric], name != "arm6")
-    for label, (x, mean, spread) in _paper_curves(name).items():
+    papers = name.removesuffix("-side")  # the paper's figure that this one is compared with
+    titles = ["the paper", *map(_TITLES.get, main)]
+    figure, panels = _panels(titles, _NAMES[metric], papers != "arm6")
+    for label, (x, mean, spread) in _paper_curves(papers).items():
         _band(panels[0], x, mean, spread, label)
     for panel, shown in zip(panels[1:], main.values(), strict=True):
         _draw(panel, shown, metric)
@@ -66,7 +68,7 @@ def _figures(name: str, metric: str, results: list[_Result]) -> Iterator[tuple[s
         panels[0].set_ylim(-15, -5)
     yield "", _with_legend(figure)
 
-    if name != "quadratic-pca":
+    if name not in ("quadratic-pca", "arm6-side"):
         figure, panels = _panels(list(map(_TITLES.get, main)), _NAMES["rank"], False)
         for panel, shown in zip(panels, main.values(), strict=True):
             _draw(panel, shown, "rank")
@@ -134,7 +136,8 @@ def _paper_curves(name: str) -> dict[str, Array]:
 
 def _summary(result: _Result, metric: str) -> str:
     final = result.values(metric)[:, -1]
-    text = f"{result.line.group:<8}{result.line.label:<18}{final.mean():7.2f} ± {final.std():.2f}"
+    text = f"{result.line.group:<8}{result.line.label:<22}{final.mean():7.2f} ± {final.std():.2f}"
+    text += f"  ({len(final)} × {result.values('iteration')[0, -1]:.0f} iterations)"
     for key, form in (("hits", ".0%"), ("unseen_hits", ".0%"), ("rank", ".0f")):
         if np.isfinite(value := result.values(key)[:, -1].mean()):
             text += f"  {key.replace('_', ' ')} {value:{form}}"

@@ -105,6 +105,6 @@ class Task(ABC):
         situations = self.sample(n, self.stream("training", optimizer.rollouts))
         params = optimizer.ask(situations.contexts)
         results = self.rollout(params, situations.truth)
-        told = {"outcomes": results.measured} if outcomes else {}
-        optimizer.tell(situations.contexts, params, results.rewards, **told)
+        told = results.measured if outcomes else None
+        optimizer.tell(situations.contexts, params, results.rewards, told)
         return situations, params, results

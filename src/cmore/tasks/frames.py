@@ -3,10 +3,11 @@
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, ImageOps
+from PIL import Image
 
 from cmore._checks import Array
 from cmore._storage import PathLike
+from cmore.pictures import read_photograph
 
 FRAME = (24, 32, 3)
 NOISE = 30  # the most that noise adds to a value, or takes from it
@@ -15,10 +16,8 @@ COFFEE = Path(__file__).parent / "data" / "coffee.png"  # CC0, by Rachel Michett
 
 def read_background(path: PathLike, scale: int = 1) -> Array:
     """A photograph at `scale` times the frame's size, in [0, 255]."""
-    with Image.open(path) as photo:
-        upright = ImageOps.exif_transpose(photo).convert("RGB")
     size = (scale * FRAME[1], scale * FRAME[0])
-    return np.asarray(upright.resize(size, Image.Resampling.LANCZOS), dtype=float)
+    return np.asarray(read_photograph(path).resize(size, Image.Resampling.LANCZOS), dtype=float)
 
 
 def noisy(frames: Array, rng: np.random.Generator, *, uint8: bool = False) -> Array:
