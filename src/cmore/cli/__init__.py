@@ -1,6 +1,7 @@
 """The `cmore` command. Each command imports what it needs itself, so that `ask` starts fast."""
 
 import gc
+import io
 import sys
 import warnings
 from typing import Annotated
@@ -8,7 +9,7 @@ from typing import Annotated
 import typer
 
 from cmore import __version__
-from cmore.cli import create, files, learn, pipe, report, study
+from cmore.cli import create, files, learn, pipe, report, revise, study
 from cmore.cli.errors import EXPECTED, describe, show_warning
 
 app = typer.Typer(
@@ -20,6 +21,7 @@ app = typer.Typer(
 for _panel, _commands in {
     "Benchmarks": (learn.run, learn.reproduce),
     "Your own robot": (create.init, study.ask, study.tell, study.predict, pipe.pipe, report.status),
+    "Changing your mind": (revise.amend, revise.configure),
     "Files": (files.import_, files.export, report.report),
 }.items():
     for _command in _commands:
@@ -44,6 +46,9 @@ def _options(
 def main() -> None:
     """Run a command. A user's mistake ends in one line on standard error, not a traceback."""
     gc.freeze()  # modules are not garbage, and searching them at exit takes a tenth of an `ask`
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and stream.errors == "strict":
+            stream.reconfigure(errors="backslashreplace")  # a console may lack a name's letters
     with warnings.catch_warnings():
         warnings.showwarning = show_warning
         try:

@@ -9,8 +9,10 @@ EXPECTED = (ValueError, OSError, ImportError, MemoryError)
 
 
 def describe(error: BaseException) -> tuple[str, int]:
-    """What to say about an `EXPECTED` error, and the exit code."""
+    """What to say about an error, and the exit code."""
     message = str(error) or type(error).__name__
+    if not isinstance(error, EXPECTED):
+        message = f"unexpected {error!r}"
     if isinstance(error, OSError) and error.filename:
         message = f"{error.filename}: {error.strerror}"
     if isinstance(error, ConflictError | FileExistsError):

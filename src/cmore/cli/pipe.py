@@ -5,14 +5,14 @@ import sys
 from typing import Any
 
 from cmore.cli.arguments import StudyPath
-from cmore.cli.errors import EXPECTED, describe
-from cmore.cli.study import told
+from cmore.cli.errors import describe
+from cmore.cli.study import asked, predicted, say_if_unlearned, told
 from cmore.study import Study
 
 MAX_LINE = 100_000_000
 _FIELDS = {
     "ask": {"context"},
-    "tell": {"trial", "reward", "failed"},
+    "tell": {"trial", "reward", "failed", "outcomes", "params"},
     "predict": {"context"},
     "status": set(),
 }
@@ -24,7 +24,7 @@ def pipe(path: StudyPath) -> None:
     {"op": "ask", "context": "frame.png"} and {"op": "tell", "trial": 17, "reward": -0.42}; also
     "predict" and "status". A bad request gets {"error": ...}, and the pipe stays open.
     """
-    study, lines = Study(path), sys.stdin.buffer
+    study, lines, is_first = Study(path), sys.stdin.buffer, True
     while line := lines.readline(MAX_LINE):
         if not line.strip():
             continue
@@ -38,9 +38,21 @@ def pipe(path: StudyPath) -> None:
             if "id" in request:
                 reply["id"] = request.pop("id")
             reply |= _answer(study, request)
-        except EXPECTED as error:
-            reply["error"], reply["code"] = describe(error)
-        print(json.dumps(reply), flush=True)
+            text = json.dumps(reply)
+            if is_first and "named" in reply and "trial" not in reply:
+                is_first = False  # once, as a controller may not be reading standard error
+                say_if_unlearned(study)
+        except Exception as error:  # whatever one request does, a machine is waiting for the next
+            text = _refusal(reply, error)
+        print(text, flush=True)
+
+
+def _refusal(reply: dict[str, Any], error: Exception) -> str:
+    message, code = describe(error)
+    try:
+        return json.dumps(reply | {"error": message, "code": code})
+    except RecursionError:  # of its id
+        return json.dumps({"error": message, "code": code})
 
 
 def _parse(line: bytes) -> dict[str, Any]:
@@ -62,11 +74,11 @@ def _answer(study: Study, request: dict[str, Any]) -> dict[str, Any]:
     if unknown := set(request) - _FIELDS[op]:
         raise ValueError(f"{op}: expected only {sorted(_FIELDS[op])}, got {sorted(unknown)}")
     if op == "ask":
-        trial = study.ask(request.get("context", []))
-        return {"trial": trial.id, "params": trial.params.tolist()}
+        return asked(study, request.get("context", []))
     if op == "predict":
-        return {"params": study.predict(request.get("context", [])).tolist()}
+        return predicted(study, request.get("context", []))
     if op == "tell":
-        failed = request.get("failed") is True
-        return told(study, request.get("trial", "nothing"), request.get("reward"), failed)
+        trial, failed = request.get("trial", "nothing"), request.get("failed") is True
+        extras = request.get("outcomes"), request.get("params")
+        return told(study, trial, request.get("reward"), failed, *extras)
     return study.status()

@@ -12,8 +12,8 @@ from cmore._checks import Array
 from cmore.contexts import featurize
 from cmore.experiments.single import CHECKPOINT, EXTREMES, Run, extremes
 from cmore.optimizers.base import Optimizer
+from cmore.problem.names import numbered
 from cmore.study import Study
-from cmore.study.settings import numbered
 
 _SAMPLE_VALUES = 2_000_000  # the latest contexts, up to this size, give the variables' ranges
 
@@ -59,16 +59,15 @@ def read_source(path: Path) -> Source:
 
 def from_study(study: Study) -> Source:
     """Reads every trial once, and keeps few."""
-    settings, optimizer = study._settings, study.optimizer()
-    recent: deque[Array] = deque(
-        maxlen=min(1000, 2 + _SAMPLE_VALUES // (settings.context_size + 1))
-    )
+    problem, optimizer = study.problem, study.optimizer()
+    size = int(np.prod(problem.context_shape))
+    recent: deque[Array] = deque(maxlen=min(1000, 2 + _SAMPLE_VALUES // (size + 1)))
     ranked: list[dict[str, Any]] = []
     for trial in study.trials():
         recent.append(trial.context)
         if trial.reward is not None:
             ranked = extremes([*ranked, vars(trial)])
-    names = settings.names, settings.context_labels()
+    names = problem.names, problem.context_names or numbered("c", size)
     return Source(study.path.name, optimizer, study.status(), *names, ranked, recent)
 
 

@@ -2,297 +2,281 @@
 
 from __future__ import annotations
 
-import hashlib
-import math
-import sqlite3
-import warnings
-from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-from numpy.typing import ArrayLike
-
 from cmore import _storage
-from cmore._checks import Array, count, moderate, shaped
+from cmore._checks import Array, count, moderate
 from cmore._streams import stream
 from cmore.contexts import Features
-from cmore.policy import LinearGaussianPolicy, policy_content, policy_from_content
+from cmore.policy import Policy
+from cmore.problem import Problem
 from cmore.readers.images import to_context
-from cmore.study import database, ranges
-from cmore.study.database import ConflictError, pack, unpack
-from cmore.study.settings import Settings, check_names, check_size
+from cmore.study import blobs, trials
+from cmore.study.database import transaction
+from cmore.study.head import Head, read_head
+from cmore.study.locks import claim
+from cmore.study.ranges import Ranges
+from cmore.study.trials import Amendment, Trial
 
-if TYPE_CHECKING:  # these load SciPy, which an `ask` has no need of
+# What only some calls need is imported in them, so that a shell `ask` starts fast.
+if TYPE_CHECKING:
     from cmore.optimizers.base import Optimizer
+    from cmore.study.learner import Progress
 
-_PAGE = 200  # trials read per transaction, so that a long read never holds up a worker
-_TRIALS = """
-SELECT id, params, context, position, reward FROM trials LEFT JOIN results ON trial = id
-WHERE id > ? ORDER BY id LIMIT ?
-"""
-_UNUSED = """
-SELECT context, params, reward FROM results JOIN trials ON id = trial
-WHERE position > ? ORDER BY position LIMIT ?
-"""
-
-
-@dataclass(frozen=True, eq=False)
-class Trial:
-    """One rollout. `status` is "pending", "completed" or "failed", the last with no reward."""
-
-    id: int
-    params: Array
-    context: Array
-    status: str = "pending"
-    reward: float | None = None
+_BACKLOG_SECONDS = 10.0  # for which a worker that is a whole batch ahead waits for the updates
 
 
 class Study:
     """The study in the file at `path`. Any number of threads and processes can share one.
 
-    A context is an array, a Pillow image, or the path of a picture or an `.npy` file. Pass
-    `features` again if the study was created with a callable of your own.
+    A context is an array, values by name, a Pillow image, or the path of a picture or an `.npy`
+    file. Pass `features` again if the study was created with a callable of your own.
     """
 
     def __init__(self, path: _storage.PathLike, *, features: Features | None = None) -> None:
         self.path = Path(path).absolute()
         self._features = features
-        with database.transaction(self.path) as db:
-            self._settings = Settings.from_json(db.execute("SELECT * FROM settings").fetchone()[0])
+        self._loaded: tuple[int, Policy] | None = None
+        self._head()
 
     @staticmethod
     def create(
         path: _storage.PathLike,
-        optimizer: Optimizer[Any],
+        optimizer: Optimizer[Any] | Problem | None = None,
         *,
         names: Sequence[str] | None = None,
         context_names: Sequence[str] | None = None,
+        problem: Problem | None = None,
+        method: str | None = None,
+        batch_size: int | None = None,
+        seed: int | None = None,
     ) -> Study:
-        """Start a study from a copy of any optimiser. Nothing at `path` is ever overwritten."""
-        from cmore.optimizers.base import Optimizer
+        """Start a study from a `Problem` or a copy of any optimiser. Nothing is ever overwritten.
 
-        if not isinstance(optimizer, Optimizer):
-            raise ValueError(f"optimizer: expected one such as cmore.CMORE(...), got {optimizer!r}")
-        policy = optimizer.policy
-        shape, n_params = policy.context_shape, len(policy.offset)
-        check_size(n_params, shape)
-        labels = check_names(names, context_names, n_params, math.prod(shape))
-        settings = Settings(shape, optimizer.batch_size, *labels, optimizer._stream_seed)
-        with database.creating(Path(path), settings.context_size, n_params) as db:
-            db.execute("INSERT INTO settings VALUES (?)", (settings.to_json(),))
-            _save(db, optimizer)
-        return Study(
-            path, features=None if _storage.is_stored(policy.features) else policy.features
-        )
+        A problem is learned by the `method` "global" unless that is "cmore". For other options,
+        give an optimiser that is made for the problem, and the problem as `problem`.
+        """
+        from cmore.study.creating import create
+
+        choices = {"method": method, "batch_size": batch_size, "seed": seed}
+        start = create(Path(path), optimizer, problem, names, context_names, **choices)
+        features = start.policy.features
+        return Study(path, features=None if _storage.is_stored(features) else features)
+
+    @property
+    def problem(self) -> Problem:
+        """The names, ranges and goal. A study made from an optimiser has a plain one."""
+        return self._head().problem
 
     @property
     def names(self) -> tuple[str, ...]:
         """The parameters' names."""
-        return self._settings.names
+        return self.problem.names
 
     @property
-    def policy(self) -> LinearGaussianPolicy:
-        """The current policy."""
-        self._catch_up()
-        with database.transaction(self.path) as db:
-            return self._policy(db)
+    def n_outcomes(self) -> int:
+        """How many outcomes a trial has. With no problem file, the first that are told fix it."""
+        head = self._head()
+        return len(head.problem.outcome_names) or head.outcomes
+
+    @property
+    def policy(self) -> Policy:
+        """The current policy, in the optimiser's terms. `predict` speaks the problem's."""
+        return self._current(self._head())[1]
 
     def ask(self, context: Any) -> Trial:
         """Store a new trial for one context, and return it with the parameters to try."""
-        checked, policy = self._context(context), self.policy
-        with database.transaction(self.path, write=True) as db:
-            trial = _last(db, "id", "trials") + 1
-            params = policy.sample(checked, stream(self._settings.seed, "ask", trial))
-            ranges.admit(db, [checked])
-            _insert(db, pack(moderate("params", params)), pack(checked))
-        return Trial(trial, params, checked)
+        while True:
+            head, policy, stored = self._prepared(context)
+            problem = head.problem
+            packed = trials.packed_context(problem, stored)
+            with transaction(self.path, write=True) as db:
+                if (now := read_head(db)).revision != head.revision:
+                    continue
+                rng = stream(head.seed, "ask", now.asked + 1)
+                params = problem.decode_params(policy.sample(problem.encode_contexts(stored), rng))
+                ranges = Ranges(db, now)
+                ranges.check([stored])
+                ranges.save(db)
+                number = trials.insert(db, blobs.pack(moderate("params", params)), *packed)
+            return Trial(number, params, stored.astype(float), problem=problem)
 
-    def tell(self, trial: int, reward: float) -> None:
+    def tell(
+        self, trial: int | Trial, reward: float, outcomes: Any = None, params: Any = None
+    ) -> None:
         """Store a trial's reward, and then update if that completes a batch.
 
-        NaN or infinity marks the trial as failed. Telling the same again is harmless; telling
+        NaN or infinity marks the trial as failed. `params` are those that were really run, if they
+        differed: all of them, or some by name. Telling the same again is harmless; telling
         something else, or an unknown trial, raises `ConflictError`.
         """
-        trial, told = count("trial", trial, 0), _stored_reward(reward)
-        with database.transaction(self.path, write=True) as db:
-            if not 0 < trial <= _last(db, "id", "trials"):
-                raise ConflictError(f"there is no trial {trial} in {self.path.name}")
-            known = db.execute("SELECT reward FROM results WHERE trial = ?", (trial,)).fetchone()
-            if known is None:
-                query = "SELECT params, context FROM trials WHERE id = ?"
-                params, context = db.execute(query, (trial,)).fetchone()
-                _record(db, trial, told, _digest(params, context, told))
-            elif known[0] != told:
-                first, second = ("failed" if r is None else repr(r) for r in (known[0], told))
-                raise ConflictError(f"trial {trial} is already told as {first}, not as {second}")
-        self._catch_up()
+        from cmore.study.results import tell
+
+        with ExitStack() as claims:
+            with transaction(self.path, write=True) as db:
+                tell(db, self.path, _number(trial), reward, outcomes, params)
+                head = read_head(db)
+                # Claimed before anyone can see the full batch, or an `ask` might get the work.
+                ours = head.waiting >= head.due and claims.enter_context(claim(self.path))
+            if not ours and head.waiting >= 2 * head.due:
+                ours = claims.enter_context(claim(self.path, _BACKLOG_SECONDS))
+            if ours:
+                self._catch_up()
 
     def predict(self, context: Any) -> Array:
         """The best known parameters for one context. Nothing is stored."""
-        checked = self._context(context)
-        with database.transaction(self.path) as db:
-            ranges.warn_if_strange(db, checked)
-        return self.policy.predict(checked)
+        head, policy, stored = self._prepared(context)
+        with transaction(self.path) as db:
+            if (now := read_head(db)).revision == head.revision:
+                Ranges(db, now).check([stored])
+        return head.problem.decode_params(policy.predict(head.problem.encode_contexts(stored)))
 
-    def add(self, rollouts: Iterable[tuple[Any, ArrayLike, float]]) -> int:
-        """Store logged (context, params, reward) rollouts, all or none, and learn from them.
+    def add(
+        self,
+        rollouts: Iterable[Any],
+        *,
+        context_names: Sequence[str] | None = None,
+        progress: Progress | None = None,
+    ) -> int:
+        """Store logged rollouts, all or none, learn from them, and return how many were new.
 
+        They are a DataFrame, or each is (context, params, reward), with or without outcomes after.
         Those that the study already holds are passed over, so adding a log twice, or again after it
-        has grown, doubles nothing. Returns how many were new.
+        has grown, doubles nothing. `context_names` names context values that have no names yet.
         """
-        rows = []
-        for context, params, reward in rollouts:
-            tried = moderate("params", shaped("params", params, (len(self.names),)))
-            rows.append((pack(tried), pack(self._context(context)), _stored_reward(reward)))
-        with database.transaction(self.path, write=True) as db:
-            held = Counter(digest for (digest,) in db.execute("SELECT digest FROM results"))
-            new = []
-            for row in rows:
-                digest = _digest(*row)
-                held[digest] -= 1
-                if held[digest] < 0:
-                    new.append((*row, digest))
-            ranges.admit(db, (unpack(row[1]) for row in new))
-            for packed_params, packed_context, told, digest in new:
-                _record(db, _insert(db, packed_params, packed_context), told, digest)
-        self._catch_up()
-        return len(new)
+        from cmore.study.importing import add
+
+        new = add(self.path, self.problem, rollouts, context_names)
+        with claim(self.path, _BACKLOG_SECONDS):
+            self._catch_up(progress)
+        return new
+
+    def amend(
+        self,
+        trial: int | Trial,
+        reward: float | None = None,
+        *,
+        failed: bool = False,
+        drop: bool = False,
+        progress: Progress | None = None,
+    ) -> Amendment | None:
+        """Correct a trial's reward, mark it failed or drop it, and learn the corrected data.
+
+        Returns the record of that, or None if the trial was already so. `progress` is called with
+        how many results have been learned again, and of how many.
+        """
+        from cmore.study.revising import amend
+
+        if (given := (reward is not None) + bool(failed) + bool(drop)) != 1:
+            raise ValueError(f"expected one of a reward, failed and drop, got {given or 'none'}")
+        told = None if reward is None else trials.stored_reward(reward)
+        status = "dropped" if drop else trials.status_of(told)
+        return amend(self.path, self._features, _number(trial), status, told, progress)
+
+    def configure(
+        self,
+        problem: Problem | None = None,
+        *,
+        method: str | None = None,
+        bounds: Any = None,
+        batch_size: int | str | None = None,
+        past: Mapping[str, Any] | None = None,
+        progress: Progress | None = None,
+    ) -> None:
+        """Change the problem, the method, the bounds or the batch size, and learn the trials again.
+
+        `bounds` are pairs in order, or some by name. `past` gives, for each variable that the
+        problem adds, its value in the trials so far, or its old name.
+        """
+        from cmore.study.revising import configure
+
+        changes = (problem, method, bounds, batch_size, past or {})
+        configure(self.path, self._features, *changes, progress)
 
     def status(self) -> dict[str, int]:
         """How many trials are `completed`, `pending` and `failed`, and how many `updates` made."""
-        with database.transaction(self.path) as db:
-            asked, told = _last(db, "id", "trials"), _last(db, "position", "results")
-            used, failed = db.execute("SELECT used, failed FROM tally").fetchone()
-        updates = used // self._settings.batch_size
+        head = self._head()
         return {
-            "completed": told - failed,
-            "pending": asked - told,
-            "failed": failed,
-            "updates": updates,
+            "completed": head.told - head.failed - head.dropped,
+            "pending": head.asked - head.told,
+            "failed": head.failed,
+            "updates": head.updates,
         }
 
     def trials(self) -> Iterator[Trial]:
         """Every trial, in the order in which they were asked or added."""
         last = 0
         while True:
-            with database.transaction(self.path) as db:
-                rows = db.execute(_TRIALS, (last, _PAGE)).fetchall()
-            if not rows:
+            with transaction(self.path) as db:
+                head = read_head(db)
+                values = (last, trials.page_size(head.problem))
+                page = list(trials.select(db, head, "WHERE id > ? ORDER BY id LIMIT ?", values))
+            if not page:
                 return
-            for last, params, context, position, reward in rows:
-                status = "pending" if not position else "failed" if reward is None else "completed"
-                shown = unpack(context).reshape(self._settings.context_shape)
-                yield Trial(last, unpack(params), shown, status, reward)
+            yield from page
+            last = page[-1].id
+
+    def amendments(self) -> list[Amendment]:
+        """Every correction, oldest first, with the result that it replaced."""
+        with transaction(self.path) as db:
+            return trials.amendments(db)
 
     def optimizer(self) -> Optimizer[Any]:
         """A copy of the optimiser that has been told every result so far, with its `history`."""
-        self._catch_up()
-        with database.transaction(self.path) as db:
-            saved = _saved(db, "checkpoint"), self._policy(db)
-            rows = db.execute(_UNUSED, (_used(db), -1)).fetchall()
-        return self._told(*saved, rows)
+        from cmore.study.learner import Learner, RevisedError
 
-    def _policy(self, db: sqlite3.Connection) -> LinearGaussianPolicy:
-        content = _storage.loads("policy", _saved(db, "policy"), str(self.path))
-        return policy_from_content(content, self._features, str(self.path))
-
-    def _name_contexts(self, names: tuple[str, ...]) -> None:
-        self._settings = replace(self._settings, context_names=names)
-        with database.transaction(self.path, write=True) as db:
-            db.execute("UPDATE settings SET json = ?", (self._settings.to_json(),))
-
-    def _context(self, context: Any) -> Array:
-        shape = self._settings.context_shape
-        values = to_context(context, shape)
-        flat = values.shape == (self._settings.context_size,)
-        scalar = (shape, values.shape) == ((1,), ())
-        if not (values.shape == shape or flat or scalar):
-            raise ValueError(f"context: expected shape {shape}, got shape {values.shape}")
-        return moderate("context", values.reshape(shape))
-
-    def _told(
-        self, checkpoint: bytes, policy: LinearGaussianPolicy, rows: list[Any]
-    ) -> Optimizer[Any]:
-        from cmore.optimizers.base import Optimizer, from_bytes
-
-        optimizer, _ = from_bytes(checkpoint, str(self.path), policy=policy)
-        if rows:
-            contexts, params, rewards = zip(*rows, strict=True)
-            shape = (len(rows), *self._settings.context_shape)
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "a reward is NaN")  # `status` counts them
-                Optimizer.tell(
-                    optimizer,
-                    np.array([unpack(blob) for blob in contexts]).reshape(shape),
-                    np.array([unpack(blob) for blob in params]),
-                    np.array(rewards, dtype=float),
-                )
-        return optimizer
-
-    def _catch_up(self) -> None:
-        """Make every update that is due, whichever process stored its rollouts.
-
-        An update is computed with no lock held and follows from the stored results alone, so two
-        processes that race compute the same one, and the second discards its own.
-        """
-        size = self._settings.batch_size
+        self._current(self._head())
         while True:
-            with database.transaction(self.path) as db:
-                used = _used(db)
-                if (due := (_last(db, "position", "results") - used) // size) < 1:
-                    return
-                rows = db.execute(_UNUSED, (used, size * min(due, 10))).fetchall()
-                saved = _saved(db, "checkpoint"), self._policy(db)
-            optimizer = self._told(*saved, rows)
-            try:
-                with database.transaction(self.path, write=True) as db:
-                    if _used(db) == used:
-                        _save(db, optimizer)
-                        db.execute("UPDATE tally SET used = ?", (used + len(rows),))
-            except OSError as error:
-                message = f"the rollouts are stored, but their update has to wait: {error}"
-                return warnings.warn(message, RuntimeWarning, stacklevel=3)
+            learner = Learner.load(self.path, self._features, history=True)
+            with suppress(RevisedError):
+                while learner.learn_batch(self.path, learner.head.told, partly=True):
+                    pass
+                return learner.optimizer
+
+    def export_policy(self, path: _storage.PathLike) -> None:
+        """Write the policy with the problem's names and units, as `.py` or `.npz`."""
+        from cmore.deploy import export_policy
+
+        head, policy = self._current(self._head())
+        export_policy(path, policy, head.problem)
+
+    def _head(self) -> Head:
+        with transaction(self.path) as db:
+            return read_head(db)
+
+    def _prepared(self, context: Any) -> tuple[Head, Policy, Array]:
+        """The study's present state, and the context as its problem stores it."""
+        while True:
+            before = self._head()
+            stored = before.problem.context(context, to_context)
+            head, policy = self._current(before)
+            if head.revision == before.revision:
+                return head, policy, stored
+
+    def _current(self, head: Head) -> tuple[Head, Policy]:
+        """The stored policy and its problem, after any update that is due and nobody is making."""
+        if head.waiting >= head.due:
+            with claim(self.path) as ours:
+                if ours:
+                    self._catch_up()
+        with transaction(self.path) as db:
+            head, loaded = read_head(db), self._loaded
+            if loaded and loaded[0] == head.edition:
+                return head, loaded[1]
+            data = blobs.read(db, "policy")
+        policy = blobs.policy(data, self._features, self.path)
+        self._loaded = head.edition, policy
+        return head, policy
+
+    def _catch_up(self, progress: Progress | None = None) -> None:
+        from cmore.study.updates import catch_up
+
+        self._loaded = None  # it may be large, and is about to be stale
+        catch_up(self.path, self._features, progress)
 
 
-def _last(db: sqlite3.Connection, key: str, table: str) -> int:
-    return db.execute(f"SELECT coalesce(max({key}), 0) FROM {table}").fetchone()[0]
-
-
-def _used(db: sqlite3.Connection) -> int:
-    return db.execute("SELECT used FROM tally").fetchone()[0]
-
-
-def _saved(db: sqlite3.Connection, name: str) -> bytes:
-    return db.execute("SELECT npz FROM saved WHERE name = ?", (name,)).fetchone()[0]
-
-
-def _save(db: sqlite3.Connection, optimizer: Optimizer[Any]) -> None:
-    from cmore.optimizers.base import to_bytes
-
-    policy = _storage.dumps("policy", policy_content(optimizer.policy))
-    db.execute("DELETE FROM saved")  # first, so that the new ones reuse the pages
-    rows = [("policy", policy), ("checkpoint", to_bytes(optimizer, policy=None))]
-    db.executemany("INSERT INTO saved VALUES (?, ?)", rows)
-
-
-def _insert(db: sqlite3.Connection, params: bytes, context: bytes) -> int:
-    return db.execute("INSERT INTO trials VALUES (NULL, ?, ?)", (params, context)).lastrowid or 0
-
-
-def _record(db: sqlite3.Connection, trial: int, reward: float | None, digest: int) -> None:
-    db.execute("INSERT INTO results VALUES (NULL, ?, ?, ?)", (trial, reward, digest))
-    if reward is None:
-        db.execute("UPDATE tally SET failed = failed + 1")
-
-
-def _stored_reward(reward: float) -> float | None:
-    value = float(shaped("reward", reward, (), finite=False))
-    return value + 0.0 if math.isfinite(value) else None  # −0.0 becomes 0.0, as SQLite stores it
-
-
-def _digest(params: bytes, context: bytes, reward: float | None) -> int:
-    hashed = hashlib.blake2b(params + context + repr(reward).encode(), digest_size=8)
-    return int.from_bytes(hashed.digest(), signed=True)
+def _number(trial: int | Trial) -> int:
+    return count("trial", trial.id if isinstance(trial, Trial) else trial, 0)

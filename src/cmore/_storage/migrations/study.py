@@ -1,6 +1,88 @@
-"""Steps between the versions of a study, each run inside the caller's write transaction."""
+"""Older studies. A step runs inside the caller's transaction, so it happens whole or not at all.
 
+Version 2 leaves version 1's `trials` and `saved` as they are, so no frame is copied. Each other
+table is defined once, as a query on the old ones: the step stores its result, and `VIEWS` shows
+it without writing, which is how an old study is read until something is added to it.
+"""
+
+import json
 import sqlite3
-from collections.abc import Callable
 
-STEPS: dict[int, Callable[[sqlite3.Connection], None]] = {}
+# table: its columns, and its rows from version 1
+_SECOND = {
+    "settings": (
+        "seed INTEGER NOT NULL, problem TEXT NOT NULL, layouts TEXT NOT NULL",
+        "SELECT field(json, 'seed') AS seed, plain_problem(json) AS problem, '[]' AS layouts "
+        "FROM main.settings",
+    ),
+    "tally": (
+        "revision INTEGER NOT NULL, edition INTEGER NOT NULL, used INTEGER NOT NULL, "
+        "due INTEGER NOT NULL, updates INTEGER NOT NULL, failed INTEGER NOT NULL, "
+        "dropped INTEGER NOT NULL, outcomes INTEGER NOT NULL, low REAL, high REAL, faintest REAL",
+        "SELECT 0 AS revision, used AS edition, used, field(json, 'batch_size') AS due, "
+        "used / field(json, 'batch_size') AS updates, failed, 0 AS dropped, 0 AS outcomes, "
+        "low, high, faintest FROM main.tally, main.settings",
+    ),
+    "results": (
+        "position INTEGER PRIMARY KEY, trial INTEGER NOT NULL UNIQUE REFERENCES trials, "
+        "reward REAL, dropped INTEGER NOT NULL, ran BLOB, outcomes BLOB",
+        "SELECT position, trial, reward, 0 AS dropped, NULL AS ran, NULL AS outcomes "
+        "FROM main.results",
+    ),
+    "readings": (
+        "trial INTEGER PRIMARY KEY REFERENCES trials, sensors BLOB NOT NULL",
+        "SELECT 0 AS trial, NULL AS sensors WHERE 0",
+    ),
+    "amendments": (
+        "trial INTEGER NOT NULL REFERENCES trials, time TEXT NOT NULL, "
+        "old_status TEXT NOT NULL, old_reward REAL, status TEXT NOT NULL, reward REAL",
+        "SELECT 0 AS trial, 0 AS time, 0 AS old_status, 0 AS old_reward, 0 AS status, 0 AS reward "
+        "WHERE 0",
+    ),
+    "history": (
+        "number INTEGER PRIMARY KEY, json TEXT NOT NULL",
+        "SELECT 0 AS number, NULL AS json WHERE 0",
+    ),
+}
+
+
+def _to_second(db: sqlite3.Connection) -> None:
+    _define_functions(db)
+    for table, (columns, rows) in _SECOND.items():
+        db.execute(f"CREATE TABLE new_{table} ({columns})")
+        db.execute(f"INSERT INTO new_{table} {rows}")
+    for table in _SECOND:
+        db.execute(f"DROP TABLE IF EXISTS {table}")
+        db.execute(f"ALTER TABLE new_{table} RENAME TO {table}")
+
+
+def _view_as_second(db: sqlite3.Connection) -> None:
+    _define_functions(db)
+    for table, (_, rows) in _SECOND.items():
+        db.execute(f"CREATE TEMP VIEW {table} AS {rows}")
+
+
+def _define_functions(db: sqlite3.Connection) -> None:
+    db.create_function("field", 2, lambda text, key: json.loads(text)[key])
+    db.create_function("plain_problem", 1, _plain_problem)
+
+
+def _plain_problem(text: str) -> str:
+    settings = json.loads(text)
+    problem = {
+        "version": 1,
+        "parameters": [{"name": name} for name in settings["names"]],
+        "sensors": [{"name": name, "choices": []} for name in settings["context_names"]],
+        "frame": None,
+        "array_shape": settings["context_shape"],
+        "outcome_names": [],
+        "minimize": False,
+        "is_plain": True,
+        "recent": [],
+        "eight_bit": len(settings["context_shape"]) in (2, 3),
+    }
+    return json.dumps(problem)
+
+
+STEPS = {1: _to_second}
+VIEWS = {1: _view_as_second}  # each shows its version as today's

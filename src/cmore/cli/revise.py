@@ -1,0 +1,74 @@
+"""The commands that change a study's past."""
+
+import json
+from typing import Annotated, Any
+
+import typer
+
+from cmore.cli import arguments, progress
+from cmore.cli.arguments import Failed, ProblemFile, Reward, StudyPath
+from cmore.cli.errors import say
+from cmore.problem import Problem
+from cmore.study import Study
+
+
+def amend(
+    path: StudyPath,
+    trial: Annotated[int | None, typer.Option(help="The number that ask printed.")] = None,
+    reward: Reward = None,
+    failed: Failed = False,
+    drop: Annotated[bool, typer.Option("--drop", help="Learn nothing from this trial.")] = False,
+    listing: Annotated[
+        bool, typer.Option("--list", help="Only print the corrections so far, with the old values.")
+    ] = False,
+) -> None:
+    """Correct a trial's reward, mark it failed or drop it, and learn the corrected data."""
+    study = Study(path)
+    if listing:
+        if reward is not None or failed or drop:
+            raise ValueError("expected --list or a correction, got both")
+        for each in study.amendments():
+            if trial in (None, each.trial):
+                print(json.dumps(each._asdict()))
+        return
+    if trial is None:
+        raise ValueError("expected --trial, the number of the trial to correct, or --list")
+    with progress.shown("relearning") as show:
+        made = study.amend(trial, reward, failed=failed, drop=drop, progress=show)
+    if made is None:
+        say(f"trial {trial} is already so")
+    else:
+        print(json.dumps(made._asdict()))
+
+
+def configure(
+    path: StudyPath,
+    problem: ProblemFile = None,
+    method: Annotated[str | None, typer.Option(help="global (GlobalCMORE) or cmore.")] = None,
+    bounds: Annotated[
+        str | None, typer.Option(help="One low:high, one per parameter, or some by name: kp=0:5.")
+    ] = None,
+    batch_size: Annotated[
+        str | None, typer.Option(metavar="N", help="Rollouts per update, or auto for global.")
+    ] = None,
+    past: Annotated[
+        list[str] | None,
+        typer.Option(help="What a new variable was in past trials (speed=3), or its old name."),
+    ] = None,
+) -> None:
+    """Change the problem, the method, the bounds or the batch size, and learn the trials again."""
+    study = Study(path)
+    new = None if problem is None else Problem.load(problem)
+    limits: Any = None
+    if bounds is not None:
+        n = len((new or study.problem).free)
+        limits = arguments.named_bounds(bounds) if "=" in bounds else arguments.bounds(bounds, n)
+    size = int(batch_size) if batch_size and batch_size.isdecimal() else batch_size
+    earlier = arguments.by_name("--past", past or [])
+    with progress.shown("relearning") as show:
+        study.configure(
+            new, method=method, bounds=limits, batch_size=size, past=earlier, progress=show
+        )
+    counts = study.status()
+    told, updates = counts["completed"] + counts["failed"], counts["updates"]
+    say(f"configured {path}: relearned {told:,} of {told:,} trials, in {updates:,} update(s)")

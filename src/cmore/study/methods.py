@@ -1,0 +1,53 @@
+"""The methods that a study can be given by name, and their optimisers."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from cmore import optimizers
+from cmore.problem import Problem
+from cmore.study.limits import check_size
+
+if TYPE_CHECKING:
+    from cmore.optimizers.base import Optimizer
+
+METHODS = {"global": "GlobalCMORE", "cmore": "CMORE"}
+_ALIASES = {"globalcmore": "global", "default": "cmore", "local": "cmore", "linear": "cmore"}
+
+
+def kind_of(method: str) -> Any:
+    """The optimiser's class. `default` is what `cmore run` calls CMORE."""
+    key = str(method).strip().casefold()
+    if (name := METHODS.get(_ALIASES.get(key, key))) is None:
+        raise ValueError(f"method: expected {' or '.join(METHODS)}, got {method!r}")
+    return getattr(optimizers, name)
+
+
+def is_global(kind: Any) -> bool:
+    """Whether optimisers of this class choose their batch sizes, and look into frames."""
+    return any(base.__name__ == METHODS["global"] for base in kind.__mro__)
+
+
+def options_for(kind: Any, problem: Problem, batch_size: int | None) -> dict[str, Any]:
+    """The options of an optimiser for `problem`, whose size is checked first."""
+    check_size(len(problem.free), problem.context_shape, batch_size)
+    options: dict[str, Any] = {} if batch_size is None else {"batch_size": batch_size}
+    return options | ({"frame_shape": problem.frame_shape} if is_global(kind) else {})
+
+
+def for_problem(
+    problem: Problem, method: str | None, batch_size: int | None, seed: int | None
+) -> Optimizer[Any]:
+    """The optimiser at the start that a problem file gives."""
+    if problem.is_plain:
+        raise ValueError("problem: expected one from a problem file, or an optimizer with it")
+    kind = kind_of(method or "global")
+    options = options_for(kind, problem, batch_size)
+    return kind(
+        problem.mean,
+        problem.sigma,
+        problem.context_shape,
+        bounds=problem.bounds,
+        seed=seed,
+        **options,
+    )

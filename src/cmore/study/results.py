@@ -1,0 +1,36 @@
+"""Store what is told of a trial, once."""
+
+import sqlite3
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cmore.study import trials
+from cmore.study.database import ConflictError
+from cmore.study.head import read_head
+
+
+def tell(
+    db: sqlite3.Connection, path: Path, number: int, reward: Any, outcomes: Any, params: Any
+) -> None:
+    """See `Study.tell`."""
+    head = read_head(db)
+    told, measured = trials.stored_reward(reward), trials.stored_outcomes(head.problem, outcomes)
+    trial = trials.one(db, head, number, path)
+    ran = trial.params if params is None else head.problem.params(params, trial.params)
+    differs = not np.array_equal(ran, trial.params, equal_nan=True)
+    if trial.status == "pending":
+        return trials.record(db, number, told, measured, ran if differs else None)
+
+    # A controller that repeats itself knows nothing of an amendment that was made since.
+    accepted = [(a.old_status, a.old_reward) for a in trials.amendments(db) if a.trial == number]
+    if (trials.status_of(told), told) not in [(trial.status, trial.reward), *accepted]:
+        if trial.status == "dropped":
+            raise ConflictError(f"trial {number} was dropped: `cmore amend` can give it a reward")
+        first, second = ("failed" if r is None else repr(r) for r in (trial.reward, told))
+        raise ConflictError(f"trial {number} is already told as {first}, not as {second}")
+    known = np.empty(0) if trial.outcomes is None else trial.outcomes
+    if differs or not (measured is None or np.array_equal(measured, known, equal_nan=True)):
+        other = "parameters" if differs else "outcomes"
+        raise ConflictError(f"trial {number} is already told, with other {other}")
