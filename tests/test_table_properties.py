@@ -43,7 +43,7 @@ def read(factory, data):
     path = factory.getbasetemp() / "table.csv"
     path.write_bytes(data)
     try:
-        return [[*c, *p, r] for c, p, r, _ in read_log(path, PROBLEM, rewards=True)]
+        return [[*c, *p, r] for c, p, r, _ in read_log(path, PROBLEM, rewards=True) if r == r]
     except ValueError as error:
         assert str(error).startswith(str(path))
         return str(error)
@@ -60,4 +60,4 @@ def test_a_table_gives_its_numbers_or_asks_for_the_decimal_mark(tmp_path_factory
 @given(tables(), st.integers(0, 120), st.integers(0, 3), st.binary(max_size=3))
 def test_a_damaged_table_gives_usable_rows_or_its_name(tmp_path_factory, table, at, lost, noise):
     got = read(tmp_path_factory, table[1][:at] + noise + table[1][at + lost :])
-    assert isinstance(got, str) or np.isfinite(np.array(got)[:, :3]).all()
+    assert isinstance(got, str) or np.isfinite(got).all()

@@ -48,6 +48,10 @@ def read(tmp_path):
         CLEAN.replace("nan", "failed"),
         CLEAN.replace("nan", ""),
         "# " + CLEAN,
+        CLEAN.replace("\n", "\ng,°C,1/s,N/m2,-\n", 1),
+        CLEAN + "Total,-2,3.25,3.004,-0.42\nMean:,-1,1.6,1.5,-0.42\n",
+        "".join(f"max,{line}" for line in CLEAN.splitlines(True)),
+        CLEAN.replace("1.25", "１．２５"),
         "# " + CLEAN.replace(",", " "),
         "# " + CLEAN.replace(",", " ").replace(" ", ",", 4),
         "# " + CLEAN.replace(",", " ", 4) + "# the end\n",
@@ -137,10 +141,9 @@ def test_failed_rows_are_counted_and_never_imitated(tmp_path):
     path = tmp_path / "log.csv"
     path.write_text("x,p0,reward,status\n,9,,failed\n1,2,3,ok\n4,9,,\n5,9,,pending\n6,,0,error\n")
     log = read_log(path, Problem.plain(1, 1), rewards=True)
-    rows = [[*context, *params, reward] for context, params, reward, _ in log]
-    nan = np.nan
-    np.testing.assert_array_equal(rows, [[1, 9, nan], [1, 2, 3], [4, 9, nan], [6, 9, nan]])
-    assert [note[:8] for note in log.notes[1:]] == ["3 row(s)", "2 row(s)", "1 row(s)"]
+    assert [tuple(row[:2]) for row in log] == [(None, 9), (1, 2), (4, 9), (6, None)]
+    np.testing.assert_array_equal(log.rewards, [np.nan, 3, np.nan, np.nan])
+    assert [note[:12] for note in log.notes[1:]] == ["3 row(s) fai", "1 row(s) are"]
     demos = read_log(path, Problem.plain(1, 1), rewards=False)
     assert demos.params.tolist() == [[2]] and demos.notes[0].endswith("from now on: x")
 

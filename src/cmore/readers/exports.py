@@ -108,6 +108,8 @@ def _saved(array: Array, folder: Path) -> str:
     """Write one context under a name made from its content, so that older tables stay right."""
     from PIL import Image
 
+    if np.isnan(array).any():  # a failed rollout that was logged without it
+        return ""
     small = np.clip(array, 0, 255).astype(np.uint8)
     array = small if np.array_equal(small, array) else array
     as_png = array is small and is_picture(array.shape) and 1 not in array.shape[:2]

@@ -16,7 +16,7 @@ import numpy as np
 from cmore.readers.tables import TITLE_ROWS, Exact, Row, Table
 
 MAX_XML = 50_000_000  # bytes in a workbook's sheets and strings, once unpacked
-MAX_CELLS = 20_000_000  # also the empty ones to the left of a row's last
+MAX_CELLS = 5_000_000  # also the empty ones to the left of a row's last
 SHEET_ROWS, SHEET_COLUMNS = 1_048_576, 16_384  # the most that spreadsheets have
 _FORMULA = "f"
 

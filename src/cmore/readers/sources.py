@@ -9,7 +9,7 @@ from typing import Any
 from cmore.readers import sheets, text
 from cmore.readers.tables import Table, listed
 
-MAX_BYTES = 200_000_000
+MAX_BYTES = 100_000_000
 
 
 def read_table(

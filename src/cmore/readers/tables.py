@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 from cmore.problem.variables import header_key
 
-MAX_ROWS = 1_000_000
+MAX_ROWS = 500_000
 MAX_COLUMNS = 1_010_000  # the largest context, and room for the rest
 TITLE_ROWS = 50  # how far down the header may be
 _UNIT = re.compile(r"\s*(\[[^\[]*\]|\([^(]*\))$")
