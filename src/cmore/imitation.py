@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cmore._checks import Array, check_bounds, real_array, shaped
-from cmore.contexts import Features, as_batch, featurize
+from cmore._checks import Array, check_bounds, shaped
+from cmore.contexts import Features, as_batch, as_values, featurize
 from cmore.optimizers.local.scaling import ContextScaler
 from cmore.policy import LinearGaussianPolicy, initial_policy
 
@@ -27,7 +27,7 @@ def imitate(
     than pixels. Each parameter explores by at least `sigma`: by default a tenth of its spread.
     """
     theta = shaped("params", params, (None, None))
-    given = real_array("contexts", contexts)
+    given = as_values("contexts", contexts)
     n, p = theta.shape
     if n == 0 or given.shape[:1] != (n,):
         raise ValueError(

@@ -171,7 +171,7 @@ def initial_policy(
 
 def feature_rows(policy: LinearGaussianPolicy, batch: Array) -> Array:
     """The row of floats that `gain` multiplies, for each context of a checked batch."""
-    return featurize(np.asarray(batch, dtype=float), policy.features, policy.gain.shape[1])
+    return featurize(batch, policy.features, policy.gain.shape[1])
 
 
 def means(policy: LinearGaussianPolicy, rows: Array) -> Array:

@@ -24,8 +24,10 @@ RECORDS = {
     "Record": (
         "optimizers.history.Record",
         "update rollouts failed reward reward_std kl entropy rank model_error kl_bound "
-        "entropy_bound window memory l2 nuclear components",
+        "entropy_bound window memory l2 nuclear components glitches glitched unused unexplored",
     ),
+    "Screen": ("optimizers.screen.Screen", "recent learned waiting reported"),
+    "Lookout": ("optimizers.logs.Lookout", "recent own spreads source"),
     # CMORE and MORE
     "Search": ("optimizers.local.cmore.Search", "method stopped"),
     "Options": (

@@ -6,17 +6,18 @@ import copy
 import threading
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cmore import _storage
-from cmore._checks import Array, count
+from cmore._checks import Array, count, moderate
 from cmore._streams import stream
 from cmore._threads import one_thread
-from cmore.contexts import as_batch
+from cmore.contexts import as_batch, flatten, image_axes
 from cmore.optimizers.checkpoints import from_bytes, to_bytes
 from cmore.optimizers.history import Record
 from cmore.optimizers.rollouts import (
@@ -26,9 +27,18 @@ from cmore.optimizers.rollouts import (
     check_rewards,
     mean_and_std,
 )
+from cmore.optimizers.screen import MAX_SENSORS, Screen
 from cmore.policy import Policy
 
+if TYPE_CHECKING:
+    from cmore.optimizers.logs import Lookout
+
 __all__ = ["Optimizer", "Rollouts", "Step", "from_bytes", "restarted", "stream_seed", "to_bytes"]
+
+_FAILED = (
+    "a reward is NaN or infinite: such rollouts count as failed and are not learned from "
+    "(this is said once; see .failed)"
+)
 
 State = TypeVar("State")
 Learned = TypeVar("Learned", covariant=True)
@@ -36,11 +46,12 @@ Learned = TypeVar("Learned", covariant=True)
 
 @dataclass(frozen=True)
 class Step(Generic[Learned]):
-    """The outcome of an update. `notes` are fields of its `Record`."""
+    """The outcome of an update. `notes` are fields of its `Record`; `messages` are warnings."""
 
-    policy: Policy
+    policy: Any
     state: Learned
     notes: dict[str, Any] = field(default_factory=dict)
+    messages: Sequence[str] = ()
 
 
 class Optimizer(ABC, Generic[State]):
@@ -61,6 +72,8 @@ class Optimizer(ABC, Generic[State]):
         self._waiting = Rollouts.none()
         self._history: tuple[Record, ...] = ()
         self._updates = self._used = self._failed = 0
+        self._screen: Screen | None = None
+        self._lookout: Lookout | None = None  # kept by the optimisers of a linear policy
         self._lock = threading.RLock()
 
     @property
@@ -124,20 +137,18 @@ class Optimizer(ABC, Generic[State]):
         If this raises, nothing has changed.
         """
         with self._lock:
-            told = self._check(contexts, params, rewards, outcomes)
-            failed = int(np.sum(~np.isfinite(told.rewards)))
-            if failed and not self._failed:
-                warnings.warn(
-                    "a reward is NaN or infinite: such rollouts count as failed and are not "
-                    "learned from (this is said once; see .failed)",
-                    RuntimeWarning,
-                    stacklevel=2,
-                )
+            batch, _ = as_batch(contexts, self._policy.context_shape)
+            told = self._check(batch, params, rewards, outcomes)
+            readings = moderate("contexts", self._sensors(batch).astype(float))
+            screen = self._screen or Screen.start(readings.shape[1], len(self._waiting))
             draft = copy.copy(self)
-            draft._failed += failed
-            draft._waiting += told
+            draft._failed += int(np.sum(~np.isfinite(told.rewards)))
+            draft._waiting, draft._screen = self._waiting + told, screen.told(readings)
+            messages = [_FAILED] if draft._failed and not self._failed else []
             while draft.due <= 0:
-                draft._use_batch()
+                messages += draft._use_batch()
+            for message in dict.fromkeys(messages):
+                warnings.warn(message, RuntimeWarning, stacklevel=2)
             self.__dict__ = draft.__dict__ | {"_lock": self._lock}
 
     def save(self, path: _storage.PathLike) -> None:
@@ -162,6 +173,11 @@ class Optimizer(ABC, Generic[State]):
     def _update(self, policy: Any, state: State, batch: Rollouts) -> Step[State]:
         """Learn from a batch of one or more finite rewards, and modify nothing."""
 
+    def _sensors(self, batch: Array) -> Array:
+        """The columns of checked contexts that are screened for wild readings: no pixels."""
+        rows = flatten(batch)
+        return rows[:, :0] if image_axes(batch.shape[1:]) or rows.shape[1] > MAX_SENSORS else rows
+
     def _step(self, batch: Rollouts) -> Step[State]:
         """The update for `batch`. A family of optimisers adds here what its members share."""
         return self._update(self._policy, self._state, batch)
@@ -178,27 +194,35 @@ class Optimizer(ABC, Generic[State]):
         """Random numbers that follow from the seed, however asks and tells have interleaved."""
         return stream(self._stream_seed, purpose, index)
 
-    def _use_batch(self) -> None:
+    def _use_batch(self) -> list[str]:
+        """Make the update that is due, and return its warnings."""
         size = self.batch_size
         batch, self._waiting = self._waiting[:size], self._waiting[size:]
-        batch = batch[np.isfinite(batch.rewards)]
-        if np.isnan(batch.outcomes).all():  # then later outcomes, told along with it, leave no mark
-            batch = replace(batch, outcomes=np.empty((0, 0)))
-        notes: dict[str, Any] = {"reward": None, "reward_std": None, "kl": 0.0}
-        if len(batch):
+        ran = np.isfinite(batch.rewards)
+        assert self._screen is not None
+        self._screen, verdict = self._screen.judge(ran, self._used)
+        if verdict.late.any():  # too few readings had come to tell, and it has spoilt the scales
+            self._state = restarted(self, self._policy)._state
+        notes: dict[str, Any] = {"reward": None, "reward_std": None, "kl": 0.0, **verdict.notes}
+        messages = verdict.messages
+        if (sound := ran & ~verdict.wild.any(axis=1)).any():
+            batch = batch[sound]
+            if np.isnan(batch.outcomes).all():  # so that later outcomes in this tell leave no mark
+                batch = replace(batch, outcomes=np.empty((0, 0)))
             notes["reward"], notes["reward_std"] = mean_and_std(batch.rewards)
             with one_thread():
                 step = self._step(batch)
-            self._policy, self._state, notes = step.policy, step.state, notes | step.notes
+            self._policy, self._state = step.policy, step.state
+            notes, messages = notes | step.notes, [*messages, *step.messages]
         self._updates += 1
         self._used += size
-        failed, entropy = size - len(batch), self._policy.entropy
+        failed, entropy = size - int(ran.sum()), self._policy.entropy
         self._history += (Record(self._updates, self._used, failed, entropy=entropy, **notes),)
+        return messages
 
     def _check(
-        self, contexts: ArrayLike, params: ArrayLike, rewards: ArrayLike, outcomes: Any
+        self, batch: Array, params: ArrayLike, rewards: ArrayLike, outcomes: Any
     ) -> Rollouts:
-        batch, _ = as_batch(contexts, self._policy.context_shape)
         n = len(batch)
         tried, scores = check_params(params, n, self._policy.n_params), check_rewards(rewards, n)
         measured = check_outcomes(outcomes, n, self._waiting.outcomes.shape[1])

@@ -26,6 +26,8 @@ _FIELDS = {
     "failed": "_failed",
     "updates": "_updates",
     "used": "_used",
+    "screen": "_screen",
+    "lookout": "_lookout",
     "state": "_state",
 }
 

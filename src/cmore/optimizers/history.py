@@ -44,6 +44,14 @@ class Record:
     """Weight of the nuclear norm (λ*)."""
     components: int | None = None
     """Principal components that the contexts were reduced to."""
+    glitches: int = 0
+    """Rollouts that were not learned from, for a wild sensor reading."""
+    glitched: tuple[int, ...] = ()
+    """The sensors that gave those readings."""
+    unused: int = 0
+    """Rollouts from a log that had nothing to teach the policy."""
+    unexplored: tuple[int, ...] = ()
+    """The parameters that stayed as they were, because a log had not explored them."""
 
 
 def to_row(record: Record) -> dict[str, Any]:

@@ -9,11 +9,12 @@ from cmore._storage.migrations.policy import name_the_kind
 
 
 def _count_apart_from_the_history(content: dict[str, Any]) -> None:
-    """Version 1 had batches of one size, no outcomes, and always its whole history."""
+    """Version 1 had batches of one size, no outcomes, no guards, and always its whole history."""
     if content["policy"] is not None:
         name_the_kind(content["policy"])
     content["updates"] = len(content["history"]["update"])
     content["used"] = content["updates"] * content["batch_size"]
+    content["screen"] = content["lookout"] = None
     for record in list(_records(content)):
         if record["$class"] == "Rollouts":
             record["outcomes"] = np.empty((len(record["rewards"]), 0))

@@ -40,6 +40,8 @@ class CCMAES(LinearOptimizer[Paths]):
         pca_contexts: Take the components from this batch of contexts instead.
     """
 
+    _imitates = True
+
     def __init__(
         self,
         mean: ArrayLike,

@@ -43,6 +43,8 @@ class CREPS(LinearOptimizer[Reps]):
         pca_contexts: Take the components from this batch of contexts instead.
     """
 
+    _imitates = True
+
     def __init__(
         self,
         mean: ArrayLike,

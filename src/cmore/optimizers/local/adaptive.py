@@ -21,7 +21,8 @@ from cmore.policy import LinearGaussianPolicy, spreads
 
 RECENT = 30  # rollouts, at least, that set the rewards' scale
 SMALL = 1200  # coefficients of A, D and r1, up to which a window can help to determine them
-WINDOWS = (150, 750)
+MIN_WINDOW, MAX_WINDOW = 150, 750  # rollouts in such a window, which aims at two per coefficient
+LARGE_WINDOW = 250  # for a given estimator on a model that no window can determine
 DETAIL_ROLLOUTS = 5  # per parameter: the scale on which images come into focus
 
 
@@ -46,13 +47,18 @@ class Adaptive:
         n_params, n_features = policy.gain.shape
         unknowns = (n_params + 1) * (n_params / 2 + 1 + n_features)
         small = unknowns <= SMALL
-        window = max(batch_size, int(np.clip(2 * unknowns, *WINDOWS)) if small else 250)
+        window = max(
+            batch_size,
+            int(np.clip(2 * unknowns, MIN_WINDOW, MAX_WINDOW)) if small else LARGE_WINDOW,
+        )
         memory = math.exp(-batch_size / learning.MEMORY_HORIZON)
         if options.memory is not None or options.window or options.model:
             usual = batch_size if options.memory else window
             plans = [(options.window or usual, options.memory or 0.0)]
+        elif small:
+            plans = [(batch_size, memory), (window, 0.0)]
         else:
-            plans = [(batch_size, memory)] + small * [(window, 0.0)]
+            plans = [(batch_size, memory)]
         shape = policy.context_shape if policy.features is None else (n_features,)
         return Adaptive(
             options,

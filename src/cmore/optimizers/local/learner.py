@@ -21,9 +21,22 @@ from cmore.optimizers.rollouts import Rollouts
 # learner, of the trust in its terms, and of its held-out error.
 MEMORY_HORIZON, LOSS_HORIZON, TRUST_HORIZON, ERROR_HORIZON = 350, 150, 500, 30
 
-FLOORS = np.array([0.35, 0.005, 0.1, 0.12, 0.05, 0.15])  # in the order of evidence's terms
+# The least variance of each term of the model, in variances of the noise. Tuned: high where a term
+# must keep learning from weak evidence, and low for the isotropic curvature, which is soon clear.
+FLOORS = {
+    evidence.A: 0.35,
+    evidence.ISOTROPIC: 0.005,
+    evidence.D: 0.1,
+    evidence.R1: 0.12,
+    evidence.B: 0.05,
+    evidence.R2: 0.15,
+}
 WINDOW_FLOORS = 0.2  # their share for a learner with no memory, which sees more evidence
 USUAL_BREADTH = 8.0  # the context's breadth at which the floors are as given
+FLOOR_GROWTH = 0.75  # power of the breadth: D's variance is shared out over that many directions
+FIRST_NOISES = (1.0, 1e-3)  # evidence's NOISE and REMOTE, at first: nothing is explained yet
+TRUST_PRIOR = 1e-3  # agreement that is taken as given, so that trust starts at 1
+MIN_RATE = 0.01  # of following the evidence, however long the memory
 WRONG = 10.0  # a held-out error this many times the rewards' variance empties the memory
 
 
@@ -54,13 +67,13 @@ class Learner:
     ) -> "Learner":
         """A learner that knows nothing."""
         model = QuadraticModel.zero(n_params, n_features)
-        variances = np.append(_floors(memory, USUAL_BREADTH), [1.0, 1e-3])
+        variances = np.append(_floors(memory, USUAL_BREADTH), FIRST_NOISES)
         return Learner(window, memory, estimator, model, variances, np.zeros((2, 2)))
 
     @property
     def trust(self) -> Array:
         """The shares of the model's curvature and of its slope that new rollouts have borne out."""
-        found, claimed = self.agreement.T + 1e-3
+        found, claimed = self.agreement.T + TRUST_PRIOR
         return np.clip(found / claimed, 0, 1)
 
     def rescaled(self, factor: float, shift: float) -> "Learner":
@@ -88,6 +101,7 @@ class Learner:
         terms = weights * (terms - terms.mean(axis=1, keepdims=True))
         claimed = np.mean(terms**2, axis=1)
         found = claimed + terms @ errors / n
+        (_, slope_found), (_, slope_claimed) = found, claimed
         share = min(1.0, n / ERROR_HORIZON)
         learner = replace(
             self,
@@ -95,7 +109,9 @@ class Learner:
             loss=math.exp(-n / LOSS_HORIZON) * self.loss + n * math.log(error),
             agreement=math.exp(-n / TRUST_HORIZON) * self.agreement
             + np.column_stack([found, claimed]) / (error + claimed)[:, None],
-            confirmation=float(found[1] / math.sqrt(claimed[1] * (error + claimed[1]) + 1e-300)),
+            confirmation=float(
+                slope_found / math.sqrt(slope_claimed * (error + slope_claimed) + 1e-300)
+            ),
         )
         return learner._emptied() if self.memory and learner.error > WRONG else learner
 
@@ -107,7 +123,7 @@ class Learner:
             prior = QuadraticModel.zero(*m.D.shape)
             if self.memory:  # the terms in the context alone do not go stale as the policy moves
                 prior = replace(m, A=self.memory * m.A, D=self.memory * m.D, r1=self.memory * m.r1)
-            rate = min(1.0, 0.01 - math.log(self.memory)) if self.memory else 1.0
+            rate = min(1.0, MIN_RATE - math.log(self.memory)) if self.memory else 1.0
             floors = _floors(self.memory, breadth)
             fit = evidence.fit(z, u, rewards, prior, self.variances, floors, rate)
             learner = replace(self, model=fit.model, variances=fit.variances)
@@ -152,8 +168,8 @@ def context_breadth(u: Array) -> float:
 
 
 def _floors(memory: float, breadth: float) -> Array:
+    floors = np.array([FLOORS[term] for term in sorted(FLOORS)])
     if not memory:
-        return WINDOW_FLOORS * FLOORS
-    floors = FLOORS.copy()
-    floors[evidence.D] *= (breadth / USUAL_BREADTH) ** 0.75
+        return WINDOW_FLOORS * floors
+    floors[evidence.D] *= (breadth / USUAL_BREADTH) ** FLOOR_GROWTH
     return floors

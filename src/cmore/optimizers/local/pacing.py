@@ -5,15 +5,26 @@ error: an exact model is followed to its optimum, and a noisy one in small steps
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from cmore.optimizers.local.learner import USUAL_BREADTH, Learner
 from cmore.optimizers.local.trust_region import Move, TrustRegion
 
-# η in held-out errors, for a batch of one rollout: (without memory, with memory).
-MEAN_TEMPERATURE = (4.0, 20.0)
-SPREAD_TEMPERATURE = (50.0, 30.0)
+
+class Temperatures(NamedTuple):
+    """η for the mean and for the covariance, in held-out errors, for a batch of one rollout."""
+
+    mean: float
+    spread: float
+
+
+# A memory holds each batch for several updates, so its mean must take smaller steps.
+WITH_MEMORY = Temperatures(mean=20.0, spread=30.0)
+WITH_WINDOW = Temperatures(mean=4.0, spread=50.0)
+BREADTH_DRAG = 0.5  # on the covariance, per direction of the context and parameter
+MARGIN_GROWTH = 0.8  # power of the breadth by which the noise margin grows
 DAMPING = 0.2  # of the mean curvature, added to the mean's η
 MAX_TRAVEL = 1.0  # squared standard deviations per parameter and update
 MAX_SQUEEZE = 3.0  # w / η: no variance falls to under a quarter in one update
@@ -38,23 +49,25 @@ def paced_step(
 
     Exploration that is lost in the noise widens again, but only if it has `narrowed`.
     """
-    w, remembers = region.curvatures, learner.memory > 0
+    w, temperatures = region.curvatures, WITH_MEMORY if learner.memory else WITH_WINDOW
     n_params, error = len(w), math.sqrt(learner.error)
     curvature_trust, slope_trust = learner.trust
 
-    mean_eta = MEAN_TEMPERATURE[remembers] * error / (n * pace) + DAMPING * w.mean()
+    mean_eta = temperatures.mean * error / (n * pace) + DAMPING * w.mean()
     mean_eta = max(mean_eta, region.least_eta(region.travel, MAX_TRAVEL * n_params))
     # A broad context takes the mean longer to learn, and the covariance must not run ahead of it.
-    spread_eta = SPREAD_TEMPERATURE[remembers] * error / n * (1 + 0.5 * breadth / n_params)
+    spread_eta = temperatures.spread * error / n * (1 + BREADTH_DRAG * breadth / n_params)
     spread_eta = max(spread_eta, w.max() / MAX_SQUEEZE)
 
     # Exploration shrinks only while it costs more than the noise and the slope still to be climbed;
     # any smaller, and its effect on the reward could no longer be measured.
     cost = w.sum() / 2
-    worth = NOISE_MARGIN * error * (breadth / USUAL_BREADTH) ** 0.8 + np.linalg.norm(region.slopes)
+    worth = NOISE_MARGIN * error * (breadth / USUAL_BREADTH) ** MARGIN_GROWTH + np.linalg.norm(
+        region.slopes
+    )
     excess = cost**4 / (cost**4 + worth**4)
     belief = (curvature_trust - DOUBT) / (1 - DOUBT)
-    share = excess * belief if belief > 0 else narrowed * belief
+    share = excess * belief if belief > 0 else belief if narrowed else 0.0
     shrink = share * 0.5 * np.log1p(w / spread_eta).sum()
     grow = GROWTH * slope_trust * region.travel(mean_eta)
     entropy_change = float(min(grow - shrink, MAX_GROWTH * n_params))

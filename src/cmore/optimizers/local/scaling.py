@@ -143,7 +143,7 @@ class ContextScaler:
         waves = np.sum(np.indices(self.shape)[list(axes)] ** 2, axis=0).ravel()
         coarse = power[waves <= np.quantile(waves, 0.25)]
         alike = coarse.mean() > power.mean() * (1.02 + 5 / math.sqrt((self.seen + 2) * len(coarse)))
-        return 1 / (1 + alike * waves / (COARSEST * detail) ** 2)
+        return 1 / (1 + waves / (COARSEST * detail) ** 2) if alike else np.ones(len(waves))
 
 
 def _steadiness(peaks: Array) -> Array:

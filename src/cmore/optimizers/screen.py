@@ -1,0 +1,141 @@
+"""Find the sensor readings that cannot be true, before anything is learned from them.
+
+A reading is wild when a wide empty gap parts it from the bulk of that sensor's latest readings. A
+heavy tail has no such gap, and a column that is nearly always the same has no bulk to judge by.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from cmore._checks import Array
+from cmore._storage import stored
+
+MAX_SENSORS = 1000  # a longer context is taken for a flattened picture, and is not screened
+WINDOW = 100  # earlier readings that a batch is judged with
+BULK = 0.75  # the share of the readings, nearest their median, that is never wild
+GAP = 8.0  # a wild reading is at least this many times further out than the last tame one
+ODDS = 1e6  # against a gap by chance, which is what asks for a wider one among few readings
+RETURNS = 5  # to one exact value make it a state, such as "off", if it has a third of the readings
+LEVELS = 4  # or if the sensor has no more values than this
+RUN = 5  # different far readings, in a row or close together, are a new range and not wild
+EARLY = 20  # rollouts within which finding a wild one among those learned from starts afresh
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`wild` marks each sensor of each rollout in a batch; `late` those of earlier batches."""
+
+    wild: Array
+    late: Array
+    messages: list[str]
+
+    @property
+    def notes(self) -> dict[str, Any]:
+        """The fields of the update's record."""
+        found = np.concatenate([self.late, self.wild])
+        sensors = tuple(np.flatnonzero(found.any(axis=0)).tolist())
+        return {"glitches": int(found.any(axis=1).sum()), "glitched": sensors}
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class Screen:
+    """The `recent` readings, which of them were `learned` from, and those `waiting` for a batch.
+
+    `reported` lists the sensors that a warning has named.
+    """
+
+    recent: Array
+    learned: Array
+    waiting: Array
+    reported: tuple[int, ...] = ()
+
+    @staticmethod
+    def start(sensors: int, waiting: int) -> Screen:
+        """A screen that has seen nothing, not even the readings of the rollouts now `waiting`."""
+        unseen = np.full((waiting, sensors), np.nan)
+        return Screen(np.empty((0, sensors)), np.empty(0, dtype=bool), unseen)
+
+    def told(self, readings: Array) -> Screen:
+        """The screen with more readings waiting."""
+        return replace(self, waiting=np.concatenate([self.waiting, readings]))
+
+    def judge(self, ran: Array, used: int) -> tuple[Screen, Verdict]:
+        """Judge the batch that follows `used` rollouts. `ran` is False for its failed ones."""
+        batch, waiting = self.waiting[: len(ran)], self.waiting[len(ran) :]
+        seen, n = ran & ~np.isnan(batch).any(axis=1), len(self.recent)
+        readings = np.concatenate([self.recent, batch[seen]])
+        marks, wild = wild_readings(readings), np.zeros(batch.shape, dtype=bool)
+        wild[seen] = marks[n:]
+        late = marks[:n] & self.learned[:, None] & (used <= EARLY)
+        learned = np.concatenate([self.learned & ~late.any(), ~marks[n:].any(axis=1)])
+
+        found = np.concatenate([late, marks[n:]])
+        new = [int(j) for j in np.flatnonzero(found.any(axis=0)) if j not in self.reported]
+        messages = [_message(j, readings[found[:, j], j], readings[~marks[:, j], j]) for j in new]
+        screen = Screen(readings[-WINDOW:], learned[-WINDOW:], waiting, (*self.reported, *new))
+        return screen, Verdict(wild, late, messages[:1])
+
+
+def wild_readings(readings: Array) -> Array:
+    """Which of these readings are wild: a row per rollout, oldest first, a column per sensor."""
+    wild = np.zeros(readings.shape, dtype=bool)
+    if len(readings) < 3:
+        return wild
+    for j in np.flatnonzero(_suspects(readings)):
+        wild[:, j] = _wild_in(readings[:, j])
+    events = np.where(wild, readings, np.inf)[wild.any(axis=1)]
+    if (
+        len(np.unique(events, axis=0)) > len(readings) / 3
+    ):  # now here, now there: that is the signal
+        wild[:] = False
+    return wild
+
+
+def _suspects(readings: Array) -> Array:
+    """A quick test, which passes over the columns that are spread evenly or have two values."""
+    values = np.sort(readings, axis=0)
+    gaps, span = np.diff(values, axis=0), values[-1] - values[0]
+    quarter = len(values) // 4
+    middle = values[-1 - quarter] - values[quarter]
+    uneven = (gaps.max(axis=0) > span / 3) | (span > (GAP - 1) * middle)
+    return uneven & (np.count_nonzero(gaps, axis=0) > 1)
+
+
+def _wild_in(column: Array) -> Array:
+    values, index, counts = np.unique(column, return_inverse=True, return_counts=True)
+    visits = np.bincount(index[np.diff(index, prepend=-1) != 0])
+    # An error code repeats exactly, and may stick: it counts for less than as many true readings.
+    state = (visits >= RETURNS) & ((counts >= len(column) / 3) | (len(values) <= LEVELS))
+    votes = np.where(state, counts, np.sqrt(visits))
+    median = values[np.searchsorted(np.cumsum(votes), votes.sum() / 2)]
+    distances = np.abs(values - median)
+    order = np.argsort(distances)
+    inner, outer, roots = distances[order[:-1]], distances[order[1:]], np.sqrt(counts[order[:-1]])
+    evidence = np.cumsum(roots) - np.maximum.accumulate(roots)  # one value alone shows no spread
+    needed = np.maximum(GAP, ODDS ** (1 / np.maximum(evidence, 1)))
+    bulk = np.cumsum(votes[order[:-1]]) >= BULK * votes.sum()
+    edges = inner[bulk & (inner > 0) & (outer > needed * inner)]
+    far = distances > edges.min(initial=math.inf)
+    offsets = values[far] - median
+    company = np.sum(np.abs(offsets - offsets[:, None]) < np.abs(offsets) / GAP**2, axis=0)
+    far[far] = (company < RUN) & ~state[far]
+    wild = far[index]
+    for run in np.split(np.arange(len(column)), np.flatnonzero(np.diff(wild)) + 1):
+        if len(set(index[run])) >= RUN:
+            wild[run] = False
+    return wild
+
+
+def _message(sensor: int, wild: Array, tame: Array) -> str:
+    return (
+        f"sensor {sensor} (counting from 0) read {wild[0]:.6g}, where its other readings run from "
+        f"{tame.min():.4g} to {tame.max():.4g}: rollouts with such a reading are not learned from "
+        "(this is said once; see `glitches` in the history). If the reading is real, give this "
+        "sensor on a log scale, or the event as a column of its own"
+    )
