@@ -33,7 +33,16 @@ from cmore.policy import Policy
 if TYPE_CHECKING:
     from cmore.optimizers.logs import Lookout
 
-__all__ = ["Optimizer", "Rollouts", "Step", "from_bytes", "restarted", "stream_seed", "to_bytes"]
+__all__ = [
+    "Optimizer",
+    "Rollouts",
+    "Step",
+    "from_bytes",
+    "outcome_width",
+    "restarted",
+    "stream_seed",
+    "to_bytes",
+]
 
 _FAILED = (
     "a reward is NaN or infinite: such rollouts count as failed and are not learned from "
@@ -225,18 +234,27 @@ class Optimizer(ABC, Generic[State]):
     ) -> Rollouts:
         n = len(batch)
         tried, scores = check_params(params, n, self._policy.n_params), check_rewards(rewards, n)
-        measured = check_outcomes(outcomes, n, self._waiting.outcomes.shape[1])
+        measured = check_outcomes(outcomes, n, outcome_width(self))
         return Rollouts(self._rows(batch), tried, scores, measured)
 
 
-def restarted(optimizer: Optimizer[Any], policy: Policy, **changes: Any) -> Optimizer[Any]:
-    """A new optimiser at `policy`, with the kind, streams and options of this one but `changes`."""
-    kind: Any = type(optimizer)
-    fresh = kind.from_policy(
-        policy, **optimizer._options() | {"seed": stream_seed(optimizer)} | changes
-    )
+def restarted(
+    optimizer: Optimizer[Any], policy: Policy, kind: Any = None, **changes: Any
+) -> Optimizer[Any]:
+    """A new optimiser at `policy`, with this one's random streams, and its options but `changes`.
+
+    One of another `kind` takes none of the options.
+    """
+    kind = kind or type(optimizer)
+    options = optimizer._options() if kind is type(optimizer) else {}
+    fresh = kind.from_policy(policy, **options | {"seed": stream_seed(optimizer)} | changes)
     fresh._stream_seed = optimizer._stream_seed
     return fresh
+
+
+def outcome_width(optimizer: Optimizer[Any]) -> int:
+    """How many outcomes a rollout has: 0 until the first are told."""
+    return optimizer._waiting.outcomes.shape[1]
 
 
 def stream_seed(optimizer: Optimizer[Any]) -> int:

@@ -84,17 +84,11 @@ class Screen:
 
 def wild_readings(readings: Array) -> Array:
     """Which of these readings are wild: a row per rollout, oldest first, a column per sensor."""
-    wild = np.zeros(readings.shape, dtype=bool)
-    if len(readings) < 3:
-        return wild
-    for j in np.flatnonzero(_suspects(readings)):
-        wild[:, j] = _wild_in(readings[:, j])
-    events = np.where(wild, readings, np.inf)[wild.any(axis=1)]
-    if (
-        len(np.unique(events, axis=0)) > len(readings) / 3
-    ):  # now here, now there: that is the signal
-        wild[:] = False
-    return wild
+    far, wild = np.zeros((2, *readings.shape), dtype=bool)
+    for j in np.flatnonzero(_suspects(readings)) if len(readings) > 2 else ():
+        far[:, j], wild[:, j] = _wild_in(readings[:, j])
+    events = {row.tobytes() for row in np.where(far, readings, np.inf)[far.any(axis=1)]}
+    return wild & (len(events) <= len(readings) / 3)  # more, now here and now there, are the signal
 
 
 def _suspects(readings: Array) -> Array:
@@ -107,7 +101,8 @@ def _suspects(readings: Array) -> Array:
     return uneven & (np.count_nonzero(gaps, axis=0) > 1)
 
 
-def _wild_in(column: Array) -> Array:
+def _wild_in(column: Array) -> tuple[Array, Array]:
+    """Which of one sensor's readings lie past a gap, and which of those have no excuse."""
     values, index, counts = np.unique(column, return_inverse=True, return_counts=True)
     visits = np.bincount(index[np.diff(index, prepend=-1) != 0])
     # An error code repeats exactly, and may stick: it counts for less than as many true readings.
@@ -124,12 +119,13 @@ def _wild_in(column: Array) -> Array:
     far = distances > edges.min(initial=math.inf)
     offsets = values[far] - median
     company = np.sum(np.abs(offsets - offsets[:, None]) < np.abs(offsets) / GAP**2, axis=0)
-    far[far] = (company < RUN) & ~state[far]
-    wild = far[index]
+    alone = far.copy()
+    alone[far] = (company < RUN) & ~state[far]
+    wild = alone[index]
     for run in np.split(np.arange(len(column)), np.flatnonzero(np.diff(wild)) + 1):
         if len(set(index[run])) >= RUN:
             wild[run] = False
-    return wild
+    return far[index], wild
 
 
 def _message(sensor: int, wild: Array, tame: Array) -> str:

@@ -1,0 +1,195 @@
+"""The rollout loop: budget, callbacks and progress."""
+
+from __future__ import annotations
+
+import inspect
+import math
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cmore._checks import Array, count
+from cmore._streams import stream
+from cmore.optimizers import CMORE
+from cmore.optimizers.base import Optimizer, stream_seed
+from cmore.optimizers.history import Record
+from cmore.policy import Policy
+from cmore.run.attempts import Attempt, Reward
+from cmore.run.batch import Batch
+
+if TYPE_CHECKING:
+    from cmore.study import Study
+
+_PATIENCE = 20  # failures in a row, or a batch of them if that is more, end the run
+
+
+@dataclass(frozen=True)
+class Result:
+    """What `maximize` has learned. `optimizer` can be saved, or run further."""
+
+    optimizer: Optimizer[Any]
+    _named: Study | None = None  # the study, if it has a problem file
+
+    @property
+    def policy(self) -> Policy:
+        """The learned policy."""
+        return self.optimizer.policy
+
+    @property
+    def history(self) -> list[Record]:
+        """One record per update."""
+        return self.optimizer.history
+
+    def predict(self, contexts: Any) -> Array:
+        """The best known parameters for one context, or for each of a batch.
+
+        For a study made from a problem file this is the study's `predict`, in the user's units.
+        """
+        return (self._named or self.optimizer).predict(contexts)
+
+
+def maximize(
+    reward: Reward,
+    sample_contexts: Callable[..., Any],
+    mean: ArrayLike | None = None,
+    sigma: ArrayLike | None = None,
+    *,
+    budget: float = 5000,
+    executor: Executor | None = None,
+    callbacks: Sequence[Callable[[Result], object]] = (),
+    progress: bool | None = None,
+    optimizer: Optimizer[Any] | None = None,
+    study: Study | None = None,
+    **options: Any,
+) -> Result:
+    """Learn a policy that maximises `reward(params, context)`.
+
+    A rollout that raises, or returns NaN or infinity, has failed. When a whole batch of them (or
+    20, if that is more) fails in a row, the run stops with a `RuntimeError` that shows the first
+    error. A fault of the executor ends it at once, and rollouts that never ran do not count. Any
+    exception that ends a run, Ctrl-C included, carries the `Result` so far as `result`, with every
+    rollout that had finished.
+
+    Args:
+        reward: Runs one rollout and returns its score, or a tuple (score, outcomes).
+        sample_contexts: `sample_contexts(n)` gives a batch of `n` contexts. If it has a parameter
+            named `rng`, it also gets a generator that follows from the optimiser's seed.
+        mean, sigma, options: Passed to `CMORE`.
+        budget: The number of rollouts to reach, counting any that are already in.
+        executor: Runs each batch's rollouts in parallel, with the same result as a serial run.
+        callbacks: Each is called with the `Result` after every batch; returning True ends the run.
+        progress: Whether to show a progress bar; by default, when standard error is a terminal.
+        optimizer: Continue with this optimiser, in place of `mean` and `sigma`.
+        study: Continue with this study instead, and store each rollout in it as it finishes. If it
+            was made from a problem file, `reward` gets the parameters by name and returns the
+            problem's goal, and the contexts may be dicts or the rows of a table.
+    """
+    budget = count("budget", budget)
+    fresh = mean is not None or sigma is not None or bool(options)
+    if fresh + (optimizer is not None) + (study is not None) != 1:
+        raise ValueError("expected exactly one of: mean and sigma (with options), optimizer, study")
+    if study is not None:
+        optimizer = study.optimizer()
+    elif optimizer is None:
+        if mean is None or sigma is None:
+            raise ValueError("mean and sigma: expected both, got None for one")
+        shape = options.pop("context_shape", None)
+        if shape is None:
+            shape = np.shape(_sample(sample_contexts, 2, np.random.default_rng(0)))[1:] or 1
+        optimizer = CMORE(mean, sigma, shape, **options)
+
+    named = study if study and not study.problem.is_plain else None
+    sign = study.problem.sign if study else 1.0
+    failures = _Failures(max(_PATIENCE, optimizer.batch_size))
+    try:
+        with _progress_bar(budget, sys.stderr.isatty() if progress is None else progress) as show:
+            while (done := optimizer.rollouts) < budget:
+                n = min(budget - done, optimizer.due)
+                sample = _sample(
+                    sample_contexts, n, stream(stream_seed(optimizer), "contexts", done)
+                )
+                last = next((r.reward for r in reversed(optimizer.history)), None)
+                batch = Batch(partial(show, done, None if last is None else sign * last))
+                if study is None:
+                    batch.teach(optimizer, reward, np.array(sample), executor)
+                else:
+                    try:
+                        batch.store(study, reward, sample, executor)
+                    finally:
+                        optimizer = study.optimizer()
+                failures.check(batch.in_order(), finished=optimizer.rollouts >= budget)
+                answers = [callback(Result(optimizer, named)) for callback in callbacks]
+                if any(isinstance(answer, bool | np.bool_) and answer for answer in answers):
+                    break
+    except BaseException as error:
+        error.result = Result(optimizer, named)  # type: ignore[attr-defined]
+        raise
+    return Result(optimizer, named)
+
+
+def _sample(sample_contexts: Callable[..., Any], n: int, rng: np.random.Generator) -> Any:
+    try:
+        seeded = "rng" in inspect.signature(sample_contexts).parameters
+    except ValueError:  # a built-in with no signature
+        seeded = False
+    sample = sample_contexts(n, rng=rng) if seeded else sample_contexts(n)
+    if isinstance(sample, Mapping):  # a column for each name
+        sample = [dict(zip(sample, row, strict=True)) for row in zip(*sample.values(), strict=True)]
+    if not np.iterable(sample) or not hasattr(sample, "__len__") or len(sample) != n:
+        got = len(sample) if isinstance(sample, list | tuple) else f"shape {np.shape(sample)}"
+        raise ValueError(f"sample_contexts({n}): expected {n} contexts, got {got}")
+    return sample
+
+
+class _Failures:
+    """Notices when nothing works."""
+
+    def __init__(self, patience: int) -> None:
+        self._patience = patience
+        self._streak = 0
+        self._first: Exception | None = None
+        self._worked = self._warned = False
+
+    def check(self, attempts: Sequence[Attempt], finished: bool) -> None:
+        for attempt in attempts:
+            if math.isfinite(attempt.reward):
+                self._streak, self._first, self._worked = 0, None, True
+                continue
+            self._streak += 1
+            self._first = self._first or attempt.error
+            if attempt.error is not None and not self._warned:
+                self._warned = True
+                message = (
+                    f"a rollout raised {attempt.error!r}: it counts as failed (this is said once)"
+                )
+                warnings.warn(message, RuntimeWarning, stacklevel=3)
+        if self._streak >= self._patience or (finished and not self._worked):
+            cause = f"raised {self._first!r}" if self._first else "returned NaN or infinity"
+            message = f"{self._streak} rollouts in a row failed; the first {cause}"
+            raise RuntimeError(message) from self._first
+
+
+@contextmanager
+def _progress_bar(budget: int, shown: bool) -> Iterator[Callable[[int, float | None, int], None]]:
+    if not shown:
+        yield lambda before, reward, finished: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True)) as bar:
+        row = bar.add_task("learning", total=budget)
+
+        def show(before: int, reward: float | None, finished: int) -> None:
+            text = "learning" if reward is None else f"reward {reward:.4g}"
+            bar.update(row, completed=before + finished, description=text)
+
+        yield show
