@@ -11,9 +11,11 @@ import typer
 from cmore import __version__
 from cmore.cli import create, files, learn, pipe, report, revise, study
 from cmore.cli.errors import EXPECTED, describe, show_warning
+from cmore.cli.help import Command, Group
 
 app = typer.Typer(
     help="Learn a map from situations to controller parameters, from one reward per attempt.",
+    cls=Group,
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -25,7 +27,7 @@ for _panel, _commands in {
     "Files": (files.import_, files.export, report.report),
 }.items():
     for _command in _commands:
-        app.command(_command.__name__.rstrip("_"), rich_help_panel=_panel)(_command)
+        app.command(_command.__name__.rstrip("_"), cls=Command, rich_help_panel=_panel)(_command)
 
 
 def _version(asked: bool) -> None:

@@ -11,7 +11,7 @@ from cmore.problem import Problem
 
 StudyPath = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file.")]
 ContextFile = Annotated[
-    Path | None, typer.Argument(metavar="[FILE]", help="The context: a picture or an .npy file.")
+    Path | None, typer.Argument(metavar="FILE", help="The context: a picture or an .npy file.")
 ]
 ContextText = Annotated[
     list[str] | None,
