@@ -24,7 +24,7 @@ reach = { low = 0, high = 1 }
 frame = { shape = [24, 32, 3] }
 load = {}
 """
-METHODS = ["cmore", "global"]
+METHODS = ["local", "global"]
 
 
 @pytest.fixture
@@ -140,7 +140,7 @@ def test_demonstrations_by_name_outlast_a_change_of_range_and_method(cli, method
     rows = [f"{math.exp(t / 10 - 2)},3,{t},{m}" for t in range(15, 35) for m in ("pla", "abs")]
     Path("d.csv").write_text("\n".join(["pressure,passes,temperature,material", *rows]))
     cli("init", "s.db", "--problem", GLUE, "--demos", "d.csv", "--method", method)
-    other = METHODS[method == "cmore"]
+    other = METHODS[method == "local"]
     for change in ([], ["--bounds", "passes=1:5"], ["--method", other]):
         if change:
             cli("configure", "s.db", *change)

@@ -44,7 +44,7 @@ def study(tmp_path):
 
 @pytest.fixture
 def named(tmp_path):
-    study = cmore.Study.create(tmp_path / "s.db", problem(), method="cmore", batch_size=4, seed=0)
+    study = cmore.Study.create(tmp_path / "s.db", problem(), method="local", batch_size=4, seed=0)
     for i in range(9):
         trial = study.ask({"load": math.sin(i), "kind": "xy"[i % 2]})
         study.tell(trial, -((trial.named["a"] - 2) ** 2), [i], {"b": 0.5} if i == 1 else None)
@@ -145,7 +145,7 @@ def test_a_new_problem_learns_the_old_trials_by_name(named, tmp_path):
         named.configure(new)
     assert named.path.read_bytes() == data
     named.configure(new, past={"speed": 3, "gain": "a", "damp": None})
-    fresh = cmore.Study.create(tmp_path / "f.db", new, method="cmore", batch_size=4, seed=0)
+    fresh = cmore.Study.create(tmp_path / "f.db", new, method="local", batch_size=4, seed=0)
     fresh.add(
         (t.named_context | {"damp": None}, [3, t.named["b"], t.named["a"]], t.reward, [None, i])
         for i, t in enumerate(before[:9])
@@ -224,7 +224,7 @@ def test_a_read_only_old_study_can_be_read(old, monkeypatch):
 
 
 def test_an_old_study_gets_its_start_back_and_moves_on(old):
-    first = OLD_START
+    first = {"mean": np.zeros(3), "sigma": 1, "context_shape": 2, "seed": 0, "batch_size": 10}
     old.amend(1, -3.0)
     assert same_policy(old.policy, taught(cmore.CMORE(**first), old).policy)
     old.configure(method="global")

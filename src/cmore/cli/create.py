@@ -22,7 +22,7 @@ def init(
     problem_file: ProblemFile = None,
     method: Annotated[
         str | None,
-        typer.Option(help="global (GlobalCMORE), as with --problem, or cmore, as without it."),
+        typer.Option(help="global (GlobalCMORE), as with --problem, or local (CMORE), as without it."),
     ] = None,
     params: Annotated[
         int | None, typer.Option(min=1, help="How many parameters the controller has.")
@@ -81,7 +81,7 @@ def init(
         limits = None if bounds is None else np.array(arguments.bounds(bounds, params))
         start = _start(mean, limits, params)
 
-    kind = methods.kind_of(method or ("cmore" if problem.is_plain else "global"))
+    kind = methods.kind_of(method or ("local" if problem.is_plain else "global"))
     options = methods.options_for(kind, problem, batch_size) | {"seed": seed}
     if demos is None:
         optimizer = kind(start, spread, problem.context_shape, bounds=limits, **options)

@@ -12,6 +12,9 @@ from cmore.study.head import Head
 NOISE = 1e-12  # the relative error that a spreadsheet's 15 digits and a fast parser leave together
 COARSEST = 5e-3  # that of three digits: 0.5 may be 0.500 with its zeros cut, but is not 0.54
 SAFE_DIGITS = 5  # a row is taken for a trial by chance less than once in 10 to this power
+CROWD = 30.0  # roundings, within which other trials show that runs there are alike anyway
+UNTYPED = 5.0  # digits after the first: so many, and a value was computed, not set by hand
+_RESEMBLES = 2.0  # digits
 _KEY = 16  # parameters, and sensors, by which candidates are found
 _EXAMINED = 64  # rounded values whose digits are counted, which is plenty
 
@@ -61,12 +64,12 @@ class Held:
         finest = float(places.min())
         slack = np.minimum(places / 2, _loosest(key, finest)) + NOISE * np.abs(key)
         near = np.arange(
-            np.searchsorted(self._totals, key.sum() - slack.sum()),
-            np.searchsorted(self._totals, key.sum() + slack.sum(), "right"),
+            np.searchsorted(self._totals, key.sum() - CROWD * slack.sum()),
+            np.searchsorted(self._totals, key.sum() + CROWD * slack.sum(), "right"),
         )
-        near = near[~self._taken[self._ids[near]]]
         gaps = np.abs(self._keys[near] - key)
-        fits = (gaps <= slack).all(axis=1)
+        is_crowded = len(set(self._ids[near[(gaps <= CROWD * slack).all(axis=1)]])) > 1
+        fits = (gaps <= slack).all(axis=1) & ~self._taken[self._ids[near]]
         row = np.concatenate([params, np.array([reward], float), context])
         total, resembled = float(np.nansum(np.abs(context))), []
         for i in near[fits][np.argsort((gaps[fits] / slack).sum(axis=1), kind="stable")]:
@@ -77,10 +80,10 @@ class Held:
             self._sums[number] = float(np.nansum(np.abs(trial.context)))
             held = np.concatenate([trial.params, self._rewards[i : i + 1], trial.context.ravel()])
             digits = _agreement(row, held, finest)
-            if digits is not None and digits >= self._needed:
+            if digits.sum() >= self._needed and (digits.max() >= UNTYPED or not is_crowded):
                 self._taken[number] = True
                 return True
-            resembled += [number] * bool(digits)
+            resembled += [number] * bool(digits.sum() >= _RESEMBLES)
         self.doubtful += resembled[:1]
         return False
 
@@ -101,18 +104,18 @@ def _loosest(values: Array, finest: float) -> Array:
     return np.maximum(COARSEST * np.abs(values), finest / 2)
 
 
-def _agreement(row: Array, held: Array, finest: float) -> float | None:
-    """How many digits show that `row` is `held` rounded: infinite if equal, None if it is not."""
+def _agreement(row: Array, held: Array, finest: float) -> Array:
+    """How many digits of each value show that `row` is `held` rounded: infinite if it is equal."""
     if not np.array_equal(np.isnan(row), np.isnan(held)):
-        return None
+        return np.zeros(1)
     with np.errstate(over="ignore"):
         rounded = np.abs(row - held) > NOISE * np.abs(row)
         row, errors = row[rounded], np.abs(row - held)[rounded] - NOISE * np.abs(row[rounded])
     if not len(row):
-        return math.inf
+        return np.array([math.inf])
     slack = _loosest(row, finest)
     places = np.array([_last_place(value) for value in row[:_EXAMINED].tolist()])
     slack[:_EXAMINED] = np.minimum(slack[:_EXAMINED], places / 2)
     if (errors > slack).any():
-        return None
-    return float(np.log10(np.maximum(np.abs(row) / slack / 2, 1)).sum())
+        return np.zeros(1)
+    return np.log10(np.maximum(np.abs(row) / slack / 2, 1))

@@ -11,12 +11,12 @@ from cmore.study.limits import check_size
 if TYPE_CHECKING:
     from cmore.optimizers.base import Optimizer
 
-METHODS = {"global": "GlobalCMORE", "cmore": "CMORE"}
-_ALIASES = {"globalcmore": "global", "default": "cmore", "local": "cmore", "linear": "cmore"}
+METHODS = {"global": "GlobalCMORE", "local": "CMORE"}
+_ALIASES = {"globalcmore": "global", "cmore": "local", "default": "local"}
 
 
 def kind_of(method: str) -> Any:
-    """The optimiser's class. `default` is what `cmore run` calls CMORE."""
+    """The optimiser's class, by the names that `cmore run` has for it too."""
     key = str(method).strip().casefold()
     if (name := METHODS.get(_ALIASES.get(key, key))) is None:
         raise ValueError(f"method: expected {' or '.join(METHODS)}, got {method!r}")

@@ -56,7 +56,7 @@ class Study:
     ) -> Study:
         """Start a study from a `Problem` or a copy of any optimiser. Nothing is ever overwritten.
 
-        A problem is learned by the `method` "global" unless that is "cmore". For other options,
+        A problem is learned by the `method` "global" unless that is "local". For other options,
         give an optimiser that is made for the problem, and the problem as `problem`.
         """
         from cmore.study.creating import create

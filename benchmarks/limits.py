@@ -1,0 +1,64 @@
+"""A study at each stated limit is made, updated and asked again, under a cap on its memory.
+
+python benchmarks/limits.py [local | global] [CASE ...]
+"""
+
+import math
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+import cmore
+from cmore.study.limits import MAX_BATCH, MAX_BATCH_VALUES, MAX_CONTEXT, MAX_GAIN, MAX_PARAMS
+
+CAP = 12 * 2**30  # of the address space
+UPDATES = 2  # the second begins from a checkpoint of full size
+SIDE = math.isqrt(MAX_CONTEXT)
+
+# Parameters, the context's shape and the batch size. Between them they reach every limit.
+CASES = {
+    "camera": (32, (480, 640, 3), 50),
+    "context": (MAX_GAIN // MAX_CONTEXT, (SIDE, SIDE), MAX_BATCH_VALUES // MAX_CONTEXT),
+    "parameters": (MAX_PARAMS, (MAX_GAIN // MAX_PARAMS,), 50),
+    "batch": (32, (MAX_BATCH_VALUES // MAX_BATCH,), MAX_BATCH),
+}
+
+
+def run(method: str, case: str, path: Path) -> None:
+    resource.setrlimit(resource.RLIMIT_AS, (CAP, CAP))
+    n_params, shape, batch = CASES[case]
+    sizes = ["--params", n_params, "--context-shape", "x".join(map(str, shape))]
+    line = ["init", path, *sizes, "--batch-size", batch, "--sigma", 1, "--method", method]
+    subprocess.run([sys.executable, "-m", "cmore", *map(str, line), "--seed", "0"], check=True)
+    study, rng, began = cmore.Study(path), np.random.default_rng(0), time.perf_counter()
+
+    def context() -> np.ndarray:
+        return rng.integers(0, 256, shape, np.uint8)
+
+    for _ in range(UPDATES):
+        policy, contexts = study.policy, (context() for _ in range(batch))
+        drawn = ((each, policy.sample(each, rng)) for each in contexts)
+        study.add((each, params, -np.sum((params - 1) ** 2)) for each, params in drawn)
+    study.tell(study.ask(context()), 0.0)
+    assert study.status()["updates"] == UPDATES
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    print(
+        f"{method}, {case} {CASES[case]}: peak {peak:.1f} GiB, file "
+        f"{path.stat().st_size / 1e9:.2f} GB, {time.perf_counter() - began:.0f} s"
+    )
+
+
+if __name__ == "__main__":
+    method, *cases = sys.argv[1:] or [""]
+    if len(cases) == 1:
+        with tempfile.TemporaryDirectory() as folder:
+            run(method, cases[0], Path(folder) / "s.db")
+    else:
+        for each in [method] if method else ["local", "global"]:
+            for case in cases or CASES:
+                subprocess.run([sys.executable, __file__, each, case], check=True)
