@@ -11,11 +11,11 @@ from cmore.tasks.base import Scene, Task
 _WIDTH, _COLUMNS, _CAPTION, _GAP = 224, 4, 24, 4
 
 
-def before_and_after(task: Task, policy: Policy) -> bytes | None:
-    """The starting policy above `policy`, on the first situations of a stream, if `task` draws."""
+def before_and_after(task: Task, policy: Policy, after: str = "after learning") -> bytes | None:
+    """The starting policy above `policy`, which is captioned `after`, if `task` draws."""
     situations = task.sample(_COLUMNS, task.stream("animation"))
     rows = []
-    for caption, each in (("before learning", task.start), ("after learning", policy)):
+    for caption, each in (("before learning", task.start), (after, policy)):
         params = each.predict(situations.contexts)
         scenes = task.scenes(params, situations)
         hits = task.rollout(params, situations.truth).hits

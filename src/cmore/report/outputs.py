@@ -32,12 +32,15 @@ def write_run(run: Run, task: Task, folder: Path) -> list[Path]:
     looks = None
     if isinstance(policy, LinearGaussianPolicy):
         looks = plots.attention(policy, flatten(task.sample(200, task.stream("plots")).contexts))
+    after = f"after {run.optimizer.rollouts:,} rollouts"
+    if run.recipe.get("outcomes"):
+        after += ", with outcomes"
     files = {
         "history.csv": csv_bytes(map(asdict, history)),
         "scores.csv": csv_bytes(run.scores),
         "learning_curve.png": plots.png(plots.learning_curve(history, run.scores)),
         "context_directions.png": plots.png(looks) if looks else None,
-        "before_after.gif": before_and_after(task, policy),
+        "before_after.gif": before_and_after(task, policy, after),
         "report.html": page.render(sources.from_run(run, folder.resolve().name)).encode(),
     }
     written = [write_file(folder / name, data) for name, data in files.items() if data]
