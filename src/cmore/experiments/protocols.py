@@ -79,7 +79,7 @@ _QUADRATIC_LINES = [
         else line
         for line in _comparison("quadratic")
     ),
-    Line("Nuc. Norm, exact", _EXACT, most_trials=3),
+    Line("Nuc. Norm, exact", _EXACT, most_trials=1),
     Line("Nuc. Norm, from ridge", _FROM_RIDGE, most_trials=3),
 ]
 _DEFAULT = Line(LABELS["default"], _QUADRATIC["default"])
