@@ -163,3 +163,9 @@ def test_a_deep_photograph_is_neither_white_nor_black(tmp_path):
         (tmp_path / "a.png").write_bytes(png(FRAME[..., :1].astype(int) * gain))
         seen = np.asarray(read_photograph(tmp_path / "a.png"))[..., 2]
         np.testing.assert_allclose(seen, FRAME[..., 0] * (255 / FRAME[..., 0].max()), atol=0.51)
+
+
+def test_a_tall_picture_is_shrunk_along_its_length_first():
+    tall = np.random.default_rng(0).random((20_000, 3), dtype=np.float32)
+    expected = Image.fromarray(tall).resize((600, 8), Image.Resampling.BILINEAR)
+    np.testing.assert_allclose(to_context(Image.fromarray(tall), (8, 600)), expected, rtol=1e-5)

@@ -14,6 +14,7 @@ MAX_CHANNELS = 4
 _MAX_STRETCH = 8  # no camera's frame is this much wider or taller in proportion than another's
 _LUMA = np.array([0.299, 0.587, 0.114])
 _BAND = 512  # rows resized at a time, so that a large picture is never whole as floats
+_MAX_HALFWAY = 10_000_000  # pixels, once a picture has its new width and not yet its new height
 
 
 def is_picture(shape: tuple[int, ...]) -> bool:
@@ -136,6 +137,9 @@ def _fitted(pixels: Any, shape: tuple[int, ...], name: str) -> Any:
     if blends and pixels[..., -1].max() < white:
         message = f"{name} has no opaque pixel, so it is faded or blank: is its last channel alpha?"
         warnings.warn(message, stacklevel=5)
+    if len(pixels) * shape[1] > max(_MAX_HALFWAY, pixels.shape[1] * shape[0]):
+        turned = (shape[1], shape[0], *shape[2:])  # so that the long side is shrunk first
+        return _fitted(pixels.swapaxes(0, 1), turned, name).swapaxes(0, 1)
     bands = []
     for top in range(0, len(pixels), _BAND):
         band = pixels[top : top + _BAND]

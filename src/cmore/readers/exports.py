@@ -18,8 +18,9 @@ from cmore._checks import Array
 from cmore._storage import PathLike, atomic_write, write_file
 from cmore.problem import Problem
 from cmore.problem.names import numbered
-from cmore.readers.sheets import SHEET_COLUMNS, SHEET_ROWS
-from cmore.readers.tables import Exact
+from cmore.readers.sheets import MAX_XML, SHEET_COLUMNS, SHEET_ROWS, unpacked_size
+from cmore.readers.sources import MAX_BYTES
+from cmore.readers.tables import MAX_ROWS, Exact
 
 MAX_INLINE = 15_000  # values of a context that get a column each: a spreadsheet can open that
 _UNWRITTEN = (".xls", ".xlsm", ".ods", ".json", ".parquet", ".npz", ".npy", ".gz", ".zip")
@@ -50,11 +51,11 @@ def check_format(path: PathLike) -> None:
 
 def write_trials(
     path: PathLike, trials: Iterable[Trial], problem: Problem, n_outcomes: int = 0
-) -> Path | None:
+) -> list[str]:
     """Write CSV, or what the suffix says, to a file or to standard output for "-".
 
-    A named frame and a large context go to files in a folder beside the table, which is returned.
-    `n_outcomes` is how many a plain problem has.
+    A named frame and a large context go to files in a folder beside the table. `n_outcomes` is
+    how many a plain problem has. Returns what the user should know about the result.
     """
     check_format(path)
     target, suffix = Path(path), Path(path).suffix.lower()
@@ -66,16 +67,26 @@ def write_trials(
     rows = (_row(trial, problem, len(outcomes), folder) for trial in trials)
     if os.fspath(path) == "-":
         sys.stdout.flush()
-        _write_text(sys.stdout.buffer, header, rows, ",", "utf-8")
-        return None
+        _write_text(sys.stdout.buffer, header, rows, "utf-8", lineterminator="\n")
+        return []
     with atomic_write(path) as file:
         if suffix == ".xlsx":
             _write_workbook(file, header, rows)
         else:
             words = "".join([*header, *(str(c) for s in problem.sensors for c in s.choices)])
             encoding = "utf-8" if words.isascii() else "utf-8-sig"  # by which spreadsheets know it
-            _write_text(file, header, rows, "\t" if suffix == ".tsv" else ",", encoding)
-    return folder
+            _write_text(file, header, rows, encoding, delimiter="\t" if suffix == ".tsv" else ",")
+    notes = [f"the contexts are in {folder}: keep it beside the table"] if folder else []
+    if not streams and _is_too_large(target):
+        notes.append(f"{target} is larger than one import takes: split it to import it again")
+    return notes
+
+
+def _is_too_large(path: Path) -> bool:
+    if path.suffix.lower() == ".xlsx":
+        return unpacked_size(path) > MAX_XML
+    with path.open("rb") as file:
+        return path.stat().st_size > MAX_BYTES or sum(1 for _ in file) > MAX_ROWS
 
 
 def _labels(problem: Problem, folder: Path | None) -> tuple[str, ...]:
@@ -96,6 +107,8 @@ def _row(trial: Trial, problem: Problem, n_outcomes: int, folder: Path | None) -
         shown = sensor.shown(stored)
         cells += [str(shown)] if isinstance(shown, str | bool) else _numbers([shown])
     measured = () if trial.outcomes is None else trial.outcomes
+    if len(measured) > n_outcomes:
+        raise ValueError("the study got its first outcomes during the export: export it again")
     return cells + _numbers(measured) + [""] * (n_outcomes - len(measured))
 
 
@@ -127,7 +140,7 @@ def _saved(array: Array, folder: Path) -> str:
 
 
 def _write_text(
-    file: IO[bytes], header: list[str], rows: Iterator[list[str]], delimiter: str, encoding: str
+    file: IO[bytes], header: list[str], rows: Iterator[list[str]], encoding: str, **dialect: Any
 ) -> None:
     def inert(cell: str) -> str:  # a spreadsheet would run =A1; the apostrophe marks it as text
         runs = not isinstance(cell, Exact) and cell.lstrip().startswith(("=", "+", "-", "@"))
@@ -135,7 +148,7 @@ def _write_text(
 
     text = io.TextIOWrapper(file, encoding, newline="")
     try:
-        writer = csv.writer(text, delimiter=delimiter)
+        writer = csv.writer(text, **dialect)
         writer.writerow(map(inert, header))
         writer.writerows(map(inert, row) for row in rows)
     finally:

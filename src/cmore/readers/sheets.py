@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from cmore.readers.tables import TITLE_ROWS, Exact, Row, Table
+from cmore.readers.tables import MAX_ROWS, TITLE_ROWS, Exact, Row, Table
 
 MAX_XML = 50_000_000  # bytes in a workbook's sheets and strings, once unpacked
 MAX_CELLS = 5_000_000  # also the empty ones to the left of a row's last
@@ -45,6 +45,12 @@ def candidates(data: bytes, path: Path) -> Iterator[Table]:
             yield Table(source, path.parent, header, partial(islice, rows, i + 1, None))
 
 
+def unpacked_size(workbook: Path | io.BytesIO) -> int:
+    """The bytes that reading a workbook may have to parse."""
+    with zipfile.ZipFile(workbook) as archive:
+        return sum(part.file_size for part in archive.infolist() if "/media/" not in part.filename)
+
+
 def _read(data: bytes, path: Path) -> dict[str, list[Row]]:
     import openpyxl
 
@@ -52,11 +58,7 @@ def _read(data: bytes, path: Path) -> dict[str, list[Row]]:
         return openpyxl.load_workbook(io.BytesIO(data), read_only=True, **options)
 
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            size = sum(
-                part.file_size for part in archive.infolist() if "/media/" not in part.filename
-            )
-        if size > MAX_XML:
+        if unpacked_size(io.BytesIO(data)) > MAX_XML:
             raise OverflowError(f"{MAX_XML:,} bytes once unpacked")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of styles and extensions, which are not needed
@@ -78,8 +80,12 @@ def _sheets(book: Any, computed: Any) -> dict[str, list[Row]]:
     for sheet in book.worksheets:
         rows, results = [], None
         for line, cells in enumerate(_cells(sheet), 1):
-            if (total := total + len(cells)) > MAX_CELLS or line > SHEET_ROWS:
-                raise OverflowError(f"{MAX_CELLS:,} cells")
+            if (
+                (total := total + len(cells)) > MAX_CELLS
+                or line > SHEET_ROWS
+                or len(rows) >= MAX_ROWS
+            ):
+                raise OverflowError(f"{MAX_CELLS:,} cells and {MAX_ROWS:,} rows")
             values = [cell.value for cell in cells]
             if results is None and any(cell.data_type == _FORMULA for cell in cells):
                 results = islice(_cells(computed()[sheet.title]), line - 1, None)
