@@ -35,6 +35,15 @@ def test_learns_exactly_as_its_optimizer_in_the_order_told(study):
     assert study.optimizer().rollouts == 23
 
 
+def test_a_batch_can_be_learned_in_the_order_asked(study):
+    twin, trials = optimizer(), [study.ask([i % 3, i % 4]) for i in range(10)]
+    for i in np.random.default_rng(0).permutation(10):
+        study.tell(trials[i], reward(trials[i].params, trials[i].context), in_order=True)
+    for trial in trials:
+        twin.tell(trial.context, trial.params, reward(trial.params, trial.context))
+    assert same_policy(study.policy, twin.policy)
+
+
 def test_repeating_a_tell_is_harmless_and_a_conflict_is_refused(study):
     first, second = study.ask([0, 0]).id, study.ask([0, 0]).id
     for _ in range(2):

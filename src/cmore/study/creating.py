@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from cmore.optimizers.base import Optimizer, stream_seed
+from cmore.optimizers.base import Optimizer, outcome_width, stream_seed
 from cmore.problem import Problem
 from cmore.study import database, methods
 from cmore.study.head import read_head
@@ -51,6 +51,7 @@ def create(
     with database.creating(path, math.prod(shape), n_params) as db:
         settings = (stream_seed(optimizer), problem.to_json())
         db.execute("INSERT INTO settings VALUES (?, ?, '[]')", settings)
+        db.execute("UPDATE tally SET outcomes = ?", (outcome_width(optimizer),))
         learner = Learner(optimizer, read_head(db))
         learner.save(db, learner.files())
     return optimizer

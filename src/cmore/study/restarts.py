@@ -57,8 +57,7 @@ def changed(
         policy, problem = _for_problem(path, start, problem)
     elif not methods.is_global(kind) or bounds is not None:
         policy = _bounded(path, start, bounds if problem.is_plain else None)
-    options |= {} if kind is type(old) else {"kind": kind}
-    optimizer = restarted(old, policy, **options)
+    optimizer = restarted(old, policy, kind, **options)
     if not methods.is_global(kind):
         check_size(policy.n_params, policy.context_shape, optimizer.batch_size)
     return Learner(optimizer, head._replace(problem=problem))

@@ -12,7 +12,13 @@ from cmore.study.head import read_head
 
 
 def tell(
-    db: sqlite3.Connection, path: Path, number: int, reward: Any, outcomes: Any, params: Any
+    db: sqlite3.Connection,
+    path: Path,
+    number: int,
+    reward: Any,
+    outcomes: Any,
+    params: Any,
+    in_order: bool,
 ) -> None:
     """See `Study.tell`."""
     head = read_head(db)
@@ -21,7 +27,10 @@ def tell(
     ran = trial.params if params is None else head.problem.params(params, trial.params)
     differs = not np.array_equal(ran, trial.params, equal_nan=True)
     if trial.status == "pending":
-        return trials.record(db, number, told, measured, ran if differs else None)
+        trials.record(db, number, told, measured, ran if differs else None)
+        if in_order and head.waiting < head.due:  # so no process is learning from this batch yet
+            _sort_after(db, max([head.used, *(each.last_result for each in head.layouts)]))
+        return
 
     # A controller that repeats itself knows nothing of an amendment that was made since.
     accepted = [(a.old_status, a.old_reward) for a in trials.amendments(db) if a.trial == number]
@@ -34,3 +43,12 @@ def tell(
     if differs or not (measured is None or np.array_equal(measured, known, equal_nan=True)):
         other = "parameters" if differs else "outcomes"
         raise ConflictError(f"trial {number} is already told, with other {other}")
+
+
+def _sort_after(db: sqlite3.Connection, position: int) -> None:
+    """Put the results after `position` in the order of their trials."""
+    rows = db.execute("SELECT * FROM results WHERE position > ?", (position,)).fetchall()
+    rows.sort(key=lambda row: row[1])
+    moved = [(at, *row[1:]) for at, row in enumerate(rows, position + 1) if at != row[0]]
+    db.executemany("DELETE FROM results WHERE position = ?", [row[:1] for row in moved])
+    db.executemany("INSERT INTO results VALUES (?, ?, ?, ?, ?, ?)", moved)

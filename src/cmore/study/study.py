@@ -105,19 +105,26 @@ class Study:
             return Trial(number, params, stored.astype(float), problem=problem)
 
     def tell(
-        self, trial: int | Trial, reward: float, outcomes: Any = None, params: Any = None
+        self,
+        trial: int | Trial,
+        reward: float,
+        outcomes: Any = None,
+        params: Any = None,
+        *,
+        in_order: bool = False,
     ) -> None:
         """Store a trial's reward, and then update if that completes a batch.
 
         NaN or infinity marks the trial as failed. `params` are those that were really run, if they
         differed: all of them, or some by name. Telling the same again is harmless; telling
-        something else, or an unknown trial, raises `ConflictError`.
+        something else, or an unknown trial, raises `ConflictError`. A batch is learned in the order
+        told, or with `in_order` in the order asked, whichever of its rollouts finished first.
         """
         from cmore.study.results import tell
 
         with ExitStack() as claims:
             with transaction(self.path, write=True) as db:
-                tell(db, self.path, _number(trial), reward, outcomes, params)
+                tell(db, self.path, _number(trial), reward, outcomes, params, in_order)
                 head = read_head(db)
                 # Claimed before anyone can see the full batch, or an `ask` might get the work.
                 ours = head.waiting >= head.due and claims.enter_context(claim(self.path))
