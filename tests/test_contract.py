@@ -1,10 +1,15 @@
 """What every optimiser promises."""
 
+import copy
+import pickle
+import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from helpers import same_policy, train
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import cmore
 from cmore.models import APG, CrossValidated, NuclearNorm, Ridge, RidgePCA
@@ -141,8 +146,8 @@ def test_arrays_are_neither_modified_nor_aliased(make):
     copies = [array.copy() for array in data]
     opt.tell(*data)
     twin.tell(*copies)
-    for array, copy in zip(data, copies, strict=True):
-        np.testing.assert_array_equal(array, copy)
+    for array, original in zip(data, copies, strict=True):
+        np.testing.assert_array_equal(array, original)
         array[:] = 7
     opt.predict(copies[0])[:] = 7
     opt.history.clear()
@@ -162,3 +167,57 @@ def test_starts_from_a_policy(make):
     opt = make()
     policy = train(opt, 60, reward, contexts_for(opt)).policy
     assert type(opt).from_policy(policy, batch_size=10).policy is policy
+
+
+def test_a_column_of_rewards_and_short_forms_of_bounds_are_accepted(make):
+    opt, twin = make(bounds=(None, 2)), make(bounds=[[-np.inf, 2]] * 3)
+    contexts, params, rewards = rollouts(opt, 30)
+    opt.tell(contexts, params, rewards[:, None])
+    twin.tell(contexts, params, rewards)
+    assert to_bytes(opt) == to_bytes(twin)
+    expected = [[-np.inf, np.inf], [0, np.inf], [-1, 1]]
+    assert make(bounds=[None, (0, None), (-1, 1)]).bounds.tolist() == expected
+
+
+def test_outcomes_may_be_missing_and_the_first_fix_their_width(make):
+    opt = make()
+    contexts, params, rewards = rollouts(opt, 3)
+    opt.tell(contexts, params, rewards)
+    opt.tell(contexts, params, rewards, outcomes=[[1, None], None, [np.nan, 4]])
+    opt.tell(contexts[0], params[0], rewards[0], outcomes=[5, 6])
+    before = to_bytes(opt)
+    for wrong in (np.ones((3, 3)), np.ones((2, 2)), [1, 2, 3], [["a", "b"]] * 3, [[1], [1, 2], []]):
+        with pytest.raises(ValueError, match="outcomes: expected"):
+            opt.tell(contexts, params, rewards, outcomes=wrong)
+    assert to_bytes(opt) == before
+    gap = [np.nan, np.nan]
+    np.testing.assert_array_equal(
+        opt._waiting.outcomes, [gap] * 3 + [[1, np.nan], gap, [np.nan, 4], [5, 6]]
+    )
+
+
+def test_copies_go_on_alike_and_apart(make):
+    opt = make()
+    opt.tell(*rollouts(opt, 7))
+    twins = [copy.copy(opt), copy.deepcopy(opt), pickle.loads(pickle.dumps(opt)), opt]
+    ends = {to_bytes(train(each, 30, reward, contexts_for(opt))) for each in twins}
+    assert len(ends) == 1
+    assert (opt.rollouts, opt.due) == (37, 23)
+
+
+def test_threads_lose_no_tell_and_leave_blas_as_it_was(make, tmp_path):
+    opt = make()
+
+    def work(seed):
+        for context in contexts_for(opt)(23, np.random.default_rng(seed)):
+            params = opt.ask(context[None])
+            time.sleep(0)
+            opt.tell(context[None], params, reward(params, context[None]))
+        opt.save(tmp_path / "run.npz")
+
+    with threadpool_limits(2, "blas"), ThreadPoolExecutor(4) as pool:
+        before = threadpool_info()
+        list(pool.map(work, range(4)))
+        assert threadpool_info() == before
+    assert (opt.rollouts, [r.rollouts for r in opt.history]) == (92, [30, 60, 90])
+    assert to_bytes(cmore.load(tmp_path / "run.npz")) == to_bytes(opt)

@@ -1,14 +1,19 @@
+import itertools
 import os
+import pickle
 import signal
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+import threading
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 from multiprocessing import get_context
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import cost, reward, same_policy, sample
 
 import cmore
+from cmore.run.attempts import attempt
 
 run = partial(cmore.maximize, mean=np.zeros(3), sigma=1, budget=110, batch_size=20, seed=0)
 
@@ -75,14 +80,146 @@ def test_a_dask_cluster_survives_a_killed_worker(tmp_path):
     assert same_policy(result.policy, run(reward, sample).policy)
 
 
-@pytest.mark.filterwarnings("ignore:a reward is NaN", "ignore:a rollout raised")
-def test_a_broken_process_pool_ends_the_run_with_what_was_learned(tmp_path):
+@pytest.fixture(params=["optimizer", "study"])
+def learner(request, tmp_path):
+    """Makes the argument with which `maximize` goes on from a new optimiser or study."""
+    paths = (tmp_path / f"{i}.db" for i in itertools.count())
+
+    def make(kind=cmore.CMORE):
+        opt = kind(np.zeros(3), 1, 2, batch_size=20, seed=0, bounds=(-1.5, 1.5))
+        if request.param == "study":
+            return {"study": cmore.Study.create(next(paths), opt)}
+        return {"optimizer": opt}
+
+    return make
+
+
+def numbered(n):
+    return np.column_stack([np.arange(n), np.zeros(n)])
+
+
+def crashes_at_five(params, context):
+    if context[0] == 5:
+        os._exit(1)
+    return 1.0
+
+
+@pytest.mark.parametrize(
+    ("rollout", "cause", "ran"),
+    [(crashes_at_five, "BrokenProcessPool", 5), (lambda p, c: 1, "ickl", 0)],
+)
+def test_an_executors_fault_ends_the_run_and_invents_no_rollout(learner, rollout, cause, ran):
+    given = learner()
     with (
-        ProcessPoolExecutor(2, get_context("spawn")) as pool,
-        pytest.raises(RuntimeError) as caught,
+        ProcessPoolExecutor(1, get_context("spawn")) as pool,
+        pytest.raises(RuntimeError, match=f"executor could not run a rollout: .*{cause}") as caught,
     ):
-        run(partial(dies_once, tmp_path / "died"), sample, executor=pool)
-    assert caught.value.result.optimizer.failed > 0
+        cmore.maximize(rollout, numbered, budget=20, executor=pool, **given)
+    kept = caught.value.result.optimizer
+    assert (kept.rollouts, kept.failed) == (ran, 0)
+    calls = []
+    cmore.maximize(lambda p, c: calls.append(1) or reward(p, c), numbered, budget=2e1, **given)
+    assert len(calls) == 20 - ran
+
+
+class Stubborn(Exception):
+    def __init__(self, two, arguments):
+        super().__init__(two + arguments)
+
+
+def test_an_error_that_cannot_be_pickled_is_still_the_rollouts_own():
+    def jam(params, context):
+        raise Stubborn("jam", "med")
+
+    error = pickle.loads(pickle.dumps(attempt(jam, None, None))).error
+    assert "Stubborn('jammed')" in str(error)
+    assert "in jam" in error.__notes__[0]
+
+
+def test_ctrl_c_keeps_those_that_finished_behind_a_slow_one(learner):
+    given, release = learner(), threading.Event()
+
+    def rollout(params, context):
+        if context[0] == 0:
+            release.wait(60)
+        if context[0] == 19:  # one worker ran 1 to 18, so their futures are done
+            raise KeyboardInterrupt
+        return context[0]
+
+    with ThreadPoolExecutor(2) as pool:
+        with pytest.raises(KeyboardInterrupt) as caught:
+            cmore.maximize(rollout, numbered, budget=20, executor=pool, **given)
+        release.set()
+    assert caught.value.result.optimizer._waiting.rewards.tolist() == list(range(1, 19))
+
+
+def test_ctrl_c_in_an_update_keeps_its_batch(monkeypatch):
+    def interrupted(*arguments):
+        monkeypatch.undo()
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(cmore.CMORE, "_update", interrupted)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        run(reward, sample)
+    assert caught.value.result.optimizer.rollouts == 20
+
+
+class Backwards(Executor):
+    """Runs each batch of 20 from its last rollout to its first."""
+
+    def __init__(self):
+        self.jobs = []
+
+    def submit(self, *job):
+        self.jobs.append((future := Future(), partial(*job)))
+        if len(self.jobs) == 20:
+            jobs, self.jobs = self.jobs[::-1], []
+            threading.Thread(target=lambda: [f.set_result(call()) for f, call in jobs]).start()
+        return future
+
+
+@pytest.mark.parametrize("kind", [cmore.CMORE])
+def test_the_order_of_finishing_makes_no_difference(learner, kind):
+    def measured(params, context):
+        return reward(params, context), [params[0], None] if context[0] > 0 else None
+
+    serial = cmore.maximize(measured, sample, budget=40, **learner(kind))
+    parallel = cmore.maximize(measured, sample, budget=40, executor=Backwards(), **learner(kind))
+    assert parallel.history == serial.history
+    np.testing.assert_array_equal(parallel.predict([0.5, 1]), serial.predict([0.5, 1]))
+
+
+def test_outcomes_are_told_and_a_mistake_in_them_costs_no_reward(learner):
+    def measured(params, context):
+        return 1.0, [context[0], 7] if context[0] < 2 else [1, 2, 3]
+
+    with pytest.raises(ValueError, match="outcomes: expected") as caught:
+        cmore.maximize(measured, numbered, budget=9, **learner())
+    told = caught.value.result.optimizer._waiting.outcomes
+    np.testing.assert_array_equal(told, [[0, 7], [1, 7], [np.nan, np.nan]])
+
+
+@pytest.mark.parametrize("form", [pd.DataFrame, dict, lambda c: pd.DataFrame(c).to_dict("records")])
+def test_a_problem_is_run_by_its_names_and_to_its_goal(tmp_path, form):
+    tables = {
+        "goal": "minimize",
+        "params": {"pressure": {"low": 0.1, "high": 100, "log": True}, "gap": {"value": 0.4}},
+        "context": {"load": {}, "material": {"choices": ["pla", "abs"]}},
+        "outcomes": {"width": {}},
+    }
+    problem = cmore.Problem.from_dict(tables)
+    study = cmore.Study.create(tmp_path / "s.db", problem, method="local", batch_size=20, seed=0)
+
+    def jobs(n, rng):
+        return form({"material": rng.choice(["pla", "abs"], n), "load": rng.random(n)})
+
+    def waste(params, context):
+        right = {"pla": 2, "abs": 8}[context["material"]]
+        return np.log(params["pressure"] / right) ** 2, {"width": params["gap"]}
+
+    result = cmore.maximize(waste, jobs, study=study, budget=80)
+    assert result.predict({"load": 0.5, "material": "abs"}) == pytest.approx([8, 0.4], rel=0.05)
+    assert {trial.outcomes[0] for trial in study.trials()} == {0.4}
 
 
 @pytest.mark.filterwarnings("ignore:a reward is NaN", "ignore:a rollout raised")

@@ -1,0 +1,94 @@
+"""Write a checkpoint and a policy of each kind to `fixtures/archives`, in today's format versions.
+
+Run it before a release that has a new version. Files of other versions are left as they are, and
+a released version's files must never be written again.
+"""
+
+import dataclasses
+import json
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import cmore
+from cmore.models import APG, CrossValidated, NuclearNorm, Ridge, RidgePCA
+
+FOLDER = Path(__file__).parent / "fixtures" / "archives"
+PRETRAINING = np.random.default_rng(0).uniform(-1, 1, (9, 2))
+RIVALS = [APG(steps=5), RidgePCA(1), NuclearNorm(0.1)]
+
+# name: (class, context shape, options)
+KINDS = {
+    "default": ("CMORE", (2,), {"features": cmore.Polynomial(2)}),
+    "picture": ("CMORE", (6, 6), {"model": Ridge()}),
+    "more": ("MORE", (0,), {}),
+    "printed": ("CMORE", (2,), {"normalize": False, "model": CrossValidated(RIVALS)}),
+    "pca": ("CMORE", (2,), {"model": RidgePCA(2).pretrained(PRETRAINING)}),
+    "creps": ("CREPS", (2,), {"components": 1, "pca_contexts": PRETRAINING}),
+    "ccmaes": ("CCMAES", (2,), {"features": cmore.RadialBasis(PRETRAINING[:3], 1.0)}),
+}
+POLICIES = ("default", "ccmaes")
+
+
+def reward(params, contexts):
+    first = contexts.reshape(len(params), -1)[:, :1].sum(axis=1, keepdims=True)
+    return -np.sum((params - 1 - first / 2) ** 2, axis=1)
+
+
+def contexts_of(shape, n, seed):
+    return np.random.default_rng(seed).uniform(-1, 1, (n, *shape))
+
+
+def go_on(optimizer, rollouts):
+    for _ in range(rollouts // 5):
+        contexts = contexts_of(optimizer.policy.context_shape, 5, optimizer.rollouts)
+        params = optimizer.ask(contexts)
+        optimizer.tell(contexts, params, reward(params, contexts))
+    return optimizer
+
+
+def in_mid_batch(kind):
+    """An optimiser that has made two updates, with a failed rollout among those that wait."""
+    name, shape, options = KINDS[kind]
+    start = ([0, 0], 1) if name == "MORE" else ([0, 0], 1, shape)
+    optimizer = getattr(cmore, name)(*start, batch_size=15, bounds=[[-2, 2]] * 2, seed=0, **options)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        go_on(optimizer, 35).tell(np.zeros(shape), [0, 0], np.nan)
+    return optimizer
+
+
+def write(saved, kind, expected):
+    with tempfile.TemporaryDirectory() as folder:
+        saved.save(path := Path(folder) / "file.npz")
+        with np.load(path) as archive:
+            header = json.loads(archive["header"].tobytes())
+        name = f"{header['format'].removeprefix('cmore-')}-v{header['version']}-{kind}"
+        (FOLDER / f"{name}.npz").write_bytes(path.read_bytes())
+    (FOLDER / f"{name}.json").write_text(json.dumps(expected(saved)) + "\n")
+
+
+def of_policy(policy):
+    contexts = contexts_of(policy.context_shape, 2, 0)
+    return {"predict": policy.predict(contexts).tolist(), "entropy": policy.entropy}
+
+
+def of_optimizer(optimizer):
+    return of_policy(optimizer.policy) | {
+        "class": type(optimizer).__name__,
+        "counts": [optimizer.rollouts, optimizer.failed, optimizer.batch_size],
+        "history": [dataclasses.asdict(record) for record in optimizer.history],
+        "ask": optimizer.ask(contexts_of(optimizer.policy.context_shape, 2, 0)).tolist(),
+        "two updates later": of_policy(go_on(optimizer, 25).policy),
+    }
+
+
+if __name__ == "__main__":
+    FOLDER.mkdir(exist_ok=True)
+    for kind in KINDS:
+        optimizer = in_mid_batch(kind)
+        if kind in POLICIES:
+            write(optimizer.policy, kind, of_policy)
+        write(optimizer, kind, of_optimizer)

@@ -1,0 +1,137 @@
+"""What files hold is declared in one table, and every version's files open whole."""
+
+import dataclasses
+import json
+import pkgutil
+import subprocess
+import sys
+from importlib import import_module
+
+import numpy as np
+import pytest
+from make_fixtures import FOLDER, KINDS, contexts_of, go_on, in_mid_batch, of_policy
+
+import cmore
+from cmore import _storage
+from cmore._storage import records
+from cmore.optimizers.base import restarted
+from cmore.optimizers.checkpoints import from_bytes, to_bytes
+from cmore.optimizers.history import from_row, to_row
+from cmore.policy import Policy
+
+pytestmark = pytest.mark.filterwarnings("ignore:NuclearNorm stopped")
+
+
+def files(pattern):
+    return pytest.mark.parametrize("path", sorted(FOLDER.glob(pattern)), ids=lambda path: path.stem)
+
+
+def test_every_stored_class_has_exactly_its_declared_fields():
+    for package in (cmore.optimizers, cmore.models):
+        for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
+            import_module(module.name)
+    declared = {name: records.resolve(path) for name, (path, _) in records.RECORDS.items()}
+    assert set(declared.values()) == set(records.MARKED)
+    for name, cls in declared.items():
+        fields = {field.name for field in dataclasses.fields(cls)}
+        assert set(records.attributes(name).values()) == fields, name
+
+
+def test_todays_fixtures_have_the_records_that_the_table_declares():
+    """This fails when the table changes: add a version and a migration, then new fixtures."""
+    found = {}
+
+    def note(node):
+        if name := node.get("$class", node.get("kind")):
+            found[name] = set(node) - {"$class", "kind"}
+        if "entropy_bound" in node:
+            found["Record"] = set(node)
+        return node
+
+    for kind in ("policy", "checkpoint"):
+        for path in FOLDER.glob(f"{kind}-v{_storage.VERSIONS[kind]}-*.npz"):
+            with np.load(path) as archive:
+                json.loads(archive["header"].tobytes(), object_hook=note)
+    assert found == {name: set(records.attributes(name)) for name in records.RECORDS}
+
+
+def test_a_class_and_its_fields_can_be_renamed_with_no_change_of_format(monkeypatch):
+    data = _storage.dumps("checkpoint", {"features": cmore.Polynomial(3)})
+    powers = dataclasses.make_dataclass("Powers", ["highest"])
+    monkeypatch.setattr(cmore.contexts, "Powers", powers, raising=False)
+    monkeypatch.setitem(records.RECORDS, "Polynomial", ("contexts.Powers", "degree=highest"))
+    monkeypatch.setattr(records, "attributes", records.attributes.__wrapped__)
+    assert _storage.loads("checkpoint", data, "file") == {"features": powers(3)}
+
+
+def check_policy(policy, expected, tolerance=1e-6):
+    for key, value in of_policy(policy).items():
+        np.testing.assert_allclose(value, expected[key], rtol=tolerance)
+
+
+@files("policy-*.npz")
+def test_policies_of_every_version_open(path):
+    check_policy(Policy.load(path), json.loads(path.with_suffix(".json").read_text()))
+
+
+@files("checkpoint-*.npz")
+def test_checkpoints_of_every_version_open_whole_and_go_on_alike_from_mid_batch(path):
+    opt, expected = cmore.load(path), json.loads(path.with_suffix(".json").read_text())
+    check_policy(opt.policy, expected)
+    assert type(opt).__name__ == expected["class"]
+    assert [opt.rollouts, opt.failed, opt.batch_size] == expected["counts"]
+    for record, fields in zip(opt.history, expected["history"], strict=True):
+        assert fields.items() <= json.loads(json.dumps(dataclasses.asdict(record))).items()
+    contexts = contexts_of(opt.policy.context_shape, 2, 0)
+    np.testing.assert_allclose(opt.ask(contexts), expected["ask"], rtol=1e-6)
+    assert opt.due == 9
+    third = go_on(opt, 25).history[2]
+    assert (third.update, third.rollouts, third.failed) == (3, 45, 1)
+    check_policy(opt.policy, expected["two updates later"], 1e-3)  # as its own release went on
+
+
+@pytest.fixture(params=KINDS)
+def opt(request):
+    return cmore.load(FOLDER / f"checkpoint-v{_storage.VERSIONS['checkpoint']}-{request.param}.npz")
+
+
+def test_the_history_can_be_kept_apart(opt):
+    rows = [json.dumps(to_row(record)) for record in opt.history]
+    data = to_bytes(opt, history=False)
+    bare, _ = from_bytes(data, "file")
+    whole, _ = from_bytes(data, "file", history=[from_row(json.loads(row)) for row in rows])
+    for each in (opt, bare, whole):
+        go_on(each, 10)
+    assert (bare.updates, bare.history) == (3, opt.history[2:])
+    assert to_bytes(whole) == to_bytes(opt)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_restarted_optimiser_has_the_same_options(kind):
+    name, shape, options = KINDS[kind]
+    start = ([0, 0], 1) if name == "MORE" else ([0, 0], 1, shape)
+    fresh = getattr(cmore, name)(*start, batch_size=15, seed=0, **options)
+    used = cmore.load(FOLDER / f"checkpoint-v{_storage.VERSIONS['checkpoint']}-{kind}.npz")
+    assert to_bytes(restarted(used, fresh.policy, seed=0)) == to_bytes(fresh)
+
+
+def test_a_generated_module_predicts_with_numpy_alone(tmp_path):
+    policies = {kind: in_mid_batch(kind).policy for kind in KINDS}
+    cases = {kind: 3 * contexts_of(p.context_shape, 9, 0) for kind, p in policies.items()}
+    for kind, policy in policies.items():
+        policy.save(tmp_path / f"{kind}.py")
+    np.savez(tmp_path / "cases.npz", **cases)
+    code = (
+        "import json, runpy, sys, numpy; sys.modules['cmore'] = sys.modules['scipy'] = None;"
+        "print(json.dumps({k: [runpy.run_path(k + '.py')['predict'](c).tolist() for c in cs]"
+        " for k, cs in numpy.load('cases.npz').items()}))"
+    )
+    found = json.loads(subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path))
+    for kind, policy in policies.items():
+        np.testing.assert_allclose(found[kind], policy.predict(cases[kind]), rtol=1e-6, atol=1e-9)
+
+
+def test_a_generated_module_cannot_hold_a_callable(tmp_path):
+    with pytest.raises(ValueError, match=r"cannot hold your own callable.*\.npz"):
+        cmore.CMORE([0], 1, 1, features=np.tanh).policy.save(tmp_path / "p.py")
+    assert not list(tmp_path.iterdir())
