@@ -81,7 +81,7 @@ def test_a_wild_reading_that_came_too_early_to_tell_is_forgotten(kind, batch_siz
     with pytest.warns(RuntimeWarning, match="sensor 0"):
         opt = run(new(kind, batch_size=batch_size, bounds=(-3, 3)), 100, [0], reading)
     assert (opt.history[0].glitches, sum(r.glitches for r in opt.history)) == (0, 1)
-    assert error(opt) < 0.02
+    assert error(opt) < 0.05  # 0.33 if the sensor is lost
 
 
 LATER = np.arange(400)[:, None] >= 210

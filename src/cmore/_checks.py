@@ -43,7 +43,7 @@ def shaped(
 
 def moderate(name: str, array: Array) -> Array:
     """`array`, whose squares must be far from overflowing."""
-    if (largest := np.abs(array).max(initial=0.0)) > MAX_MAGNITUDE:
+    if (largest := max(float(array.max(initial=0)), -float(array.min(initial=0)))) > MAX_MAGNITUDE:
         raise ValueError(f"{name}: expected magnitudes up to 1e100, got {largest:g}")
     return array
 

@@ -156,6 +156,8 @@ class Optimizer(ABC, Generic[State]):
             messages = [_FAILED] if draft._failed and not self._failed else []
             while draft.due <= 0:
                 messages += draft._use_batch()
+            if draft._updates > self._updates:  # a copy, as a slice would keep the used ones alive
+                draft._waiting = Rollouts.none() + draft._waiting
             for message in dict.fromkeys(messages):
                 warnings.warn(message, RuntimeWarning, stacklevel=2)
             self.__dict__ = draft.__dict__ | {"_lock": self._lock}
@@ -215,7 +217,7 @@ class Optimizer(ABC, Generic[State]):
         notes: dict[str, Any] = {"reward": None, "reward_std": None, "kl": 0.0, **verdict.notes}
         messages = verdict.messages
         if (sound := ran & ~verdict.wild.any(axis=1)).any():
-            batch = batch[sound]
+            batch = batch if sound.all() else batch[sound]  # frames are costly to copy
             if np.isnan(batch.outcomes).all():  # so that later outcomes in this tell leave no mark
                 batch = replace(batch, outcomes=np.empty((0, 0)))
             notes["reward"], notes["reward_std"] = mean_and_std(batch.rewards)

@@ -66,9 +66,9 @@ class Batch:
         def keep(i: int, result: Attempt) -> None:
             self._keep(i, result)
             try:
-                study.tell(trials[i], result.reward, result.outcomes)
+                study.tell(trials[i], result.reward, result.outcomes, in_order=True)
             except ValueError:  # a mistake in the outcomes must cost no reward
-                study.tell(trials[i], result.reward)
+                study.tell(trials[i], result.reward, in_order=True)
                 raise
 
         run_all(reward, jobs(), executor, keep)
