@@ -7,7 +7,8 @@ if TYPE_CHECKING:
     from cmore import models, tasks
     from cmore.contexts import Polynomial, RadialBasis
     from cmore.imitation import imitate
-    from cmore.optimizers import CCMAES, CMORE, CREPS, MORE, load
+    from cmore.network_policy import NetworkPolicy
+    from cmore.optimizers import CCMAES, CMORE, CREPS, MORE, GlobalCMORE, load
     from cmore.policy import LinearGaussianPolicy
     from cmore.problem import Problem
     from cmore.run import maximize
@@ -21,6 +22,8 @@ _HOMES = {
     "CMORE": "optimizers",
     "CREPS": "optimizers",
     "MORE": "optimizers",
+    "GlobalCMORE": "optimizers",
+    "NetworkPolicy": "network_policy",
     "load": "optimizers",
     "LinearGaussianPolicy": "policy",
     "Polynomial": "contexts",
@@ -36,7 +39,9 @@ __all__ = [
     "CMORE",
     "CREPS",
     "MORE",
+    "GlobalCMORE",
     "LinearGaussianPolicy",
+    "NetworkPolicy",
     "Polynomial",
     "Problem",
     "RadialBasis",

@@ -47,6 +47,31 @@ RECORDS = {
         "shape whiten seen mean peaks variances sketch weights focus components cuts",
     ),
     "Printed": ("optimizers.local.printed.Printed", "options window estimator rollouts model"),
+    # GlobalCMORE
+    "network": (
+        "network_policy.NetworkPolicy",
+        "layers factor context_shape bounds features encoder",
+    ),
+    "Encoder": ("vision.encoder.Encoder", "shape sight columns"),
+    "Sight": ("vision.encoder.Sight", "background centre spread detectors axes"),
+    "Survey": (
+        "optimizers.surrogate.search.Survey",
+        "first_spread fixed_batch frame memory committee scales pace told review reliance",
+    ),
+    "Memory": ("optimizers.surrogate.memory.Memory", "rollouts seen misses"),
+    "Committee": ("optimizers.surrogate.committee.Committee", "models errors shares"),
+    "Scales": ("optimizers.surrogate.scales.Scales", "params contexts warp"),
+    "Affine": ("optimizers.surrogate.scales.Affine", "centre matrix inverse"),
+    "Pace": ("optimizers.surrogate.exploration.Pace", "explored error effect link"),
+    "Warp": ("models.surrogates.base.Warp", "floor pivot unit mean spread"),
+    "Process": (
+        "models.surrogates.process.Process",
+        "logs strides centre scale points weights level fall",
+    ),
+    "Matching": ("models.surrogates.matching.Matching", "training"),
+    "Chain": ("models.surrogates.chain.Chain", "effect worth"),
+    "Bowl": ("models.surrogates.bowl.Bowl", "form centre unit warp"),
+    "Training": ("network.Training", "weights squares steps"),
     # Quadratic models and their estimators
     "QuadraticModel": ("models.quadratic.QuadraticModel", "A D r1 r2 r0 directions eigenvalues"),
     "NuclearNorm": ("models.nuclear.NuclearNorm", "l2 nuclear tolerance max_steps"),
@@ -71,6 +96,7 @@ RECORDS = {
 OPTIMIZERS = {
     "CMORE": "optimizers.local.cmore.CMORE",
     "MORE": "optimizers.local.cmore.MORE",
+    "GlobalCMORE": "optimizers.surrogate.optimizer.GlobalCMORE",
     "CREPS": "optimizers.baselines.creps.CREPS",
     "CCMAES": "optimizers.baselines.ccmaes.CCMAES",
 }

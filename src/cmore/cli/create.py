@@ -22,7 +22,9 @@ def init(
     problem_file: ProblemFile = None,
     method: Annotated[
         str | None,
-        typer.Option(help="global (GlobalCMORE), as with --problem, or local (CMORE), as without it."),
+        typer.Option(
+            help="global (GlobalCMORE), as with --problem, or local (CMORE), as without it."
+        ),
     ] = None,
     params: Annotated[
         int | None, typer.Option(min=1, help="How many parameters the controller has.")

@@ -44,7 +44,9 @@ def amend(
 def configure(
     path: StudyPath,
     problem: ProblemFile = None,
-    method: Annotated[str | None, typer.Option(help="global (GlobalCMORE) or local (CMORE).")] = None,
+    method: Annotated[
+        str | None, typer.Option(help="global (GlobalCMORE) or local (CMORE).")
+    ] = None,
     bounds: Annotated[
         str | None, typer.Option(help="One low:high, one per parameter, or some by name: kp=0:5.")
     ] = None,

@@ -9,8 +9,9 @@ if TYPE_CHECKING:
     from cmore.optimizers.baselines.ccmaes import CCMAES
     from cmore.optimizers.baselines.creps import CREPS
     from cmore.optimizers.local.cmore import CMORE, MORE
+    from cmore.optimizers.surrogate.optimizer import GlobalCMORE
 
-__all__ = ["CCMAES", "CMORE", "CREPS", "MORE", "load"]
+__all__ = ["CCMAES", "CMORE", "CREPS", "MORE", "GlobalCMORE", "load"]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,0 +1,63 @@
+"""C-MORE's own model, fitted by least squares: it solves a smooth problem to many digits."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cmore._checks import Array
+from cmore._linalg import solve_shifted
+from cmore._storage import stored
+from cmore.models.surrogates.base import Evidence, Warp
+
+MOST_COEFFICIENTS = 800  # past this a fit takes longer than all the other models together
+LEAST_WINDOW = 100
+SPARE, WINDOW = 1.15, 2.0  # rollouts per coefficient: the fewest that are fitted, and the most
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class Bowl:
+    """The reward is `unit`·vᵀ`form` v with v = [x, u, 1] − `centre`."""
+
+    form: Array = field(default_factory=lambda: np.empty((0, 0)))
+    centre: Array = field(default_factory=lambda: np.empty(0))
+    unit: float = 1.0
+    warp: Warp = field(default_factory=Warp)
+
+    def ready(self) -> bool:
+        return bool(self.form.size)
+
+    def fitted(self, evidence: Evidence, rng: np.random.Generator) -> Bowl:
+        size = evidence.x.shape[1] + evidence.u.shape[1] + 1
+        unknowns = size * (size + 1) // 2
+        if unknowns > MOST_COEFFICIENTS or len(evidence) < SPARE * unknowns + 2:
+            return Bowl()
+        last = slice(-max(LEAST_WINDOW, round(WINDOW * unknowns)), None)
+        rows = np.column_stack([evidence.x[last], evidence.u[last], np.ones(len(evidence))[last]])
+        centre = np.append(rows[:, :-1].mean(axis=0), 0)
+        # Whitened, because a good policy makes the parameters nearly a function of the context.
+        _, spreads, axes = np.linalg.svd(rows - centre, full_matrices=False)
+        kept = spreads > 1e-10 * spreads[0]
+        whiten = axes[kept].T / spreads[kept] * np.sqrt(len(rows))
+        white = ((rows - centre) @ whiten).T.copy()
+        i, j = np.triu_indices(len(white))
+        products, rewards = white[i] * white[j], evidence.rewards[last]
+        unit = float(np.abs(rewards).max()) or 1.0
+        form = np.zeros((len(white), len(white)))
+        form[i, j] = solve_shifted(products @ products.T, 1e-10, products @ (rewards / unit)) / 2
+        return Bowl(whiten @ (form + form.T) @ whiten.T, centre, unit, evidence.warp)
+
+    def predict(self, x: Array, u: Array) -> tuple[Array, Array]:
+        v = np.column_stack([x, u, np.ones(len(x))]) - self.centre
+        half = v @ self.form
+        with np.errstate(over="ignore"):
+            rewards = self.unit * np.sum(half * v, axis=1)
+            steepness = np.minimum(self.warp.slope(rewards) * self.unit, 1e30)
+        return self.warp(rewards), 2 * half[:, : x.shape[1]] * steepness[:, None]
+
+    def slopes(self, n_params: int) -> tuple[Array, Array, Array]:
+        """(W, D, r) such that the gradient in x is u @ D + r − x @ W, in some unit of reward."""
+        rows = self.form[:, :n_params]
+        return -rows[:n_params], rows[n_params:-1], rows[-1] - self.centre @ rows

@@ -1,0 +1,78 @@
+"""The policy that `GlobalCMORE` learns: a small network, and exploration around its answer."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cmore._checks import Array, assign, check_bounds, frozen
+from cmore._source import act_source, embed
+from cmore._storage import stored
+from cmore.contexts import Features, Shape, featurize
+from cmore.network import Layers, forward
+from cmore.policy import Policy
+
+# Each draw's noise is multiplied by a number between these. The near draws survive a σ that is far
+# too large, and comparing them with the far ones shows what exploring costs.
+REACH = (0.1, 1.6)
+
+_MEAN = """LAYERS = [
+{layers}]
+
+
+def _mean(row):
+    x = hidden = {inputs}
+    for weights, biases in zip(LAYERS[:-3:2], LAYERS[1:-3:2]):
+        hidden = hidden @ weights + biases[0]
+        hidden = hidden * (1 + np.tanh(hidden))
+    return hidden @ LAYERS[-3] + LAYERS[-2][0] + x @ LAYERS[-1]
+"""
+
+
+@stored
+@dataclass(frozen=True, eq=False, repr=False)
+class NetworkPolicy(Policy):
+    """An immutable policy whose mean is a network of the context, clipped to `bounds`.
+
+    A picture first passes through the `encoder`. A draw adds Gaussian noise of `covariance` to the
+    mean, times a random reach of 0.1 to 1.6.
+    """
+
+    layers: Layers
+    factor: Array
+    context_shape: Shape
+    bounds: Array | None = None
+    features: Features | None = None
+    encoder: Any = None
+
+    def __post_init__(self) -> None:
+        layers = tuple(frozen(np.array(array, dtype=float, order="C")) for array in self.layers)
+        assign(self, layers=layers, factor=frozen(np.array(self.factor, dtype=float, order="C")))
+        assign(self, bounds=check_bounds(self.bounds, self.n_params))
+
+    def _means(self, batch: Array) -> Array:
+        if self.encoder is not None:
+            inputs = self.encoder(batch)
+        else:
+            inputs = featurize(np.asarray(batch, dtype=float), self.features, len(self.layers[0]))
+        means = forward(self.layers, inputs)[0]
+        return means if self.bounds is None else np.clip(means, *self.bounds.T)
+
+    def _noise(self, n: int, rng: np.random.Generator) -> Array:
+        return rng.uniform(*REACH, (n, 1)) * super()._noise(n, rng)
+
+    def _source(self) -> str:
+        layers = "".join(f"    {embed(array)},\n" for array in self.layers)
+        if self.encoder is None:
+            mean = _MEAN.format(layers=layers, inputs="row")
+        else:
+            mean = self.encoder.source() + _MEAN.format(layers=layers, inputs="_encode(row)")
+        return act_source(mean, self.features, self.bounds)
+
+
+def linear_layers(offset: Array, matrix: Array) -> Layers:
+    """The layers of the mean `offset` + inputs @ `matrix`, with no hidden units yet."""
+    shapes = (len(matrix), 0), (1, 0), (0, 0), (1, 0), (0, len(offset))
+    return *map(np.empty, shapes), offset[None], matrix

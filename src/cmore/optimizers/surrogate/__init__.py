@@ -1,0 +1,1 @@
+"""GlobalCMORE: global reward models, and a bounded step of a network policy."""

@@ -1,0 +1,83 @@
+"""Rival reward models, blended by how well each predicted rollouts before it saw them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy.optimize import nnls
+
+from cmore._checks import Array
+from cmore._storage import stored
+from cmore.models.surrogates.base import Evidence
+from cmore.models.surrogates.bowl import Bowl
+from cmore.models.surrogates.chain import Chain
+from cmore.models.surrogates.matching import Matching
+from cmore.models.surrogates.process import Process
+
+OFF = ""
+KINDS = (Process, Matching, Chain, Bowl)
+FORGET = 0.12  # of the record of errors, at each update
+LEAST_SHARE = 0.15  # a model with less is not worth the time that it takes to consult
+HEAD_START = 0.3  # of the Gaussian process, as a share of the others' squared error at first
+
+
+def _first_errors() -> Array:
+    return np.ones((len(KINDS), len(KINDS))) + np.diag([0] + [HEAD_START] * (len(KINDS) - 1))
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class Committee:
+    """`errors` holds running means of the products of the `models`' held-out errors.
+
+    Each batch's are relative to its best model's, so that the latest count however small they are.
+    """
+
+    models: tuple[Any, ...] = field(default_factory=lambda: tuple(kind() for kind in KINDS))
+    errors: Array = field(default_factory=_first_errors)
+    shares: Array = field(default_factory=lambda: np.eye(len(KINDS))[0])
+
+    @property
+    def leader(self) -> Any:
+        """The model with the largest share."""
+        return self.models[int(self.shares.argmax())]
+
+    def tested(self, x: Array, u: Array, y: Array) -> tuple[Committee, Array]:
+        """The committee with its record updated on rollouts that it has not seen, and its misses."""
+        ready = np.array([model.ready() for model in self.models])
+        errors = np.zeros((len(ready), len(y)))
+        errors[ready] = [model.predict(x, u)[0] - y for model in self.models if model.ready()]
+        misses = -self.shares @ errors
+        sizes = np.sqrt(np.mean(errors**2, axis=1)) + 1e-15
+        errors[~ready] = 1.2 * errors[ready][sizes[ready].argmin()]  # a newcomer starts just behind
+        errors /= np.maximum(sizes[ready].min(), sizes / 3)[:, None]  # one disaster is forgiven
+        return replace(
+            self, errors=self.errors + FORGET * (errors @ errors.T / len(y) - self.errors)
+        ), misses
+
+    def fitted(self, evidence: Evidence, rng: np.random.Generator) -> Committee:
+        """Every model refitted, with the shares that would have had the least squared error."""
+        models = tuple(
+            model.fitted(evidence, rng) if type(model).__name__ not in OFF else model
+            for model in self.models
+        )
+        ready, shares = np.flatnonzero([model.ready() for model in models]), np.zeros(len(models))
+        record = self.errors[np.ix_(ready, ready)]
+        root = np.linalg.cholesky(
+            record + 1e-3 * np.diag(record.diagonal()) + 1e-9 * np.eye(len(ready))
+        )
+        shares[ready] = nnls(root.T, np.linalg.solve(root, np.ones(len(ready))))[0]
+        shares[shares < LEAST_SHARE * shares.sum()] = 0
+        return Committee(models, self.errors, shares / shares.sum())
+
+    def predict(self, x: Array, u: Array) -> tuple[Array, Array]:
+        """The blend's expected score of each row, and its gradient in x."""
+        scores, slopes = np.zeros(len(x)), np.zeros(x.shape)
+        for model, share in zip(self.models, self.shares, strict=True):
+            if share:
+                values, gradients = model.predict(x, u)
+                scores += share * values
+                slopes += share * gradients
+        return scores, slopes

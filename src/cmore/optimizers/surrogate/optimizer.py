@@ -1,0 +1,150 @@
+"""GlobalCMORE: C-MORE's loop with a global reward model and a nonlinear policy."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cmore._checks import Array, moderate
+from cmore.contexts import Features, Shape, as_shape, featurize, flatten
+from cmore.network_policy import NetworkPolicy, linear_layers
+from cmore.optimizers.base import Optimizer, Step
+from cmore.optimizers.rollouts import Rollouts
+from cmore.optimizers.surrogate.memory import framed
+from cmore.optimizers.surrogate.search import Survey
+from cmore.policy import LinearGaussianPolicy, Policy, initial_policy, spreads
+from cmore.vision.encoder import Encoder, is_frame
+from cmore.vision.review import PAIR
+
+MAX_INPUTS = 10_000  # context values that are not a frame's
+FIRST_BATCH, LAST_BATCH = 4, 50
+BATCH_SHARE = 1 / 14  # of the exploring rollouts so far, which is what a batch adds to them
+
+
+class GlobalCMORE(Optimizer[Survey]):
+    """Contextual policy search for expensive rollouts, with nothing to tune.
+
+    It fits global models of the reward to all rollouts so far, and improves a `NetworkPolicy` on
+    them in steps that are bounded in KL. From a picture it learns what to look at.
+
+    Args:
+        mean: The parameters to start from.
+        sigma: The standard deviation to explore with at first: one, or one per parameter.
+        context_shape: The shape of one context: an int, or a tuple such as (480, 640, 3).
+        bounds: The lowest and highest value of each parameter, shape (n_params, 2).
+        seed: Makes the run repeatable.
+        batch_size: Rollouts per update, such as for that many workers. By default 4, rising to 50.
+        features: A function from a batch of contexts to a row of features each, to learn from.
+        frame_shape: For a frame together with sensors: the shape of the frame with whose values
+            each flat context starts.
+    """
+
+    _policy: NetworkPolicy
+
+    def __init__(
+        self,
+        mean: ArrayLike,
+        sigma: ArrayLike,
+        context_shape: int | Sequence[int],
+        bounds: ArrayLike | None = None,
+        seed: int | None = None,
+        *,
+        batch_size: int | None = None,
+        features: Features | None = None,
+        frame_shape: Sequence[int] | None = None,
+    ) -> None:
+        start = initial_policy(mean, sigma, context_shape, bounds, features)
+        self._begin(start, seed=seed, batch_size=batch_size, frame_shape=frame_shape)
+
+    @classmethod
+    def from_policy(cls, policy: Policy, **options: Any) -> Self:
+        """Start from a policy of either kind, with its context shape, bounds and features."""
+        if not isinstance(policy, LinearGaussianPolicy | NetworkPolicy):
+            raise ValueError(f"policy: expected one such as optimizer.policy, got {policy!r}")
+        if "bounds" in options:
+            policy = replace(policy, bounds=options.pop("bounds"))
+        optimizer = cls.__new__(cls)
+        optimizer._begin(policy, **options)
+        return optimizer
+
+    @property
+    def policy(self) -> NetworkPolicy:
+        """The current policy, usable and savable on its own."""
+        return self._policy
+
+    def _begin(
+        self,
+        start: LinearGaussianPolicy | NetworkPolicy,
+        *,
+        seed: int | None = None,
+        batch_size: int | None = None,
+        frame_shape: Sequence[int] | None = None,
+    ) -> None:
+        frame = _frame(start, frame_shape)
+        policy = start if isinstance(start, NetworkPolicy) else _as_network(start, frame)
+        super().__init__(policy, LAST_BATCH if batch_size is None else batch_size, seed)
+        pairs = len(policy.encoder.columns) // PAIR if policy.encoder else 0
+        self._state = Survey(
+            spreads(policy), batch_size is not None, frame, reliance=np.zeros((2, pairs))
+        )
+
+    def _options(self) -> dict[str, Any]:
+        size = self._batch_size if self._state.fixed_batch else None
+        return {"batch_size": size, "frame_shape": self._state.frame}
+
+    def _batch_size_after(self, used: int) -> int:
+        if self._state.fixed_batch:
+            return self._batch_size
+        return min(LAST_BATCH, max(FIRST_BATCH, int(BATCH_SHARE * self._state.pace.explored)))
+
+    def _rows(self, batch: Array) -> Array:
+        policy = self._policy
+        if self._state.frame is None:
+            return moderate("contexts", featurize(batch, policy.features, len(policy.layers[0])))
+        cells, sensors = Encoder(self._state.frame).split(batch)
+        return framed(cells, moderate("contexts", sensors))
+
+    def _sensors(self, batch: Array) -> Array:
+        if self._state.frame is not None:
+            batch = flatten(batch)[:, math.prod(self._state.frame) :]
+        return super()._sensors(batch)
+
+    def _update(self, policy: NetworkPolicy, state: Survey, batch: Rollouts) -> Step[Survey]:
+        return state.update(policy, batch, self._stream("update", self._updates))
+
+
+def _frame(
+    start: LinearGaussianPolicy | NetworkPolicy, given: Sequence[int] | None
+) -> Shape | None:
+    """The shape of the frame that each context holds, if it needs an encoder."""
+    if isinstance(start, NetworkPolicy) and start.encoder is not None:
+        return start.encoder.shape
+    size = start.gain.shape[1] if isinstance(start, LinearGaussianPolicy) else len(start.layers[0])
+    shape = start.context_shape if given is None else as_shape(given)
+    if given is not None and (start.features or math.prod(shape) > size):
+        raise ValueError(
+            f"frame_shape: expected at most the context's {size} values and no features, got {shape}"
+        )
+    frame = shape if start.features is None and is_frame(shape) else None
+    if (inputs := size - (math.prod(frame) if frame else 0)) > MAX_INPUTS:
+        raise ValueError(
+            f"context_shape: expected at most {MAX_INPUTS:,} values besides a picture, got "
+            f"{inputs:,}. Give a picture's shape as (height, width, channels), or use CMORE"
+        )
+    return frame
+
+
+def _as_network(start: LinearGaussianPolicy, frame: Shape | None) -> NetworkPolicy:
+    """The same policy. One that reads the pixels has no encoder until one has been learned."""
+    gain, encoder = start.gain, None
+    if frame is not None and not gain[:, : math.prod(frame)].any():
+        gain, encoder = gain[:, math.prod(frame) :], Encoder(frame)
+    layers = linear_layers(start.offset, gain.T)
+    return NetworkPolicy(
+        layers, start.factor, start.context_shape, start.bounds, start.features, encoder
+    )

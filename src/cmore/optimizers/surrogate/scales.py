@@ -1,0 +1,103 @@
+"""Put parameters, contexts, rewards and outcomes of any units on a scale of about 1."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cmore._checks import Array
+from cmore._storage import stored
+from cmore.models.surrogates.base import Evidence, Warp
+from cmore.optimizers.outliers import tame
+from cmore.optimizers.rollouts import Rollouts
+
+SPIKE = 4.0  # standard deviations, past which a column's extremes set its scale
+FEW, MANY = 8, 100  # between these numbers of columns, correlated ones are whitened
+PIVOT, TOP = 0.25, 1.0  # the quantiles of the rewards that set the warp's bend and its unit
+LEAST_DOUBT = 1e-3  # no direction is magnified more than if it had this variance
+FAR = 1e3  # no scaled value is further out, so that float32 networks stay finite
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """The map (rows − `centre`) @ `matrix`. `inverse` undoes the matrix wherever the rows vary.
+
+    A diagonal matrix is held as its diagonal.
+    """
+
+    centre: Array
+    matrix: Array
+    inverse: Array
+
+    def __call__(self, rows: Array) -> Array:
+        return np.clip(self.linear(rows - self.centre), -FAR, FAR)
+
+    def linear(self, rows: Array) -> Array:
+        """`rows` @ `matrix`."""
+        return rows @ self.matrix if self.matrix.ndim > 1 else rows * self.matrix
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class Scales:
+    """The maps under which the models were last fitted."""
+
+    params: Affine
+    contexts: Affine
+    warp: Warp
+
+    @staticmethod
+    def of(rollouts: Rollouts, inputs: Array, first_spread: Array) -> Scales:
+        """Scales for `rollouts`, whose contexts are `inputs`."""
+        # The parameters keep the proportions of the first σ, which the user chose as comparable.
+        centre = rollouts.params.mean(axis=0)
+        size = math.sqrt(np.mean(((rollouts.params - centre) / first_spread) ** 2))
+        spread = first_spread * (size if size > 1e-9 else 1.0)
+        params = Affine(centre, 1 / spread, spread)
+        return Scales(params, _context_scale(inputs), _warp(rollouts.rewards))
+
+    def evidence(self, rollouts: Rollouts, inputs: Array, fresh: int) -> Evidence:
+        """`rollouts` as the models take them."""
+        x, rewards, warp = self.params(rollouts.params), rollouts.rewards, self.warp
+        outcomes = _standard_outcomes(rollouts.outcomes)
+        return Evidence(x, self.contexts(inputs), warp(rewards), rewards, outcomes, warp, fresh)
+
+
+def _context_scale(rows: Array) -> Affine:
+    n, size = rows.shape
+    centre = rows.mean(axis=0)
+    centred = rows - centre
+    spread = np.maximum(centred.std(axis=0), np.abs(centred).max(axis=0) / SPIKE)
+    spread[spread <= 1e-12 * np.abs(centre)] = 0  # rounding, not variation
+    weights = np.divide(1, spread, out=np.zeros(size), where=spread > 0)
+    if not FEW < size <= MANY:
+        return Affine(centre, weights, spread)
+    # The symmetric root keeps each column nearest to itself. Few rollouts leave it near 1.
+    power, axes = np.linalg.eigh((centred * weights).T @ (centred * weights) / n)
+    doubt = min(1.0, (size / n) ** 2 + LEAST_DOUBT)
+    root = np.sqrt((1 - doubt) * np.maximum(power, 0) + doubt)
+    return Affine(
+        centre, weights[:, None] * (axes / root) @ axes.T, (axes * root) @ axes.T * spread
+    )
+
+
+def _warp(rewards: Array) -> Warp:
+    tamed = tame(rewards, np.empty(0))
+    low, pivot, top = np.quantile(tamed / 2, [0, PIVOT, TOP])
+    unit = max(top - pivot, 1e-2 * (pivot - np.quantile(tamed / 2, 0.25))) or top - low or 1.0
+    warp = Warp(2 * float(low), 2 * float(pivot), max(2 * min(float(unit), 8e307), 1e-300))
+    scores = warp(rewards)
+    return replace(warp, mean=float(scores.mean()), spread=float(scores.std()) or 1.0)
+
+
+def _standard_outcomes(outcomes: Array) -> Array:
+    """Each column over its spread between quantiles, with wild readings pulled in."""
+    scaled = outcomes.copy()
+    for column in scaled.T:
+        if len(known := column[np.isfinite(column)]):
+            low, middle, high = np.quantile(known, [0.1, 0.5, 0.9])
+            column[:] = (column - middle) / ((high - low) / 2.5 or np.ptp(known) or 1.0)
+    return np.clip(scaled, -2 * SPIKE, 2 * SPIKE)

@@ -1,0 +1,176 @@
+"""Move the policy's mean up the reward model, within a bound on the KL divergence.
+
+The network is rewritten to take scaled contexts u and to give z, the parameters in standard
+deviations of the exploration. The KL divergence of a change in the mean is then ½‖Δz‖².
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmore._checks import Array
+from cmore.models.surrogates.base import recent_rows
+from cmore.models.surrogates.bowl import Bowl
+from cmore.network import Layers, Training, forward, random_layers, with_inputs, with_outputs
+from cmore.optimizers.surrogate.committee import Committee
+from cmore.optimizers.surrogate.scales import Scales
+
+WIDTH = 64  # of the policy's two hidden layers
+STEPS, ROWS = 15, 128  # of Adam, and the most contexts in each
+HIDDEN_RATE, OUTPUT_RATE, LINEAR_RATE = 0.01, 0.01, 0.03
+SMOOTHING = 0.4  # the share of the exploration noise over which the model is averaged
+BLUR = 0.5  # contexts are jittered by this times a kernel density's bandwidth, to fill their gaps
+MEASURED_ON = 500  # recent contexts
+PURE = 0.9  # the quadratic model's share, past which the step goes straight for its peak
+LEAPS = 24  # other parameters that are tried in each of `LEAP_ROWS` contexts
+LEAP_ROWS = 48
+LEAP_GAIN = 1.0  # held-out errors by which such parameters must beat the policy's
+LEAP_PULL = 2.0  # standard deviations
+
+
+@dataclass(frozen=True)
+class Terrain:
+    """The committee's score as a function of z, for a policy with this `factor` and `bounds`."""
+
+    committee: Committee
+    scales: Scales
+    factor: Array
+    bounds: Array | None
+
+    def network(self, layers: Layers, rng: np.random.Generator) -> Layers:
+        """A policy's `layers`, from u to z. A linear one gains hidden units that do nothing yet."""
+        contexts, whiten = self.scales.contexts, np.linalg.inv(self.factor).T
+        layers = with_inputs(layers, contexts.inverse, contexts.centre)
+        if not layers[0].any() or not layers[-3].any():
+            constant = forward(layers, np.zeros((1, len(layers[0]))))[0]
+            blank = random_layers([len(layers[0]), WIDTH, WIDTH, len(whiten)], 0, rng)
+            layers = *(array.astype(float) for array in blank[:-2]), constant, layers[-1]
+        return with_outputs(layers, whiten, -self.scales.params.centre @ whiten)
+
+    def layers(self, network: Layers) -> Layers:
+        """The inverse of `network`."""
+        contexts = self.scales.contexts
+        layers = with_inputs(network, contexts.matrix, -contexts.linear(contexts.centre))
+        return with_outputs(layers, self.factor.T, self.scales.params.centre)
+
+    def params(self, z: Array) -> Array:
+        """The parameters that z stands for, unclipped."""
+        return self.scales.params.centre + z @ self.factor.T
+
+    def z(self, params: Array) -> Array:
+        """The inverse of `params`."""
+        return np.linalg.solve(self.factor, (params - self.scales.params.centre).T).T
+
+    def clipped(self, params: Array) -> Array:
+        return params if self.bounds is None else np.clip(params, *self.bounds.T)
+
+    def scores(self, z: Array, u: Array) -> Array:
+        return self.committee.predict(self.scales.params(self.clipped(self.params(z))), u)[0]
+
+    def slopes(self, z: Array, u: Array, noise: Array) -> Array:
+        """The gradient in z of the score at z + `noise`, where the bounds let it act."""
+        params = self.params(z)
+        inside = self.clipped(params)
+        x = self.scales.params(self.clipped(inside + noise @ self.factor.T))
+        slopes = self.scales.params.linear(self.committee.predict(x, u)[1])
+        # Past a bound the push outwards fades, and turns round half a deviation further out.
+        beyond = (params - inside) / np.linalg.norm(self.factor, axis=1)
+        slopes -= np.where(slopes * beyond > 0, np.abs(slopes), 0) * np.clip(2 * beyond, -2, 2)
+        return slopes @ self.factor
+
+
+def improved(
+    terrain: Terrain,
+    old: Layers,
+    u: Array,
+    tried: Array,
+    error: float,
+    eta: float,
+    bound: float,
+    rng: np.random.Generator,
+) -> tuple[Layers, float]:
+    """The network that raises the score less `eta` times the KL, and that KL, at most `bound`."""
+    recent = u[-MEASURED_ON:]
+    before = forward(old, recent)[0]
+    goal = _peak(terrain, old, recent)
+    if goal is None:
+        leaps = _leaps(terrain, old, u, tried, error, rng)
+        goal = _uphill(terrain, old, u, leaps, eta, float(before.std(axis=0).max()), rng)
+    share = 1.0
+    while share > 1e-9:
+        new = tuple(a + share * (b - a) for a, b in zip(old, goal, strict=True))
+        kl = 0.5 * float(np.mean(np.sum((forward(new, recent)[0] - before) ** 2, axis=1)))
+        if kl <= bound:
+            return new, kl
+        share *= min(0.9, np.sqrt(bound / kl))
+    return old, 0.0
+
+
+def _leaps(terrain, old, u, tried, error, rng):
+    if not LEAPS:
+        return u[:0], tried[:0]
+    rows = u[rng.permutation(len(u))[:LEAP_ROWS]]
+    z = forward(old, rows)[0]
+    others = terrain.z(tried[rng.integers(len(tried), size=len(rows) * LEAPS)]).reshape(
+        len(rows), LEAPS, -1
+    )
+    scores = terrain.scores(others.reshape(-1, z.shape[1]), rows.repeat(LEAPS, axis=0)).reshape(
+        len(rows), -1
+    )
+    best = others[np.arange(len(rows)), scores.argmax(axis=1)]
+    for _ in range(3):
+        slopes = terrain.slopes(best, rows, 0 * best)
+        best = best + 0.4 * slopes / (np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-12)
+    far, middle, near = (terrain.scores(each, rows) for each in (best, (best + z) / 2, z))
+    leap = (far > near + LEAP_GAIN * error) & (middle < (far + near) / 2)
+    return rows[leap], best[leap]
+
+
+def _uphill(
+    terrain: Terrain,
+    old: Layers,
+    u: Array,
+    leaps,
+    eta: float,
+    span: float,
+    rng: np.random.Generator,
+) -> Layers:
+    size, blur = min(ROWS, 8 + len(u) // 4), BLUR * len(u) ** (-1 / (4 + min(u.shape[1], 2)))
+
+    def gradient(layers: Layers) -> Layers:
+        rows = u[recent_rows(len(u), size, rng)] + blur * rng.standard_normal((size, u.shape[1]))
+        z, backward = forward(layers, np.vstack([rows, leaps[0]]))
+        slopes = terrain.slopes(z[:size], rows, SMOOTHING * rng.standard_normal(z[:size].shape))
+        far = z[size:] - leaps[1]
+        far *= (
+            LEAP_PULL
+            / np.maximum(1, np.linalg.norm(far, axis=1, keepdims=True))
+            / min(LEAP_ROWS, len(u))
+        )
+        near = (z[:size] - forward(old, rows)[0] - slopes / eta) / size
+        return backward(np.vstack([near, far * LEAP_PULL]), to_x=False)[0]
+
+    # A change in a hidden layer moves the output in proportion to the output's `span`, and a change
+    # in a first layer in proportion to the root of its inputs' number.
+    hidden, wide = HIDDEN_RATE / max(1.0, span), max(1.0, u.shape[1] / 8) ** -0.5
+    rates = [hidden * wide, hidden, hidden, hidden, OUTPUT_RATE, LINEAR_RATE, LINEAR_RATE * wide]
+    return Training.start(old).descended(gradient, STEPS, rates).weights
+
+
+def _peak(terrain: Terrain, old: Layers, u: Array) -> Layers | None:
+    """The linear policy at the peak of a quadratic that leads alone, if that is within the bounds."""
+    bowl = terrain.committee.leader
+    if not isinstance(bowl, Bowl) or terrain.committee.shares.max() < PURE:
+        return None
+    to_x = terrain.scales.params.linear(terrain.factor.T)
+    curvature, linear, constant = bowl.slopes(len(to_x))
+    values = np.linalg.eigvalsh(curvature)
+    if values[0] <= 1e-9 * values[-1]:
+        return None
+    peak = np.linalg.solve((to_x @ curvature).T, np.vstack([constant, linear]).T).T
+    params = terrain.params(peak[0] + u @ peak[1:])
+    if (params != terrain.clipped(params)).any():
+        return None
+    return *old[:-3], np.zeros_like(old[-3]), peak[:1], peak[1:]

@@ -1,0 +1,1 @@
+"""Frames to a few numbers, learned with no labels. docs/method.md describes the stages."""
