@@ -1,6 +1,7 @@
 """Read a table or a picture at each stated limit under a cap on memory, and one just past it.
 
-Each case runs in a process of its own. Linux only, as the cap is `RLIMIT_AS`.
+Each case runs in a process of its own. Linux only, as the cap is `RLIMIT_AS`. Arguments name the
+cases to run; by default all.
 """
 
 import io
@@ -8,6 +9,7 @@ import multiprocessing
 import os
 import resource
 import struct
+import sys
 import tempfile
 import time
 import zipfile
@@ -22,6 +24,7 @@ import tifffile
 from PIL import Image
 
 from cmore import Problem, pictures
+from cmore.cli.create import init
 from cmore.readers import logs, sheets, sources, tables
 from cmore.readers.images import to_context
 
@@ -32,8 +35,12 @@ def picture(path):
     assert to_context(path, (480, 640, 3)).shape == (480, 640, 3)
 
 
-def table(path, size, rewards=True):
-    assert sum(1 for _ in logs.read_log(path, Problem.plain(1, size), rewards=rewards))
+def table(path, size):
+    assert sum(1 for _ in logs.read_log(path, Problem.plain(1, size), rewards=True))
+
+
+def imitated(path):
+    init(path.with_name("s.db"), params=1, context_shape="500x500", sigma="1", demos=path)
 
 
 def header(size):
@@ -90,24 +97,41 @@ def columns(path, extra):
 
 
 def demonstrations(path, extra):
-    Image.new("L", (10, 10)).save(path.with_name("a.png"))
-    path.write_text("p0,image\n" + "1,a.png\n" * (logs.MAX_DEMO_VALUES // 250_000 + extra))
-    return table, (500, 500), False
+    rng, rows = np.random.default_rng(0), range(logs.MAX_DEMO_VALUES // 250_000 + extra)
+    for i in rows:
+        np.save(path.with_name(f"{i}.npy"), rng.random((20, 20)))
+    path.write_text("p0,image\n" + "".join(f"{i},{i}.npy\n" for i in rows))
+    return (imitated,)
 
 
-def workbook(path, extra):
-    book, empty = openpyxl.Workbook(), io.BytesIO()
-    book.active.append(header(8).strip().split(","))
-    book.save(empty)
+def bytes_of_workbook(path, extra):
     row = b"<row>" + b"<c><v>0.12345678901234567</v></c>" * 10 + b"</row>"
+    return workbook(path, 8, lambda room: (row * (room // len(row))).ljust(room + extra))
+
+
+def cells_of_workbook(path, extra):
+    def row(i):  # with a remark in column 100, and empty cells before it
+        return b'<row><c><v>1</v></c><c><v>1</v></c><c r="CV%d"><v>1</v></c></row>' % (i + 2)
+
+    rows = b"".join(map(row, range(sheets.MAX_CELLS // 100 - 1 + extra)))
+    return workbook(path, 0, lambda room: rows, ["note"] * 98)
+
+
+def rows_of_workbook(path, extra):
+    row = b"<row><c><v>1</v></c><c><v>1</v></c></row>"
+    return workbook(path, 0, lambda room: row * (tables.MAX_ROWS - 1 + extra))
+
+
+def workbook(path, size, rows, others=()):
+    book, empty = openpyxl.Workbook(), io.BytesIO()
+    book.active.append([*header(size).strip().split(","), *others])
+    book.save(empty)
     with zipfile.ZipFile(empty) as old, zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as new:
-        room = sheets.MAX_XML + extra - sum(part.file_size for part in old.infolist())
+        room = sheets.MAX_XML - sum(part.file_size for part in old.infolist())
         end = b"</sheetData>"
         for name in old.namelist():
-            new.writestr(
-                name, old.read(name).replace(end, (row * (room // len(row))).ljust(room) + end)
-            )
-    return table, 8
+            new.writestr(name, old.read(name).replace(end, rows(room) + end))
+    return table, size
 
 
 def measure(path, read, *arguments):
@@ -123,8 +147,9 @@ def measure(path, read, *arguments):
 
 if __name__ == "__main__":
     cases = [pixels, side, bytes_of_depth_with_holes, bytes_of_deep_colour]
-    cases += [bytes_of_table, lines, columns, demonstrations, workbook]
-    for case in cases:
+    cases += [bytes_of_table, lines, columns, demonstrations]
+    cases += [bytes_of_workbook, cells_of_workbook, rows_of_workbook]
+    for case in [case for case in cases if case.__name__ in sys.argv or len(sys.argv) == 1]:
         for extra, expected in enumerate(("read", "refused")):
             with tempfile.TemporaryDirectory() as folder:
                 path = Path(folder, "input")

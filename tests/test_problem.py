@@ -65,6 +65,14 @@ def test_contexts_are_taken_by_label(glue):
     plain = Problem.plain(1, 2, None, ["load", "temp"])
     assert plain.context(pd.Series({"temp": 2, "load": 1})).tolist() == [1, 2]
     assert plain.context(pd.Series([1, 2])).tolist() == [1, 2]
+    assert Problem.plain(1, 2).context(pd.Series({"c1": 2, "c0": 1})).tolist() == [1, 2]
+    assert Problem.plain(1, 2).context(pd.Series({"y": 2, "x": 1})).tolist() == [2, 1]
+    assert Problem.plain(2, 0, ["kp", "kd"]).params(pd.Series({"kd": 2, "kp": 1})).tolist() == [
+        1,
+        2,
+    ]
+    with pytest.raises(ValueError, match="got 'y'"):
+        plain.context(pd.Series({"y": 2, "x": 1}))
     with pytest.raises(ValueError, match="expected one of 'pla', 'abs', got 'petg'"):
         glue.context({"temperature": 1, "material": "petg"})
     with pytest.raises(ValueError, match="got 'temp'"):

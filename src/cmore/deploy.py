@@ -2,6 +2,7 @@
 
 import inspect
 import io
+import textwrap
 import zipfile
 from pathlib import Path
 from types import ModuleType
@@ -23,8 +24,12 @@ _MODULE = '''"""A policy written by cmore. It needs NumPy alone.
 
 {arrays}
 
+def _learned():
 {act}
+    return act
 
+
+act = _learned()
 inf = math.inf
 PARAMETERS = [{parameters}
 ]
@@ -44,10 +49,7 @@ _PLAIN = '''
 def predict(context=()):
     """The best known parameters, as an array in the order of PARAMETERS."""
     names = [sensor.name for sensor in SENSORS]
-    if isinstance(context, Mapping) or (names and labelled(context)):
-        names = names or [f"c{i}" for i in range(math.prod(SHAPE))]
-        context = all_of("context", by_name("context", context, names), names)
-    return act(_array(context))
+    return act(_array(in_order("context", context, names, "c", math.prod(SHAPE))))
 '''
 
 _NAMED = '''
@@ -94,7 +96,7 @@ def source(policy: Policy, problem: Problem, stem: str = "policy") -> str:
         usage=_usage(problem).replace("\\", "\\\\").replace('"', '\\"'),
         variables=_body(variables),
         arrays=_body(_arrays),
-        act=policy._source(),
+        act=textwrap.indent(policy._source(), "    "),  # so that its names meet no others
         parameters="".join(f"\n    {parameter!r}," for parameter in problem.parameters),
         sensors="".join(f"\n    {sensor!r}," for sensor in problem.sensors),
         frame=problem.frame,

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
-from PIL import Image, UnidentifiedImageError
+from PIL import Image, ImageFile, UnidentifiedImageError
 
 from cmore._arrays import is_picture, one_context
 from cmore._checks import Array
@@ -128,8 +128,8 @@ def _deep_png(file: IO[bytes], image: Image.Image, layout: str) -> Array:
     _check_size(image.height, image.width, 2 * layout.index(";"))
 
     def unpacked(as_layout: str) -> Array:
-        again = Image.open(file, formats=("PNG",))
-        tile: Any = again.tile[0]
+        again: Any = Image.open(file, formats=("PNG",))
+        tile = again.tile[0]  # a named tuple since Pillow 11
         again.tile = [getattr(tile, "_make", tuple)([*tile[:3], as_layout])]
         return np.asarray(again)
 
@@ -141,7 +141,7 @@ def _deep_png(file: IO[bytes], image: Image.Image, layout: str) -> Array:
     return _upright(pixels, _orientation(image))
 
 
-def _deep_ppm(file: IO[bytes], image: Image.Image) -> Array:
+def _deep_ppm(file: IO[bytes], image: ImageFile.ImageFile) -> Array:
     """Pillow would stretch the values to a full range, of only 8 bits for colour."""
     shape = (image.height, image.width, len(image.getbands()))
     _check_size(shape[0], shape[1], 2 * shape[2])

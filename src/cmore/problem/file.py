@@ -63,7 +63,8 @@ def parse(tables: Mapping[str, Any]) -> dict[str, Any]:
             "params: expected at least one parameter to tune, such as "
             "speed = { low = 0, high = 1 }, got none"
         )
-    sensors, frame, shape = [], None, ()
+    sensors, frame = [], None
+    shape: Shape = ()
     for name, entry in context.items():
         key = f"context.{name}"
         if len(_table(key, entry, ("choices", "shape"))) > 1:
@@ -136,7 +137,7 @@ def _parameter(name: str, entry: Any) -> Parameter:
             raise _mistake(f"{key}.{field}", "a finite number", value)
         elif fields.get("log") is True and value <= 0:
             raise _mistake(f"{key}.{field}", "a number above 0, as the scale is log", value)
-        elif fields.get("integer") is True and field != "sigma" and value % 1 > 0:
+        elif fields.get("integer") is True and field != "sigma" and float(value) % 1 > 0:
             raise _mistake(f"{key}.{field}", "a whole number, as integer is true", value)
         else:
             fields[field] = float(value)

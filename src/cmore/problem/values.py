@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from cmore._arrays import eight_bit_scale, one_context
 from cmore._checks import Array, moderate, shaped
 from cmore.problem.names import numbered
-from cmore.problem.variables import Parameter, all_of, by_name, labelled, reading, split_context
+from cmore.problem.variables import Parameter, all_of, by_name, in_order, reading, split_context
 
 if TYPE_CHECKING:
     from cmore.problem.problem import Problem
@@ -25,9 +25,9 @@ Reader = Callable[..., Array]  # as `readers.images.to_context`
 def context(problem: Problem, given: Any, read: Reader | None) -> Array:
     """See `Problem.context`."""
     if problem.is_plain:
-        if isinstance(given, Mapping) or (problem.sensors and labelled(given)):
-            names = problem.context_names or numbered("c", math.prod(problem.array_shape))
-            given = all_of("context", by_name("context", given, names), names)
+        given = in_order(
+            "context", given, problem.context_names, "c", math.prod(problem.array_shape)
+        )
         return _array(problem, given, read)
     frame, readings = split_context(given, problem.frame, problem.sensors)
     if problem.frame is None:
@@ -39,8 +39,9 @@ def context(problem: Problem, given: Any, read: Reader | None) -> Array:
 def params(problem: Problem, given: Any, base: ArrayLike | None) -> Array:
     """See `Problem.params`."""
     names = problem.names
-    unnamed = names == numbered("p", len(names)) and not isinstance(given, Mapping)
-    if problem.is_plain and (unnamed or labelled(given) is None):
+    if problem.is_plain and not isinstance(given, Mapping):
+        own = () if names == numbered("p", len(names)) else names
+        given = in_order("params", given, own, "p", len(names))
         return moderate("params", shaped("params", given, (len(names),)))
     known: dict[str, Any] = {p.name: p.value for p in problem.parameters if p.value is not None}
     if base is not None:
@@ -60,6 +61,8 @@ def params(problem: Problem, given: Any, base: ArrayLike | None) -> Array:
 
 def unusable(parameter: Parameter, value: float) -> str | None:
     """Why a value cannot have been run, if so. One outside the range can."""
+    if parameter.value is not None:  # the optimiser never sees it
+        return None
     if parameter.log and value <= 0:
         return f"expected a number above 0, as the scale is log, got {value:g}"
     if parameter.integer and value != round(value):

@@ -175,6 +175,21 @@ def all_of(what: str, found: dict[str, Any], names: Sequence[str]) -> list[float
     return values
 
 
+def in_order(what: str, given: Any, names: Sequence[str], prefix: str, size: int) -> Any:
+    """For a plain problem: values by label where the labels can be its own, and else as given.
+
+    With no `names`, its own are the numbered ones, such as c0 and c1.
+    """
+    pairs = labelled(given)
+    if pairs is None:
+        return given
+    own = names or [f"{prefix}{i}" for i in range(size)]
+    shared = set(map(header_key, own)) & {header_key(label) for label, _ in pairs}
+    if shared or isinstance(given, Mapping) or (names and not isinstance(given, tuple)):
+        return all_of(what, by_name(what, given, own), own)
+    return given
+
+
 def split_context(given: Any, frame: str | None, sensors: Sequence[Sensor]) -> tuple[Any, Any]:
     """A context's frame as it was given, and its sensors' readings as they are stored."""
     if frame is not None and not sensors and labelled(given) is None:

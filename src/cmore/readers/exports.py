@@ -18,7 +18,7 @@ from cmore._checks import Array
 from cmore._storage import PathLike, atomic_write, write_file
 from cmore.problem import Problem
 from cmore.problem.names import numbered
-from cmore.readers.sheets import MAX_XML, SHEET_COLUMNS, SHEET_ROWS, unpacked_size
+from cmore.readers.sheets import SHEET_COLUMNS, SHEET_ROWS, excess
 from cmore.readers.sources import MAX_BYTES
 from cmore.readers.tables import MAX_ROWS, Exact
 
@@ -84,7 +84,7 @@ def write_trials(
 
 def _is_too_large(path: Path) -> bool:
     if path.suffix.lower() == ".xlsx":
-        return unpacked_size(path) > MAX_XML
+        return excess(path) is not None
     with path.open("rb") as file:
         return path.stat().st_size > MAX_BYTES or sum(1 for _ in file) > MAX_ROWS
 

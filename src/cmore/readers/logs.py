@@ -14,7 +14,7 @@ from cmore.readers.columns import Finder
 from cmore.readers.rows import Log
 from cmore.readers.sources import read_table
 
-MAX_DEMO_VALUES = 25_000_000  # rows times context values: demonstrations are fitted all at once
+MAX_DEMO_VALUES = 20_000_000  # rows times context values: demonstrations are fitted all at once
 
 
 def read_log(

@@ -129,7 +129,7 @@ class Log:
         (line, cells), table = row, self._table
         values = numbers(table, row, self._numeric, self._decimal)
         if not np.abs(values).max() <= MAX_MAGNITUDE:
-            for i in np.flatnonzero(~(np.abs(values) <= MAX_MAGNITUDE)):
+            for i in np.flatnonzero(~(np.abs(values) <= MAX_MAGNITUDE)).tolist():
                 at = self._numeric[i]
                 missing = math.isnan(values[i]) and i >= len(self._needed)
                 unmeasured = math.isinf(values[i]) and at in self._found.outcomes

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -19,6 +20,7 @@ MAX_XML = 50_000_000  # bytes in a workbook's sheets and strings, once unpacked
 MAX_CELLS = 5_000_000  # also the empty ones to the left of a row's last
 SHEET_ROWS, SHEET_COLUMNS = 1_048_576, 16_384  # the most that spreadsheets have
 _FORMULA = "f"
+_COLUMN = re.compile(rb'<c r="([A-Z]{1,3})')
 
 
 def from_frame(frame: Any) -> Table:
@@ -45,10 +47,20 @@ def candidates(data: bytes, path: Path) -> Iterator[Table]:
             yield Table(source, path.parent, header, partial(islice, rows, i + 1, None))
 
 
-def unpacked_size(workbook: Path | io.BytesIO) -> int:
-    """The bytes that reading a workbook may have to parse."""
+def excess(workbook: Path | io.BytesIO) -> str | None:
+    """The limit that a workbook is over, if any, from a quick look at its XML."""
+    from openpyxl.utils import column_index_from_string
+
     with zipfile.ZipFile(workbook) as archive:
-        return sum(part.file_size for part in archive.infolist() if "/media/" not in part.filename)
+        parts = [part for part in archive.infolist() if "/media/" not in part.filename]
+        if sum(part.file_size for part in parts) > MAX_XML:
+            return f"{MAX_XML:,} bytes once unpacked"
+        rows = b"".join(archive.read(p) for p in parts if "sheet" in p.filename).split(b"</row>")
+    if len(rows) - 1 > MAX_ROWS:
+        return f"{MAX_ROWS:,} rows"
+    lasts = (_COLUMN.match(row, max(row.rfind(b"<c "), 0)) for row in rows)
+    cells = sum(column_index_from_string(last[1].decode()) for last in lasts if last)
+    return f"{MAX_CELLS:,} cells" if cells > MAX_CELLS else None
 
 
 def _read(data: bytes, path: Path) -> dict[str, list[Row]]:
@@ -58,8 +70,8 @@ def _read(data: bytes, path: Path) -> dict[str, list[Row]]:
         return openpyxl.load_workbook(io.BytesIO(data), read_only=True, **options)
 
     try:
-        if unpacked_size(io.BytesIO(data)) > MAX_XML:
-            raise OverflowError(f"{MAX_XML:,} bytes once unpacked")
+        if limit := excess(io.BytesIO(data)):
+            raise OverflowError(limit)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of styles and extensions, which are not needed
             return _sheets(book(), partial(book, data_only=True))
@@ -78,7 +90,8 @@ def _sheets(book: Any, computed: Any) -> dict[str, list[Row]]:
     """Each sheet's rows that are not empty. A formula that was never computed stays as text."""
     sheets, total = {}, 0
     for sheet in book.worksheets:
-        rows, results = [], None
+        rows: list[Row] = []
+        results = None
         for line, cells in enumerate(_cells(sheet), 1):
             if (
                 (total := total + len(cells)) > MAX_CELLS
