@@ -219,3 +219,24 @@ def test_bounds_and_whole_numbers_are_not_taken_for_a_log(as_run):
             opt.tell(c, p, -np.sum((p - targets) ** 2, axis=1))
     assert not any(record.unused for record in opt.history)
     np.testing.assert_allclose(opt.predict([0.5, 0])[1:], [0.5, 0.2], atol=0.05)
+
+
+def test_a_poor_model_of_a_log_is_not_followed_far_from_it():
+    rng = np.random.default_rng(102)
+    hidden, looks, effects = rng.uniform(-1, 1, (400, 3)), *rng.normal(size=(2, 3, 144))
+    frames = (hidden @ looks + 0.1 * rng.normal(size=(400, 144))).reshape(400, 12, 12)
+    right = 1 + hidden @ effects[:, :12] / 2
+    params = right / 2 + 0.5 * rng.normal(size=right.shape)
+    opt = cmore.CMORE(np.zeros(12), 1, (12, 12), seed=0)
+    opt.tell(frames, params, -np.sum((params - right) ** 2, axis=1))
+    assert np.sum((opt.predict(frames) - right) ** 2) < np.sum(right**2)
+
+
+def test_the_late_results_of_many_workers_are_not_taken_for_a_log():
+    rng, opt, running = np.random.default_rng(0), new(cmore.CMORE, batch_size=10), []
+    for c in rng.uniform(-1, 1, (240, 2)):
+        running.append((c, opt.ask(c)))
+        if len(running) > 16:
+            c, params = running.pop(0)
+            opt.tell(c, params, -np.sum((params - 60) ** 2))
+    np.testing.assert_allclose(opt.predict([0, 0]), 60, atol=0.1)  # only by widening on the way

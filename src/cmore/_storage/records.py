@@ -27,7 +27,7 @@ RECORDS = {
         "entropy_bound window memory l2 nuclear components glitches glitched unused unexplored",
     ),
     "Screen": ("optimizers.screen.Screen", "recent learned waiting reported"),
-    "Lookout": ("optimizers.logs.Lookout", "recent own spreads source"),
+    "Lookout": ("optimizers.logs.lookout.Lookout", "recent own spreads source"),
     # CMORE and MORE
     "Search": ("optimizers.local.cmore.Search", "method stopped"),
     "Options": (

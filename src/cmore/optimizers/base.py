@@ -31,7 +31,7 @@ from cmore.optimizers.screen import MAX_SENSORS, Screen
 from cmore.policy import Policy
 
 if TYPE_CHECKING:
-    from cmore.optimizers.logs import Lookout
+    from cmore.optimizers.logs.lookout import Lookout
 
 __all__ = [
     "Optimizer",

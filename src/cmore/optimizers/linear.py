@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
@@ -14,19 +13,10 @@ from cmore._checks import Array, moderate
 from cmore.contexts import Features
 from cmore.optimizers.base import Optimizer, State, Step
 from cmore.optimizers.bounds import unclip
-from cmore.optimizers.limits import whitened
-from cmore.optimizers.logs import Finding, Lookout
+from cmore.optimizers.logs import caution
+from cmore.optimizers.logs.lookout import Finding, Lookout
 from cmore.optimizers.rollouts import Rollouts
-from cmore.policy import (
-    LinearGaussianPolicy,
-    expected_kl,
-    feature_rows,
-    initial_policy,
-    means,
-    spreads,
-)
-
-MARGIN = 2.0  # standard deviations past a typical draw, within which a log is fit to imitate
+from cmore.policy import LinearGaussianPolicy, expected_kl, feature_rows, initial_policy, spreads
 
 
 class LinearOptimizer(Optimizer[State]):
@@ -81,7 +71,7 @@ class LinearOptimizer(Optimizer[State]):
         batch = Rollouts(batch.contexts, params, batch.rewards)
         step = self._step_from_log(batch, found, rng) if found else super()._step(batch)
         if found and found.blind.any() and lookout.source != "blind":
-            step = replace(step, messages=[_blind_message(found.blind)])
+            step = replace(step, messages=[caution.message(found.blind)])
         if "kl" in step.notes:
             return step
         kl = expected_kl(step.policy, old, batch.contexts)
@@ -91,54 +81,27 @@ class LinearOptimizer(Optimizer[State]):
         self, batch: Rollouts, found: Finding, rng: np.random.Generator
     ) -> Step[State]:
         """A step that moves only the parameters that the log explored, and widens nothing."""
-        old, blind, told = self._policy, found.blind, len(batch)
-        if 0 < blind.sum() < len(blind):
-            batch = replace(batch, params=_redrawn(old, batch, blind, rng))
-        if self._imitates:
-            near = np.linalg.norm(whitened(old, batch), axis=1) < math.sqrt(old.n_params) + MARGIN
-            batch = batch[near & (near.mean() >= 0.5) & found.better]
-        notes = {"unexplored": tuple(np.flatnonzero(blind).tolist())}
-        if blind.all() or found.beside or not len(batch):
-            batch, step = batch[:0], Step(old, self._state)
-        else:
-            step = super()._step(batch)
-        free = not (blind.any() or self._imitates)
-        factor = _no_wider(step.policy.factor, old.factor) if free else old.factor
-        factor = factor * np.minimum(1, found.widest / np.linalg.norm(factor, axis=1))[:, None]
-        offset = np.where(blind, old.offset, step.policy.offset)
-        gain = np.where(blind[:, None], old.gain, step.policy.gain)
-        new = replace(old, offset=offset, gain=gain, factor=factor)
-        kept = {k: v for k, v in step.notes.items() if k not in ("kl", "kl_bound", "entropy_bound")}
-        return Step(new, step.state, kept | notes | {"unused": told - len(batch)})
+        old, usable = self._policy, caution.usable(self._policy, batch, found, self._imitates, rng)
+        step = Step(old, self._state)
+        if len(usable):
+            step = self._update_from_log(old, self._state, usable, found)
+        wanted = replace(step.policy, factor=old.factor) if self._imitates else step.policy
+        new, state = caution.restrained(wanted, old, found), step.state
+        if not np.array_equal(new.factor, step.policy.factor):
+            state = self._reshaped(state, np.linalg.solve(step.policy.factor, new.factor))
+        notes = {
+            k: v for k, v in step.notes.items() if k not in ("kl", "kl_bound", "entropy_bound")
+        }
+        notes["unused"] = len(batch) - len(usable)
+        notes["unexplored"] = tuple(np.flatnonzero(found.blind).tolist())
+        return Step(new, state, notes)
 
+    def _update_from_log(
+        self, policy: LinearGaussianPolicy, state: State, batch: Rollouts, found: Finding
+    ) -> Step[State]:
+        """`_update`, unless the optimiser has a model that could lead it far from the log."""
+        return self._update(policy, state, batch)
 
-def _redrawn(
-    policy: LinearGaussianPolicy, batch: Rollouts, blind: Array, rng: np.random.Generator
-) -> Array:
-    """The parameters, with the `blind` ones drawn anew given the rest, so that they seem idle."""
-    params = (
-        means(policy, batch.contexts) + rng.standard_normal(batch.params.shape) @ policy.factor.T
-    )
-    response = policy.factor @ np.linalg.pinv(policy.factor[~blind])
-    return params + (batch.params - params)[:, ~blind] @ response.T
-
-
-def _no_wider(new: Array, old: Array) -> Array:
-    """The factor `new`, cut back to `old` along every direction in which it is wider."""
-    if new is old:
-        return new
-    left, values, right = np.linalg.svd(np.linalg.solve(old, new))
-    return new if values[0] <= 1 else old @ (left * np.minimum(values, 1)) @ right
-
-
-def _blind_message(blind: Array) -> str:
-    which = (
-        "the parameters"
-        if blind.all()
-        else f"parameters {np.flatnonzero(blind).tolist()} (counting from 0)"
-    )
-    return (
-        f"these rollouts vary {which} too little, apart from following the context, to show what "
-        "is better near the current policy, so those stay as they are. To start from the "
-        "controller that made such a log, use `cmore init --demos`, or `cmore.imitate`"
-    )
+    def _reshaped(self, state: State, change: Array) -> State:
+        """`state`, for a policy whose factor has been multiplied by `change` from outside."""
+        return state

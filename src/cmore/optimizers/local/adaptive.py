@@ -15,6 +15,8 @@ from cmore.optimizers.local.options import Options
 from cmore.optimizers.local.pacing import next_pace, paced_step
 from cmore.optimizers.local.scaling import ContextScaler
 from cmore.optimizers.local.trust_region import Move, TrustRegion, moved, scheduled_change
+from cmore.optimizers.logs.caution import supported
+from cmore.optimizers.logs.lookout import Finding
 from cmore.optimizers.outliers import tame
 from cmore.optimizers.rollouts import Rollouts, mean_and_std
 from cmore.policy import LinearGaussianPolicy, spreads
@@ -23,6 +25,7 @@ RECENT = 30  # rollouts, at least, that set the rewards' scale
 SMALL = 1200  # coefficients of A, D and r1, up to which a window can help to determine them
 MIN_WINDOW, MAX_WINDOW = 150, 750  # rollouts in such a window, which aims at two per coefficient
 LARGE_WINDOW = 250  # for a given estimator on a model that no window can determine
+RETREATS = (0.5, 0.5, 0.0)  # factors by which a step that leads too far from a log is shortened
 DETAIL_ROLLOUTS = 5  # per parameter: the scale on which images come into focus
 
 
@@ -68,7 +71,9 @@ class Adaptive:
             spreads(policy),
         )
 
-    def update(self, policy: LinearGaussianPolicy, batch: Rollouts) -> Step["Adaptive"]:
+    def update(
+        self, policy: LinearGaussianPolicy, batch: Rollouts, log: Finding | None = None
+    ) -> Step["Adaptive"]:
         """Fit every learner, and follow the one that has lately predicted best."""
         batch = batch[within_reach(whitened(policy, batch))]
         if not (n := len(batch)):
@@ -103,8 +108,13 @@ class Adaptive:
             "entropy_bound": policy.entropy + entropy_change,
             "model_error": best.error if self.unit else None,
         }
+        gradient = state.scaler.unscale(model.r1, 2 * model.D)
+        new = moved(policy, move, *gradient)
+        for share in RETREATS:
+            if log and not supported(new, policy, log, best.error):
+                move = replace(move, response=share * move.response)
+                new = moved(policy, move, *gradient)
         learners = tuple(each.recentred(move, model) for each, _ in fits)
-        new = moved(policy, move, *state.scaler.unscale(model.r1, 2 * model.D))
         return Step(new, replace(state, learners=learners, pace=pace), notes)
 
     def _remember(self, batch: Rollouts) -> "Adaptive":

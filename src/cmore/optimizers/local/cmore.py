@@ -1,7 +1,7 @@
 """C-MORE, and MORE as its case with no context."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +16,7 @@ from cmore.optimizers.linear import LinearOptimizer
 from cmore.optimizers.local.adaptive import Adaptive
 from cmore.optimizers.local.options import Options
 from cmore.optimizers.local.printed import Printed
+from cmore.optimizers.logs.lookout import Finding
 from cmore.optimizers.rollouts import Rollouts
 from cmore.policy import LinearGaussianPolicy
 
@@ -92,12 +93,33 @@ class CMORE(LinearOptimizer[Search]):
         method = self._state.method
         return super()._options() | vars(method.options) | {"normalize": type(method) is Adaptive}
 
-    def _update(self, policy: LinearGaussianPolicy, state: Search, batch: Rollouts) -> Step[Search]:
+    def _reshaped(self, state: Search, change: Array) -> Search:
+        if not isinstance(method := state.method, Adaptive):
+            return state
+        learners = tuple(each.reshaped(change) for each in method.learners)
+        return replace(state, method=replace(method, learners=learners))
+
+    def _update(
+        self,
+        policy: LinearGaussianPolicy,
+        state: Search,
+        batch: Rollouts,
+        log: Finding | None = None,
+    ) -> Step[Search]:
         if state.stopped:
             return Step(policy, state)
-        step = state.method.update(policy, batch)
-        stopped = step.notes.get("kl", np.inf) < state.method.options.kl_stop
-        return Step(step.policy, Search(step.state, stopped), step.notes)
+        method = state.method
+        if isinstance(method, Adaptive):
+            step: Step[Adaptive | Printed] = method.update(policy, batch, log)
+        else:
+            step = method.update(policy, batch)
+        stopped = step.notes.get("kl", np.inf) < method.options.kl_stop
+        return Step(step.policy, Search(step.state, stopped and not log), step.notes)
+
+    def _update_from_log(
+        self, policy: LinearGaussianPolicy, state: Search, batch: Rollouts, found: Finding
+    ) -> Step[Search]:
+        return self._update(policy, state, batch, found)
 
 
 class MORE(CMORE):

@@ -151,6 +151,12 @@ class Learner:
         )
         return replace(self, model=model)
 
+    def reshaped(self, change: Array) -> "Learner":
+        """The learner in the coordinates of a policy whose factor is multiplied by `change`."""
+        m = self.model
+        model = replace(m, A=change.T @ m.A @ change, D=change.T @ m.D, r1=change.T @ m.r1)
+        return replace(self, model=model)
+
     def _emptied(self) -> "Learner":
         n_params, n_features = self.model.D.shape
         blank = Learner.start(n_params, n_features, self.window, self.memory, self.estimator)

@@ -1,0 +1,6 @@
+"""Tell rollouts that the policy did not draw from those it did, and find what they can teach.
+
+A linear optimiser takes the distance of the parameters from its mean for random exploration. In a
+log from another controller that distance may be constant, or a function of the context, and then
+the reward's dependence on the context passes for an effect of the parameters.
+"""
