@@ -69,7 +69,7 @@ def test_an_npz_of_a_problem_that_converts_nothing_has_its_names(tmp_path):
 def test_study_policy_recipe_and_module_agree_on_a_16_bit_frame(tmp_path):
     policy = linear([0, 1], np.random.default_rng(1).normal(size=(2, 768)), (24, 32))
     study = cmore.Study.create(tmp_path / "s.db", cmore.CMORE.from_policy(policy))
-    export_policy(tmp_path / "policy.py", study.policy, cmore.Problem.plain(2, (24, 32)))
+    study.export_policy(tmp_path / "policy.py")
     recipe = policy.offset + policy.gain @ FRAME.ravel()
     module, large = deployed(
         tmp_path, "[predict(f).tolist() for f in (frame, np.tile(frame, (3, 3)))]"
@@ -77,3 +77,27 @@ def test_study_policy_recipe_and_module_agree_on_a_16_bit_frame(tmp_path):
     for params in (study.predict(FRAME), study.policy.predict(FRAME), module):
         np.testing.assert_allclose(params, recipe)
     np.testing.assert_allclose(large, study.predict(np.tile(FRAME, (3, 3))))
+
+
+@pytest.mark.parametrize("sensed", [("t", "m"), ("eye",), ("eye", "t", "m")])
+def test_a_network_policys_module_gives_what_its_study_gives(cli, tmp_path, sensed):
+    kinds = {"eye": {"shape": [12, 16]}, "t": {}, "m": {"choices": ["pla", "abs"]}}
+    params = {"speed": {"low": 0.1, "high": 10, "log": True}}
+    tables = {"params": params, "context": {name: kinds[name] for name in sensed}}
+    study = cmore.Study.create("s.db", cmore.Problem.from_dict(tables), batch_size=12, seed=0)
+    rng = np.random.default_rng(0)
+    for x in rng.random(12):
+        seen = {
+            "eye": np.roll(FRAME, int(9 * x), 1),
+            "t": 1000 + x,
+            "m": kinds["m"]["choices"][int(x > 0.5)],
+        }
+        trial = study.ask({name: seen[name] for name in sensed})
+        study.tell(trial, -((np.log(trial.named["speed"]) - 2 * x) ** 2))
+    assert isinstance(study.policy, cmore.NetworkPolicy)
+    cli("export", "s.db", "--policy", "policy.py")
+    seen = {"eye": FRAME, "t": None, "m": "abs"}
+    expected = study.predict({name: seen[name] for name in sensed})
+    spelled = {"eye": "frame", "t": "None", "m": "'abs'"}
+    got = deployed(tmp_path, f"predict(dict({', '.join(f'{n}={spelled[n]}' for n in sensed)}))")
+    assert got == {"speed": pytest.approx(expected[0], rel=1e-5)} and abs(expected[0] - 1) > 1e-3
