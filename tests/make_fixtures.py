@@ -26,10 +26,12 @@ KINDS = {
     "more": ("MORE", (0,), {}),
     "printed": ("CMORE", (2,), {"normalize": False, "model": CrossValidated(RIVALS)}),
     "pca": ("CMORE", (2,), {"model": RidgePCA(2).pretrained(PRETRAINING)}),
+    "global": ("GlobalCMORE", (2,), {}),
+    "global-picture": ("GlobalCMORE", (16, 16), {}),
     "creps": ("CREPS", (2,), {"components": 1, "pca_contexts": PRETRAINING}),
     "ccmaes": ("CCMAES", (2,), {"features": cmore.RadialBasis(PRETRAINING[:3], 1.0)}),
 }
-POLICIES = ("default", "ccmaes")
+POLICIES = ("default", "ccmaes", "global")
 
 
 def reward(params, contexts):
@@ -60,6 +62,19 @@ def in_mid_batch(kind):
     return optimizer
 
 
+def with_sight():
+    """A network policy that has learned where to look: at a bright spot."""
+    rng, optimizer = np.random.default_rng(0), cmore.GlobalCMORE([0, 0], 1, (16, 16), seed=0)
+    while optimizer.policy.encoder.sight is None:
+        spots = rng.uniform(2, 13, (optimizer.due, 2))
+        offsets = np.indices((16, 16)) - spots[:, :, None, None]
+        frames = np.exp(-np.sum(offsets**2, axis=1) / 2)
+        params = optimizer.ask(frames)
+        optimizer.tell(frames, params, -np.sum((params - spots / 8) ** 2, axis=1))
+        assert optimizer.rollouts < 1000
+    return optimizer.policy
+
+
 def write(saved, kind, expected):
     with tempfile.TemporaryDirectory() as folder:
         saved.save(path := Path(folder) / "file.npz")
@@ -87,6 +102,7 @@ def of_optimizer(optimizer):
 
 if __name__ == "__main__":
     FOLDER.mkdir(exist_ok=True)
+    write(with_sight(), "sight", of_policy)
     for kind in KINDS:
         optimizer = in_mid_batch(kind)
         if kind in POLICIES:

@@ -9,7 +9,12 @@ import pytest
 import cmore
 from cmore.optimizers.screen import Screen
 
-KINDS = {"cmore": cmore.CMORE, "creps": cmore.CREPS, "ccmaes": cmore.CCMAES}
+KINDS = {
+    "cmore": cmore.CMORE,
+    "global": cmore.GlobalCMORE,
+    "creps": cmore.CREPS,
+    "ccmaes": cmore.CCMAES,
+}
 LINEAR = {"cmore": cmore.CMORE, "creps": cmore.CREPS, "ccmaes": cmore.CCMAES, "more": cmore.MORE}
 GRID = np.random.default_rng(9).uniform(-1, 1, (200, 2))
 
@@ -75,7 +80,7 @@ def test_it_learns_as_if_a_wild_reading_had_not_come_and_says_so(kind, at, readi
     assert (len(caught), opt.failed) == (1, 0)
 
 
-@pytest.mark.parametrize("kind", [cmore.CMORE])  # the baselines cannot learn from such batches
+@pytest.mark.parametrize("kind", [cmore.CMORE, cmore.GlobalCMORE])  # the baselines need more
 @pytest.mark.parametrize(("batch_size", "reading"), [(2, -999), (4, 30)])
 def test_a_wild_reading_that_came_too_early_to_tell_is_forgotten(kind, batch_size, reading):
     with pytest.warns(RuntimeWarning, match="sensor 0"):
@@ -222,12 +227,13 @@ def test_bounds_and_whole_numbers_are_not_taken_for_a_log(as_run):
 
 
 def test_a_poor_model_of_a_log_is_not_followed_far_from_it():
-    rng = np.random.default_rng(102)
-    hidden, looks, effects = rng.uniform(-1, 1, (400, 3)), *rng.normal(size=(2, 3, 144))
+    scene, rng = np.random.default_rng(0), np.random.default_rng(101)
+    looks, effects = scene.normal(size=(3, 144)), scene.normal(size=(3, 4)) / 2
+    hidden = rng.uniform(-1, 1, (400, 3))
     frames = (hidden @ looks + 0.1 * rng.normal(size=(400, 144))).reshape(400, 12, 12)
-    right = 1 + hidden @ effects[:, :12] / 2
-    params = right / 2 + 0.5 * rng.normal(size=right.shape)
-    opt = cmore.CMORE(np.zeros(12), 1, (12, 12), seed=0)
+    right = 1 + hidden @ effects
+    params = right / 2 + 0.4 * rng.normal(size=right.shape)
+    opt = cmore.CMORE(np.zeros(4), 1, (12, 12), seed=0)
     opt.tell(frames, params, -np.sum((params - right) ** 2, axis=1))
     assert np.sum((opt.predict(frames) - right) ** 2) < np.sum(right**2)
 

@@ -178,7 +178,7 @@ class Backwards(Executor):
         return future
 
 
-@pytest.mark.parametrize("kind", [cmore.CMORE])
+@pytest.mark.parametrize("kind", [cmore.CMORE, cmore.GlobalCMORE])
 def test_the_order_of_finishing_makes_no_difference(learner, kind):
     def measured(params, context):
         return reward(params, context), [params[0], None] if context[0] > 0 else None

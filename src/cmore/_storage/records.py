@@ -115,10 +115,10 @@ def is_stored(value: object) -> bool:
     return record_name(type(value)) is not None
 
 
-@cache
 def record_name(cls: type) -> str | None:
     """The name that files give to exactly this class, if they have one."""
-    return next((name for name, (path, _) in RECORDS.items() if path == class_path(cls)), None)
+    wanted = class_path(cls)
+    return next((name for name, (path, _) in RECORDS.items() if path == wanted), None)
 
 
 def class_path(cls: type) -> str:

@@ -8,7 +8,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -84,6 +84,11 @@ class Optimizer(ABC, Generic[State]):
         self._screen: Screen | None = None
         self._lookout: Lookout | None = None  # kept by the optimisers of a linear policy
         self._lock = threading.RLock()
+
+    @classmethod
+    @abstractmethod
+    def from_policy(cls, policy: Any, **options: Any) -> Self:
+        """Start from `policy`, with its context shape, bounds and features."""
 
     @property
     def policy(self) -> Policy:

@@ -86,8 +86,8 @@ def check_outcomes(outcomes: Any, n: int, width: int = 0) -> Array:
     if isinstance(outcomes, list | tuple):
         if len(outcomes) == n and all(row is None for row in outcomes):
             return np.empty((n, 0))
-        if (size := next((len(row) for row in outcomes if np.iterable(row)), None)) is not None:
-            outcomes = [[None] * size if row is None else row for row in outcomes]
+        if rows := [list(row) for row in outcomes if np.iterable(row)]:
+            outcomes = [[None] * len(rows[0]) if row is None else row for row in outcomes]
     values = with_gaps("outcomes", outcomes)
     given = values.shape
     if values.ndim < 2:  # the row of one rollout, or one outcome of each

@@ -6,7 +6,7 @@ import inspect
 import math
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -143,7 +143,7 @@ def _sample(sample_contexts: Callable[..., Any], n: int, rng: np.random.Generato
     sample = sample_contexts(n, rng=rng) if seeded else sample_contexts(n)
     if isinstance(sample, Mapping):  # a column for each name
         sample = [dict(zip(sample, row, strict=True)) for row in zip(*sample.values(), strict=True)]
-    if not np.iterable(sample) or not hasattr(sample, "__len__") or len(sample) != n:
+    if not isinstance(sample, Sized) or getattr(sample, "ndim", 1) == 0 or len(sample) != n:
         got = len(sample) if isinstance(sample, list | tuple) else f"shape {np.shape(sample)}"
         raise ValueError(f"sample_contexts({n}): expected {n} contexts, got {got}")
     return sample

@@ -28,7 +28,7 @@ def least_chance(rows: Array, z: Array) -> float:
 
 def tied(policy: LinearGaussianPolicy, rows: Array, errors: Array, among: Array) -> bool:
     """Whether a mixture of these parameters hardly varies, as when one follows another."""
-    errors, factor = errors[:, among], np.linalg.qr(policy.factor[among].T, mode="r").T
+    errors, factor = errors[:, among], np.linalg.qr(policy.factor[among].T).R.T
     rest, freedom = split(rows, errors)
     if not 1 < (p := len(factor)) <= freedom:
         return False
