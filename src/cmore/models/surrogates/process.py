@@ -30,6 +30,7 @@ VARIANCE = dict(
 NOISE, LEAST_NOISE = (0.02, 2.5), 1e-6
 CONCAVE = 0.5  # the prior mean falls by this much from the rollouts' centre to their usual distance
 FIRST_STRIDE, MOST_STRIDE, LEAST_STRIDE = 0.2, 0.7, 0.03  # of a logarithm, in one step
+FEW = 100
 STEPS = 3  # on the marginal likelihood, at each update
 
 
@@ -50,6 +51,8 @@ class Process:
     weights: Array = field(default_factory=lambda: np.empty(0))
     level: float = 0.0
     fall: float = 0.0
+    inverse: Array = None
+    spread: float = 1.0
 
     def ready(self) -> bool:
         return bool(len(self.points))
@@ -69,13 +72,24 @@ class Process:
         logs, strides = self.logs, self.strides
         if len(logs) != len(means):
             logs, strides = means, np.full(len(means), FIRST_STRIDE)
-        for _ in range(STEPS):  # resilient propagation, which needs no line search
-            slope = likelihood_slope(points, n, targets, logs) - (logs - means) / doubts**2
+        for _ in range(max(1, round(STEPS * min(1.0, FEW / len(y))))):
+            # Resilient propagation, which needs no line search. Each stride waits for the next step.
+            logs = np.clip(logs + strides, means - 6 * doubts, means + 6 * doubts)
+            slope, inverse = likelihood_slope(points, n, targets, logs)
+            slope -= (logs - means) / doubts**2
             size = np.abs(strides) * np.where(slope * strides > 0, 1.3, 0.5)
             strides = np.copysign(np.clip(size, LEAST_STRIDE, MOST_STRIDE), slope)
-            logs = np.clip(logs + strides, means - 6 * doubts, means + 6 * doubts)
-        weights = lapack.dpotrs(_factored(points, n, logs)[1], targets, lower=True)[0] * spread
-        return Process(logs, strides, centre, scale, points, weights, float(y.mean()), fall)
+        weights = inverse @ targets * spread
+        return Process(logs, strides, centre, scale, points, weights, float(y.mean()), fall, inverse, spread)
+
+    def optimism(self, x, u):
+        rows, n = (np.column_stack([x, u, np.zeros(len(x))]) - self.centre) / self.scale, x.shape[1]
+        lengths, v, _ = _split(self.logs)
+        a = rows / lengths
+        k = Kernel(a, self.points / lengths, n, v).values
+        q = np.sum(a[:, :n] ** 2, axis=1)
+        prior = v[0] + v[3] + q * (v[1] + v[2]) + q * q * (v[4] + v[6]) + v[5] * np.sum(a[:, :n] ** 4, axis=1)
+        return self.level + k @ self.weights - self.fall * np.mean(rows[:, :n] ** 2, axis=1), self.spread * np.sqrt(np.maximum(prior - np.sum(k @ self.inverse * k, axis=1), 0))
 
     def predict(self, x: Array, u: Array) -> tuple[Array, Array]:
         rows, n = (np.column_stack([x, u, np.zeros(len(x))]) - self.centre) / self.scale, x.shape[1]
@@ -105,7 +119,7 @@ def likelihood_slope(points: Array, n_params: int, targets: Array, logs: Array) 
     excess = np.outer(alpha, alpha) - inverse
     lengths, _, noise = _split(logs)
     in_lengths = -np.sum(kernel.pull(excess, slice(None)) * points / lengths, axis=0)
-    return np.concatenate([in_lengths, kernel.shares(excess) / 2, [noise * excess.trace() / 2]])
+    return np.concatenate([in_lengths, kernel.shares(excess) / 2, [noise * excess.trace() / 2]]), inverse
 
 
 def _split(logs: Array) -> tuple[Array, Array, float]:

@@ -60,8 +60,8 @@ class Committee:
     def fitted(self, evidence: Evidence, rng: np.random.Generator) -> Committee:
         """Every model refitted, with the shares that would have had the least squared error."""
         models = tuple(
-            model.fitted(evidence, rng) if type(model).__name__ not in OFF else model
-            for model in self.models
+            model.fitted(evidence, rng) if type(model).__name__ not in OFF and not (isinstance(model, Bowl) and e > 1.6 * self.errors.diagonal().min()) else type(model)()
+            for model, e in zip(self.models, self.errors.diagonal())
         )
         ready, shares = np.flatnonzero([model.ready() for model in models]), np.zeros(len(models))
         record = self.errors[np.ix_(ready, ready)]

@@ -19,12 +19,12 @@ from cmore.optimizers.surrogate.scales import Scales
 
 WIDTH = 64  # of the policy's two hidden layers
 STEPS, ROWS = 15, 128  # of Adam, and the most contexts in each
-HIDDEN_RATE, OUTPUT_RATE, LINEAR_RATE = 0.01, 0.01, 0.03
+HIDDEN_RATE, OUTPUT_RATE, LINEAR_RATE = 0.005, 0.007, 0.03
 SMOOTHING = 0.4  # the share of the exploration noise over which the model is averaged
 BLUR = 0.5  # contexts are jittered by this times a kernel density's bandwidth, to fill their gaps
 MEASURED_ON = 500  # recent contexts
 PURE = 0.9  # the quadratic model's share, past which the step goes straight for its peak
-LEAPS = 24  # other parameters that are tried in each of `LEAP_ROWS` contexts
+LEAPS = 0  # other parameters that are tried in each of `LEAP_ROWS` contexts
 LEAP_ROWS = 48
 LEAP_GAIN = 1.0  # held-out errors by which such parameters must beat the policy's
 LEAP_PULL = 2.0  # standard deviations
