@@ -37,7 +37,7 @@ class NetworkPolicy(Policy):
     """An immutable policy whose mean is a network of the context, clipped to `bounds`.
 
     A picture first passes through the `encoder`. A draw adds Gaussian noise of `covariance` to the
-    mean, times a random reach of 0.1 to 1.6.
+    mean, times a random reach of 0.1 to 1.6. While rollouts are few, a `guide` picks it from many.
     """
 
     layers: Layers
@@ -46,22 +46,30 @@ class NetworkPolicy(Policy):
     bounds: Array | None = None
     features: Features | None = None
     encoder: Any = None
+    guide: Any = None
 
     def __post_init__(self) -> None:
         layers = tuple(frozen(np.array(array, dtype=float, order="C")) for array in self.layers)
         assign(self, layers=layers, factor=frozen(np.array(self.factor, dtype=float, order="C")))
         assign(self, bounds=check_bounds(self.bounds, self.n_params))
 
-    def _means(self, batch: Array) -> Array:
+    def _inputs(self, batch: Array) -> Array:
         if self.encoder is not None:
-            inputs = self.encoder(batch)
-        else:
-            inputs = featurize(np.asarray(batch, dtype=float), self.features, len(self.layers[0]))
-        means = forward(self.layers, inputs)[0]
-        return means if self.bounds is None else np.clip(means, *self.bounds.T)
+            return self.encoder(batch)
+        return featurize(batch, self.features, len(self.layers[0]))
 
-    def _noise(self, n: int, rng: np.random.Generator) -> Array:
-        return rng.uniform(*REACH, (n, 1)) * super()._noise(n, rng)
+    def _means(self, batch: Array) -> Array:
+        return means(self, self._inputs(batch))
+
+    def _draws(self, batch: Array, rng: np.random.Generator) -> Array:
+        inputs = self._inputs(batch)
+        params = means(self, inputs)
+        if self.guide is None:
+            noise = rng.standard_normal(params.shape) @ self.factor.T
+            return params + rng.uniform(*REACH, (len(batch), 1)) * noise
+        for row, seen in zip(params, inputs, strict=True):
+            row[:] = self.guide.draw(row, seen, self.factor, self.bounds, rng)
+        return params
 
     def _source(self) -> str:
         layers = "".join(f"    {embed(array)},\n" for array in self.layers)
@@ -70,6 +78,12 @@ class NetworkPolicy(Policy):
         else:
             mean = self.encoder.source() + _MEAN.format(layers=layers, inputs="_encode(row)")
         return act_source(mean, self.features, self.bounds)
+
+
+def means(policy: NetworkPolicy, inputs: Array) -> Array:
+    """The clipped mean for each row of the network's inputs."""
+    params = forward(policy.layers, inputs)[0]
+    return params if policy.bounds is None else np.clip(params, *policy.bounds.T)
 
 
 def linear_layers(offset: Array, matrix: Array) -> Layers:

@@ -85,15 +85,13 @@ class Policy(ABC):
     def _source(self) -> str:
         """Python that needs NumPy alone and defines `act(context)`: `predict` for one context."""
 
-    def _noise(self, n: int, rng: np.random.Generator) -> Array:
-        """`n` draws of the exploration noise."""
-        return rng.standard_normal((n, self.n_params)) @ self.factor.T
+    def _draws(self, batch: Array, rng: np.random.Generator) -> Array:
+        """An unclipped exploring draw for each context of a checked batch."""
+        return self._means(batch) + rng.standard_normal((len(batch), self.n_params)) @ self.factor.T
 
     def _act(self, contexts: ArrayLike, rng: np.random.Generator | None) -> Array:
         batch, single = as_batch(contexts, self.context_shape)
-        params = self._means(batch)
-        if rng is not None:
-            params = params + self._noise(len(params), rng)
+        params = self._means(batch) if rng is None else self._draws(batch, rng)
         if self.bounds is not None:
             params = np.clip(params, *self.bounds.T)
         return params[0] if single else params

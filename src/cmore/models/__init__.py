@@ -1,9 +1,22 @@
 """Quadratic reward models, and the ways to fit them."""
 
-from cmore.models.apg import APG
-from cmore.models.nuclear import NuclearNorm
-from cmore.models.quadratic import QuadraticModel
-from cmore.models.ridge import Ridge, RidgePCA
-from cmore.models.selection import CrossValidated
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from cmore.models.apg import APG
+    from cmore.models.nuclear import NuclearNorm
+    from cmore.models.quadratic import QuadraticModel
+    from cmore.models.ridge import Ridge, RidgePCA
+    from cmore.models.selection import CrossValidated
 
 __all__ = ["APG", "CrossValidated", "NuclearNorm", "QuadraticModel", "Ridge", "RidgePCA"]
+
+# They load on first use, as an `ask` needs this package's Gaussian process and no SciPy.
+_HOMES = ("apg", "selection", "nuclear", "quadratic", "ridge", "ridge")
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[__all__.index(name)]}"), name)

@@ -198,6 +198,10 @@ class Optimizer(ABC, Generic[State]):
         """The update for `batch`. A family of optimisers adds here what its members share."""
         return self._update(self._policy, self._state, batch)
 
+    def _note_failures(self, batch: Rollouts) -> Step[State]:
+        """What becomes of the policy and the state on hearing of these failed rollouts."""
+        return Step(self._policy, self._state)
+
     def _options(self) -> dict[str, Any]:
         """The keyword options with which `from_policy` makes another of this kind."""
         return {"batch_size": self._batch_size}
@@ -221,6 +225,10 @@ class Optimizer(ABC, Generic[State]):
             self._state = restarted(self, self._policy)._state
         notes: dict[str, Any] = {"reward": None, "reward_std": None, "kl": 0.0, **verdict.notes}
         messages = verdict.messages
+        if (lost := ~ran & ~verdict.wild.any(axis=1)).any():
+            with one_thread():
+                step = self._note_failures(batch[lost])
+            self._policy, self._state = step.policy, step.state
         if (sound := ran & ~verdict.wild.any(axis=1)).any():
             batch = batch if sound.all() else batch[sound]  # frames are costly to copy
             if np.isnan(batch.outcomes).all():  # so that later outcomes in this tell leave no mark

@@ -17,6 +17,7 @@ from cmore.vision import optics
 
 MOST_CELLS = 2000  # that a frame is shrunk to
 MOST_CHANNELS = 8
+PAIR = 2  # columns come in pairs: a place, a size, a direction, or two principal components
 LEAST_VALUES = 100  # a smaller picture is given to the networks whole
 _AT_ONCE = 16  # frames, whose traits then stay in the processor's cache
 

@@ -9,13 +9,12 @@ import numpy as np
 
 from cmore._checks import Array
 from cmore.vision import discovery
-from cmore.vision.encoder import Encoder, Sight
+from cmore.vision.encoder import PAIR, Encoder, Sight
 from cmore.vision.optics import MEASURES
 from cmore.vision.refinement import refined
 from cmore.vision.relevance import relevant
 
 MOST_COLUMNS = 24
-PAIR = 2  # columns are chosen in pairs: a place, a size, a direction, or two principal components
 SAME = 0.1  # of the frame: two detectors whose places are usually nearer than this see one thing
 
 
@@ -44,6 +43,7 @@ def reviewed(
     sample = sample[rng.permutation(len(sample))[: discovery.FRAMES]]
     old = discovery.surroundings(sample, channels, encoder.sight)
     pool = discovery.propose(np.concatenate(list(old.traits(sample))), rng)
+    pool = np.vstack([pool, old.detectors])  # copies to refine, as sizes may rely on the originals
     axes = old.axes if len(old.axes) else discovery.principal_axes(sample, channels)
     sight = replace(old, detectors=np.vstack([old.detectors, pool]), axes=axes)
     values, n_places = sight(cells), MEASURES * len(sight.detectors)
@@ -57,7 +57,9 @@ def reviewed(
         if clues.idle[i]:
             continue
         if first < n_places and first % MEASURES == 0:
-            sight, values, first = _sharpened(sight, values, first, cells, errors)
+            sight, values, first = _sharpened(
+                sight, values, first, first + MEASURES * len(pool), cells, errors
+            )
         kept.append(first)
     kept = list(dict.fromkeys(kept))
     steady = len(kept) == len(firsts)
@@ -88,9 +90,17 @@ def _same(values: Array, a: int, b: int) -> bool:
 
 
 def _sharpened(
-    sight: Sight, values: Array, first: int, cells: Array, errors: Callable[[Array], Array]
+    sight: Sight,
+    values: Array,
+    first: int,
+    spare: int,
+    cells: Array,
+    errors: Callable[[Array], Array],
 ) -> tuple[Sight, Array, int]:
-    """Of the detectors that see what the one at column `first` does, the model's favourite."""
+    """Of the detectors that see what the one at column `first` does, the model's favourite.
+
+    A refined one takes the place of that at column `spare`.
+    """
     variance = np.mean(errors(values[:, first : first + PAIR]) ** 2) + 1e-12
 
     def likelihood(places: Array) -> Array:  # Student's t, so that no one rollout decides
@@ -98,11 +108,11 @@ def _sharpened(
 
     firsts = range(0, MEASURES * len(sight.detectors), MEASURES)
     fits = {k: likelihood(values[:, k : k + PAIR]).sum() for k in firsts if _same(values, k, first)}
-    best, worst = max(fits, key=fits.__getitem__), len(sight.detectors) - 1
+    best = max(fits, key=fits.__getitem__)
     detector = refined(sight, sight.detectors[best // MEASURES], cells, likelihood)
     measures = replace(sight, detectors=detector[None], axes=sight.axes[:0])(cells)
     if likelihood(measures[:, :PAIR]).sum() > fits[best]:
-        detectors, values = sight.detectors.copy(), values.copy()
+        best, detectors, values = spare, sight.detectors.copy(), values.copy()
         detectors[best // MEASURES], values[:, best : best + MEASURES] = detector, measures
         sight = replace(sight, detectors=detectors)
     return sight, values, best

@@ -79,3 +79,11 @@ def _squared_distances(a: Array, b: Array) -> Array:
 def _towards(weights: Array, a: Array, b: Array) -> Array:
     """Σⱼ weightsᵢⱼ (bⱼ − aᵢ)."""
     return weights @ b - weights.sum(axis=1, keepdims=True) * a
+
+
+def prior_variances(a: Array, n: int, variances: Array) -> Array:
+    """The kernel between each row of `a` and itself."""
+    smooth, slope, by_context, level, round_, axes, tilt = variances
+    size = np.sum(a[:, :n] ** 2, axis=1)
+    bowl = (round_ + tilt) * size**2 + axes * np.sum(a[:, :n] ** 4, axis=1)
+    return smooth + level + (slope + by_context) * size + bowl

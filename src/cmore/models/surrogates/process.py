@@ -15,111 +15,116 @@ from cmore._checks import Array
 from cmore._storage import stored
 from cmore.models.surrogates.base import Evidence
 from cmore.models.surrogates.kernel import TERMS, Kernel
+from cmore.models.surrogates.posterior import Posterior
 
 WINDOW = 400  # rollouts; a fit's time grows with the cube
-# Gaussian priors on logarithms, as (median, deviation of the logarithm). A length is per √input,
-# and time's is in rollouts.
+# Log-normal priors, as (median, deviation of the logarithm). A length is per √input, and time's is
+# in rollouts. The terms that have many coefficients start small.
 LENGTH, TIME_LENGTH = (1.0, 0.7), (10_000.0, 1.5)
-VARIANCE = dict(
-    zip(
-        TERMS,
-        [(0.5, 1.5), (0.3, 1.5), (0.5, 1.5), (0.3, 1.5), (1.0, 1.5), (0.5, 2.0), (0.1, 2.0)],
-        strict=True,
-    )
-)
+VARIANCES = {
+    "matern": (0.5, 1.5),
+    "slope": (0.3, 1.5),
+    "slope by context": (0.5, 1.5),
+    "level by context": (0.3, 1.5),
+    "round": (1.0, 1.5),
+    "axes": (0.5, 2.0),
+    "tilt": (0.1, 2.0),
+}
 NOISE, LEAST_NOISE = (0.02, 2.5), 1e-6
-CONCAVE = 0.5  # the prior mean falls by this much from the rollouts' centre to their usual distance
+CONCAVE = (
+    0.25  # deviations that the prior mean falls from the rollouts' centre to their usual distance
+)
 FIRST_STRIDE, MOST_STRIDE, LEAST_STRIDE = 0.2, 0.7, 0.03  # of a logarithm, in one step
-FEW = 100
-STEPS = 3  # on the marginal likelihood, at each update
+# Each update takes this many steps on the evidence, over the number of rollouts: few rollouts make
+# a step cheap, and change the evidence a lot.
+EFFORT, MOST_STEPS = 250, 4
 
 
 @stored
 @dataclass(frozen=True, eq=False)
 class Process:
-    """The posterior mean: `weights` on the kernels at `points`, which are centred and scaled.
+    """`logs` holds the logarithms of the lengths, of the terms' variances and of the noise's.
 
-    `logs` holds the logarithms of the lengths, of the terms' variances and of the noise's.
-    `strides` are the signed steps that last changed them.
+    `strides` are the steps that they take next.
     """
 
     logs: Array = field(default_factory=lambda: np.empty(0))
     strides: Array = field(default_factory=lambda: np.empty(0))
-    centre: Array = field(default_factory=lambda: np.empty(0))
-    scale: Array = field(default_factory=lambda: np.empty(0))
-    points: Array = field(default_factory=lambda: np.empty((0, 0)))
-    weights: Array = field(default_factory=lambda: np.empty(0))
-    level: float = 0.0
-    fall: float = 0.0
-    inverse: Array = None
-    spread: float = 1.0
+    posterior: Posterior | None = None
 
     def ready(self) -> bool:
-        return bool(len(self.points))
+        return self.posterior is not None
 
     def fitted(self, evidence: Evidence, rng: np.random.Generator) -> Process:
-        x, u, y = evidence.x[-WINDOW:], evidence.u[-WINDOW:], evidence.y[-WINDOW:]
+        steps = min(MOST_STEPS, math.ceil(EFFORT / len(evidence)))
+        last = slice(-WINDOW, None)
+        return self.following(evidence.x[last], evidence.u[last], evidence.y[last], steps)
+
+    def following(self, x: Array, u: Array, y: Array, steps: int) -> Process:
+        """The process of `y`, after `steps` of resilient propagation on its evidence."""
         n, centre = x.shape[1], np.concatenate([x.mean(axis=0), u.mean(axis=0), [0]])
         scale = np.ones(len(centre))
-        scale[:n] = max(math.sqrt(x.var(axis=0).mean()), 1e-12)
+        scale[:n] = math.sqrt(x.var(axis=0).mean()) if np.ptp(x, axis=0).max() > 1e-14 else 1.0
         points = (np.column_stack([x, u, np.arange(1 - len(y), 1)]) - centre) / scale
         spread = max(float(y.std()), 1e-12)
-        fall = CONCAVE * spread
-        y = y + fall * np.mean(points[:, :n] ** 2, axis=1)
-        targets = (y - y.mean()) / spread
+        y = y + CONCAVE * spread * np.mean(points[:, :n] ** 2, axis=1)
+        level = float(y.mean())
+        targets = (y - level) / spread
 
         means, doubts = priors(len(centre))
         logs, strides = self.logs, self.strides
-        if len(logs) != len(means):
-            logs, strides = means, np.full(len(means), FIRST_STRIDE)
-        for _ in range(max(1, round(STEPS * min(1.0, FEW / len(y))))):
-            # Resilient propagation, which needs no line search. Each stride waits for the next step.
+        if not len(logs):
+            logs, strides, steps = means, np.zeros(len(means)), MOST_STEPS
+        for _ in range(steps):
             logs = np.clip(logs + strides, means - 6 * doubts, means + 6 * doubts)
-            slope, inverse = likelihood_slope(points, n, targets, logs)
+            slope, inverse = _slope_and_inverse(points, n, targets, logs)
             slope -= (logs - means) / doubts**2
-            size = np.abs(strides) * np.where(slope * strides > 0, 1.3, 0.5)
+            size = np.abs(strides) * np.where(slope * strides > 0, 1.3, 0.5) + FIRST_STRIDE * (
+                strides == 0
+            )
             strides = np.copysign(np.clip(size, LEAST_STRIDE, MOST_STRIDE), slope)
-        weights = inverse @ targets * spread
-        return Process(logs, strides, centre, scale, points, weights, float(y.mean()), fall, inverse, spread)
-
-    def optimism(self, x, u):
-        rows, n = (np.column_stack([x, u, np.zeros(len(x))]) - self.centre) / self.scale, x.shape[1]
-        lengths, v, _ = _split(self.logs)
-        a = rows / lengths
-        k = Kernel(a, self.points / lengths, n, v).values
-        q = np.sum(a[:, :n] ** 2, axis=1)
-        prior = v[0] + v[3] + q * (v[1] + v[2]) + q * q * (v[4] + v[6]) + v[5] * np.sum(a[:, :n] ** 4, axis=1)
-        return self.level + k @ self.weights - self.fall * np.mean(rows[:, :n] ** 2, axis=1), self.spread * np.sqrt(np.maximum(prior - np.sum(k @ self.inverse * k, axis=1), 0))
+        lengths, variances, _ = _split(logs)
+        weights, fall = spread * inverse @ targets, CONCAVE * spread * lengths[:n] ** 2 / n
+        posterior = Posterior(
+            centre,
+            scale * lengths,
+            variances,
+            points / lengths,
+            weights,
+            level,
+            fall,
+            inverse,
+            spread,
+        )
+        return Process(logs, strides, posterior)
 
     def predict(self, x: Array, u: Array) -> tuple[Array, Array]:
-        rows, n = (np.column_stack([x, u, np.zeros(len(x))]) - self.centre) / self.scale, x.shape[1]
-        lengths, variances, _ = _split(self.logs)
-        kernel = Kernel(rows / lengths, self.points / lengths, n, variances)
-        values = self.level + kernel.values @ self.weights
-        slopes = kernel.pull(self.weights, slice(n)) / lengths[:n] - 2 * self.fall / n * rows[:, :n]
-        return values - self.fall * np.mean(rows[:, :n] ** 2, axis=1), slopes / self.scale[:n]
+        assert self.posterior
+        return self.posterior.predict(x, u)
 
 
 def priors(n_inputs: int) -> tuple[Array, Array]:
     """The means and deviations of the Gaussian priors on `Process.logs`; time is the last input."""
-    length = LENGTH[0] * math.sqrt(n_inputs - 1), LENGTH[1]
-    medians, doubts = np.array(
-        [*[length] * (n_inputs - 1), TIME_LENGTH, *VARIANCE.values(), NOISE]
-    ).T
+    lengths = [(LENGTH[0] * math.sqrt(n_inputs - 1), LENGTH[1])] * (n_inputs - 1)
+    medians, doubts = np.array([*lengths, TIME_LENGTH, *map(VARIANCES.get, TERMS), NOISE]).T
     return np.log(medians), doubts
 
 
 def likelihood_slope(points: Array, n_params: int, targets: Array, logs: Array) -> Array:
     """The gradient in `logs` of the log marginal likelihood: ½ tr((ααᵀ − K⁻¹) ∂K)."""
-    kernel, factor = _factored(points, n_params, logs)
-    lower = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
-    inverse = lower + lower.T
-    inverse.flat[:: len(lower) + 1] /= 2
+    return _slope_and_inverse(points, n_params, targets, logs)[0]
+
+
+def _slope_and_inverse(points: Array, n: int, targets: Array, logs: Array) -> tuple[Array, Array]:
+    lengths, variances, noise = _split(logs)
+    scaled = points / lengths
+    kernel = Kernel(scaled, scaled, n, variances)
+    inverse = _inverse(kernel.values, noise + LEAST_NOISE)
     alpha = inverse @ targets
     excess = np.outer(alpha, alpha) - inverse
-    lengths, _, noise = _split(logs)
-    in_lengths = -np.sum(kernel.pull(excess, slice(None)) * points / lengths, axis=0)
-    return np.concatenate([in_lengths, kernel.shares(excess) / 2, [noise * excess.trace() / 2]]), inverse
+    in_lengths = -np.sum(kernel.pull(excess, slice(None)) * scaled, axis=0)
+    in_variances = np.append(kernel.shares(excess), noise * excess.trace()) / 2
+    return np.append(in_lengths, in_variances), inverse
 
 
 def _split(logs: Array) -> tuple[Array, Array, float]:
@@ -127,16 +132,14 @@ def _split(logs: Array) -> tuple[Array, Array, float]:
     return values[: -len(TERMS) - 1], values[-len(TERMS) - 1 : -1], values[-1]
 
 
-def _factored(points: Array, n_params: int, logs: Array) -> tuple[Kernel, Array]:
-    lengths, variances, noise = _split(logs)
-    kernel, jitter = (
-        Kernel(points / lengths, points / lengths, n_params, variances),
-        noise + LEAST_NOISE,
-    )
-    for _ in range(30):
-        kernel.values.flat[:: len(points) + 1] += jitter
-        factor, failed = lapack.dpotrf(kernel.values.T, lower=True)
+def _inverse(kernel: Array, noise: float) -> Array:
+    """(`kernel` + `noise`·I)⁻¹, with more noise if rounding needs it. `kernel` is spoilt."""
+    for more in noise * np.logspace(0, 30, 31):
+        kernel.flat[:: len(kernel) + 1] += more
+        factor, failed = lapack.dpotrf(kernel.T, lower=True)
         if not failed:
             break
-        jitter *= 10
-    return kernel, factor
+    lower = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+    inverse = np.ascontiguousarray(lower + lower.T)
+    inverse.flat[:: len(lower) + 1] /= 2
+    return inverse

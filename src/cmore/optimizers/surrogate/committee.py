@@ -44,6 +44,11 @@ class Committee:
         """The model with the largest share."""
         return self.models[int(self.shares.argmax())]
 
+    @property
+    def process(self) -> Process:
+        """The one model that knows its own doubt."""
+        return self.models[KINDS.index(Process)]
+
     def tested(self, x: Array, u: Array, y: Array) -> tuple[Committee, Array]:
         """The committee with its record updated on rollouts that it has not seen, and its misses."""
         ready = np.array([model.ready() for model in self.models])
@@ -60,7 +65,10 @@ class Committee:
     def fitted(self, evidence: Evidence, rng: np.random.Generator) -> Committee:
         """Every model refitted, with the shares that would have had the least squared error."""
         models = tuple(
-            model.fitted(evidence, rng) if type(model).__name__ not in OFF and not (isinstance(model, Bowl) and e > 1.6 * self.errors.diagonal().min()) else type(model)()
+            model.fitted(evidence, rng)
+            if type(model).__name__ not in OFF
+            and not (isinstance(model, Bowl) and e > 1.6 * self.errors.diagonal().min())
+            else type(model)()
             for model, e in zip(self.models, self.errors.diagonal())
         )
         ready, shares = np.flatnonzero([model.ready() for model in models]), np.zeros(len(models))

@@ -28,7 +28,7 @@ FASTEST = 1.5  # times the usual pace
 GROWTH, USUAL_TRAVEL = 0.5, 0.3  # σ's logarithm grows by this share of the travel beyond the usual
 EXACT, EXACT_NARROWING = 0.99, 0.2  # past this trust, σ's logarithm falls by this at each update
 LEAN = 0.5  # the share of a narrowing that falls on the directions that matter, not on all alike
-USUAL_NOVELTY = 0.3  # the least median square by which two draws of the policy's own differ
+USUAL_NOVELTY = 0.1  # the least median square by which two draws of the policy's own differ
 
 
 @stored
@@ -97,11 +97,9 @@ def novelty(z: Array, u: Array, n: int) -> float:
     return min(1.0, float(np.median(squares)) / USUAL_NOVELTY)
 
 
-def reshaped(factor: Array, slopes: Array, widening: float) -> Array:
-    """`factor` times e^`widening`. `slopes` are the score's gradients at some of its draws."""
-    if widening >= 0:
-        return factor * math.exp(widening)
+def reshaping(slopes: Array, widening: float) -> Array:
+    """What to multiply the factor by, for `widening` and the score's `slopes` at some draws."""
     power, axes = np.linalg.eigh(slopes.T @ slopes)
     stiffness = np.sqrt(np.maximum(power, 0)) + 1e-150
-    shares = 1 + LEAN * (np.minimum(stiffness / stiffness.mean(), 3) - 1)
-    return factor @ (axes * np.exp(widening * shares)) @ axes.T
+    lean = LEAN * (widening < 0) * (np.minimum(stiffness / stiffness.mean(), 3) - 1)
+    return (axes * np.exp(widening * (1 + lean))) @ axes.T

@@ -2,91 +2,101 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cmore._checks import Array
+from cmore._storage import stored
+from cmore.contexts import Shape
 from cmore.network import with_inputs
 from cmore.network_policy import NetworkPolicy, linear_layers
 from cmore.optimizers.surrogate.committee import Committee
 from cmore.optimizers.surrogate.memory import Memory
 from cmore.optimizers.surrogate.scales import Scales
-from cmore.vision.encoder import Encoder
-from cmore.vision.review import PAIR, Clues, reviewed
+from cmore.vision.encoder import PAIR, Encoder
+from cmore.vision.review import Clues, reviewed
 
 FIRST, GROWTH, LONGEST = 40, 1.4, 2500  # reviews: the first, each next, and the most between two
-# A pair of columns is dropped if its `reliance` is under the first number of standard errors, once
-# another pair's is over the second.
-NEEDED, CERTAIN = 1.5, 3.0
 JUDGED_ON = 1500  # recent rollouts
+# A pair of the encoder's columns is dropped if its help is under the first number of standard
+# errors, once another pair's is over the second.
+NEEDED, CERTAIN = 1.5, 3.0
 
 
-def next_review(told: int) -> int:
-    """The number of rollouts at which the review after one at `told` is due."""
-    return min(round(told * GROWTH), told + LONGEST)
+@stored
+@dataclass(frozen=True, eq=False)
+class Watch:
+    """The shape of the `frame`, the rollouts `told`, and at how many the next `review` is due.
 
-
-def reliance(
-    fresh: Memory, older: Memory, committee: Committee, scales: Scales, rng: np.random.Generator
-) -> Array:
-    """For each pair of the encoder's columns, how much it helps to predict `fresh` rollouts.
-
-    That is the rise in each squared error when the pair comes from another frame: its sum, and the
-    sum of its squares.
+    `reliance` says how much each pair of the encoder's columns has helped to predict new rollouts:
+    the rises in squared error with that pair from another frame, summed, and their squares summed.
     """
-    n, pairs = len(fresh), fresh.seen.shape[1] // PAIR
-    if not pairs:
-        return np.empty((2, 0))
-    inputs, others = (
-        np.tile(fresh.inputs, (pairs + 1, 1, 1)),
-        older.seen[rng.integers(len(older), size=n)],
-    )
-    for i in range(pairs):
-        inputs[i, :, PAIR * i : PAIR * (i + 1)] = others[:, PAIR * i : PAIR * (i + 1)]
-    x = np.tile(scales.params(fresh.rollouts.params), (pairs + 1, 1))
-    scores = committee.predict(x, scales.contexts(np.concatenate(inputs)))[0].reshape(-1, n)
-    squares = (scores - scales.warp(fresh.rollouts.rewards)) ** 2
-    rises = squares[:-1] - squares[-1]
-    return np.stack([rises.sum(axis=1), np.sum(rises**2, axis=1)])
 
+    frame: Shape
+    reliance: Array
+    told: int = 0
+    review: int = FIRST
 
-def look_again(
-    encoder: Encoder,
-    memory: Memory,
-    committee: Committee,
-    scales: Scales,
-    relied: Array,
-    rng: np.random.Generator,
-) -> tuple[Encoder, Memory, bool]:
-    """The new encoder, the memory as it sees it, and whether the models still apply."""
-    recent = memory[-JUDGED_ON:]
-    evidence = scales.evidence(recent.rollouts, recent.inputs, 0)
+    @staticmethod
+    def start(frame: Shape, encoder: Encoder | None) -> Watch:
+        return Watch(frame, np.zeros((2, len(encoder.columns) // PAIR if encoder else 0)))
 
-    def errors(seen: Array) -> Array:
-        u = scales.contexts(np.hstack([seen, recent.sensors]))
-        return evidence.y - committee.predict(evidence.x, u)[0]
+    def tested(
+        self, memory: Memory, n: int, committee: Committee, scales: Scales, rng: np.random.Generator
+    ) -> Watch:
+        """After the last `n` rollouts of `memory`, which the `committee` has not seen."""
+        fresh, pairs, reliance = memory[-n:], self.reliance.shape[1], self.reliance
+        if pairs > 1:
+            inputs = np.tile(fresh.inputs, (pairs + 1, 1, 1))
+            others = memory.seen[rng.integers(len(memory), size=n)]
+            for i in range(pairs):
+                inputs[i, :, PAIR * i : PAIR * (i + 1)] = others[:, PAIR * i : PAIR * (i + 1)]
+            x = np.tile(scales.params(fresh.rollouts.params), (pairs + 1, 1))
+            scores = committee.predict(x, scales.contexts(np.concatenate(inputs)))[0]
+            squares = (scores.reshape(-1, n) - scales.warp(fresh.rollouts.rewards)) ** 2
+            rises = squares[:-1] - squares[-1]
+            reliance = reliance + np.stack([rises.sum(axis=1), np.sum(rises**2, axis=1)])
+        return replace(self, reliance=reliance, told=self.told + n)
 
-    deeds = [evidence.x] + [np.nan_to_num(evidence.outcomes)] * bool(evidence.outcomes.size)
-    sure = relied[0] / np.sqrt(relied[1] + 1e-300)
-    idle = (sure < NEEDED) & (sure.max(initial=0) > CERTAIN)
-    clues = Clues(deeds, recent.sensors, evidence.y, evidence.y - recent.misses, errors, idle)
-    encoder, steady = reviewed(encoder, recent.rollouts.contexts["cells"], clues, rng)
-    seen = encoder.see(memory.rollouts.contexts["cells"])
-    return encoder, replace(memory, seen=seen), steady
+    def looked(
+        self,
+        policy: NetworkPolicy,
+        memory: Memory,
+        committee: Committee,
+        scales: Scales,
+        rng: np.random.Generator,
+    ) -> tuple[Watch, NetworkPolicy, Memory, bool]:
+        """The policy and the memory with a reviewed encoder, and whether the models still apply."""
+        recent, cells = memory[-JUDGED_ON:], memory.rollouts.contexts["cells"]
+        clues = self._clues(recent, committee, scales)
+        encoder, steady = reviewed(
+            policy.encoder or Encoder(self.frame), cells[-JUDGED_ON:], clues, rng
+        )
+        watch = self if steady else Watch.start(self.frame, encoder)
+        watch = replace(
+            watch, told=self.told, review=min(round(self.told * GROWTH), self.told + LONGEST)
+        )
+        if policy.encoder is None and not len(encoder.columns):
+            return watch, policy, memory, True
+        after, layers = replace(memory, seen=encoder.see(cells)), policy.layers
+        if policy.encoder is None:  # a given policy of raw pixels, known by what it had tried
+            layers = linear_layers(*_regressed(after.inputs, after.rollouts.params)[::-1])
+        elif not steady:
+            layers = with_inputs(layers, *_regressed(after.inputs, memory.inputs))
+        return watch, replace(policy, encoder=encoder, layers=layers, guide=None), after, steady
 
+    def _clues(self, recent: Memory, committee: Committee, scales: Scales) -> Clues:
+        evidence = scales.evidence(recent.rollouts, recent.inputs, 0)
 
-def carried(
-    policy: NetworkPolicy, encoder: Encoder, before: Memory, after: Memory, steady: bool
-) -> NetworkPolicy:
-    """`policy` with the new `encoder`, acting as nearly as it can as it did."""
-    if policy.encoder is None:  # a given policy of raw pixels, known by what it made the robot try
-        matrix, shift = _regressed(after.inputs, after.rollouts.params)
-        return replace(policy, encoder=encoder, layers=linear_layers(shift, matrix))
-    if steady:
-        return replace(policy, encoder=encoder)
-    layers = with_inputs(policy.layers, *_regressed(after.inputs, before.inputs))
-    return replace(policy, encoder=encoder, layers=layers)
+        def errors(seen: Array) -> Array:
+            u = scales.contexts(np.hstack([seen, recent.sensors]))
+            return evidence.y - committee.predict(evidence.x, u)[0]
+
+        deeds = [evidence.x] + [np.nan_to_num(evidence.outcomes)] * bool(evidence.outcomes.size)
+        sure = self.reliance[0] / np.sqrt(self.reliance[1] + 1e-300)
+        idle = (sure < NEEDED) & (sure.max(initial=0) > CERTAIN)
+        return Clues(deeds, recent.sensors, evidence.y, evidence.y - recent.misses, errors, idle)
 
 
 def _regressed(inputs: Array, targets: Array) -> tuple[Array, Array]:

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from cmore._checks import Array, moderate
@@ -15,11 +14,11 @@ from cmore.contexts import Features, Shape, as_shape, featurize, flatten
 from cmore.network_policy import NetworkPolicy, linear_layers
 from cmore.optimizers.base import Optimizer, Step
 from cmore.optimizers.rollouts import Rollouts
+from cmore.optimizers.surrogate.looking import Watch
 from cmore.optimizers.surrogate.memory import framed
 from cmore.optimizers.surrogate.search import Survey
 from cmore.policy import LinearGaussianPolicy, Policy, initial_policy, spreads
 from cmore.vision.encoder import Encoder, is_frame
-from cmore.vision.review import PAIR
 
 MAX_INPUTS = 10_000  # context values that are not a frame's
 FIRST_BATCH, LAST_BATCH = 4, 50
@@ -88,14 +87,16 @@ class GlobalCMORE(Optimizer[Survey]):
         frame = _frame(start, frame_shape)
         policy = start if isinstance(start, NetworkPolicy) else _as_network(start, frame)
         super().__init__(policy, LAST_BATCH if batch_size is None else batch_size, seed)
-        pairs = len(policy.encoder.columns) // PAIR if policy.encoder else 0
-        self._state = Survey(
-            spreads(policy), batch_size is not None, frame, reliance=np.zeros((2, pairs))
-        )
+        watch = None if frame is None else Watch.start(frame, policy.encoder)
+        self._state = Survey(spreads(policy), batch_size is not None, watch)
+
+    @property
+    def _frame(self) -> Shape | None:
+        return self._state.watch.frame if self._state.watch else None
 
     def _options(self) -> dict[str, Any]:
         size = self._batch_size if self._state.fixed_batch else None
-        return {"batch_size": size, "frame_shape": self._state.frame}
+        return {"batch_size": size, "frame_shape": self._frame}
 
     def _batch_size_after(self, used: int) -> int:
         if self._state.fixed_batch:
@@ -104,15 +105,18 @@ class GlobalCMORE(Optimizer[Survey]):
 
     def _rows(self, batch: Array) -> Array:
         policy = self._policy
-        if self._state.frame is None:
+        if self._frame is None:
             return moderate("contexts", featurize(batch, policy.features, len(policy.layers[0])))
-        cells, sensors = Encoder(self._state.frame).split(batch)
+        cells, sensors = Encoder(self._frame).split(batch)
         return framed(cells, moderate("contexts", sensors))
 
     def _sensors(self, batch: Array) -> Array:
-        if self._state.frame is not None:
-            batch = flatten(batch)[:, math.prod(self._state.frame) :]
+        if self._frame is not None:
+            batch = flatten(batch)[:, math.prod(self._frame) :]
         return super()._sensors(batch)
+
+    def _note_failures(self, batch: Rollouts) -> Step[Survey]:
+        return self._state.failed(self._policy, batch)
 
     def _update(self, policy: NetworkPolicy, state: Survey, batch: Rollouts) -> Step[Survey]:
         return state.update(policy, batch, self._stream("update", self._updates))

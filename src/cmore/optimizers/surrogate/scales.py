@@ -12,32 +12,12 @@ from cmore._storage import stored
 from cmore.models.surrogates.base import Evidence, Warp
 from cmore.optimizers.outliers import tame
 from cmore.optimizers.rollouts import Rollouts
+from cmore.optimizers.surrogate.affine import Affine
 
 SPIKE = 4.0  # standard deviations, past which a column's extremes set its scale
 FEW, MANY = 8, 100  # between these numbers of columns, correlated ones are whitened
 PIVOT, TOP = 0.25, 1.0  # the quantiles of the rewards that set the warp's bend and its unit
 LEAST_DOUBT = 1e-3  # no direction is magnified more than if it had this variance
-FAR = 1e3  # no scaled value is further out, so that float32 networks stay finite
-
-
-@stored
-@dataclass(frozen=True, eq=False)
-class Affine:
-    """The map (rows − `centre`) @ `matrix`. `inverse` undoes the matrix wherever the rows vary.
-
-    A diagonal matrix is held as its diagonal.
-    """
-
-    centre: Array
-    matrix: Array
-    inverse: Array
-
-    def __call__(self, rows: Array) -> Array:
-        return np.clip(self.linear(rows - self.centre), -FAR, FAR)
-
-    def linear(self, rows: Array) -> Array:
-        """`rows` @ `matrix`."""
-        return rows @ self.matrix if self.matrix.ndim > 1 else rows * self.matrix
 
 
 @stored

@@ -3,147 +3,167 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from cmore._checks import Array
 from cmore._storage import stored
 from cmore.network import forward
-from cmore.network_policy import NetworkPolicy
+from cmore.network_policy import NetworkPolicy, means
 from cmore.optimizers.base import Step
 from cmore.optimizers.limits import overstrains
 from cmore.optimizers.rollouts import Rollouts
-from cmore.optimizers.surrogate import exploration, looking
+from cmore.optimizers.surrogate import exploration
 from cmore.optimizers.surrogate.committee import Committee
-from cmore.optimizers.surrogate.exploration import Pace, novelty, reshaped
+from cmore.optimizers.surrogate.exploration import Pace
+from cmore.optimizers.surrogate.guide import Guide
+from cmore.optimizers.surrogate.hazard import Hazard
+from cmore.optimizers.surrogate.looking import Watch
 from cmore.optimizers.surrogate.memory import Memory
 from cmore.optimizers.surrogate.scales import Scales
 from cmore.optimizers.surrogate.step import Terrain, improved
-from cmore.vision.encoder import Encoder
-from cmore.vision.review import PAIR
 
-LOG = []
+NEIGHBOURS = 30  # rollouts, at least, among which a draw's novelty is judged
+LOG: list[Any] = []
+GUIDED = 400
 
 
 @stored
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """All that `GlobalCMORE` has learned, besides its policy.
-
-    `frame` is the shape of the frame in each context, if there is one. The encoder is reviewed when
-    `told` reaches `review`.
-    """
+    """All that `GlobalCMORE` has learned, besides its policy. Only pictures need a `watch`."""
 
     first_spread: Array
     fixed_batch: bool
-    frame: tuple[int, ...] | None
+    watch: Watch | None
     memory: Memory = field(default_factory=Memory)
     committee: Committee = field(default_factory=Committee)
     scales: Scales | None = None
     pace: Pace = field(default_factory=Pace)
-    told: int = 0
-    review: int = looking.FIRST
-    reliance: Array = field(default_factory=lambda: np.empty((2, 0)))
+    hazard: Hazard = field(default_factory=Hazard)
 
     def update(
         self, policy: NetworkPolicy, batch: Rollouts, rng: np.random.Generator
     ) -> Step[Survey]:
-        """Learn from `batch`."""
-        state, new = self._tested(policy, Memory.of(batch, policy.encoder), rng)
-        rewards, fresh = state.memory.rollouts.rewards, len(batch)
-        if rewards.min() == rewards.max():
+        """Learn from a `batch` of rollouts that gave rewards."""
+        n, fresh = len(batch), Memory.of(batch, policy.encoder)
+        hazard = self.hazard.told(batch.params, fresh.inputs, failed=False)
+        state = replace(self, memory=self.memory.extended(fresh, rng), hazard=hazard)
+        if (rewards := state.memory.rollouts.rewards).min() == rewards.max():
             return Step(policy, state)
-        if state.frame and state.told >= state.review and state.scales:
-            state, policy, steady = state._looked(policy, rng)
-            fresh = fresh if steady else len(rewards)
+        state, novelty, notes = state._tested(policy, n, rng)
+        state, policy, steady = state._looked(policy, rng)
 
         rollouts, inputs = state.memory.rollouts, state.memory.inputs
         scales = Scales.of(rollouts, inputs, state.first_spread)
-        evidence = scales.evidence(rollouts, inputs, fresh)
-        state = replace(state, scales=scales, committee=state.committee.fitted(evidence, rng))
-        if state._is_blind(policy):
-            return Step(policy, state)
-        return state._stepped(
-            policy,
-            Terrain(state.committee, scales, policy.factor, policy.bounds),
-            evidence,
-            len(batch),
-            new,
-            rng,
-        )
+        evidence = scales.evidence(rollouts, inputs, n if steady else len(rollouts))
+        committee, hazard = state.committee.fitted(evidence, rng), state.hazard.fitted(scales)
+        state = replace(state, scales=scales, committee=committee, hazard=hazard)
+        if state._waits_for_eyes(policy):
+            return Step(policy, state, notes)
+        terrain = Terrain(committee, hazard.model.posterior, scales, policy.factor, policy.bounds)
+        policy, stepped = state._stepped(policy, terrain, evidence.u, n, novelty, rng)
+        return Step(state._guided(policy), state, notes | stepped | {"window": len(rollouts)})
 
-    def _is_blind(self, policy: NetworkPolicy) -> bool:
-        """Whether `policy` is a given one of raw pixels, which waits for the encoder."""
-        return self.frame is not None and policy.encoder is None
+    def failed(self, policy: NetworkPolicy, batch: Rollouts) -> Step[Survey]:
+        """Take note of a `batch` of rollouts that failed."""
+        hazard = self.hazard.told(
+            batch.params, Memory.of(batch, policy.encoder).inputs, failed=True
+        )
+        if self.scales is None or policy.guide is None:
+            return Step(policy, replace(self, hazard=hazard))
+        state = replace(self, hazard=hazard.fitted(self.scales))
+        return Step(state._guided(policy), state)
+
+    def _waits_for_eyes(self, policy: NetworkPolicy) -> bool:
+        """Whether `policy` is a given one of raw pixels, which stays until there is an encoder."""
+        return self.watch is not None and policy.encoder is None
 
     def _tested(
-        self, policy: NetworkPolicy, fresh: Memory, rng: np.random.Generator
-    ) -> tuple[Survey, float]:
-        """The state that holds `fresh` and its verdict on the models, and how much it explored."""
-        n, batch, memory = len(fresh), fresh.rollouts, self.memory.extended(fresh, rng)
-        state, scales = replace(self, memory=memory, told=self.told + n), self.scales
-        if scales is None or self._is_blind(policy):
-            return state, 1.0
-        last = memory[-max(2 * n, 30) :]
-        means, u = forward(policy.layers, last.inputs)[0], scales.contexts(last.inputs)
-        if policy.bounds is not None:
-            means = np.clip(means, *policy.bounds.T)
-        z = np.clip(np.linalg.solve(policy.factor, (last.rollouts.params - means).T).T, -1e6, 1e6)
-        new = novelty(z, u, n)
-        x, u, y = scales.params(batch.params), u[-n:], scales.warp(batch.rewards)
-        committee, misses = self.committee.tested(x, u, y)
-        advantages = y - self.committee.predict(scales.params(means[-n:]), u)[0]
-        pace = self.pace.observed(z[-n:], misses, advantages, new)
-        memory = replace(memory, misses=np.append(memory.misses[:-n], misses))
-        reliance = self.reliance + looking.reliance(fresh, self.memory, self.committee, scales, rng)
-        return replace(state, memory=memory, committee=committee, pace=pace, reliance=reliance), new
+        self, policy: NetworkPolicy, n: int, rng: np.random.Generator
+    ) -> tuple[Survey, float, dict[str, Any]]:
+        """After the verdict of the last `n` rollouts on the models; their novelty; and notes."""
+        memory, scales = self.memory, self.scales
+        if scales is None:
+            return self, 1.0, {}
+        last = memory[-max(2 * n, NEIGHBOURS) :]
+        params, u = last.rollouts.params, scales.contexts(last.inputs)
+        y = scales.warp(last.rollouts.rewards[-n:])
+        committee, misses = self.committee.tested(scales.params(params[-n:]), u[-n:], y)
+        state = replace(
+            self,
+            committee=committee,
+            memory=replace(memory, misses=np.append(memory.misses[:-n], misses)),
+            watch=self.watch and self.watch.tested(memory, n, self.committee, scales, rng),
+        )
+        notes = {"model_error": float(np.mean(misses**2) / y.var()) if y.var() > 1e-20 else None}
+        if self._waits_for_eyes(policy):
+            return state, 1.0, notes
+        centres = means(policy, last.inputs)
+        z = np.clip(np.linalg.solve(policy.factor, (params - centres).T).T, -1e6, 1e6)
+        novelty = exploration.novelty(z, u, n)
+        advantages = y - self.committee.predict(scales.params(centres[-n:]), u[-n:])[0]
+        pace = self.pace.observed(z[-n:], misses, advantages, novelty)
+        return replace(state, pace=pace), novelty, notes
 
     def _looked(
         self, policy: NetworkPolicy, rng: np.random.Generator
     ) -> tuple[Survey, NetworkPolicy, bool]:
-        assert self.frame and self.scales
-        encoder = policy.encoder or Encoder(self.frame)
-        encoder, memory, steady = looking.look_again(
-            encoder, self.memory, self.committee, self.scales, self.reliance, rng
+        """After any review of the encoder that is due, and whether the models still apply."""
+        if not self.watch or not self.scales or self.watch.told < self.watch.review:
+            return self, policy, True
+        watch, policy, memory, steady = self.watch.looked(
+            policy, self.memory, self.committee, self.scales, rng
         )
-        reliance = self.reliance if steady else np.zeros((2, len(encoder.columns) // PAIR))
-        state = replace(self, review=looking.next_review(self.told), reliance=reliance)
-        if policy.encoder is None and not len(encoder.columns):
-            return state, policy, True
-        state = replace(state, memory=memory, committee=self.committee if steady else Committee())
-        return state, looking.carried(policy, encoder, self.memory, memory, steady), steady
+        state = replace(self, watch=watch, memory=memory)
+        return (
+            state if steady else replace(state, committee=Committee(), hazard=Hazard()),
+            policy,
+            steady,
+        )
 
-    def _stepped(self, policy, terrain, evidence, n, new, rng):
-        pace, P = self.pace, policy.n_params
-        network = terrain.network(policy.layers, rng)
-        bound = exploration.KL_BOUND * P * new + 1e-12
+    def _stepped(
+        self,
+        policy: NetworkPolicy,
+        terrain: Terrain,
+        u: Array,
+        n: int,
+        novelty: float,
+        rng: np.random.Generator,
+    ) -> tuple[NetworkPolicy, dict[str, Any]]:
+        """The policy after a step whose bound shrinks with the last `n` rollouts' `novelty`."""
+        pace, size = self.pace, policy.n_params
+        bound = exploration.KL_BOUND * size * novelty
         network, kl = improved(
-            terrain,
-            network,
-            evidence.u,
-            self.memory.rollouts.params,
-            pace.error**0.5,
-            pace.eta(P),
-            bound,
-            rng,
+            terrain, terrain.network(policy.layers, rng), u, pace.eta(size), bound, rng
         )
-        u = evidence.u[rng.integers(len(evidence), size=max(64, 4 * P))]
-        slopes = terrain.slopes(forward(network, u)[0], u, rng.standard_normal((len(u), P)))
-        factor = reshaped(policy.factor, slopes, pace.widening(n * new, P, 2 * kl / P))
-        if overstrains(factor, policy.factor, self.first_spread):
-            factor = policy.factor
+        u = u[rng.integers(len(u), size=max(64, 4 * size))]
+        slopes = terrain.slopes(forward(network, u)[0], u, rng.standard_normal((len(u), size)))
+        change = exploration.reshaping(slopes, pace.widening(n * novelty, size, 2 * kl / size))
+        if overstrains(policy.factor @ change, policy.factor, self.first_spread):
+            change = np.eye(size)
+        spread_kl = float(np.sum(change**2) - size) / 2 - float(np.linalg.slogdet(change)[1])
         LOG.append(
             (
-                len(evidence),
-                np.exp(np.mean(np.log(np.linalg.norm(factor, axis=1) / self.first_spread))),
-                2 * kl / P,
+                len(self.memory),
+                np.exp(np.mean(np.log(np.linalg.norm(policy.factor, axis=1) / self.first_spread))),
+                2 * kl / size,
                 pace.error,
                 pace.trust,
                 pace.link,
-                new,
+                novelty,
                 *self.committee.shares,
             )
         )
-        policy = replace(policy, layers=terrain.layers(network), factor=factor)
-        notes = {"kl": kl, "kl_bound": bound, "window": len(evidence), "model_error": pace.error}
-        return Step(policy, self, notes)
+        policy = replace(policy, layers=terrain.layers(network), factor=policy.factor @ change)
+        return policy, {"kl": kl + max(0.0, spread_kl), "kl_bound": bound + max(0.0, spread_kl)}
+
+    def _guided(self, policy: NetworkPolicy) -> NetworkPolicy:
+        """`policy` with a guide, for as long as the Gaussian process holds all that was explored."""
+        if self.scales is None or self.pace.explored > GUIDED:
+            return replace(policy, guide=None)
+        score, ran = self.committee.process.posterior, self.hazard.model.posterior
+        assert score
+        guide = Guide(score, ran, self.scales.params, self.scales.contexts, self.first_spread)
+        return replace(policy, guide=guide)

@@ -13,8 +13,10 @@ import numpy as np
 from cmore._checks import Array
 from cmore.models.surrogates.base import recent_rows
 from cmore.models.surrogates.bowl import Bowl
+from cmore.models.surrogates.posterior import Posterior
 from cmore.network import Layers, Training, forward, random_layers, with_inputs, with_outputs
 from cmore.optimizers.surrogate.committee import Committee
+from cmore.optimizers.surrogate.guide import FAILURE
 from cmore.optimizers.surrogate.scales import Scales
 
 WIDTH = 64  # of the policy's two hidden layers
@@ -22,19 +24,20 @@ STEPS, ROWS = 15, 128  # of Adam, and the most contexts in each
 HIDDEN_RATE, OUTPUT_RATE, LINEAR_RATE = 0.005, 0.007, 0.03
 SMOOTHING = 0.4  # the share of the exploration noise over which the model is averaged
 BLUR = 0.5  # contexts are jittered by this times a kernel density's bandwidth, to fill their gaps
+SAFE = 0.9  # the chance of not failing from which only the score counts
 MEASURED_ON = 500  # recent contexts
 PURE = 0.9  # the quadratic model's share, past which the step goes straight for its peak
-LEAPS = 0  # other parameters that are tried in each of `LEAP_ROWS` contexts
-LEAP_ROWS = 48
-LEAP_GAIN = 1.0  # held-out errors by which such parameters must beat the policy's
-LEAP_PULL = 2.0  # standard deviations
 
 
 @dataclass(frozen=True)
 class Terrain:
-    """The committee's score as a function of z, for a policy with this `factor` and `bounds`."""
+    """The committee's score as a function of z, for a policy with this `factor` and `bounds`.
+
+    Where the `chance` of not failing is low, that counts instead.
+    """
 
     committee: Committee
+    chance: Posterior | None
     scales: Scales
     factor: Array
     bounds: Array | None
@@ -59,22 +62,21 @@ class Terrain:
         """The parameters that z stands for, unclipped."""
         return self.scales.params.centre + z @ self.factor.T
 
-    def z(self, params: Array) -> Array:
-        """The inverse of `params`."""
-        return np.linalg.solve(self.factor, (params - self.scales.params.centre).T).T
-
     def clipped(self, params: Array) -> Array:
         return params if self.bounds is None else np.clip(params, *self.bounds.T)
-
-    def scores(self, z: Array, u: Array) -> Array:
-        return self.committee.predict(self.scales.params(self.clipped(self.params(z))), u)[0]
 
     def slopes(self, z: Array, u: Array, noise: Array) -> Array:
         """The gradient in z of the score at z + `noise`, where the bounds let it act."""
         params = self.params(z)
         inside = self.clipped(params)
         x = self.scales.params(self.clipped(inside + noise @ self.factor.T))
-        slopes = self.scales.params.linear(self.committee.predict(x, u)[1])
+        slopes = self.committee.predict(x, u)[1]
+        if self.chance is not None:
+            chance, rise = self.chance.predict(x, u)
+            slopes = (
+                np.clip(chance, 0, 1)[:, None] * slopes + FAILURE * rise * (chance < SAFE)[:, None]
+            )
+        slopes = self.scales.params.linear(slopes)
         # Past a bound the push outwards fades, and turns round half a deviation further out.
         beyond = (params - inside) / np.linalg.norm(self.factor, axis=1)
         slopes -= np.where(slopes * beyond > 0, np.abs(slopes), 0) * np.clip(2 * beyond, -2, 2)
@@ -85,8 +87,6 @@ def improved(
     terrain: Terrain,
     old: Layers,
     u: Array,
-    tried: Array,
-    error: float,
     eta: float,
     bound: float,
     rng: np.random.Generator,
@@ -96,8 +96,7 @@ def improved(
     before = forward(old, recent)[0]
     goal = _peak(terrain, old, recent)
     if goal is None:
-        leaps = _leaps(terrain, old, u, tried, error, rng)
-        goal = _uphill(terrain, old, u, leaps, eta, float(before.std(axis=0).max()), rng)
+        goal = _uphill(terrain, old, u, eta, float(before.std(axis=0).max()), rng)
     share = 1.0
     while share > 1e-9:
         new = tuple(a + share * (b - a) for a, b in zip(old, goal, strict=True))
@@ -108,31 +107,10 @@ def improved(
     return old, 0.0
 
 
-def _leaps(terrain, old, u, tried, error, rng):
-    if not LEAPS:
-        return u[:0], tried[:0]
-    rows = u[rng.permutation(len(u))[:LEAP_ROWS]]
-    z = forward(old, rows)[0]
-    others = terrain.z(tried[rng.integers(len(tried), size=len(rows) * LEAPS)]).reshape(
-        len(rows), LEAPS, -1
-    )
-    scores = terrain.scores(others.reshape(-1, z.shape[1]), rows.repeat(LEAPS, axis=0)).reshape(
-        len(rows), -1
-    )
-    best = others[np.arange(len(rows)), scores.argmax(axis=1)]
-    for _ in range(3):
-        slopes = terrain.slopes(best, rows, 0 * best)
-        best = best + 0.4 * slopes / (np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-12)
-    far, middle, near = (terrain.scores(each, rows) for each in (best, (best + z) / 2, z))
-    leap = (far > near + LEAP_GAIN * error) & (middle < (far + near) / 2)
-    return rows[leap], best[leap]
-
-
 def _uphill(
     terrain: Terrain,
     old: Layers,
     u: Array,
-    leaps,
     eta: float,
     span: float,
     rng: np.random.Generator,
@@ -141,16 +119,9 @@ def _uphill(
 
     def gradient(layers: Layers) -> Layers:
         rows = u[recent_rows(len(u), size, rng)] + blur * rng.standard_normal((size, u.shape[1]))
-        z, backward = forward(layers, np.vstack([rows, leaps[0]]))
-        slopes = terrain.slopes(z[:size], rows, SMOOTHING * rng.standard_normal(z[:size].shape))
-        far = z[size:] - leaps[1]
-        far *= (
-            LEAP_PULL
-            / np.maximum(1, np.linalg.norm(far, axis=1, keepdims=True))
-            / min(LEAP_ROWS, len(u))
-        )
-        near = (z[:size] - forward(old, rows)[0] - slopes / eta) / size
-        return backward(np.vstack([near, far * LEAP_PULL]), to_x=False)[0]
+        z, backward = forward(layers, rows)
+        slopes = terrain.slopes(z, rows, SMOOTHING * rng.standard_normal(z.shape))
+        return backward((z - forward(old, rows)[0] - slopes / eta) / size, to_x=False)[0]
 
     # A change in a hidden layer moves the output in proportion to the output's `span`, and a change
     # in a first layer in proportion to the root of its inputs' number.
