@@ -122,17 +122,12 @@ def test_an_executors_fault_ends_the_run_and_invents_no_rollout(learner, rollout
     assert len(calls) == 20 - ran
 
 
-class Stubborn(Exception):
-    def __init__(self, two, arguments):
-        super().__init__(two + arguments)
-
-
 def test_an_error_that_cannot_be_pickled_is_still_the_rollouts_own():
     def jam(params, context):
-        raise Stubborn("jam", "med")
+        raise OSError("jammed", threading.Lock())
 
     error = pickle.loads(pickle.dumps(attempt(jam, None, None))).error
-    assert "Stubborn('jammed')" in str(error)
+    assert "OSError('jammed'" in str(error)
     assert "in jam" in error.__notes__[0]
 
 
