@@ -136,7 +136,7 @@ def test_a_study_past_a_lowered_limit_still_works(study, monkeypatch):
 
 @pytest.mark.parametrize(
     "sizes",
-    [(1001, 1, 2), (1, 1_000_001, 2), (51, 1_000_000, 2), (1, 1, 2001), (1, 1_000_000, 51)],
+    [(1001, 1, 2), (1, 1_000_001, 2), (51, 1_000_000, 2), (1, 1, 5001), (1, 1_000_000, 51)],
 )
 def test_one_past_a_limit_is_refused(cli, sizes):
     flags = zip(("--params", "--context-shape", "--batch-size"), sizes, strict=True)

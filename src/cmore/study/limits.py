@@ -6,7 +6,7 @@ from cmore.contexts import Shape
 
 MAX_PARAMS = 1_000
 MAX_CONTEXT = 1_000_000
-MAX_BATCH = 2_000
+MAX_BATCH = 5_000
 MAX_GAIN = 50_000_000  # parameters times context values
 MAX_BATCH_VALUES = 50_000_000  # batch size times context values
 
