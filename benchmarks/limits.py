@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 
 import cmore
+from cmore.optimizers.surrogate.optimizer import MAX_INPUTS
 from cmore.study.limits import MAX_BATCH, MAX_BATCH_VALUES, MAX_CONTEXT, MAX_GAIN, MAX_PARAMS
 
 CAP = 12 * 2**30  # of the address space
@@ -29,9 +30,15 @@ CASES = {
 }
 
 
+FOR_GLOBAL = {
+    "parameters": (MAX_PARAMS, (MAX_INPUTS,), 50),
+    "batch": (32, (MAX_INPUTS,), MAX_BATCH),
+}
+
+
 def run(method: str, case: str, path: Path) -> None:
     resource.setrlimit(resource.RLIMIT_AS, (CAP, CAP))
-    n_params, shape, batch = CASES[case]
+    n_params, shape, batch = (CASES | FOR_GLOBAL if method == "global" else CASES)[case]
     sizes = ["--params", n_params, "--context-shape", "x".join(map(str, shape))]
     line = ["init", path, *sizes, "--batch-size", batch, "--sigma", 1, "--method", method]
     subprocess.run([sys.executable, "-m", "cmore", *map(str, line), "--seed", "0"], check=True)
@@ -48,7 +55,7 @@ def run(method: str, case: str, path: Path) -> None:
     assert study.status()["updates"] == UPDATES
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     print(
-        f"{method}, {case} {CASES[case]}: peak {peak:.1f} GiB, file "
+        f"{method}, {case} {n_params, shape, batch}: peak {peak:.1f} GiB, file "
         f"{path.stat().st_size / 1e9:.2f} GB, {time.perf_counter() - began:.0f} s"
     )
 

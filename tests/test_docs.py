@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 import typer
+from glue import gap_left as glue_gap
 from helpers import ROOT
 
 import cmore
@@ -54,6 +55,15 @@ def test_the_shell_example_runs(tmp_path):
     script = ["bash", ROOT / "examples/throw.sh"]
     out = subprocess.check_output(script, cwd=tmp_path, env=os.environ | {"PATH": path}, text=True)
     assert '"completed": 24, "pending": 0, "failed": 0, "updates": 3' in out
+
+
+def test_the_glue_dispenser_is_tuned_to_within_5_percent_of_the_gap(tmp_path):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    script = ["bash", ROOT / "examples/glue.sh"]
+    out = subprocess.check_output(script, cwd=tmp_path, env=os.environ | {"PATH": path}, text=True)
+    study = cmore.Study(tmp_path / "glue.db")
+    assert (out.count('"named"'), study.status()["completed"]) == (2, 150)
+    assert glue_gap(study) < 0.05
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])

@@ -123,6 +123,21 @@ def test_a_global_study_learns_a_bent_policy_with_batches_that_grow(cli, pipe):
     np.testing.assert_allclose([r["params"][0] for r in replies], [1.62, 0, 1.62], atol=0.4)
 
 
+def test_failures_reach_the_optimizer_as_run_unless_their_values_were_not_logged(tmp_path):
+    twin = cmore.GlobalCMORE([0], 1, 1, seed=0)
+    study = cmore.Study.create(tmp_path / "s.db", twin)
+    log = [([i % 3], [p], -(p**2) if p < 0.8 else np.nan) for i, p in enumerate(np.sin(range(12)))]
+    assert study.add([(None, None, np.nan), *log]) == 13
+    with pytest.warns(RuntimeWarning, match="NaN"):
+        twin.tell(*zip(*log, strict=True))
+    study.amend(1, drop=True)
+    study.amend(1, failed=True)
+    with pytest.raises(ValueError, match="no context or parameters"):
+        study.amend(1, 2.0)
+    assert study.status()["failed"] == twin.failed + 1
+    np.testing.assert_array_equal(study.policy.sample([1], 0), twin.policy.sample([1], 0))
+
+
 def test_the_first_outcomes_fix_their_number(tmp_path):
     study = cmore.Study.create(tmp_path / "s.db", cmore.CMORE([0], 1, 1, batch_size=2, seed=0))
     study.add([(0, [0], 1.0), (0, [1], 2.0, [0.5, None])])

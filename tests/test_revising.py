@@ -144,13 +144,15 @@ def test_a_new_problem_learns_the_old_trials_by_name(named, tmp_path):
     with pytest.raises(ValueError, match=r"no value for speed, gain, damp.*--past speed=VALUE"):
         named.configure(new)
     assert named.path.read_bytes() == data
-    named.configure(new, past={"speed": 3, "gain": "a", "damp": None})
-    fresh = cmore.Study.create(tmp_path / "f.db", new, method="local", batch_size=4, seed=0)
+    named.configure(new, method="global", past={"speed": 3, "gain": "a", "damp": None})
+    fresh = cmore.Study.create(tmp_path / "f.db", new, seed=0)
     fresh.add(
         (t.named_context | {"damp": None}, [3, t.named["b"], t.named["a"]], t.reward, [None, i])
         for i, t in enumerate(before[:9])
     )
-    assert same_policy(named.policy, fresh.policy)
+    assert named.optimizer().history == fresh.optimizer().history
+    probe = PROBE | {"damp": None}
+    np.testing.assert_array_equal(named.predict(probe), fresh.predict(probe))
     named.tell(pending, 1.0, {"width": 7}, {"b": 0.25})
     after = list(named.trials())
     assert after[9].named == {"speed": 3, "b": 0.25, "gain": pending.named["a"]}

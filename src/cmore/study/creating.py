@@ -10,7 +10,7 @@ from cmore.problem import Problem
 from cmore.study import database, methods
 from cmore.study.head import read_head
 from cmore.study.learner import Learner
-from cmore.study.limits import check_size
+from cmore.study.limits import check_size, check_whole_batch
 
 
 def create(
@@ -41,7 +41,9 @@ def create(
         )
 
     shape, n_params = optimizer.policy.context_shape, optimizer.policy.n_params
-    check_size(n_params, shape, optimizer.batch_size)
+    check_size(n_params, shape)
+    if not methods.is_global(type(optimizer)):
+        check_whole_batch(n_params, shape, optimizer.batch_size)
     problem = problem or Problem.plain(n_params, shape, names, context_names)
     if (n_params, shape) != (len(problem.free), problem.context_shape):
         raise ValueError(

@@ -110,7 +110,10 @@ def _store(db: sqlite3.Connection, head: Head, held: Held, rows: Iterable[Row]) 
         if held.take(unpack(params), context, reward):
             continue
         number = trials.insert(db, params, first, sensors)
-        trials.record(db, number, reward, None if outcomes is None else unpack(outcomes))
+        blank = reward is None and trials.is_blank(head.problem, unpack(params), context)
+        trials.record(
+            db, number, reward, None if outcomes is None else unpack(outcomes), blank=blank
+        )
         new += 1
         page.append(context)
         if len(page) == size:

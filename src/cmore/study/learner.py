@@ -9,7 +9,7 @@ import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -39,6 +39,14 @@ class RevisedError(Exception):
     """Another process has amended or configured the study, so this work must start again."""
 
 
+class Correction(NamedTuple):
+    """A result that is yet to be stored, and whether it is one to learn from."""
+
+    trial: int
+    reward: float | None
+    counts: bool
+
+
 @dataclass
 class Learner:
     """An optimiser that has been told the results up to the position `used`.
@@ -51,7 +59,7 @@ class Learner:
     head: Head
     used: int = 0
     updates: int = 0
-    corrected: Trial | None = None
+    corrected: Correction | None = None
 
     @staticmethod
     def load(
@@ -81,22 +89,19 @@ class Learner:
         If they are not, and `partly`, tell what there is.
         """
         size = trials.page_size(self.head.problem)
+        number, reward, counts = self.corrected or (0, None, False)
         while True:
             due = self.optimizer.due
             with transaction(path) as db:
                 if read_head(db).revision != self.head.revision:
                     raise RevisedError
-                fix = self.corrected
-                number, kept = (fix.id, fix.status != "dropped") if fix else (0, False)
-                values = (self.used, last, number, kept, number)
+                values = (self.used, last, number, counts, number)
                 query = f"SELECT position FROM results JOIN trials ON id = trial {_NEXT}"
                 positions = db.execute(query, (*values, due)).fetchall()
                 if not positions or (len(positions) < due and not partly):
                     return False
                 page = list(trials.select(db, self.head, _NEXT, (*values, min(due, size))))
-            self._tell(
-                [replace(t, reward=fix.reward) if fix and t.id == fix.id else t for t in page]
-            )
+            self._tell([replace(t, reward=reward) if t.id == number else t for t in page])
             (self.used,) = positions[len(page) - 1]
             if len(page) == due:
                 self.updates += 1
@@ -136,8 +141,6 @@ class Learner:
         contexts = problem.encode_contexts(stored)
         params = problem.encode_params([trial.params for trial in page])
         rewards = problem.sign * np.array([trial.reward for trial in page], dtype=float)
-        for values in (contexts, params):  # a logged failure may have neither
-            values[np.isnan(rewards)] = 0
         outcomes = [trial.outcomes for trial in page]
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "a reward is NaN")  # `status` counts them

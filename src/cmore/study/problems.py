@@ -53,7 +53,7 @@ def check_trials(db: sqlite3.Connection, head: Head, after: int = 0) -> None:
 
 def check_params(trial: trials.Trial) -> None:
     """Refuse a trial whose parameters its problem has no scale for."""
-    if trial.problem and not trial.problem.is_plain and trial.status != "failed":
+    if trial.problem and not trial.problem.is_plain:
         for parameter, value in zip(trial.problem.parameters, trial.params.tolist(), strict=True):
             if parameter.log and parameter.value is None and (cause := unusable(parameter, value)):
                 raise ValueError(f"trial {trial.id}: {parameter.name}: {cause}")

@@ -10,14 +10,14 @@ import numpy as np
 
 from cmore._checks import Array, check_bounds, count
 from cmore.optimizers.base import restarted
-from cmore.policy import LinearGaussianPolicy, initial_policy
+from cmore.policy import Policy, initial_policy
 from cmore.problem import Problem
 from cmore.problem.variables import by_name
 from cmore.study import methods, starts
 from cmore.study.head import Head
 from cmore.study.layouts import Layout
 from cmore.study.learner import Learner
-from cmore.study.limits import check_size
+from cmore.study.limits import check_whole_batch
 
 
 def limits(bounds: Any, problem: Problem, present: Array | None) -> Array:
@@ -53,34 +53,30 @@ def changed(
         options["batch_size"] = None
 
     policy: Any = old.policy
-    if problem != start.head.problem:
-        policy, problem = _for_problem(path, start, problem)
-    elif not methods.is_global(kind) or bounds is not None:
-        policy = _bounded(path, start, bounds if problem.is_plain else None)
+    is_new = problem != start.head.problem
+    if is_new or bounds is not None or not methods.is_global(kind):
+        linear = starts.as_linear(path, start)
+        is_own = bool(linear.gain.any())  # as from demonstrations, and not just a mean and sigma
+        policy = policy if is_own and methods.is_global(kind) else linear
+        if is_new:
+            policy, problem = _for_problem(policy, is_own, start.head.problem, problem)
+        elif bounds is not None and problem.is_plain:
+            moved = {} if is_own else {"offset": np.clip(linear.offset, *bounds.T)}
+            policy = replace(policy, bounds=bounds, **moved)
     optimizer = restarted(old, policy, kind, **options)
     if not methods.is_global(kind):
-        check_size(policy.n_params, policy.context_shape, optimizer.batch_size)
+        check_whole_batch(policy.n_params, policy.context_shape, optimizer.batch_size)
     return Learner(optimizer, head._replace(problem=problem))
 
 
-def _bounded(path: Path, start: Learner, bounds: Array | None) -> LinearGaussianPolicy:
-    """The linear start within new bounds. One that ignores the context is moved inside them."""
-    policy = starts.as_linear(path, start)
-    if bounds is None:
-        return policy
-    offset = policy.offset if policy.gain.any() else np.clip(policy.offset, *bounds.T)
-    return replace(policy, offset=offset, bounds=bounds)
-
-
 def _for_problem(
-    path: Path, start: Learner, problem: Problem
-) -> tuple[LinearGaussianPolicy, Problem]:
-    """The start that the problem gives, unless demonstrations gave one that still fits."""
-    old, policy = start.head.problem, starts.as_linear(path, start)
-    if policy.gain.any() and _encode_alike(old, problem):
+    policy: Any, is_own: bool, old: Problem, problem: Problem
+) -> tuple[Policy, Problem]:
+    """The start that the problem gives, unless the study has its own and that still fits."""
+    if is_own and _encode_alike(old, problem):
         seen = {} if old.is_plain else {"sensors": old.sensors, "recent": old.recent}
         return replace(policy, bounds=problem.bounds), replace(problem, **seen)
-    if policy.gain.any():
+    if is_own:
         warnings.warn(
             "the study's own start, such as one from demonstrations, does not fit the new "
             "problem: it now starts where the problem says",

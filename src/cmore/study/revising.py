@@ -19,7 +19,7 @@ from cmore.problem import Problem
 from cmore.study import layouts, problems, restarts, starts, trials
 from cmore.study.database import ConflictError, transaction
 from cmore.study.head import Head, mark_revised, read_head
-from cmore.study.learner import Learner, Progress, RevisedError
+from cmore.study.learner import Correction, Learner, Progress, RevisedError
 from cmore.study.limits import check_size
 from cmore.study.trials import Amendment, Trial
 
@@ -42,12 +42,12 @@ def amend(
             if (old.status, old.reward) == (status, reward):
                 return None
             new = replace(old, status=status, reward=reward)
-            _check_amendment(head, old, new, db)
+            left_out = _left_out(db, head, old, new)
             learned = _position(db, number) <= head.used
         with suppress(RevisedError):
             if learned:
                 learner = starts.start_of(path, features)
-                learner.corrected = new
+                learner.corrected = Correction(number, reward, not left_out)
                 files = _relearned(path, learner, progress)
             with transaction(path, write=True) as db:
                 now = read_head(db)
@@ -57,7 +57,7 @@ def amend(
                     raise RevisedError
                 if learned:
                     _replace_optimizer(db, learner, files)
-                return _store_amendment(db, old, new)
+                return _store_amendment(db, old, new, left_out)
 
 
 def configure(
@@ -137,25 +137,27 @@ def _position(db: sqlite3.Connection, number: int) -> float:
     return row[0] if row else np.inf
 
 
-def _check_amendment(head: Head, old: Trial, new: Trial, db: sqlite3.Connection) -> None:
-    if old.status == "pending" and new.status != "dropped":
+def _left_out(db: sqlite3.Connection, head: Head, old: Trial, new: Trial) -> int:
+    """Why the amended result will not be learned from, or 0. Refuses one that cannot be made."""
+    if new.status == "dropped":
+        return trials.DROPPED
+    if old.status == "pending":
         raise ConflictError(f"trial {old.id} has no result to amend: tell it")
+    whole = next(trials.select(db, head, "WHERE id = ?", (old.id,), strict=True))
+    if not trials.is_blank(head.problem, whole.params, whole.context):
+        problems.check_params(whole)
+        return 0
     if new.status == "completed":
-        whole = next(trials.select(db, head, "WHERE id = ?", (old.id,), strict=True))
-        bulk = whole.context.ravel()[: None if head.problem.is_plain else head.problem.frame_size]
-        if np.isnan(whole.params).any() or np.isnan(bulk).any():
-            raise ValueError(
-                f"trial {old.id} was logged with no context or parameters to learn from"
-            )
-        problems.check_params(new)
+        raise ValueError(f"trial {old.id} was logged with no context or parameters to learn from")
+    return trials.BLANK
 
 
-def _store_amendment(db: sqlite3.Connection, old: Trial, new: Trial) -> Amendment:
+def _store_amendment(db: sqlite3.Connection, old: Trial, new: Trial, left_out: int) -> Amendment:
     time = datetime.now(UTC).isoformat(timespec="seconds")
     amendment = Amendment(old.id, time, old.status, old.reward, new.status, new.reward)
     db.execute("INSERT INTO amendments VALUES (?, ?, ?, ?, ?, ?)", amendment)
     db.execute("INSERT OR IGNORE INTO results (trial, dropped) VALUES (?, 1)", (old.id,))
-    result = (new.reward, new.status == "dropped", old.id)
+    result = (new.reward, left_out, old.id)
     db.execute("UPDATE results SET reward = ?, dropped = ? WHERE trial = ?", result)
     changes = [(new.status == each) - (old.status == each) for each in ("failed", "dropped")]
     db.execute("UPDATE tally SET failed = failed + ?, dropped = dropped + ?", changes)

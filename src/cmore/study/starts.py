@@ -77,13 +77,12 @@ def _first(path: Path, head: Head, n: int) -> tuple[Array, Array]:
     """The contexts and parameters of the first `n` trials, in the optimiser's terms."""
     problem = head.problem
     n = min(n, _SAMPLE_VALUES // (1 + math.prod(problem.context_shape)))
-    where = "WHERE reward IS NOT NULL OR position IS NULL ORDER BY id LIMIT ?"
+    where = "WHERE position IS NULL OR NOT dropped ORDER BY id LIMIT ?"
     with transaction(path) as db:
         first = list(trials.select(db, head, where, (n,)))
-        first = first or list(trials.select(db, head, "WHERE id <= ? AND NOT dropped", (n,)))
     contexts = np.reshape([trial.context for trial in first], (len(first), *problem.stored_shape))
     params = np.reshape([trial.params for trial in first], (len(first), len(problem.names)))
-    return np.nan_to_num(problem.encode_contexts(contexts)), problem.encode_params(params)
+    return problem.encode_contexts(contexts), problem.encode_params(params)
 
 
 def _mean_and_sigma(first: list[Trial], seed: int) -> tuple[Array, Array] | None:

@@ -19,6 +19,7 @@ from cmore.study.head import Head
 
 PAGE_TRIALS, PAGE_VALUES = 200, 4_000_000  # per read, which so neither holds up nor fills memory
 MAX_ARRAY = 1_000  # values of a plain context, above which it is handled as one thing, like a frame
+DROPPED, BLANK = 1, 2  # why a result is not learned from; a blank one failed with values missing
 
 _SELECT = """
 SELECT id, params, {}, sensors, position, reward, dropped, ran, outcomes
@@ -112,7 +113,7 @@ def select(
         if outcomes is not None:
             outcomes = unpack(outcomes).astype(float)
             outcomes = told.read_outcomes(outcomes, problem) if told else outcomes
-        status = "dropped" if dropped else status_of(reward) if position else "pending"
+        status = "dropped" if dropped == DROPPED else status_of(reward) if position else "pending"
         shown = shown.reshape(problem.stored_shape) if bulk else shown
         yield Trial(number, params, shown, status, reward, outcomes, asked, problem)
 
@@ -144,6 +145,7 @@ def record(
     reward: float | None,
     outcomes: Array | None = None,
     ran: Array | None = None,
+    blank: bool = False,
 ) -> None:
     """Store a trial's result, as the last in the order of learning."""
     if outcomes is not None:
@@ -156,7 +158,9 @@ def record(
                 f"{len(outcomes)}. Give nan for one that is missing"
             )
     blobs = (None if values is None else pack(values) for values in (ran, outcomes))
-    db.execute("INSERT INTO results VALUES (NULL, ?, ?, 0, ?, ?)", (trial, reward, *blobs))
+    db.execute(
+        "INSERT INTO results VALUES (NULL, ?, ?, ?, ?, ?)", (trial, reward, BLANK * blank, *blobs)
+    )
     if reward is None:
         db.execute("UPDATE tally SET failed = failed + 1")
 
@@ -176,6 +180,12 @@ def stored_outcomes(problem: Problem, given: Any) -> Array | None:
     """None unless something was measured."""
     outcomes = None if given is None else problem.outcomes(given)
     return None if outcomes is None or np.isnan(outcomes).all() else outcomes
+
+
+def is_blank(problem: Problem, params: Array, context: Array) -> bool:
+    """Whether a logged failure lacks its parameters, or more of its context than may be missing."""
+    needed = context.ravel()[: None if problem.is_plain else problem.frame_size]
+    return bool(np.isnan(params).any() or np.isnan(needed).any())
 
 
 def status_of(reward: float | None) -> str:
