@@ -119,6 +119,23 @@ def test_ctrl_c_does_not_wait_for_running_trials(tmp_path):
     assert set(multiprocessing.active_children()) <= others
 
 
+def test_a_global_run_with_outcomes_resumes_bit_for_bit(cli):
+    out = cli("run", "room", "--outcomes", "--rollouts", 15, "--out", "a").out
+    assert "GlobalCMORE, with outcomes" in out and "before_after.gif" in out
+    cli("run", "room", "--resume", "--rollouts", 50, "--out", "a")
+    task = cmore.tasks.Room()
+    straight, resumed = (
+        cmore.GlobalCMORE.from_policy(task.start, seed=0),
+        cmore.load("a/checkpoint.npz"),
+    )
+    while straight.rollouts + straight.due <= 50:
+        task.practise(straight, outcomes=True)
+    assert len(set(np.diff([0, *(record.rollouts for record in resumed.history)]))) > 1
+    assert resumed.history == straight.history
+    frames = task.sample(3, np.random.default_rng(0)).contexts
+    np.testing.assert_array_equal(resumed.ask(frames), straight.ask(frames))
+
+
 def test_a_budget_in_rollouts_is_never_exceeded(cli):
     out = cli("run", "quadratic", "--rollouts", 100).out
     assert "after 70 rollouts" in out and "CMORE, rewards only" in out

@@ -3,10 +3,9 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import cmore
 from cmore.models import APG, CrossValidated, NuclearNorm, Ridge, RidgePCA
 from cmore.models.quadratic import Estimator
-from cmore.optimizers import CCMAES, CMORE, CREPS
+from cmore.optimizers import CCMAES, CMORE, CREPS, GlobalCMORE
 from cmore.optimizers.base import Optimizer
 from cmore.tasks import Arm6, Football, PlanarArm, Quadratic, Room
 from cmore.tasks.base import Task
@@ -134,7 +133,5 @@ def runnable(task: str) -> dict[str, Method]:
 
     That is `CMORE` on the paper's tasks, under its name `default`, and `GlobalCMORE` on the others.
     """
-    shared = {"local": _DEFAULT}
-    if optimizer := getattr(cmore, "GlobalCMORE", None):
-        shared = {"global": Method(optimizer, {"batch_size": None}), **shared}
+    shared = {"global": Method(GlobalCMORE, {"batch_size": None}), "local": _DEFAULT}
     return TUNED[task] | shared if task in TUNED else shared | {"default": _DEFAULT}
