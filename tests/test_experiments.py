@@ -119,16 +119,21 @@ def test_ctrl_c_does_not_wait_for_running_trials(tmp_path):
     assert set(multiprocessing.active_children()) <= others
 
 
-def test_a_global_run_with_outcomes_resumes_bit_for_bit(cli):
-    out = cli("run", "room", "--outcomes", "--rollouts", 15, "--out", "a").out
+def test_the_room_runs_global_and_says_that_it_used_outcomes(cli):
+    out = cli("run", "room", "--outcomes", "--rollouts", 10).out
     assert "GlobalCMORE, with outcomes" in out and "before_after.gif" in out
-    cli("run", "room", "--resume", "--rollouts", 50, "--out", "a")
+
+
+@pytest.mark.slow
+def test_a_global_run_with_outcomes_resumes_bit_for_bit(cli):
+    cli("run", "room", "--outcomes", "--rollouts", 70, "--out", "a")
+    cli("run", "room", "--resume", "--rollouts", 100, "--out", "a")
     task = cmore.tasks.Room()
     straight, resumed = (
         cmore.GlobalCMORE.from_policy(task.start, seed=0),
         cmore.load("a/checkpoint.npz"),
     )
-    while straight.rollouts + straight.due <= 50:
+    while straight.rollouts + straight.due <= 100:
         task.practise(straight, outcomes=True)
     assert len(set(np.diff([0, *(record.rollouts for record in resumed.history)]))) > 1
     assert resumed.history == straight.history
