@@ -1,4 +1,4 @@
-"""Write a checkpoint and a policy of each kind to `fixtures/archives`, in today's format versions.
+"""Write a study, and a checkpoint and a policy of each kind, to `fixtures` in today's versions.
 
 Run it before a release that has a new version. Files of other versions are left as they are, and
 a released version's files must never be written again.
@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 import cmore
+from cmore._storage import VERSIONS
 from cmore.models import APG, CrossValidated, NuclearNorm, Ridge, RidgePCA
 
 FOLDER = Path(__file__).parent / "fixtures" / "archives"
@@ -100,8 +101,46 @@ def of_optimizer(optimizer):
     }
 
 
+def write_study():
+    """One that has a row in every table: a frame with sensors, amended and configured."""
+    tables = {
+        "goal": "minimize",
+        "params": {"a": {"low": 0.1, "high": 9, "log": True}, "n": {"low": 1, "high": 8}},
+        "context": {"frame": {"shape": [6, 6]}, "load": {}, "kind": {"choices": ["x", "y"]}},
+        "outcomes": {"width": {}},
+    }
+    path = FOLDER.with_name(f"study-v{VERSIONS['study']}.db")
+    path.unlink(missing_ok=True)
+    problem = cmore.Problem.from_dict(tables)
+    study = cmore.Study.create(path, problem, method="local", batch_size=4, seed=0)
+    for i in range(8):
+        trial = study.ask([np.full((6, 6), 100 + i), None if i == 1 else i / 3, "xy"[i % 2]])
+        if i < 7:
+            study.tell(trial, np.nan if i == 2 else i, [i / 7], {"n": 3} if i == 3 else None)
+    study.amend(1, 0.5)
+    study.amend(5, drop=True)
+    tables["params"]["gap"] = {"value": 0.4}
+    study.configure(cmore.Problem.from_dict(tables))
+    path.with_suffix(".json").write_text(json.dumps(of_study(study)) + "\n")
+
+
+def of_study(study):
+    def of_trial(trial):
+        outcomes = None if trial.outcomes is None else trial.outcomes.tolist()
+        context = trial.named_context | {"frame": trial.named_context["frame"].mean()}
+        return [trial.status, trial.reward, trial.named, context, outcomes]
+
+    return {
+        "status": study.status(),
+        "trials": list(map(of_trial, study.trials())),
+        "amendments": list(map(list, study.amendments())),
+        "predict": study.predict([np.full((6, 6), 103), None, "y"]).tolist(),
+    }
+
+
 if __name__ == "__main__":
     FOLDER.mkdir(exist_ok=True)
+    write_study()
     write(with_sight(), "sight", of_policy)
     for kind in KINDS:
         optimizer = in_mid_batch(kind)

@@ -8,6 +8,7 @@ import shutil
 import numpy as np
 import pytest
 from helpers import FIXTURES, cost, same_policy, train
+from make_fixtures import of_study
 
 import cmore
 from cmore import _storage
@@ -107,3 +108,13 @@ def test_released_studies_open_whole_and_go_on(tmp_path):
     for i in range(8):
         study.tell(study.ask([0.1 * i, 0.5]).id, -i)
     assert len(study.optimizer().history) == 2
+
+
+def test_a_study_of_version_2_opens_whole_and_goes_on(tmp_path):
+    study = cmore.Study(shutil.copy(FIXTURES / "study-v2.db", tmp_path))
+    found, expected = of_study(study), json.loads((FIXTURES / "study-v2.json").read_text())
+    np.testing.assert_allclose(found.pop("predict"), expected.pop("predict"))
+    assert found == expected
+    study.tell(8, 1.0)
+    study.amend(5, 2.0)
+    assert study.status() == {"completed": 7, "pending": 0, "failed": 1, "updates": 2}

@@ -247,7 +247,8 @@ def test_an_old_study_whose_start_is_lost_says_what_it_starts_from(old):
 def test_numbered_values_take_a_problem_files_names_in_order(study):
     free = {"low": -5, "high": 5}
     first = next(study.trials())
-    study.configure(problem(params=dict.fromkeys("abc", free), context={"u": {}, "v": {}}))
+    with pytest.warns(UserWarning, match="p0 is a, .* c1 is v"):
+        study.configure(problem(params=dict.fromkeys("abc", free), context={"u": {}, "v": {}}))
     assert next(study.trials()).named == dict(zip("abc", first.params, strict=True))
     assert next(study.trials()).named_context == dict(zip("uv", first.context, strict=True))
 

@@ -59,6 +59,7 @@ def init(
 
     start: Any
     spread: Any
+    limits: Array | None
     if problem_file is not None:
         said = {"params": params, "context-shape": context_shape, "sigma": sigma, "mean": mean}
         said |= {"bounds": bounds, "names": names, "context-names": context_names}

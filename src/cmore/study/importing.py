@@ -40,7 +40,7 @@ def add(
             warnings.warn(note, stacklevel=3)
     named = _named(problem, context_names)
     low, high = math.inf, -math.inf
-    with tempfile.SpooledTemporaryFile(_SPOOL_BYTES, dir=path.parent) as spool:
+    with tempfile.SpooledTemporaryFile(_SPOOL_BYTES, dir=str(path.parent)) as spool:
         for rollout in rollouts:
             row = _packed(named, rollout)
             if (reward := row[3]) is not None:

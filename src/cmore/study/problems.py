@@ -23,11 +23,12 @@ def under(head: Head, problem: Problem, past: Mapping[str, Any]) -> Head:
     old = Layout.of(head.problem, head.outcomes)
     layouts = [*head.layouts, old._replace(last_trial=head.asked, last_result=head.told)]
     given = by_name("past", past, problem.names + problem.context_names)
-    known = {header_key(name) for name in old.params + old.sensors}
+    known = set(map(header_key, _gone(old, problem)))
     renames = {header_key(str(v)): k for k, v in given.items() if header_key(str(v)) in known}
     given = {name: value for name, value in given.items() if name not in renames.values()}
     if head.problem.is_plain:
-        renames = _by_position(old, problem) | renames
+        guessed = _by_position(old, problem).items()
+        renames = {was: name for was, name in guessed if name not in past} | renames
     layouts = [_renamed(layout, renames) for layout in layouts]
 
     last = head.layouts[-1] if head.layouts else old
@@ -59,8 +60,13 @@ def check_params(trial: trials.Trial) -> None:
                 raise ValueError(f"trial {trial.id}: {parameter.name}: {cause}")
 
 
-def warn_of_changes(old: Problem, new: Problem) -> None:
-    """Say where past rewards will mean something else than they did."""
+def warn_of_changes(head: Head, new: Problem, past: Mapping[str, Any]) -> None:
+    """Say where past trials will mean something else than they did."""
+    old = head.problem
+    if old.is_plain and not new.is_plain:
+        guessed = _by_position(Layout.of(old, head.outcomes), new).items()
+        if pairs := [f"{was} is {name}" for was, name in guessed if name not in past]:
+            warnings.warn(f"in past trials, by their order, {', '.join(pairs):.300}", stacklevel=4)
     if old.minimize != new.minimize:
         better = "lower" if new.minimize else "higher"
         warnings.warn(f"past rewards stay as told, and {better} is now better", stacklevel=4)
@@ -76,7 +82,8 @@ def warn_of_changes(old: Problem, new: Problem) -> None:
 
 def _by_position(old: Layout, problem: Problem) -> dict[str, str]:
     """Values that were only numbered take the new names in order, if there are as many."""
-    free, renames = tuple(parameter.name for parameter in problem.free), {}
+    free = tuple(parameter.name for parameter in problem.free)
+    renames: dict[str, str] = {}
     for prefix, names, choices in (
         ("p", old.params, (problem.names, free)),
         ("c", old.sensors, (problem.context_names,)),
@@ -132,10 +139,16 @@ def _completed(layout: Layout, problem: Problem, given: dict[str, Any]) -> Layou
             needed.append(sensor.name)
     if needed:
         example = ",".join(f"{name}=VALUE" for name in needed)
+        gone = ", ".join(_gone(layout, problem)[:20])
         raise ValueError(
             f"past trials have no value for {', '.join(needed)}: give what it was with --past "
-            f"{example} (past= in Python). In place of a value, a sensor takes nan if it is "
-            "unknown, and a renamed variable takes its old name, one of: "
-            + ", ".join((layout.params + layout.sensors)[:20])
+            f"{example} (past= in Python). A sensor that was not read takes nan"
+            + (f", and a renamed variable its old name ({gone})" if gone else "")
         )
     return layout._replace(past=past)
+
+
+def _gone(layout: Layout, problem: Problem) -> list[str]:
+    """The variables of `layout` that `problem` does not have."""
+    kept = set(map(header_key, problem.names + problem.context_names))
+    return [name for name in layout.params + layout.sensors if header_key(name) not in kept]

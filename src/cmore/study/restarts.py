@@ -74,8 +74,8 @@ def _for_problem(
 ) -> tuple[Policy, Problem]:
     """The start that the problem gives, unless the study has its own and that still fits."""
     if is_own and _encode_alike(old, problem):
-        seen = {} if old.is_plain else {"sensors": old.sensors, "recent": old.recent}
-        return replace(policy, bounds=problem.bounds), replace(problem, **seen)
+        seen = problem if old.is_plain else replace(problem, sensors=old.sensors, recent=old.recent)
+        return replace(policy, bounds=problem.bounds), seen
     if is_own:
         warnings.warn(
             "the study's own start, such as one from demonstrations, does not fit the new "

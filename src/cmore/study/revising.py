@@ -101,7 +101,7 @@ def configure(
                     db.execute("UPDATE tally SET outcomes = 0")
                 mark_revised(db)
                 if now.told:
-                    problems.warn_of_changes(old, new)
+                    problems.warn_of_changes(now, new, past)
             return
 
 

@@ -181,7 +181,9 @@ class Study:
             raise ValueError(f"expected one of a reward, failed and drop, got {given or 'none'}")
         told = None if reward is None else trials.stored_reward(reward)
         status = "dropped" if drop else trials.status_of(told)
-        return amend(self.path, self._features, _number(trial), status, told, progress)
+        made = amend(self.path, self._features, _number(trial), status, told, progress)
+        self._update_if_due(self._head())
+        return made
 
     def configure(
         self,
@@ -202,6 +204,7 @@ class Study:
 
         changes = (problem, method, bounds, batch_size, past or {})
         configure(self.path, self._features, *changes, progress)
+        self._update_if_due(self._head())
 
     def status(self) -> dict[str, int]:
         """How many trials are `completed`, `pending` and `failed`, and how many `updates` made."""
@@ -235,7 +238,7 @@ class Study:
         """A copy of the optimiser that has been told every result so far, with its `history`."""
         from cmore.study.learner import Learner, RevisedError
 
-        self._current(self._head())
+        self._update_if_due(self._head())
         while True:
             learner = Learner.load(self.path, self._features, history=True)
             with suppress(RevisedError):
@@ -265,10 +268,7 @@ class Study:
 
     def _current(self, head: Head) -> tuple[Head, Policy]:
         """The stored policy and its problem, after any update that is due and nobody is making."""
-        if head.waiting >= head.due:
-            with claim(self.path) as ours:
-                if ours:
-                    self._catch_up()
+        self._update_if_due(head)
         with transaction(self.path) as db:
             head, loaded = read_head(db), self._loaded
             if loaded and loaded[0] == head.edition:
@@ -277,6 +277,12 @@ class Study:
         policy = blobs.policy(data, self._features, self.path)
         self._loaded = head.edition, policy
         return head, policy
+
+    def _update_if_due(self, head: Head) -> None:
+        if head.waiting >= head.due:
+            with claim(self.path) as ours:
+                if ours:
+                    self._catch_up()
 
     def _catch_up(self, progress: Progress | None = None) -> None:
         from cmore.study.updates import catch_up
