@@ -50,7 +50,7 @@ def render(source: Source) -> str:
         if rewards
         else {}
     )
-    advice = advise(history, len(optimizer.policy.offset))
+    advice = advise(history, optimizer.policy.n_params)
     parts = [
         f"<h1>{title}</h1><dl>",
         *(f"<div><dt>{name}</dt><dd>{value}</dd></div>" for name, value in facts.items()),

@@ -78,7 +78,7 @@ def attention(
 
     `contexts` is a sample, one row of features each, that gives the variables' ranges.
     """
-    if not policy.gain.any():
+    if not isinstance(policy, LinearGaussianPolicy) or not policy.gain.any():
         return None
     shape = policy.context_shape
     gain = policy.gain / spreads(policy)[:, None]

@@ -76,6 +76,6 @@ def from_run(run: Run, title: str) -> Source:
     optimizer, policy = run.optimizer, run.optimizer.policy
     completed, updates = optimizer.rollouts - optimizer.failed, len(optimizer.history)
     counts = {"completed": completed, "failed": optimizer.failed, "updates": updates}
-    names = numbered("p", len(policy.offset)), numbered("c", int(np.prod(policy.context_shape)))
+    names = numbered("p", policy.n_params), numbered("c", int(np.prod(policy.context_shape)))
     recent = [trial["context"] for trial in run.extremes]
     return Source(title, optimizer, counts, *names, run.extremes, recent, run.scores)
