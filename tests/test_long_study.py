@@ -49,6 +49,7 @@ def test_files_longer_than_a_blob_are_saved_in_parts(study, monkeypatch):
     assert same_policy(study.policy, twin.policy)
 
 
+@pytest.mark.filterwarnings("ignore:these rollouts vary")
 def test_what_an_update_writes_does_not_grow_with_the_history(study):
     query, log = "SELECT length(npz) FROM saved WHERE name = 'checkpoint'", logged(140)
     study.add(log[:40])

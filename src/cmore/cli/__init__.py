@@ -1,5 +1,6 @@
 """The `cmore` command. Each command imports what it needs itself, so that `ask` starts fast."""
 
+import copy
 import gc
 import io
 import sys
@@ -45,6 +46,14 @@ def _options(
     pass
 
 
+def _narrowed(first: list[str]) -> typer.Typer:
+    """The app with only the command that is called: Typer would otherwise prepare them all."""
+    called = [command for command in app.registered_commands if command.name in first]
+    narrow = copy.copy(app)
+    narrow.registered_commands = called or app.registered_commands
+    return narrow
+
+
 def main() -> None:
     """Run a command. A user's mistake ends in one line on standard error, not a traceback."""
     gc.freeze()  # modules are not garbage, and searching them at exit takes a tenth of an `ask`
@@ -54,7 +63,7 @@ def main() -> None:
     with warnings.catch_warnings():
         warnings.showwarning = show_warning
         try:
-            app(prog_name="cmore")
+            _narrowed(sys.argv[1:2])(prog_name="cmore")
         except EXPECTED as error:
             message, code = describe(error)
             print(f"error: {message}", file=sys.stderr)

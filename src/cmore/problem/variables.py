@@ -100,7 +100,7 @@ def choice_key(choice: Any) -> str | float:
 
 def is_missing(given: Any) -> bool:
     """Whether this is None, NaN, an empty cell or a usual word for one."""
-    if given is np.ma.masked:
+    if hasattr(given, "filled") and given is np.ma.masked:  # np.ma is slow to load
         return True
     return np.ndim(given) == 0 and str(given).strip().casefold() in _NO_READING
 

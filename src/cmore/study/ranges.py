@@ -103,4 +103,4 @@ def _strange(rows: Array, before: Array) -> tuple[Array, Array, Array]:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, RuntimeWarning, stacklevel=5)
+    warnings.warn(message, RuntimeWarning, stacklevel=6)

@@ -3,30 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cmore import _storage
-from cmore._checks import Array, count, moderate
-from cmore._streams import stream
+from cmore._checks import Array, count
 from cmore.contexts import Features
 from cmore.policy import Policy
 from cmore.problem import Problem
-from cmore.readers.images import to_context
-from cmore.study import blobs, trials
+from cmore.study import trials
 from cmore.study.database import transaction
-from cmore.study.head import Head, read_head
-from cmore.study.locks import claim
-from cmore.study.ranges import Ranges
+from cmore.study.head import read_head
 from cmore.study.trials import Amendment, Trial
+from cmore.study.worker import Worker
 
 # What only some calls need is imported in them, so that a shell `ask` starts fast.
 if TYPE_CHECKING:
     from cmore.optimizers.base import Optimizer
     from cmore.study.learner import Progress
-
-_BACKLOG_SECONDS = 10.0  # for which a worker that is a whole batch ahead waits for the updates
 
 
 class Study:
@@ -39,8 +34,8 @@ class Study:
     def __init__(self, path: _storage.PathLike, *, features: Features | None = None) -> None:
         self.path = Path(path).absolute()
         self._features = features
-        self._loaded: tuple[int, Policy] | None = None
-        self._head()
+        self._worker = Worker(self.path, features)
+        self._worker.head()
 
     @staticmethod
     def create(
@@ -69,7 +64,7 @@ class Study:
     @property
     def problem(self) -> Problem:
         """The names, ranges and goal. A study made from an optimiser has a plain one."""
-        return self._head().problem
+        return self._worker.head().problem
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -79,30 +74,17 @@ class Study:
     @property
     def n_outcomes(self) -> int:
         """How many outcomes a trial has. With no problem file, the first that are told fix it."""
-        head = self._head()
+        head = self._worker.head()
         return len(head.problem.outcome_names) or head.outcomes
 
     @property
     def policy(self) -> Policy:
         """The current policy, in the optimiser's terms. `predict` speaks the problem's."""
-        return self._current(self._head())[1]
+        return self._worker.current(self._worker.head())[1]
 
     def ask(self, context: Any) -> Trial:
         """Store a new trial for one context, and return it with the parameters to try."""
-        while True:
-            head, policy, stored = self._prepared(context)
-            problem = head.problem
-            packed = trials.packed_context(problem, stored)
-            with transaction(self.path, write=True) as db:
-                if (now := read_head(db)).revision != head.revision:
-                    continue
-                rng = stream(head.seed, "ask", now.asked + 1)
-                params = problem.decode_params(policy.sample(problem.encode_contexts(stored), rng))
-                ranges = Ranges(db, now)
-                ranges.check([stored])
-                ranges.save(db)
-                number = trials.insert(db, blobs.pack(moderate("params", params)), *packed)
-            return Trial(number, params, stored.astype(float), problem=problem)
+        return self._worker.ask(context)
 
     def tell(
         self,
@@ -120,26 +102,11 @@ class Study:
         something else, or an unknown trial, raises `ConflictError`. A batch is learned in the order
         told, or with `in_order` in the order asked, whichever of its rollouts finished first.
         """
-        from cmore.study.results import tell
-
-        with ExitStack() as claims:
-            with transaction(self.path, write=True) as db:
-                tell(db, self.path, _number(trial), reward, outcomes, params, in_order)
-                head = read_head(db)
-                # Claimed before anyone can see the full batch, or an `ask` might get the work.
-                ours = head.waiting >= head.due and claims.enter_context(claim(self.path))
-            if not ours and head.waiting >= 2 * head.due:
-                ours = claims.enter_context(claim(self.path, _BACKLOG_SECONDS))
-            if ours:
-                self._catch_up()
+        self._worker.tell(_number(trial), reward, outcomes, params, in_order)
 
     def predict(self, context: Any) -> Array:
         """The best known parameters for one context. Nothing is stored."""
-        head, policy, stored = self._prepared(context)
-        with transaction(self.path) as db:
-            if (now := read_head(db)).revision == head.revision:
-                Ranges(db, now).check([stored])
-        return head.problem.decode_params(policy.predict(head.problem.encode_contexts(stored)))
+        return self._worker.predict(context)
 
     def add(
         self,
@@ -157,8 +124,7 @@ class Study:
         from cmore.study.importing import add
 
         new = add(self.path, self.problem, rollouts, context_names)
-        with claim(self.path, _BACKLOG_SECONDS):
-            self._catch_up(progress)
+        self._worker.update_now(progress)
         return new
 
     def amend(
@@ -182,7 +148,7 @@ class Study:
         told = None if reward is None else trials.stored_reward(reward)
         status = "dropped" if drop else trials.status_of(told)
         made = amend(self.path, self._features, _number(trial), status, told, progress)
-        self._update_if_due(self._head())
+        self._worker.update_if_due(self._worker.head())
         return made
 
     def configure(
@@ -204,11 +170,11 @@ class Study:
 
         changes = (problem, method, bounds, batch_size, past or {})
         configure(self.path, self._features, *changes, progress)
-        self._update_if_due(self._head())
+        self._worker.update_if_due(self._worker.head())
 
     def status(self) -> dict[str, int]:
         """How many trials are `completed`, `pending` and `failed`, and how many `updates` made."""
-        head = self._head()
+        head = self._worker.head()
         return {
             "completed": head.told - head.failed - head.dropped,
             "pending": head.asked - head.told,
@@ -238,7 +204,7 @@ class Study:
         """A copy of the optimiser that has been told every result so far, with its `history`."""
         from cmore.study.learner import Learner, RevisedError
 
-        self._update_if_due(self._head())
+        self._worker.update_if_due(self._worker.head())
         while True:
             learner = Learner.load(self.path, self._features, history=True)
             with suppress(RevisedError):
@@ -250,45 +216,8 @@ class Study:
         """Write the policy with the problem's names and units, as `.py` or `.npz`."""
         from cmore.deploy import export_policy
 
-        head, policy = self._current(self._head())
+        head, policy = self._worker.current(self._worker.head())
         export_policy(path, policy, head.problem)
-
-    def _head(self) -> Head:
-        with transaction(self.path) as db:
-            return read_head(db)
-
-    def _prepared(self, context: Any) -> tuple[Head, Policy, Array]:
-        """The study's present state, and the context as its problem stores it."""
-        while True:
-            before = self._head()
-            stored = before.problem.context(context, to_context)
-            head, policy = self._current(before)
-            if head.revision == before.revision:
-                return head, policy, stored
-
-    def _current(self, head: Head) -> tuple[Head, Policy]:
-        """The stored policy and its problem, after any update that is due and nobody is making."""
-        self._update_if_due(head)
-        with transaction(self.path) as db:
-            head, loaded = read_head(db), self._loaded
-            if loaded and loaded[0] == head.edition:
-                return head, loaded[1]
-            data = blobs.read(db, "policy")
-        policy = blobs.policy(data, self._features, self.path)
-        self._loaded = head.edition, policy
-        return head, policy
-
-    def _update_if_due(self, head: Head) -> None:
-        if head.waiting >= head.due:
-            with claim(self.path) as ours:
-                if ours:
-                    self._catch_up()
-
-    def _catch_up(self, progress: Progress | None = None) -> None:
-        from cmore.study.updates import catch_up
-
-        self._loaded = None  # it may be large, and is about to be stale
-        catch_up(self.path, self._features, progress)
 
 
 def _number(trial: int | Trial) -> int:

@@ -32,7 +32,7 @@ def catch_up(path: Path, features: Features | None, progress: Progress | None = 
     except OSError as error:
         cause = str(error)
     message = f"the rollouts are stored, but their update has to wait: {cause}"
-    warnings.warn(message, RuntimeWarning, stacklevel=4)
+    warnings.warn(message, RuntimeWarning, stacklevel=5)
 
 
 def _catch_up(path: Path, features: Features | None, progress: Progress | None) -> None:
