@@ -51,12 +51,12 @@ def test_files_longer_than_a_blob_are_saved_in_parts(study, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:these rollouts vary")
 def test_what_an_update_writes_does_not_grow_with_the_history(study):
-    query, log = "SELECT length(npz) FROM saved WHERE name = 'checkpoint'", logged(140)
-    study.add(log[:40])
+    query, log = "SELECT length(npz) FROM saved WHERE name = 'checkpoint'", logged(200)
+    study.add(log[:120])  # which fills every window
     size = stored(study, query)
     study.add(log)
     assert stored(study, query) < size + 200  # a record in it would be over 100 bytes
-    assert [record.update for record in study.optimizer().history] == list(range(1, 71))
+    assert [record.update for record in study.optimizer().history] == list(range(1, 101))
 
 
 def test_importing_and_reading_hold_few_frames_at_a_time(tmp_path, monkeypatch):
