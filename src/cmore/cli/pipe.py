@@ -6,6 +6,7 @@ from typing import Any
 
 from cmore.cli.arguments import StudyPath
 from cmore.cli.errors import describe
+from cmore.cli.report import status_reply
 from cmore.cli.study import asked, predicted, say_if_unlearned, told
 from cmore.study import Study
 
@@ -14,7 +15,7 @@ _FIELDS = {
     "ask": {"context"},
     "tell": {"trial", "reward", "failed", "outcomes", "params"},
     "predict": {"context"},
-    "status": set(),
+    "status": {"answers"},
 }
 
 
@@ -81,4 +82,6 @@ def _answer(study: Study, request: dict[str, Any]) -> dict[str, Any]:
         trial, failed = request.get("trial", "nothing"), request.get("failed") is True
         extras = request.get("outcomes"), request.get("params")
         return told(study, trial, request.get("reward"), failed, *extras)
-    return study.status()
+    if not isinstance(wanted := request.get("answers", False), bool):
+        raise ValueError(f"answers: expected true or false, got {wanted!r:.40}")
+    return status_reply(study, wanted)

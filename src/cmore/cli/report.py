@@ -2,12 +2,13 @@
 
 import json
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from cmore._storage import write_file
 from cmore.cli.arguments import StudyPath, check_target
+from cmore.cli.errors import say
 from cmore.study import Study
 
 
@@ -26,8 +27,41 @@ def report(
 def status(
     path: StudyPath,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    answers: Annotated[
+        bool | None,
+        typer.Option(
+            "--answers/--no-answers",
+            help="Add the answers to the counts. By default text has them, and JSON does not.",
+            show_default=False,
+        ),
+    ] = None,
 ) -> None:
-    """Count the trials that are completed, pending and failed."""
-    counts = Study(path).status()
-    lines = (f"{name:<10}{value}" for name, value in counts.items())
-    print(json.dumps(counts) if as_json else "\n".join(lines))
+    """Count the trials, and answer: is it learning, what should I set, should I stop?"""
+    study = Study(path)
+    if as_json:
+        print(json.dumps(status_reply(study, bool(answers))))
+        return
+    print(*(f"{name:<10}{value}" for name, value in study.status().items()), sep="\n", flush=True)
+    if answers is False:
+        return
+    try:
+        given = study.answers()
+    except ValueError as error:  # such as a policy that needs a callable, which the counts do not
+        if answers:
+            raise
+        say(f"warning: there are no answers: {error}")
+        return
+    if given is None:
+        from cmore.answers import TOO_EARLY
+
+        say(TOO_EARLY)
+    else:
+        print(f"\n{given}")
+
+
+def status_reply(study: Study, answers: bool) -> dict[str, Any]:
+    """The counts, and if they are wanted the `answers`, which are null while it is too early."""
+    if not answers:
+        return study.status()
+    given = study.answers()
+    return study.status() | {"answers": given and given.to_dict()}

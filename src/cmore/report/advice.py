@@ -4,16 +4,48 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cmore._checks import Array
+from cmore.answers import LEAST_ROLLOUTS
+from cmore.answers.figures import Estimate
+from cmore.answers.learning import SOME_FAIL
+from cmore.answers.sample import windows
+from cmore.answers.text import RANGES
+from cmore.answers.trend import interval
 from cmore.optimizers.history import Record
 
-_RECENT = 20  # updates
+_RECENT, _ENOUGH = 20, 10  # updates: those that are judged, and the fewest that judge a model
 _COLLAPSE = 1e-3  # of the first update's exploration
 
 
-def advise(history: Sequence[Record], n_params: int) -> list[str]:
-    """What the user should know, if anything."""
-    if len(history) < 10:
-        return [f"It is too early to judge: {len(history)} update(s) so far, and that takes 10."]
+def progress(history: Sequence[Record], scores: Sequence[dict[str, float]], outcomes: bool) -> str:
+    """Whether it is learning, as far as the batches' means and a task's `scores` can tell."""
+    text = []
+    if len(scores) > 1:
+        text.append(
+            f"With no exploration, the task's score went from {scores[0]['reward']:.3g} to "
+            f"{scores[-1]['reward']:.3g}, {'with outcomes' if outcomes else 'from rewards alone'}."
+        )
+    sizes = np.diff([0, *(record.rollouts for record in history)])
+    batches = [
+        (n - r.failed, r.reward, r.reward_std)
+        for n, r in zip(sizes, history, strict=True)
+        if r.reward is not None
+    ]
+    if len(batches) < 2 or (total := sum(n for n, *_ in batches)) < LEAST_ROLLOUTS:
+        return " ".join(text) or "It is too early to say: that takes two batches, and 20 rollouts."
+    table, (early, late) = np.array(batches).clip(-1e100, 1e100), windows(total)
+    (n, first), (m, recent) = _pooled(table[:-1], early), _pooled(table[:0:-1], late)
+    text.append(
+        f"Exploration included, the last {m:,} rollouts averaged {recent}, and the first {n:,} "
+        f"averaged {first}. Exploring less raises this by itself. {RANGES}"
+    )
+    return " ".join(text)
+
+
+def advise(history: Sequence[Record], n_params: int, is_answered: bool = False) -> list[str]:
+    """What the user should know, if anything, but for what a study's answers already say."""
+    if not history:
+        return []
     recent, advice = history[-_RECENT:], []
     left = np.exp((history[-1].entropy - history[0].entropy) / n_params)
     if left < _COLLAPSE:
@@ -28,19 +60,33 @@ def advise(history: Sequence[Record], n_params: int) -> list[str]:
             "Every recent batch got a single reward throughout, so the model explains nothing. "
             "Unless all rollouts succeed, raise sigma or give near misses partial credit."
         )
-    elif errors and np.median(errors) > 0.97 and not _improving(history):
+    elif (
+        not is_answered
+        and len(errors) >= _ENOUGH
+        and np.median(errors) > 0.97
+        and not _improving(history)
+    ):
         advice.append(
             "The model explains nothing about new rollouts, and the reward is not rising. If it "
             "has never risen, check that each reward goes with its own trial, and try a larger "
             "sigma so that the parameters' effect shows above the noise."
         )
-    failed = sum(record.failed for record in recent) / (len(recent) * history[0].rollouts)
-    if failed > 0.2:
+    earlier = history[-_RECENT - 1].rollouts if len(history) > _RECENT else 0
+    failed = sum(record.failed for record in recent) / (history[-1].rollouts - earlier)
+    if failed > SOME_FAIL and not is_answered:
         advice.append(
             f"{failed:.0%} of recent rollouts failed, and failures teach nothing. If the "
             "parameters cause them, give such rollouts a low reward instead, or set bounds."
         )
     return advice
+
+
+def _pooled(batches: Array, least: int) -> tuple[int, Estimate]:
+    """The size and mean of the first (size, mean, deviation) rows that hold `least` rollouts."""
+    sizes, means, deviations = batches[: 1 + np.searchsorted(batches[:, 0].cumsum(), least)].T
+    n, mean = int(sizes.sum()), float(np.average(means, weights=sizes))
+    variance = np.average(deviations**2 + (means - mean) ** 2, weights=sizes)
+    return n, interval(mean, float(np.sqrt(variance)), n)
 
 
 def _improving(history: Sequence[Record]) -> bool:

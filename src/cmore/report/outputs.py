@@ -13,6 +13,7 @@ from cmore.experiments.single import Run
 from cmore.policy import LinearGaussianPolicy
 from cmore.report import page, plots, sources
 from cmore.report.animation import before_and_after
+from cmore.report.frames import Viewer
 from cmore.tasks.base import Task
 
 
@@ -29,7 +30,10 @@ def write_run(run: Run, task: Task, folder: Path) -> list[Path]:
     """Write the policy, the tables and the pictures, and return their paths."""
     policy, history = run.optimizer.policy, run.optimizer.history
     policy.save(folder / "policy.npz")
-    looks = None
+    source, looks = sources.from_run(run, folder.resolve().name), None
+    viewer, keypoints = Viewer.of(policy, source.problem), None
+    if viewer and viewer.n_keypoints:
+        keypoints = viewer.sheet(list(task.sample(sources.FRAMES, task.stream("plots")).contexts))
     if isinstance(policy, LinearGaussianPolicy):
         looks = plots.attention(policy, flatten(task.sample(200, task.stream("plots")).contexts))
     after = f"after {run.optimizer.rollouts:,} rollouts"
@@ -40,8 +44,9 @@ def write_run(run: Run, task: Task, folder: Path) -> list[Path]:
         "scores.csv": csv_bytes(run.scores),
         "learning_curve.png": plots.png(plots.learning_curve(history, run.scores)),
         "context_directions.png": plots.png(looks) if looks else None,
+        "keypoints.png": keypoints,
         "before_after.gif": before_and_after(task, policy, after),
-        "report.html": page.render(sources.from_run(run, folder.resolve().name)).encode(),
+        "report.html": page.render(source).encode(),
     }
     written = [write_file(folder / name, data) for name, data in files.items() if data]
     return [folder / "policy.npz", *written]

@@ -1,121 +1,130 @@
 """The report: one HTML file that needs nothing else."""
 
-import base64
-import io
-from collections.abc import Sequence
-from html import escape
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
-from PIL import Image
 
-from cmore.contexts import image_axes
-from cmore.optimizers.base import Optimizer
-from cmore.report import plots
+from cmore.answers.figures import column, noun
+from cmore.answers.notes import set_aside
+from cmore.answers.sample import sensors_of
+from cmore.contexts import featurize
+from cmore.policy import LinearGaussianPolicy
+from cmore.report import plots, questions
 from cmore.report.advice import advise
+from cmore.report.frames import Viewer
+from cmore.report.markup import Markup, document, figure, image, table, tag
 from cmore.report.sources import Source
 
 _DIAGNOSTICS = (
     ("kl", "KL (nats)", "Step size: how far each update moved the policy."),
-    ("entropy", "entropy (nats)", "Exploration: it should fall as the reward rises."),
+    ("entropy", "entropy (nats)", "Exploration: it should fall as the rollouts improve."),
     ("rank", "rank of B", "Context directions in the reward model's quadratic part."),
     ("model_error", "held-out error", "Share of a new batch's variance that the model missed."),
 )
-_VALUES = 6  # numbers listed for a trial
-_STYLE = """
-body{font:16px/1.5 system-ui,sans-serif;color:#1c2430;background:#fff;max-width:60rem;
-margin:0 auto;padding:1rem 1rem 3rem;overflow-wrap:anywhere}
-h1{font-size:1.6rem;margin:.5rem 0 1rem} h2{font-size:1.2rem;margin:2rem 0 .5rem}
-dl{display:flex;flex-wrap:wrap;gap:.5rem;margin:0}
-dl div{background:#f1f4f8;border-radius:6px;padding:.4rem .9rem;flex:1 1 auto}
-dt,figcaption,small{color:#55606f;font-size:.85rem} dd{margin:0;font-size:1.25rem;font-weight:600}
-.advice{border-left:4px solid #d9711a;background:#fdf3ea;padding:.6rem .9rem}
-.grid{display:grid;grid-template-columns:repeat(auto-fit,minmax(min(21rem,100%),1fr));gap:0 1.5rem}
-figure{margin:.5rem 0} figure img{width:100%;max-width:40rem;display:block}
-table{border-collapse:collapse;width:100%} th,td{text-align:left;vertical-align:top;
-padding:.35rem .6rem .35rem 0;border-bottom:1px solid #dfe4ea}
-th,td:nth-child(-n+2){white-space:nowrap} td img{width:4rem;image-rendering:pixelated;display:block}
-"""
+_VALUES = 6  # listed for a trial
+_AMENDMENTS = 50  # the latest
 
 
 def render(source: Source) -> str:
-    """The report's HTML."""
-    optimizer: Optimizer[Any] = source.optimizer
-    history, title = optimizer.history, escape(source.title)
-    rewards = [record.reward for record in history if record.reward is not None]
-    facts = {name: f"{value:,}" for name, value in source.counts.items()}
-    facts |= (
-        {"first reward": f"{rewards[0]:.4g}", "latest reward": f"{rewards[-1]:.4g}"}
-        if rewards
-        else {}
-    )
-    advice = advise(history, optimizer.policy.n_params)
-    parts = [
-        f"<h1>{title}</h1><dl>",
-        *(f"<div><dt>{name}</dt><dd>{value}</dd></div>" for name, value in facts.items()),
-        "</dl><h2>Advice</h2>",
-        *(f'<p class="advice">{escape(text)}</p>' for text in advice),
-        "" if advice else "<p>Nothing needs attention.</p>",
+    """The report's HTML: the answers first, and the optimiser's insides last."""
+    facts = (tag("div", tag("dt", name), tag("dd", f"{n:,}")) for name, n in source.counts.items())
+    parts = [tag("dl", *facts), *questions.sections(source), *_notes(source), *_sight(source)]
+    if source.ranked:
+        tables = (
+            _trials("Best trials", source.best, source),
+            _trials("Worst trials", source.worst, source),
+        )
+        luck = "The best trials may owe that to luck or an easy context: they are not the answer."
+        parts += [tag("div", *tables, kind="grid"), tag("p", tag("small", luck))]
+    parts += _amendments(source)
+    if source.history:
+        drawn = ((plots.diagnostic(source.history, f, y), text) for f, y, text in _DIAGNOSTICS)
+        figures = (figure(plot, text) for plot, text in drawn if plot)
+        parts += [tag("h2", "Inside the optimiser"), tag("div", *figures, kind="grid")]
+    return document(source.title, parts)
+
+
+def _notes(source: Source) -> Iterator[Markup]:
+    is_answered = source.rewards is not None
+    notes = advise(source.history, source.policy.n_params, is_answered)
+    if notes := [*notes, *set_aside(source.history, source.problem, source.policy)]:
+        yield tag("h2", "Worth knowing")
+        yield from (tag("p", note, kind="advice") for note in notes)
+
+
+def _sight(source: Source) -> Iterator[Markup]:
+    policy, problem = source.policy, source.problem
+    if viewer := Viewer.of(policy, problem):
+        yield tag("h2", "What the policy sees")
+        yield tag("p", viewer.describe())
+        frames = (figure(source.pictures[n], f"trial {n}") for n in source.gallery)
+        if source.gallery:
+            yield tag("div", *frames, kind="frames")
+        elif viewer.n_keypoints:
+            yield tag("p", "A checkpoint has no frames to draw them on; a study or a run has.")
+    if not isinstance(policy, LinearGaussianPolicy):
+        return
+    rows = np.empty((0, 0))
+    if source.recent:
+        rows = featurize(problem.encode_contexts(np.array(source.recent, float)), policy.features)
+    names = [
+        f"{s.name} = {c}" if s.choices else s.name
+        for s in problem.sensors
+        for c in s.choices or [""]
     ]
-    if rewards:
-        curve = plots.learning_curve(history, source.scores)
-        parts += ["<h2>Learning curve</h2>", _figure(curve, "Reward by batch, and its spread.")]
-    if looks := plots.attention(optimizer.policy, source.sample, source.context_names):
-        caption = "What moves the parameters most. In a picture, red and blue pull opposite ways."
-        parts += ["<h2>What the policy looks at</h2>", _figure(looks, caption)]
-    if history:
-        drawn = ((plots.diagnostic(history, f, label), text) for f, label, text in _DIAGNOSTICS)
-        parts += ['<h2>Inside the optimiser</h2><div class="grid">']
-        parts += [*(_figure(figure, text) for figure, text in drawn if figure), "</div>"]
-    if source.best:
-        parts += ['<div class="grid">', _trials("Best trials", source.best, source)]
-        parts += [_trials("Worst trials", source.worst, source), "</div>"]
-    return (
-        '<!doctype html><html lang="en"><head><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width,initial-scale=1">'
-        f"<title>{title} · cmore</title><style>{_STYLE}</style></head><body>"
-        + "\n".join(parts)
-        + "</body></html>\n"
+    if looks := plots.attention(policy, rows, names or None, problem.picture_shape):
+        if not viewer:
+            yield tag("h2", "What the policy looks at")
+        pulls = " Red and blue pull opposite ways." * (viewer is not None and not policy.features)
+        yield figure(looks, f"What moves the parameters most.{pulls}")
+
+
+def _trials(heading: str, trials: Sequence[dict[str, Any]], source: Source) -> Markup:
+    rows = (
+        [
+            str(t["id"]),
+            f"{t['reward']:.4g}",
+            _context(t, source),
+            _values(source.problem.named(t["params"])),
+        ]
+        for t in trials
     )
+    names = "trial", noun(source.problem), "context", "parameters"
+    return tag("section", tag("h2", heading), table(names, rows))
 
 
-def _image(data: bytes, text: str) -> str:
-    return (
-        f'<img alt="{escape(text)}" src="data:image/png;base64,{base64.b64encode(data).decode()}">'
-    )
+def _context(trial: dict[str, Any], source: Source) -> Markup:
+    sensors, flat = sensors_of(source.problem, source.policy), np.ravel(trial["context"])
+    picture = source.pictures.get(trial["id"])
+    pairs = zip(sensors, flat[len(flat) - len(sensors) :], strict=True)
+    readings = {sensor.name: sensor.shown(value) for sensor, value in pairs}
+    if not (readings or picture):
+        readings = {f"c{j}": float(value) for j, value in enumerate(flat[: _VALUES + 1])}
+    return tag("div", image(picture, "the trial's frame") if picture else "", _values(readings))
 
 
-def _figure(figure: Figure, caption: str) -> str:
-    picture = _image(plots.png(figure, 170), caption)
-    return f"<figure>{picture}<figcaption>{escape(caption)}</figcaption></figure>"
+def _values(values: Mapping[str, Any]) -> Markup:
+    pairs = list(values.items())[:_VALUES]
+    words = [f"{name}\xa0{'missing' if v is None else column([v])[0]}" for name, v in pairs]
+    return tag("small", ", ".join(words + ["…"] * (len(values) > _VALUES)))
 
 
-def _trials(heading: str, trials: Sequence[dict[str, Any]], source: Source) -> str:
-    rows = "".join(
-        f"<tr><td>{trial['id']}</td><td>{trial['reward']:.4g}</td>"
-        f"<td>{_context(trial['context'], source.context_names)}</td>"
-        f"<td>{_values(trial['params'], source.names)}</td></tr>"
-        for trial in trials
-    )
-    head = "<tr><th>trial</th><th>reward</th><th>context</th><th>parameters</th></tr>"
-    return f"<section><h2>{heading}</h2><table>{head}{rows}</table></section>"
+def _amendments(source: Source) -> Iterator[Markup]:
+    def result(status: str, reward: float | None) -> str:
+        return status if reward is None else f"{reward:.6g}"
 
-
-def _values(values: np.ndarray, names: Sequence[str]) -> str:
-    pairs = zip(names, values.ravel()[:_VALUES], strict=False)
-    listed = ", ".join(f"{escape(name)}&nbsp;{value:.3g}" for name, value in pairs)
-    return f"<small>{listed}{', …' if values.size > _VALUES else ''}</small>"
-
-
-def _context(context: np.ndarray, names: Sequence[str]) -> str:
-    if image_axes(context.shape)[:2] != (0, 1):
-        return _values(context, names)
-    pixels = context.reshape(*context.shape[:2], -1).astype(float)
-    pixels = pixels[..., :3] if pixels.shape[2] >= 3 else pixels[..., 0]
-    if pixels.min() < 0 or not 1 < pixels.max() <= 255:
-        pixels = 255 * (pixels - pixels.min()) / (np.ptp(pixels) or 1)
-    picture, buffer = Image.fromarray(pixels.astype(np.uint8)), io.BytesIO()
-    picture.thumbnail((128, 128))
-    picture.save(buffer, "PNG")
-    return _image(buffer.getvalue(), "the trial's context")
+    if amendments := source.amendments:
+        yield tag("h2", "Amended trials")
+        rows = (
+            [
+                str(a.trial),
+                result(a.old_status, a.old_reward),
+                result(a.status, a.reward),
+                a.time[:16].replace("T", " "),
+            ]
+            for a in amendments[-_AMENDMENTS:]
+        )
+        yield table(["trial", "was", "became", "when (UTC)"], rows)
+        if len(amendments) > _AMENDMENTS:
+            yield tag("p", tag("small", f"`cmore amend --list` gives all {len(amendments):,}."))

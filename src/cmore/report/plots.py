@@ -1,6 +1,8 @@
 """Plots of one run or study."""
 
 import io
+import math
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,9 +11,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from cmore._checks import Array
-from cmore.contexts import image_axes
+from cmore.contexts import Shape, image_axes
 from cmore.optimizers.history import Record
 from cmore.policy import LinearGaussianPolicy, spreads
+from cmore.vision.encoder import Encoder
 
 BLUE, ORANGE = "#1f6fb2", "#d9711a"
 _DIRECTIONS, _BARS = 6, 15
@@ -20,13 +23,16 @@ _DIRECTIONS, _BARS = 6, 15
 def png(figure: Figure, dpi: int = 130) -> bytes:
     """The figure as a PNG file."""
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
+    with warnings.catch_warnings():  # a name that the font cannot spell is in the caption too
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+        figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
     return buffer.getvalue()
 
 
 def styled(axes: Axes, xlabel: str, ylabel: str) -> Axes:
     """`axes` with labels, a faint grid and no box."""
-    axes.set(xlabel=xlabel, ylabel=ylabel)
+    axes.set_xlabel(xlabel, parse_math=False)
+    axes.set_ylabel(ylabel, parse_math=False)
     axes.grid(alpha=0.25)
     axes.set_axisbelow(True)
     axes.spines[["top", "right"]].set_visible(False)
@@ -72,18 +78,22 @@ def diagnostic(history: Sequence[Record], field: str, label: str) -> Figure | No
 
 
 def attention(
-    policy: LinearGaussianPolicy, contexts: Array, names: Sequence[str] | None = None
+    policy: LinearGaussianPolicy,
+    contexts: Array,
+    names: Sequence[str] | None = None,
+    frame: Shape | None = None,
 ) -> Figure | None:
     """What the policy looks at: its strongest context directions as images, or named bars.
 
-    `contexts` is a sample, one row of features each, that gives the variables' ranges.
+    `contexts` is a sample, one row of features each, that gives the variables' ranges. `frame` is
+    the shape of a picture with which flat contexts start.
     """
-    if not isinstance(policy, LinearGaussianPolicy) or not policy.gain.any():
+    if not policy.gain.any():
         return None
-    shape = policy.context_shape
+    shape = frame or policy.context_shape
+    if policy.features is None and image_axes(shape):
+        return _directions(policy.gain[:, : math.prod(shape)], spreads(policy), shape)
     gain = policy.gain / spreads(policy)[:, None]
-    if policy.features is None and image_axes(shape)[:2] == (0, 1):
-        return _directions(gain, shape)
     if policy.features is not None or names is None:
         names = [f"{'feature ' if policy.features else 'c'}{i}" for i in range(gain.shape[1])]
     pull = np.linalg.norm(gain, axis=0) * (contexts.std(axis=0) if len(contexts) > 1 else 1)
@@ -109,20 +119,21 @@ def _marker(x: Array) -> str:
     return "." if len(x) < 15 else ""
 
 
-def _directions(gain: Array, shape: tuple[int, ...]) -> Figure:
-    _, strengths, directions = np.linalg.svd(gain, full_matrices=False)
-    n = min(_DIRECTIONS, len(strengths))
+def _directions(gain: Array, units: Array, shape: Shape) -> Figure:
+    """The singular vectors of `gain` over its rows' `units`, with no copy of a large one."""
+    mixtures, power, _ = np.linalg.svd(gain @ gain.T / np.outer(units, units), hermitian=True)
+    n, layout = min(_DIRECTIONS, len(power)), Encoder(shape)
     columns = min(n, 3)
     rows = -(-n // columns)
-    height = np.clip(shape[0] / shape[1], 0.3, 1.5) * 5.6 / 3
+    height = np.clip(layout.layout[1] / layout.layout[2], 0.3, 1.5) * 5.6 / 3
     figure = Figure((5.6, rows * (height + 0.35)), layout="constrained")
     for i in range(n):
-        pixels = directions[i].reshape(*shape[:2], -1)
+        pixels = layout.pictures((mixtures[:, i] / units @ gain)[None])[0]
         if pixels.shape[2] > 1:  # the channels' strongest mixture, as one signed map
             pixels = pixels @ np.linalg.svd(pixels.reshape(-1, pixels.shape[2]), False)[2][:1].T
         axes = figure.add_subplot(rows, columns, i + 1)
         limit = np.abs(pixels).max()
         axes.imshow(pixels[..., 0], cmap="RdBu_r", vmin=-limit, vmax=limit)
-        axes.set_title(f"{i + 1}: {strengths[i] ** 2 / np.sum(strengths**2):.0%}", fontsize=10)
+        axes.set_title(f"{i + 1}: {power[i] / (power.sum() or 1):.0%}", fontsize=10)
         axes.set(xticks=[], yticks=[])
     return figure

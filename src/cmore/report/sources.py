@@ -1,35 +1,51 @@
 """What a report shows, gathered from a study or from a run."""
 
-from collections import deque
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from cmore._checks import Array
-from cmore.contexts import featurize
-from cmore.experiments.single import CHECKPOINT, EXTREMES, Run, extremes
-from cmore.optimizers.base import Optimizer
-from cmore.problem.names import numbered
+from cmore.answers import Answers, Ledger, answer
+from cmore.experiments.single import CHECKPOINT, EXTREMES, Run
+from cmore.optimizers.history import Record
+from cmore.policy import Policy
+from cmore.problem import Problem
+from cmore.report.frames import Viewer
 from cmore.study import Study
+from cmore.study.ledger import consult, history
+from cmore.study.trials import Amendment
 
-_SAMPLE_VALUES = 2_000_000  # the latest contexts, up to this size, give the variables' ranges
+FRAMES = 8  # of the latest, on which the report shows what the policy sees
+_RECENT, _RECENT_VALUES = 200, 2_000_000  # the most contexts, and values, that give their ranges
 
 
 @dataclass(frozen=True)
 class Source:
-    """`ranked` holds the worst and best trials, worst first; `recent` some of the contexts."""
+    """Trials and rewards are in the user's units and sign; the policy and history are not.
+
+    `ranked` holds the worst and best trials, worst first, and `recent` some of the latest contexts.
+    `pictures` are JPEG files by trial number, and `gallery` the numbers of those to show together.
+    Only a study has `rewards`, one for each rollout, and so `answers`. Only a run has `scores`.
+    """
 
     title: str
-    optimizer: Optimizer[Any]
+    problem: Problem
+    policy: Policy
+    history: Sequence[Record]
     counts: dict[str, int]
-    names: Sequence[str]
-    context_names: Sequence[str]
     ranked: Sequence[dict[str, Any]]
     recent: Sequence[Array]
+    pictures: dict[int, bytes] = field(default_factory=dict)
+    gallery: Sequence[int] = ()
+    rewards: Array | None = None
+    answers: Answers | None = None
+    amendments: Sequence[Amendment] = ()
     scores: Sequence[dict[str, float]] = ()
+    with_outcomes: bool = False
 
     @property
     def best(self) -> Sequence[dict[str, Any]]:
@@ -38,13 +54,6 @@ class Source:
     @property
     def worst(self) -> Sequence[dict[str, Any]]:
         return self.ranked[:EXTREMES]
-
-    @property
-    def sample(self) -> Array:
-        """The recent contexts as rows of features."""
-        if not self.recent:
-            return np.empty((0, 0))
-        return featurize(np.array(self.recent, dtype=float), self.optimizer.policy.features)
 
 
 def read_source(path: Path) -> Source:
@@ -58,24 +67,63 @@ def read_source(path: Path) -> Source:
 
 
 def from_study(study: Study) -> Source:
-    """Reads every trial once, and keeps few."""
-    problem, optimizer = study.problem, study.optimizer()
-    size = int(np.prod(problem.context_shape))
-    recent: deque[Array] = deque(maxlen=min(1000, 2 + _SAMPLE_VALUES // (size + 1)))
-    ranked: list[dict[str, Any]] = []
-    for trial in study.trials():
-        recent.append(trial.context)
-        if trial.reward is not None:
-            ranked = extremes([*ranked, vars(trial)])
-    names = problem.names, problem.context_names or numbered("c", size)
-    return Source(study.path.name, optimizer, study.status(), *names, ranked, recent)
+    """Reads a few hundred trials, however many there are, and keeps few."""
+    records = history(study.path, None)
+    return consult(study.path, None, lambda ledger: _from_ledger(study, ledger, records))
 
 
 def from_run(run: Run, title: str) -> Source:
     """A checkpoint has only the trials that `cmore run` kept in it."""
     optimizer, policy = run.optimizer, run.optimizer.policy
+    problem = Problem.plain(policy.n_params, policy.context_shape)
     completed, updates = optimizer.rollouts - optimizer.failed, len(optimizer.history)
-    counts = {"completed": completed, "failed": optimizer.failed, "updates": updates}
-    names = numbered("p", policy.n_params), numbered("c", int(np.prod(policy.context_shape)))
-    recent = [trial["context"] for trial in run.extremes]
-    return Source(title, optimizer, counts, *names, run.extremes, recent, run.scores)
+    viewer = Viewer.of(policy, problem)
+    pictures = {t["id"]: viewer.jpeg(t["context"]) for t in run.extremes} if viewer else {}
+    return Source(
+        title,
+        problem,
+        policy,
+        optimizer.history,
+        {"completed": completed, "failed": optimizer.failed, "updates": updates},
+        run.extremes,
+        [trial["context"] for trial in run.extremes],
+        pictures,
+        sorted(pictures)[-FRAMES:],
+        scores=run.scores,
+        with_outcomes=bool(run.recipe.get("outcomes")),
+    )
+
+
+def _from_ledger(study: Study, ledger: Ledger, records: Sequence[Record]) -> Source:
+    problem, numbers, answers = ledger.problem, ledger.numbers, answer(ledger)
+    completed = np.flatnonzero(np.isfinite(ledger.rewards))
+    order = completed[np.argsort(problem.sign * ledger.rewards[completed], kind="stable")].tolist()
+    del order[EXTREMES:-EXTREMES]
+    ranked = []
+    for row in order:
+        context, params = ledger.read(row)
+        trial = {"id": int(numbers[row]), "reward": ledger.rewards[row], "params": params}
+        ranked.append(trial | {"context": context})
+    room = min(_RECENT, 2 + _RECENT_VALUES // (1 + math.prod(problem.stored_shape)))
+    recent = [ledger.read(row)[0] for row in completed[-room:]]
+
+    pictures, latest = {}, completed[-FRAMES:].tolist()
+    if viewer := Viewer.of(ledger.policy, problem):
+        tables = answers.settings.tables if answers else ()
+        listed = [row.context.get("trial", 0) for table in tables for row in table.rows]
+        for row in {*order, *latest, *np.flatnonzero(np.isin(numbers, listed)).tolist()}:
+            pictures[int(numbers[row])] = viewer.jpeg(problem.encode_contexts(ledger.read(row)[0]))
+    return Source(
+        study.path.name,
+        problem,
+        ledger.policy,
+        records,
+        study.status(),
+        ranked,
+        recent,
+        pictures,
+        numbers[latest].tolist() if viewer else (),
+        ledger.rewards,
+        answers,
+        study.amendments(),
+    )

@@ -20,6 +20,7 @@ from cmore.study.worker import Worker
 
 # What only some calls need is imported in them, so that a shell `ask` starts fast.
 if TYPE_CHECKING:
+    from cmore.answers import Answers
     from cmore.optimizers.base import Optimizer
     from cmore.study.learner import Progress
 
@@ -181,6 +182,13 @@ class Study:
             "failed": head.failed,
             "updates": head.updates,
         }
+
+    def answers(self) -> Answers | None:
+        """Is it learning, what should I set, and should I stop? None before 20 rollouts."""
+        from cmore.answers import answer
+        from cmore.study.ledger import consult
+
+        return consult(self.path, self._features, answer)
 
     def trials(self) -> Iterator[Trial]:
         """Every trial, in the order in which they were asked or added."""

@@ -1,0 +1,113 @@
+"""The user's frames, with what the policy sees drawn on them."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from PIL import Image, ImageDraw
+
+from cmore._checks import Array
+from cmore.answers.figures import counted
+from cmore.answers.sample import encoder_of
+from cmore.policy import LinearGaussianPolicy, Policy
+from cmore.problem import Problem
+from cmore.vision.encoder import Encoder
+from cmore.vision.optics import MEASURES
+
+SIDE, RADIUS = 384, 20  # in pixels: a shown frame's longer side, and a keypoint's ring
+COLOURS = ("#ffe600", "#00e5ff", "#ff5ce1", "#6dff4d", "#ff9a1f", "#ffffff")
+_SHOWN = (0.5, 99.5)  # the percentiles of a depth picture that become black and white
+
+
+@dataclass(frozen=True)
+class Viewer:
+    """Shows the frames of a policy's contexts. With no encoder of its own, it has no keypoints."""
+
+    policy: Policy
+    encoder: Encoder
+
+    @staticmethod
+    def of(policy: Policy, problem: Problem) -> Viewer | None:
+        """None if the contexts hold no picture."""
+        shape = problem.picture_shape
+        encoder = encoder_of(policy) or (Encoder(shape) if shape else None)
+        return Viewer(policy, encoder) if encoder else None
+
+    @property
+    def n_keypoints(self) -> int:
+        """How many things the policy finds in a frame."""
+        sight = self.encoder.sight
+        return len(sight.detectors) if sight and len(self.encoder.columns) else 0
+
+    def describe(self) -> str:
+        """What the policy takes from a frame."""
+        if encoder_of(self.policy) is None:
+            if self.policy.features is not None:
+                return "The policy takes the study's own features from each frame."
+            if isinstance(self.policy, LinearGaussianPolicy) and not self.policy.gain.any():
+                return "The policy takes nothing from the frames yet."
+            return "The policy takes every pixel as it is, so it has no keypoints to show."
+        n, columns = self.n_keypoints, self.encoder.columns
+        if not len(columns):
+            return (
+                "The policy takes nothing from the frames yet: so far, nothing in them has been "
+                "found to matter. It looks again as the rollouts add up."
+            )
+        whole = int(np.sum(columns >= n * MEASURES))
+        components = f"{whole} components of the whole frame, which have no one place to mark"
+        if not n:
+            return f"The policy has no keypoints. It uses {components}."
+        return (
+            f"The policy follows {counted(n, 'keypoint')}, ringed here. Check that each ring "
+            "stays on something that matters." + (f" It also uses {components}." if whole else "")
+        )
+
+    def picture(self, context: Array) -> Image.Image:
+        """The frame of one context in the optimiser's terms, with its keypoints."""
+        batch = np.asarray(context)[None]
+        frame = Image.fromarray(_eight_bit(self.encoder.pictures(batch)[0])).convert("RGB")
+        zoom = SIDE / max(frame.size)
+        size = (max(1, round(zoom * frame.width)), max(1, round(zoom * frame.height)))
+        shown = frame.resize(
+            size, Image.Resampling.NEAREST if zoom > 2 else Image.Resampling.LANCZOS
+        )
+        pen = ImageDraw.Draw(shown)
+        for i, point in enumerate(self.encoder.keypoints(batch)[0] if self.n_keypoints else ()):
+            centre = (point + 0.5) * zoom
+            for radius, width, colour in (
+                (RADIUS + 2, 8, "black"),
+                (RADIUS, 4, COLOURS[i % len(COLOURS)]),
+            ):
+                pen.ellipse([*(centre - radius), *(centre + radius)], outline=colour, width=width)
+        return shown
+
+    def jpeg(self, context: Array) -> bytes:
+        """`picture` as a file."""
+        buffer = io.BytesIO()
+        self.picture(context).save(buffer, "JPEG", quality=85, subsampling=0)
+        return buffer.getvalue()
+
+    def sheet(self, contexts: Sequence[Array], columns: int = 4, gap: int = 6) -> bytes:
+        """Several pictures in one PNG file."""
+        pictures = [self.picture(context) for context in contexts]
+        width, height = (side + gap for side in pictures[0].size)
+        rows, buffer = -(-len(pictures) // columns), io.BytesIO()
+        sheet = Image.new("RGB", (columns * width - gap, rows * height - gap), "white")
+        for i, picture in enumerate(pictures):
+            sheet.paste(picture, (i % columns * width, i // columns * height))
+        sheet.save(buffer, "PNG")
+        return buffer.getvalue()
+
+
+def _eight_bit(frame: Array) -> Array:
+    """Colour or grey. Values that are not already of 8 bits are stretched over them."""
+    pixels = (frame[..., :3] if frame.shape[2] >= 3 else frame[..., 0]).astype(float)
+    is_whole = bool(np.all(pixels == np.rint(pixels)))
+    if pixels.min() < 0 or not 1 < pixels.max() <= 255 or not (is_whole or pixels.ndim == 3):
+        low, high = np.percentile(pixels, _SHOWN)
+        low, high = (low, high) if low < high else (pixels.min(), pixels.max())
+        pixels = 255 * (pixels - low) / ((high - low) or 1)
+    return pixels.clip(0, 255).astype(np.uint8)

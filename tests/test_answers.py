@@ -1,0 +1,219 @@
+"""The three answers, on problems whose truth is known."""
+
+import json
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import FIXTURES, GAIN, OFFSET, cost, reward, sample, shell
+
+import cmore
+from cmore.answers import Ledger, answer
+from cmore.answers.figures import Estimate, column
+
+START = cmore.CMORE(np.zeros(3), 1, 2).policy
+
+
+def towards_best(share):
+    """The policy that has gone this share of the way from the start to the best."""
+    return replace(START, offset=share * OFFSET, gain=share * GAIN, factor=0.2 * np.eye(3))
+
+
+def ledger(policy, scored=reward, n=80, start=START, seed=0):
+    """The first half of the rollouts are the start's, and the rest are the policy's."""
+    rng = np.random.default_rng(seed)
+    contexts = sample(n, rng)
+    params = np.vstack(
+        [start.sample(contexts[: n // 2], rng), policy.sample(contexts[n // 2 :], rng)]
+    )
+    rewards = scored(params, contexts) + rng.normal(0, 0.05, n)
+    problem = cmore.Problem.plain(3, 2)
+    return Ledger(
+        problem, policy, start, np.arange(1, n + 1), rewards, lambda i: (contexts[i], params[i])
+    )
+
+
+@pytest.mark.parametrize(("share", "stopping"), [(0.4, "continue"), (0.95, "stop")])
+def test_the_gain_and_what_is_left_match_the_truth(share, stopping):
+    policy = towards_best(share)
+    answers = answer(ledger(policy))
+    assert (answers.learning.verdict, answers.stopping.verdict) == ("better", stopping)
+    assert answers.learning.change.value == pytest.approx(cost(START) - cost(policy), rel=0.25)
+    assert answers.stopping.share.value == pytest.approx((1 - share) ** 2, abs=0.08)
+    assert answers.learning.warnings == ()
+
+
+def test_exploring_less_is_not_learning():
+    best = replace(towards_best(1), factor=np.eye(3))
+    learning = answer(ledger(towards_best(0.99), start=best)).learning
+    assert learning.recent.low > learning.first.high
+    assert learning.verdict == "unclear" and "exploring less" in learning.text
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_noise_and_contexts_and_drift_are_not_learning(seed):
+    def scored(params, contexts):
+        noise = np.random.default_rng(100 + seed).standard_t(3, len(params))
+        return noise + seed % 2 * 5 * contexts[:, 0] + (seed > 5) * np.linspace(0, 5, len(params))
+
+    answers = answer(ledger(towards_best(1), scored, n=20 + 8 * seed, seed=seed))
+    assert (answers.learning.verdict, answers.stopping.verdict) == ("unclear", "unclear")
+    assert "not been shown to beat the start" in answers.settings.text
+
+
+def test_a_policy_worse_than_its_start_gets_a_warning():
+    answers = answer(ledger(towards_best(-0.5)))
+    assert answers.learning.verdict == "worse"
+    assert "WARNING: The policy does worse than its start" in str(answers)
+
+
+@pytest.mark.parametrize("succeeded", [0, 5, 50])
+def test_mostly_failures_get_a_warning(succeeded):
+    told = ledger(towards_best(1))
+    told.rewards[succeeded:] = np.nan
+    answers = answer(told)
+    assert (answers.learning.verdict, answers.stopping.verdict) == ("failing", "unclear")
+    assert "WARNING: 20 of the last 20 rollouts failed" in str(answers)
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1e-9, 0), (1e30, 0), (1, 1e6)])
+def test_the_rewards_units_do_not_matter(scale, shift):
+    told = ledger(towards_best(0.5), n=40)
+    usual, scaled = answer(told), answer(replace(told, rewards=scale * told.rewards + shift))
+    assert scaled.learning.change.value / scale == pytest.approx(usual.learning.change.value, 0.05)
+    assert len(set(str(scaled.learning.now).replace("(", "").replace(")", "").split())) == 4
+
+
+def test_one_wild_reward_decides_nothing():
+    told = ledger(towards_best(0.9))
+    told.rewards[10] = -1e300
+    answers = answer(told)
+    assert answers.learning.verdict != "worse"
+    json.dumps(answers.to_dict(), allow_nan=False)
+    flat = answer(replace(told, rewards=np.zeros(80)))
+    assert flat.learning.verdict == "unclear" and flat.learning.recent == Estimate(0, 0, 0)
+
+
+def test_a_long_study_is_answered_from_a_bounded_sample():
+    told, read = ledger(towards_best(0.9), n=50_000), set()
+    answers = answer(replace(told, read=lambda i: read.add(i) or told.read(i)))
+    assert len(read) == 300 and {0, 49_999} <= read
+    assert answers.learning.verdict == "better"
+
+
+def test_a_parameter_at_its_bound_is_named():
+    bounds = np.array([[-9, 9], [-9, 9], [-9, -1.0]])
+    start = replace(START, offset=np.array([0, 0, -1.0]), bounds=bounds)
+    answers = answer(ledger(replace(towards_best(1), bounds=bounds), start=start))
+    assert "holds p2 at one" in answers.stopping.text
+
+
+def glue_cost(named, context):
+    is_abs = context["material"] == "abs"
+    ideal = (6 if is_abs else 0.5) * np.exp((25 - context["temperature"]) / 10)
+    return (
+        10 + np.log(named["pressure"] / ideal) ** 2 + 0.1 * (named["passes"] - 3 - 2 * is_abs) ** 2
+    )
+
+
+def test_settings_are_the_policys_in_the_users_names_units_and_sign(tmp_path):
+    tables = {
+        "goal": "minimize",
+        "params": {
+            "pressure": {"low": 0.01, "high": 100, "log": True},
+            "passes": {"low": 1, "high": 8, "integer": True},
+            "gap": {"value": 0.4},
+        },
+        "context": {"temperature": {}, "moon": {}, "material": {"choices": ["pla", "abs"]}},
+    }
+    study = cmore.Study.create(tmp_path / "s.db", cmore.Problem.from_dict(tables), seed=0)
+    rng = np.random.default_rng(0)
+    for i in range(60):
+        context = {"temperature": rng.uniform(15, 35), "material": ["pla", "abs"][i % 2]}
+        trial = study.ask(context | {"moon": rng.normal() if i % 7 else None})
+        study.tell(trial, glue_cost(trial.named, context) - 3 * (i == 4))  # one is lucky
+    answers = study.answers()
+    assert answers.learning.verdict == "better" and answers.learning.change.high < 0
+    table, typical = answers.settings.tables[0], answers.settings.typical
+    assert (table.variable, table.split) == ("temperature", "material")
+    for row in table.rows:
+        predicted = study.problem.named(study.predict(typical | row.context))
+        assert row.params == pytest.approx(predicted) and type(row.params["passes"]) is int
+        assert row.reward.value == pytest.approx(glue_cost(row.params, row.context), abs=0.7)
+    draws = np.array([study.ask(typical).params[0] for _ in range(60)])
+    low, high = answers.settings.exploring["pressure"]
+    assert np.mean((low <= draws) & (draws <= high)) > 0.75
+    assert high - low < 1.2 * np.ptp(draws)
+
+
+def test_a_variable_that_moves_nothing_gets_no_table():
+    policy = replace(towards_best(1), gain=GAIN * [0.01, 1])
+    settings = answer(ledger(policy)).settings
+    assert [table.variable for table in settings.tables] == ["c1"]
+    assert "depend little on c0" in settings.text
+
+
+@pytest.mark.filterwarnings("ignore:these rollouts vary")
+@pytest.mark.parametrize("kind", [cmore.CMORE, cmore.GlobalCMORE, cmore.CREPS])
+@pytest.mark.parametrize("shape", [(0,), (2, 3), (40,), (300,), (12, 12)])
+def test_any_optimiser_and_context_has_answers(tmp_path, kind, shape):
+    study = cmore.Study.create(tmp_path / "s.db", kind([0, 0], 1, shape, seed=0, batch_size=10))
+    rng = np.random.default_rng(0)
+    params, contexts = rng.normal(size=(24, 2)), rng.uniform(size=(24, *shape))
+    study.add(zip(contexts, params, params[:, 0], strict=True))
+    answers, gain = study.answers(), study.policy.predict(contexts[-20:])[:, 0].mean()
+    assert answers.learning.change.value == pytest.approx(gain, rel=0.3, abs=0.05)
+    assert "Should I stop?" in str(answers)
+    assert answers.learning.recent.value == pytest.approx(params[-10:, 0].mean())
+    json.dumps(answers.to_dict(), allow_nan=False)
+
+
+def test_status_keeps_its_counts_and_adds_answers(cli):
+    cli("init", "s.db", "--params", 3, "--sigma", 1, "--context-shape", 2, "--seed", 0)
+    study = cmore.Study("s.db")
+    for context in sample(21, np.random.default_rng(0)):
+        if study.status()["completed"] == 19:
+            early = cli("status", "s.db")
+            assert early.out == "completed 19\npending   0\nfailed    0\nupdates   0\n"
+            assert "takes 20 rollouts" in early.err and study.answers() is None
+        trial = study.ask(context)
+        study.tell(trial, reward(trial.params, context))
+    study.amend(2, drop=True)
+    counts = "completed 20\npending   0\nfailed    0\nupdates   0\n"
+    assert cli("status", "s.db", "--no-answers").out == counts
+    assert cli("status", "s.db").out == f"{counts}\n{study.answers()}\n"
+    assert "still its start" in study.answers().learning.text
+    assert study.answers().notes[0].startswith("Amended: trial 2.")
+
+    short = '{"completed": 20, "pending": 0, "failed": 0, "updates": 0}\n'
+    long = cli("status", "s.db", "--json", "--answers").out
+    assert cli("status", "s.db", "--json").out == short
+    assert json.loads(long)["answers"]["rollouts"] == 20
+    requests = '{"op": "status"}\n{"op": "status", "answers": true}\n{"op": "status", "answers": 1}'
+    replies = shell("pipe", "s.db", input=requests).stdout.splitlines(keepends=True)
+    assert replies[:2] == [short, long] and "expected true or false" in replies[2]
+
+
+def test_status_still_counts_a_study_whose_features_are_a_callable(cli):
+    cmore.Study.create("s.db", cmore.CMORE([0], 1, 1, features=np.sin))
+    shown = cli("status", "s.db")
+    assert shown.out.startswith("completed 0") and "features=" in shown.err
+
+
+def test_a_study_of_the_first_release_is_reported_untouched_and_later_answered(cli):
+    shutil.copy(FIXTURES / "study-v1.db", "s.db")
+    cli("status", "s.db")
+    cli("report", "s.db")
+    assert "Inside the optimiser" in Path("report.html").read_text()
+    assert Path("s.db").read_bytes() == (FIXTURES / "study-v1.db").read_bytes()
+    study, rng = cmore.Study("s.db"), np.random.default_rng(0)
+    for _ in range(10):
+        study.tell(study.ask(rng.uniform(size=study.policy.context_shape)), rng.normal())
+    assert study.answers().rollouts == 22
+
+
+def test_close_values_print_apart():
+    assert column([1000.01, 1000.02]) == ["1000.010", "1000.020"]
+    assert column([0.059912, 4.5123, 3, "abs"]) == ["0.0599", "4.51", "3", "abs"]
