@@ -74,6 +74,7 @@ RECORDS = {
     "Watch": ("optimizers.surrogate.looking.Watch", "frame reliance told review"),
     "Matching": ("models.surrogates.matching.Matching", "training"),
     "Chain": ("models.surrogates.chain.Chain", "effect worth"),
+    "Peak": ("models.surrogates.peak.Peak", "gain shape level profile size"),
     "Bowl": ("models.surrogates.bowl.Bowl", "form centre unit warp"),
     "Training": ("network.Training", "weights squares steps"),
     # Quadratic models and their estimators

@@ -13,6 +13,7 @@ import numpy as np
 from cmore._checks import Array
 
 TERMS = ("matern", "slope", "slope by context", "level by context", "round", "axes", "tilt")
+_FAR = 40.0  # exponents stop here, short of subnormal numbers, which are slow
 _CONTEXT = 4.0  # how much faster than the Matérn the context's own kernel falls off
 
 
@@ -20,20 +21,20 @@ class Kernel:
     """The kernel between rows `a` and `b`, whose first `n` columns are x."""
 
     def __init__(self, a: Array, b: Array, n: int, variances: Array) -> None:
-        self._a, self._b, self._n, self._variances = a, b, n, variances
-        squares = np.clip(_squared_distances(a, b) * 5, 0, 1e4)
-        distance = np.sqrt(squares)
-        fade = np.exp(-distance)
-        self._falloff = (1 + distance) * fade
-        self._matern = self._falloff + squares * fade / 3
-        self._alike = np.exp(
-            np.maximum(_squared_distances(a[:, n:-1], b[:, n:-1]) * (-_CONTEXT / 2), -100)
-        )
+        self._a, self._b, self._n, self._variances = a, b, n, variances.astype(a.dtype)
+        smooth, slope, by_context, level, *_, tilt = self._variances
+        squares = _squared_distances(a, b, 5.0)
+        self._falloff = np.sqrt(squares)
+        fade = np.exp(-self._falloff)
+        self._falloff += 1
+        self._falloff *= fade
+        fade *= squares
+        self._matern = self._falloff + fade / 3
+        self._alike = np.exp(-_squared_distances(a[:, n:-1], b[:, n:-1], _CONTEXT / 2, _FAR))
         self._inner = a[:, :n] @ b[:, :n].T
-        _, slope, by_context, level, *_, tilt = variances
-        self._linear = slope + by_context * self._alike + tilt * self._inner
-        self.values = variances[0] * self._matern + level * self._alike
-        self.values += self._inner * self._linear + self._bowl(a[:, :n] ** 2) @ (b[:, :n] ** 2).T
+        self._linear = by_context * self._alike + tilt * self._inner + slope
+        self.values = self._bowl(a[:, :n] ** 2) @ (b[:, :n] ** 2).T
+        self.values += smooth * self._matern + level * self._alike + self._inner * self._linear
 
     def pull(self, weights: Array, columns: slice) -> Array:
         """The gradient of Σ weights·values in each row of `a`, for x or for all columns."""
@@ -71,9 +72,12 @@ class Kernel:
         return round_ * squares.sum(axis=1, keepdims=True) + axes * squares
 
 
-def _squared_distances(a: Array, b: Array) -> Array:
-    left = np.column_stack([-2 * a, np.sum(a * a, axis=1), np.ones(len(a))])
-    return left @ np.column_stack([b, np.ones(len(b)), np.sum(b * b, axis=1)]).T
+def _squared_distances(a: Array, b: Array, times: float, most: float = _FAR**2) -> Array:
+    left, right = np.ones((len(a), a.shape[1] + 2), a.dtype), np.ones((len(b), a.shape[1] + 2), a.dtype)
+    left[:, 2:], left[:, 0] = -2 * times * a, times * np.einsum("ij,ij->i", a, a)
+    right[:, 2:], right[:, 1] = b, times * np.einsum("ij,ij->i", b, b)
+    squares = left @ right.T
+    return squares.clip(0, most, out=squares)
 
 
 def _towards(weights: Array, a: Array, b: Array) -> Array:

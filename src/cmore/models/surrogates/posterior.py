@@ -48,7 +48,7 @@ class Posterior:
             (np.column_stack([x, u, np.zeros(len(x))]) - self.centre) / self.lengths,
             x.shape[1],
         )
-        kernel = Kernel(rows, self.points, n, self.variances)
+        kernel = Kernel(rows.astype(self.points.dtype), self.points, n, self.variances)
         return (
             rows,
             kernel,

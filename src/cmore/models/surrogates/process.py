@@ -31,6 +31,7 @@ VARIANCES = {
     "tilt": (0.1, 2.0),
 }
 NOISE, LEAST_NOISE = (0.02, 2.5), 1e-6
+ROUGH = 1e-4  # past this share of noise, predictions lose nothing in float32, which is faster
 CONCAVE = (
     0.25  # deviations that the prior mean falls from the rollouts' centre to their usual distance
 )
@@ -83,14 +84,15 @@ class Process:
                 strides == 0
             )
             strides = np.copysign(np.clip(size, LEAST_STRIDE, MOST_STRIDE), slope)
-        lengths, variances, _ = _split(logs)
+        lengths, variances, noise = _split(logs)
+        kind = np.float32 if noise > ROUGH * variances.sum() else float
         weights, fall = spread * inverse @ targets, CONCAVE * spread * lengths[:n] ** 2 / n
         posterior = Posterior(
             centre,
             scale * lengths,
             variances,
-            points / lengths,
-            weights,
+            (points / lengths).astype(kind),
+            weights.astype(kind),
             level,
             fall,
             inverse,

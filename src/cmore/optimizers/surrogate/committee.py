@@ -14,10 +14,11 @@ from cmore.models.surrogates.base import Evidence
 from cmore.models.surrogates.bowl import Bowl
 from cmore.models.surrogates.chain import Chain
 from cmore.models.surrogates.matching import Matching
+from cmore.models.surrogates.peak import Peak
 from cmore.models.surrogates.process import Process
 
 OFF = ""
-KINDS = (Process, Matching, Chain, Bowl)
+KINDS = (Process, Matching, Chain, Bowl, Peak)
 FORGET = 0.12  # of the record of errors, at each update
 LEAST_SHARE = 0.15  # a model with less is not worth the time that it takes to consult
 HEAD_START = 0.3  # of the Gaussian process, as a share of the others' squared error at first

@@ -18,13 +18,14 @@ FORGET = 0.2  # of the held-out errors, at each update
 LINK_HORIZON = 60  # rollouts over which a rank correlation means something
 # η over the held-out error, for `USUAL_PARAMS` or more. The KL adds up over the parameters, and with
 # few of them the model is a Gaussian process, whose mean already allows for its doubt.
-TEMPERATURE, USUAL_PARAMS = 1.0, 32
+TEMPERATURE, USUAL_PARAMS = 1.3, 32
 KL_BOUND = 0.5  # per parameter: a step of one standard deviation
 # At its usual pace the variance falls as 1/n, like a mean's uncertainty. It starts to after this
 # many rollouts and so many more per parameter, and the pace stops slowing at `PACE_HORIZON` times that.
-PATIENCE, PATIENCE_EACH, PACE_HORIZON = 5.0, 1.0, 20
-LINK_NEEDED, LINK_USUAL = 0.1, 0.3  # the links at which exploration holds, and narrows as usual
-FASTEST = 1.5  # times the usual pace
+PATIENCE, PATIENCE_EACH, PACE_HORIZON = 5.0, 0.5, 200
+LINK_NEEDED, LINK_USUAL = 0.0, 0.2  # the links at which exploration holds, and narrows as usual
+TRUSTED = 0.7  # past this trust it narrows as usual, whatever the link
+FASTEST = 0.55  # times the usual pace
 GROWTH, USUAL_TRAVEL = 0.5, 0.3  # σ's logarithm grows by this share of the travel beyond the usual
 EXACT, EXACT_NARROWING = 0.99, 0.2  # past this trust, σ's logarithm falls by this at each update
 LEAN = 0.5  # the share of a narrowing that falls on the directions that matter, not on all alike
@@ -70,7 +71,7 @@ class Pace:
 
     def eta(self, n_params: int) -> float:
         """The score that a nat of KL is worth: an exact model is followed as far as the bound."""
-        return TEMPERATURE * math.sqrt(self.error * min(1, n_params / USUAL_PARAMS))
+        return TEMPERATURE * max(0.1, 1 - self.trust) * math.sqrt(self.error * min(1, n_params / USUAL_PARAMS))
 
     def widening(self, explored: float, n_params: int, travel: float) -> float:
         """The change in σ's logarithm after a batch that `explored` so much.
@@ -82,7 +83,7 @@ class Pace:
         patience = PATIENCE + PATIENCE_EACH * n_params
         usual = explored / 2 / (patience + min(self.explored, PACE_HORIZON * patience))
         pace = np.clip((self.link - LINK_NEEDED) / (LINK_USUAL - LINK_NEEDED), -1, FASTEST)
-        pace = max(pace, 1.0) if self.trust > 0.5 else pace
+        pace = max(pace, 1.0) if self.trust > TRUSTED else pace
         return GROWTH * self.trust**2 * max(0.0, travel - USUAL_TRAVEL) - usual * float(pace)
 
 

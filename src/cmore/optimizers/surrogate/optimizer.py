@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from cmore._checks import Array, moderate
@@ -20,6 +21,7 @@ from cmore.optimizers.surrogate.search import Survey
 from cmore.policy import LinearGaussianPolicy, Policy, initial_policy, spreads
 from cmore.vision.encoder import Encoder, is_frame
 
+_HEAP = 30 * 2**20  # bytes, just under the largest block to which glibc adapts
 MAX_INPUTS = 10_000  # context values that are not a frame's
 FIRST_BATCH, LAST_BATCH = 4, 50
 BATCH_SHARE = 1 / 14  # of the exploring rollouts so far, which is what a batch adds to them
@@ -119,6 +121,9 @@ class GlobalCMORE(Optimizer[Survey]):
         return self._state.failed(self._policy, batch)
 
     def _update(self, policy: NetworkPolicy, state: Survey, batch: Rollouts) -> Step[Survey]:
+        # Freeing a large block makes glibc keep its heap, where it would hand each temporary array
+        # back to the system and fault it in again. That halves an update's time.
+        np.empty(_HEAP, np.uint8)
         return state.update(policy, batch, self._stream("update", self._updates))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from cmore._checks import Array
 from cmore._storage import stored
+from cmore.models.surrogates import process
 from cmore.network import forward
 from cmore.network_policy import NetworkPolicy, means
 from cmore.optimizers.base import Step
@@ -26,7 +27,7 @@ from cmore.optimizers.surrogate.step import Terrain, improved
 
 NEIGHBOURS = 30  # rollouts, at least, among which a draw's novelty is judged
 LOG: list[Any] = []
-GUIDED = 400
+GUIDED = 16  # parameters; with more, doubt is everywhere, and seeking it only scatters the draws
 
 
 @stored
@@ -161,7 +162,7 @@ class Survey:
 
     def _guided(self, policy: NetworkPolicy) -> NetworkPolicy:
         """`policy` with a guide, for as long as the Gaussian process holds all that was explored."""
-        if self.scales is None or self.pace.explored > GUIDED:
+        if self.scales is None or self.pace.explored > process.WINDOW or policy.n_params > GUIDED:
             return replace(policy, guide=None)
         score, ran = self.committee.process.posterior, self.hazard.model.posterior
         assert score
