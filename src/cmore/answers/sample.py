@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 from typing import Any
@@ -68,15 +68,12 @@ class Ledger:
         params = params if bounds is None else np.clip(params, *bounds.T)
         return self.problem.encode_params(self.problem.decode_params(params))
 
-    def act(self, batch: Array, policy: Policy | None = None) -> Array:
-        """The settable mean of the policy, or of another, in each of these stored contexts."""
-        return self.settable((policy or self.policy).predict(self.problem.encode_contexts(batch)))
-
-    def view(self, batch: Array) -> Array:
-        """Some numbers for each of these stored contexts, with what an encoder makes of a frame."""
-        encoded = self.problem.encode_contexts(batch)
-        encoder = encoder_of(self.policy)
-        return encoder(encoded) if encoder else flatten(encoded)[:, self.bulk :].astype(float)
+    def act(self, batch: Array, policy: Policy | None = None) -> tuple[Array, Array]:
+        """In each of these stored contexts: the settable mean of the policy, or of another, and
+        its view, which is what any encoder makes of the frame, and then the encoded sensors."""
+        policy, inputs = past_encoder(policy or self.policy, self.problem.encode_contexts(batch))
+        unseen = 0 if encoder_of(self.policy) else self.bulk
+        return self.settable(policy.predict(inputs)), flatten(inputs)[:, unseen:].astype(float)
 
 
 @dataclass(frozen=True)
@@ -84,7 +81,7 @@ class Sample:
     """The completed results at `rows` of a ledger, in the optimiser's scale and sign.
 
     `tried` are the parameters that were run. `learned` and `start` are what the two policies would
-    set in the same contexts, of which there are the stored `readings` and the ledger's `views`.
+    set in the same contexts, of which there are the stored `readings` and the policy's `views`.
     `lens` takes a view and the learned parameters to the model's inputs. `first` and `recent`
     are the places of the two groups of rollouts that are compared.
     """
@@ -114,6 +111,15 @@ class Sample:
 def encoder_of(policy: Policy) -> Any:
     """The policy's encoder of frames, if it has one."""
     return getattr(policy, "encoder", None)
+
+
+def past_encoder(policy: Any, contexts: Array) -> tuple[Policy, Array]:
+    """The policy without its encoder, and its inputs, so that no frame is worked through twice."""
+    if (encoder := encoder_of(policy)) is None:
+        return policy, contexts
+    sensors = flatten(contexts)[:, math.prod(encoder.shape) :]
+    inputs = encoder(contexts) if len(encoder.columns) else sensors
+    return replace(policy, encoder=None, context_shape=inputs.shape[1:]), inputs
 
 
 def sensors_of(problem: Problem, policy: Policy) -> tuple[Sensor, ...]:
@@ -148,9 +154,8 @@ def take(ledger: Ledger) -> Sample:
 
     for batch in ledger.batches(contexts()):
         readings = flatten(batch)[:, ledger.bulk :].astype(float)
-        acts = ledger.act(batch), ledger.act(batch, ledger.start)
-        parts.append((*acts, readings, ledger.view(batch)))
-    learned, start, readings, views = map(np.concatenate, zip(*parts, strict=True))
+        parts.append((*ledger.act(batch), ledger.act(batch, ledger.start)[0], readings))
+    learned, views, start, readings = map(np.concatenate, zip(*parts, strict=True))
     width = sum(len(sensor.choices) or 1 for sensor in ledger.sensors)
     sound = ~wild_readings(views[:, views.shape[1] - width :]).any(axis=1)
     rewards = ledger.problem.sign * ledger.rewards[rows].clip(-_LARGEST, _LARGEST)

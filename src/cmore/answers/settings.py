@@ -11,7 +11,7 @@ import numpy as np
 from cmore._checks import Array
 from cmore.answers.figures import Estimate, column, listed, noun
 from cmore.answers.prospects import Prospects
-from cmore.answers.sample import Ledger, Sample, standardiser
+from cmore.answers.sample import Ledger, Sample, past_encoder, standardiser
 from cmore.policy import spreads
 from cmore.problem.variables import Sensor
 
@@ -98,10 +98,10 @@ def tabulate(
     ]
     if held:
         values = (f"{name} = {column([typical[name]])[0]}" for name in held)
-        text.append(f"Where a table does not vary them, it has {listed(values)}.")
+        text.append(f"Where not shown, {listed(values)}.")
     idle = [sensors[j].name for j in places if j not in moving]
     if idle := [_bulk_name(ledger)] * (bool(ledger.bulk) and framed < least) + idle:
-        text.append(f"They depend little on {listed(idle)}{'' if tables else ' so far'}.")
+        text.append(f"The parameters depend little on {listed(idle)}{'' if tables else ' so far'}.")
     if fixed := [
         f"{p.name} = {p.value:g}" for p in ledger.problem.parameters if p.value is not None
     ]:
@@ -173,7 +173,7 @@ class _Probe:
 
     def swing(self, contexts: Iterable[Array]) -> float:
         """The furthest that a parameter moves over these contexts, in its own spreads."""
-        acts = [self._ledger.act(batch) for batch in self._ledger.batches(contexts)]
+        acts = [self._ledger.act(batch)[0] for batch in self._ledger.batches(contexts)]
         return float(np.max(np.ptp(np.vstack(acts), axis=0) / self._spread)) if acts else 0.0
 
     def settings(self, changes: Sequence[Change]) -> tuple[Setting, ...]:
@@ -192,8 +192,9 @@ class _Probe:
     def exploring(self) -> dict[str, tuple[float, float]]:
         """The range of most of the next draws, in the typical context."""
         ledger, problem = self._ledger, self._ledger.problem
-        batches = map(problem.encode_contexts, ledger.batches(self.varied([{}] * DRAWS)))
-        draws = np.vstack([ledger.policy.sample(batch, self._rng) for batch in batches])
+        (batch,) = ledger.batches(self.varied([{}]))
+        policy, inputs = past_encoder(ledger.policy, problem.encode_contexts(batch))
+        draws = np.vstack([policy.sample(inputs, self._rng) for _ in range(DRAWS)])
         ends = np.quantile(draws, [TAIL, 1 - TAIL], axis=0)
         low, high = map(problem.named, problem.decode_params(ends))
         return {p.name: (low[p.name], high[p.name]) for p in problem.free}
@@ -205,7 +206,7 @@ class _Probe:
         self, labels: Sequence[dict[str, Any]], contexts: Iterable[Array]
     ) -> tuple[Setting, ...]:
         ledger, problem = self._ledger, self._ledger.problem
-        parts = [(ledger.act(batch), ledger.view(batch)) for batch in ledger.batches(contexts)]
+        parts = map(ledger.act, ledger.batches(contexts))
         x, views = map(np.vstack, zip(*parts, strict=True))
         rewards: Sequence[Estimate | None] = [None] * len(x)
         if self._prospects is not None:

@@ -45,7 +45,8 @@ def exploring(settings: Settings, most_params: int) -> str:
     typical, tables = settings.typical or {}, settings.tables
     names = dict.fromkeys(name for table in tables for name in (table.split, table.variable))
     values = [f"{name} = {column([typical[name]])[0]}" for name in names if name in typical]
-    where = f" at {listed(values)}" if values else " for a typical frame" * any(names)
+    where = " for a typical frame" * (tables[0].kind == "trials")
+    where += f" at {listed(values)}" if values else ""
     more = len(settings.exploring or ()) - most_params
     rest = f"`cmore predict` gives the other {counted(more, 'parameter')} too. " * (more > 0)
     return f"{rest}Still being explored{where}: {listed(ranges, most_params + 1)}."

@@ -13,7 +13,8 @@ from cmore.answers.text import RANGES
 from cmore.answers.trend import interval
 from cmore.optimizers.history import Record
 
-_RECENT, _ENOUGH = 20, 10  # updates: those that are judged, and the fewest that judge a model
+_RECENT = 20  # updates
+_ENOUGH = 100  # rollouts for each parameter, before which a model may well explain nothing
 _COLLAPSE = 1e-3  # of the first update's exploration
 
 
@@ -55,17 +56,13 @@ def advise(history: Sequence[Record], n_params: int, is_answered: bool = False) 
             "from this policy's parameters with a larger sigma."
         )
     errors = [record.model_error for record in recent if record.model_error is not None]
+    is_judged = not is_answered and history[-1].rollouts >= _ENOUGH * n_params
     if all(record.reward_std == 0 for record in recent):
         advice.append(
             "Every recent batch got a single reward throughout, so the model explains nothing. "
             "Unless all rollouts succeed, raise sigma or give near misses partial credit."
         )
-    elif (
-        not is_answered
-        and len(errors) >= _ENOUGH
-        and np.median(errors) > 0.97
-        and not _improving(history)
-    ):
+    elif errors and is_judged and np.median(errors) > 0.97 and not _improving(history):
         advice.append(
             "The model explains nothing about new rollouts, and the reward is not rising. If it "
             "has never risen, check that each reward goes with its own trial, and try a larger "

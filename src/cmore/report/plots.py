@@ -54,7 +54,7 @@ def learning_curve(history: Sequence[Record], scores: Sequence[dict[str, float]]
     if scores:
         points = [[score[key] for score in scores] for key in ("rollouts", "reward")]
         axes.plot(*points, color=ORANGE, label="score without exploring")
-    axes.legend(frameon=False, fontsize=9, loc="lower right")
+    figure.legend(frameon=False, fontsize=8.5, loc="outside upper center", ncols=3, columnspacing=1)
     return figure
 
 
