@@ -15,7 +15,15 @@ import numpy as np
 
 import cmore
 from cmore.optimizers.surrogate.optimizer import MAX_INPUTS
-from cmore.study.limits import MAX_BATCH, MAX_BATCH_VALUES, MAX_CONTEXT, MAX_GAIN, MAX_PARAMS
+from cmore.study.limits import (
+    MAX_BATCH,
+    MAX_BATCH_VALUES,
+    MAX_CONTEXT,
+    MAX_GAIN,
+    MAX_GLOBAL_PARAMS,
+    MAX_PARAMS,
+    MAX_PRODUCT,
+)
 
 CAP = 12 * 2**30  # of the address space
 UPDATES = 2  # the second begins from a checkpoint of full size
@@ -31,8 +39,9 @@ CASES = {
 
 
 FOR_GLOBAL = {
-    "parameters": (MAX_PARAMS, (MAX_INPUTS,), 50),
-    "batch": (32, (MAX_INPUTS,), MAX_BATCH),
+    "parameters": (MAX_GLOBAL_PARAMS, (MAX_PRODUCT // MAX_GLOBAL_PARAMS,), MAX_GLOBAL_PARAMS),
+    "batch": (MAX_PRODUCT // MAX_BATCH, (MAX_PRODUCT // MAX_BATCH,), MAX_BATCH),
+    "sensors": (MAX_PRODUCT // MAX_INPUTS, (MAX_INPUTS,), MAX_PRODUCT // MAX_INPUTS),
 }
 
 
@@ -49,7 +58,8 @@ def run(method: str, case: str, path: Path) -> None:
 
     for _ in range(UPDATES):
         policy, contexts = study.policy, (context() for _ in range(batch))
-        drawn = ((each, policy.sample(each, rng)) for each in contexts)
+        noise = rng.standard_normal((batch, n_params)) @ policy.factor.T
+        drawn = ((each, policy.predict(each) + z) for each, z in zip(contexts, noise, strict=True))
         study.add((each, params, -np.sum((params - 1) ** 2)) for each, params in drawn)
     study.tell(study.ask(context()), 0.0)
     assert study.status()["updates"] == UPDATES
@@ -67,5 +77,5 @@ if __name__ == "__main__":
             run(method, cases[0], Path(folder) / "s.db")
     else:
         for each in [method] if method else ["local", "global"]:
-            for case in cases or CASES:
+            for case in cases or (CASES | FOR_GLOBAL if each == "global" else CASES):
                 subprocess.run([sys.executable, __file__, each, case], check=True)

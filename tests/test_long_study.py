@@ -137,10 +137,14 @@ def test_a_study_past_a_lowered_limit_still_works(study, monkeypatch):
 
 @pytest.mark.parametrize(
     "sizes",
-    [(1001, 1, 2), (1, 1_000_001, 2), (51, 1_000_000, 2), (1, 1, 5001), (1, 1_000_000, 51)],
+    [
+        *[(1001, 1, 2), (1, 1_000_001, 2), (51, 1_000_000, 2), (1, 1, 5001), (1, 1_000_000, 51)],
+        *[(51, 10_000, 2, "global"), (1, 10_000, 51, "global"), (101, 1, 5000, "global")],
+        (251, 1, 2, "global"),
+    ],
 )
 def test_one_past_a_limit_is_refused(cli, sizes):
-    flags = zip(("--params", "--context-shape", "--batch-size"), sizes, strict=True)
+    flags = zip(("--params", "--context-shape", "--batch-size", "--method"), sizes, strict=False)
     line = [word for pair in flags for word in pair]
     assert "expected at most" in cli("init", "s.db", "--sigma", 1, *line, code=2).err
 

@@ -10,7 +10,6 @@ from cmore.problem import Problem
 from cmore.study import database, methods
 from cmore.study.head import read_head
 from cmore.study.learner import Learner
-from cmore.study.limits import check_size, check_whole_batch
 
 
 def create(
@@ -41,15 +40,13 @@ def create(
         )
 
     shape, n_params = optimizer.policy.context_shape, optimizer.policy.n_params
-    check_size(n_params, shape)
-    if not methods.is_global(type(optimizer)):
-        check_whole_batch(n_params, shape, optimizer.batch_size)
     problem = problem or Problem.plain(n_params, shape, names, context_names)
     if (n_params, shape) != (len(problem.free), problem.context_shape):
         raise ValueError(
             f"optimizer: expected the problem's {len(problem.free)} parameters and context shape "
             f"{problem.context_shape}, got {n_params} and {shape}"
         )
+    methods.check_fit(optimizer, problem)
     with database.creating(path, math.prod(shape), n_params) as db:
         settings = (stream_seed(optimizer), problem.to_json())
         db.execute("INSERT INTO settings VALUES (?, ?, '[]')", settings)

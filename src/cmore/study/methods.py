@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
 from cmore import optimizers
 from cmore.problem import Problem
-from cmore.study.limits import check_size
+from cmore.study.limits import check_global, check_size, check_whole_batch
 
 if TYPE_CHECKING:
     from cmore.optimizers.base import Optimizer
@@ -33,6 +34,17 @@ def options_for(kind: Any, problem: Problem, batch_size: int | None) -> dict[str
     check_size(len(problem.free), problem.context_shape, batch_size)
     options: dict[str, Any] = {} if batch_size is None else {"batch_size": batch_size}
     return options | ({"frame_shape": problem.frame_shape} if is_global(kind) else {})
+
+
+def check_fit(optimizer: Optimizer[Any], problem: Problem) -> None:
+    """Refuse an optimiser whose updates would be too large for a study."""
+    policy, batch_size = optimizer.policy, optimizer.batch_size
+    check_size(policy.n_params, policy.context_shape)
+    if not is_global(type(optimizer)):
+        check_whole_batch(policy.n_params, policy.context_shape, batch_size)
+    elif policy.features is None:
+        pixels = math.prod(problem.picture_shape or [0])
+        check_global(policy.n_params, math.prod(policy.context_shape) - pixels, batch_size)
 
 
 def for_problem(

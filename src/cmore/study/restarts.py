@@ -17,7 +17,6 @@ from cmore.study import methods, starts
 from cmore.study.head import Head
 from cmore.study.layouts import Layout
 from cmore.study.learner import Learner
-from cmore.study.limits import check_whole_batch
 
 
 def limits(bounds: Any, problem: Problem, present: Array | None) -> Array:
@@ -64,8 +63,7 @@ def changed(
             moved = {} if is_own else {"offset": np.clip(linear.offset, *bounds.T)}
             policy = replace(policy, bounds=bounds, **moved)
     optimizer = restarted(old, policy, kind, **options)
-    if not methods.is_global(kind):
-        check_whole_batch(policy.n_params, policy.context_shape, optimizer.batch_size)
+    methods.check_fit(optimizer, problem)
     return Learner(optimizer, head._replace(problem=problem))
 
 
