@@ -60,6 +60,7 @@ def test_noise_and_contexts_and_drift_are_not_learning(seed):
 
     answers = answer(ledger(towards_best(1), scored, n=20 + 8 * seed, seed=seed))
     assert (answers.learning.verdict, answers.stopping.verdict) == ("unclear", "unclear")
+    assert answers.learning.change is answers.stopping.remaining is None
     assert "not been shown to beat the start" in answers.settings.text
 
 
@@ -107,7 +108,7 @@ def test_a_parameter_at_its_bound_is_named():
     bounds = np.array([[-9, 9], [-9, 9], [-9, -1.0]])
     start = replace(START, offset=np.array([0, 0, -1.0]), bounds=bounds)
     answers = answer(ledger(replace(towards_best(1), bounds=bounds), start=start))
-    assert "holds p2 at one" in answers.stopping.text
+    assert "holds p2 at a bound" in answers.stopping.text
 
 
 def glue_cost(named, context):

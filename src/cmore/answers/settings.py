@@ -19,7 +19,7 @@ POINTS = 11  # along a variable, at even steps through its readings but for thes
 TAIL = 0.05
 # A variable matters if it moves some parameter by this share of that parameter's spread over all
 # trials, and by this share of what the strongest variable does.
-MATTERS, OF_STRONGEST = 0.2, 0.25
+MATTERS, OF_STRONGEST = 0.2, 0.15
 MOST_TABLES, MOST_SPLITS, MOST_CHOICES = 4, 4, 24
 DRAWS = 60  # as `ask` would make them, to show what is explored
 

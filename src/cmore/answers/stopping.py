@@ -89,7 +89,9 @@ def _pinned(ledger: Ledger, sample: Sample) -> list[str]:
     shares = np.mean(learned == ends[:, None], axis=1).max(axis=0)
     names = [p.name for p, share in zip(problem.free, shares, strict=True) if share >= PINNED]
     return (
-        [f"Wider bounds might add more: the policy holds {listed(names)} at one."] if names else []
+        [f"Wider bounds might add more: the policy holds {listed(names)} at a bound."]
+        if names
+        else []
     )
 
 
