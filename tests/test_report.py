@@ -145,3 +145,14 @@ def test_a_checkpoint_of_growing_batches_gives_its_rollouts_own_means(cli):
         r"last 12 rollouts averaged \S+ \((\S+) to (\S+)\)", Path("report.html").read_text()
     )
     assert list(map(float, shown.groups())) == pytest.approx([low, high], abs=0.06)
+
+
+@pytest.mark.parametrize("shape", [(8, 10), (3, 8, 10)])
+def test_a_linear_policys_directions_are_its_singular_vectors(shape):
+    gain = np.zeros((2, *shape))
+    gain[0, ..., 2, 7], gain[1, ..., 5, 1] = 1, 30  # the second explores ten times as widely
+    policy = cmore.LinearGaussianPolicy([0, 0], gain.reshape(2, -1), np.diag([1, 10]), shape)
+    drawn = plots.attention(policy, np.empty((0, 0))).axes
+    assert [axes.get_title() for axes in drawn] == ["1: 90%", "2: 10%"]
+    peaks = [np.argwhere(np.abs(axes.images[0].get_array()) > 0.1).tolist() for axes in drawn]
+    assert peaks == [[[5, 1]], [[2, 7]]]
