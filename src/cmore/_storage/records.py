@@ -63,7 +63,7 @@ RECORDS = {
     "Scales": ("optimizers.surrogate.scales.Scales", "params contexts warp"),
     "Affine": ("optimizers.surrogate.affine.Affine", "centre matrix inverse"),
     "Pace": ("optimizers.surrogate.exploration.Pace", "explored error effect link"),
-    "Warp": ("models.surrogates.base.Warp", "floor pivot unit mean spread"),
+    "Warp": ("models.surrogates.warp.Warp", "knots values unit mean spread"),
     "Process": ("models.surrogates.process.Process", "logs strides posterior"),
     "Posterior": (
         "models.surrogates.posterior.Posterior",

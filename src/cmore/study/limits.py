@@ -12,7 +12,7 @@ MAX_GAIN = 50_000_000  # parameters times context values
 MAX_BATCH_VALUES = 50_000_000  # batch size times context values, where contexts are kept whole
 MAX_GLOBAL_PARAMS = 250  # with 1,000, one of GlobalCMORE's updates can take minutes
 MAX_PRODUCT = 500_000  # for GlobalCMORE, of any two of: parameters, sensors and the batch size
-BYTES_PER_VALUE = 150  # of a batch or of the gain, whichever is larger, at a CMORE update's peak
+BYTES_PER_VALUE = 165  # of a batch or of the gain, whichever is larger, at a CMORE update's peak
 
 
 def check_size(n_params: int, context_shape: Shape, batch_size: int | None = None) -> None:

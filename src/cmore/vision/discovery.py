@@ -18,7 +18,6 @@ SPOTS = 12  # places that stand out, per frame
 AXES = 24  # principal components
 SHRINKAGE = 0.02  # of the traits' covariance, towards its mean variance
 RIVALS = 0.05  # the weight of all that stands out, among the cells that a detector must ignore
-SELF = 1
 _ROUNDS = 8
 
 
@@ -65,9 +64,8 @@ def propose(described: Array, rng: np.random.Generator) -> Array:
     inverse = np.linalg.matrix_power(_whitener(covariance), 2)
     members = (labels == np.unique(labels)[:, None]) * strength
     detectors = ((members @ spots) / members.sum(axis=1, keepdims=True) - mean) @ inverse
-    for _ in range(SELF):
-        picked = at(rows, (detectors.astype(np.float32) @ rows).argmax(axis=2))
-        detectors = (np.median(picked, axis=0) - mean) @ inverse
+    picked = at(rows, (detectors.astype(np.float32) @ rows).argmax(axis=2))
+    detectors = (np.median(picked, axis=0) - mean) @ inverse
     return (detectors / (np.linalg.norm(detectors, axis=1, keepdims=True) + 1e-12)).astype(
         np.float32
     )

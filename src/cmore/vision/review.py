@@ -14,7 +14,7 @@ from cmore.vision.optics import MEASURES
 from cmore.vision.refinement import refined
 from cmore.vision.relevance import relevant
 
-MOST_COLUMNS = 24
+MOST_PAIRS = 12
 SAME = 0.1  # of the frame: two detectors whose places are usually nearer than this see one thing
 
 
@@ -32,6 +32,7 @@ class Clues:
     expected: Array
     errors: Callable[[Array], Array]
     idle: Array
+    most: int = MOST_PAIRS
 
 
 def reviewed(
@@ -68,7 +69,7 @@ def reviewed(
         is_place = first < n_places and first % MEASURES == 0
         return first not in kept and not (is_place and any(_same(values, first, k) for k in kept))
 
-    while len(kept) < MOST_COLUMNS // PAIR:
+    while len(kept) < clues.most:
         others = list(filter(is_news, range(0, values.shape[1] - 1, PAIR)))
         known = [values[:, k : k + PAIR] for k in kept] + [clues.sensors] * bool(clues.sensors.size)
         candidates = [values[:, k : k + PAIR] for k in others]

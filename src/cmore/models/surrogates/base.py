@@ -8,38 +8,9 @@ from typing import Protocol, Self
 import numpy as np
 
 from cmore._checks import Array
-from cmore._storage import stored
+from cmore.models.surrogates.warp import Warp
 
 RECENCY = 2.0  # the larger, the more often a network trains on recent rollouts
-
-
-@stored
-@dataclass(frozen=True)
-class Warp:
-    """From rewards to scores of mean 0 and variance 1: linear above `pivot`, logarithmic below.
-
-    So the many ways to do badly do not hide the small differences between ways to do well.
-    """
-
-    floor: float = 0.0
-    pivot: float = 0.0
-    unit: float = 1.0
-    mean: float = 0.0
-    spread: float = 1.0
-
-    def __call__(self, rewards: Array) -> Array:
-        above = self._above(rewards)
-        bent = np.maximum(above, 0) - np.log1p(np.maximum(-above, 0))
-        return (bent - self.mean) / self.spread
-
-    def slope(self, rewards: Array) -> Array:
-        """The derivative of the score, taken to go on below the floor."""
-        return 1 / (1 + np.maximum(-self._above(rewards), 0)) / self.unit / self.spread
-
-    def _above(self, rewards: Array) -> Array:
-        with np.errstate(over="ignore"):
-            above = (np.maximum(rewards, self.floor) / 2 - self.pivot / 2) / self.unit * 2
-        return np.clip(above, -1e100, 1e6)
 
 
 @dataclass(frozen=True)

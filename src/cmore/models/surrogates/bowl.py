@@ -9,9 +9,12 @@ import numpy as np
 from cmore._checks import Array
 from cmore._linalg import solve_shifted
 from cmore._storage import stored
-from cmore.models.surrogates.base import Evidence, Warp
+from cmore.models.surrogates.base import Evidence
+from cmore.models.surrogates.warp import Warp
 
 MOST_COEFFICIENTS = 800  # past this a fit takes longer than all the other models together
+EXACT = 1e-3  # the share of the variance that it may leave; the other models do better with noise
+CHEAP = 120  # coefficients; with more it tries less often, until it has once been exact
 LEAST_WINDOW = 100
 SPARE, WINDOW = 1.15, 2.0  # rollouts per coefficient: the fewest that are fitted, and the most
 
@@ -24,7 +27,7 @@ class Bowl:
     form: Array = field(default_factory=lambda: np.empty((0, 0)))
     centre: Array = field(default_factory=lambda: np.empty(0))
     unit: float = 1.0
-    warp: Warp = field(default_factory=Warp)
+    warp: Warp | None = None
 
     def ready(self) -> bool:
         return bool(self.form.size)
@@ -34,6 +37,8 @@ class Bowl:
         unknowns = size * (size + 1) // 2
         if unknowns > MOST_COEFFICIENTS or len(evidence) < SPARE * unknowns + 2:
             return Bowl()
+        if not self.ready() and rng.random() > CHEAP / unknowns:
+            return self
         last = slice(-max(LEAST_WINDOW, round(WINDOW * unknowns)), None)
         rows = np.column_stack([evidence.x[last], evidence.u[last], np.ones(len(evidence))[last]])
         centre = np.append(rows[:, :-1].mean(axis=0), 0)
@@ -46,10 +51,15 @@ class Bowl:
         products, rewards = white[i] * white[j], evidence.rewards[last]
         unit = float(np.abs(rewards).max()) or 1.0
         form = np.zeros((len(white), len(white)))
-        form[i, j] = solve_shifted(products @ products.T, 1e-10, products @ (rewards / unit)) / 2
+        rewards = rewards / unit
+        form[i, j] = solve_shifted(products @ products.T, 1e-10, products @ rewards) / 2
+        squares = np.sum((2 * form[i, j] @ products - rewards) ** 2)
+        if squares >= EXACT * max(1, len(rewards) - len(i)) * rewards.var():
+            return Bowl()
         return Bowl(whiten @ (form + form.T) @ whiten.T, centre, unit, evidence.warp)
 
     def predict(self, x: Array, u: Array) -> tuple[Array, Array]:
+        assert self.warp
         v = np.column_stack([x, u, np.ones(len(x))]) - self.centre
         half = v @ self.form
         with np.errstate(over="ignore"):

@@ -73,7 +73,10 @@ class Kernel:
 
 
 def _squared_distances(a: Array, b: Array, times: float, most: float = _FAR**2) -> Array:
-    left, right = np.ones((len(a), a.shape[1] + 2), a.dtype), np.ones((len(b), a.shape[1] + 2), a.dtype)
+    left, right = (
+        np.ones((len(a), a.shape[1] + 2), a.dtype),
+        np.ones((len(b), a.shape[1] + 2), a.dtype),
+    )
     left[:, 2:], left[:, 0] = -2 * times * a, times * np.einsum("ij,ij->i", a, a)
     right[:, 2:], right[:, 1] = b, times * np.einsum("ij,ij->i", b, b)
     squares = left @ right.T

@@ -51,7 +51,9 @@ class Peak:
         power = np.mean(start.gain[:-1] ** 2, axis=1) + GAIN**2 / k / (1 + n / (p * k))
         power = np.append((1 - POOLED) * power + POOLED * power.sum() / k, 1e4)
         priors = [1 / power[:, None], p / SHAPE**2, np.append(np.full(k - 1, 4.0 * k), 0), 0.1, 0.1]
-        precision = np.concatenate([np.broadcast_to(a, s).ravel() for a, s in zip(priors, shapes, strict=True)])
+        precision = np.concatenate(
+            [np.broadcast_to(a, s).ravel() for a, s in zip(priors, shapes, strict=True)]
+        )
         # So that every part curves the loss about alike.
         unit = np.repeat([np.sqrt(p), np.sqrt(p), 0.5, 1, 1], [np.prod(s) for s in shapes])
 
@@ -82,7 +84,13 @@ class Peak:
         q = np.einsum("ij,ij->i", bent, bent) * weight
         terms = np.stack([np.exp(-np.minimum(q, 40)), -np.log1p(q)])
         in_q = -self.profile[0] * terms[0] - self.profile[1] / (1 + q)
-        return u @ self.level + self.profile @ terms, gap, terms, bent * (2 * weight * in_q)[:, None], in_q * q
+        return (
+            u @ self.level + self.profile @ terms,
+            gap,
+            terms,
+            bent * (2 * weight * in_q)[:, None],
+            in_q * q,
+        )
 
     def _squares(self, x: Array, u: Array, y: Array) -> tuple[float, Array]:
         """The mean squared error, and its gradient in the flattened parts."""
@@ -90,7 +98,13 @@ class Peak:
         errors = scores - y
         in_bent *= errors[:, None]
         in_gain = -u.T @ in_bent
-        parts = in_gain + in_gain @ self.shape.T, gap.T @ in_bent, errors @ u, terms @ errors, errors @ in_size
+        parts = (
+            in_gain + in_gain @ self.shape.T,
+            gap.T @ in_bent,
+            errors @ u,
+            terms @ errors,
+            errors @ in_size,
+        )
         gradient = np.concatenate([part.ravel() for part in parts], dtype=float)
         return float(np.mean(errors.astype(float) ** 2)) + 1e-10, 2 * gradient / len(y)
 

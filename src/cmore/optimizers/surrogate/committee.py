@@ -17,7 +17,6 @@ from cmore.models.surrogates.matching import Matching
 from cmore.models.surrogates.peak import Peak
 from cmore.models.surrogates.process import Process
 
-OFF = ""
 KINDS = (Process, Matching, Chain, Bowl, Peak)
 FORGET = 0.12  # of the record of errors, at each update
 LEAST_SHARE = 0.15  # a model with less is not worth the time that it takes to consult
@@ -65,13 +64,7 @@ class Committee:
 
     def fitted(self, evidence: Evidence, rng: np.random.Generator) -> Committee:
         """Every model refitted, with the shares that would have had the least squared error."""
-        models = tuple(
-            model.fitted(evidence, rng)
-            if type(model).__name__ not in OFF
-            and not (isinstance(model, Bowl) and e > 1.6 * self.errors.diagonal().min())
-            else type(model)()
-            for model, e in zip(self.models, self.errors.diagonal())
-        )
+        models = tuple(model.fitted(evidence, rng) for model in self.models)
         ready, shares = np.flatnonzero([model.ready() for model in models]), np.zeros(len(models))
         record = self.errors[np.ix_(ready, ready)]
         root = np.linalg.cholesky(

@@ -23,11 +23,21 @@ KL_BOUND = 0.5  # per parameter: a step of one standard deviation
 # At its usual pace the variance falls as 1/n, like a mean's uncertainty. It starts to after this
 # many rollouts and so many more per parameter, and the pace stops slowing at `PACE_HORIZON` times that.
 PATIENCE, PATIENCE_EACH, PACE_HORIZON = 5.0, 0.5, 200
-LINK_NEEDED, LINK_USUAL = 0.0, 0.2  # the links at which exploration holds, and narrows as usual
+LINK_NEEDED, LINK_USUAL = 0.04, 0.2  # the links at which exploration holds, and narrows as usual
 TRUSTED = 0.7  # past this trust it narrows as usual, whatever the link
 FASTEST = 0.55  # times the usual pace
 GROWTH, USUAL_TRAVEL = 0.5, 0.3  # σ's logarithm grows by this share of the travel beyond the usual
 EXACT, EXACT_NARROWING = 0.99, 0.2  # past this trust, σ's logarithm falls by this at each update
+WIDER = 3.0  # times the pace, where that is to widen
+IDLE, MOST_WIDENING = (
+    0.3,
+    0.3,
+)  # an error and a trust both under the first widen σ's log by up to the second
+NOISE_GROWTH, IDLE_GROWTH = (
+    4.0,
+    100.0,
+)  # times the first σ, where widening without a sign of gain ends
+LEAST_SKILL = 0.03  # the share of the KL bound for a model that has predicted nothing
 LEAN = 0.5  # the share of a narrowing that falls on the directions that matter, not on all alike
 USUAL_NOVELTY = 0.1  # the least median square by which two draws of the policy's own differ
 
@@ -61,8 +71,9 @@ class Pace:
                 for sizes in (np.linalg.norm(z, axis=1), np.abs(advantages))
             )
             link += novelty * n / (n + LINK_HORIZON) * (float(far @ large / (far @ far)) - link)
+        share = FORGET * min(1.0, n / 4)
         error, effect = (
-            old ** (1 - FORGET) * (float(np.mean(new**2)) + 1e-30) ** FORGET
+            old ** (1 - share) * (float(np.mean(new**2)) + 1e-30) ** share
             for old, new in ((self.error, errors), (self.effect, advantages))
         )
         return replace(
@@ -71,20 +82,41 @@ class Pace:
 
     def eta(self, n_params: int) -> float:
         """The score that a nat of KL is worth: an exact model is followed as far as the bound."""
-        return TEMPERATURE * max(0.1, 1 - self.trust) * math.sqrt(self.error * min(1, n_params / USUAL_PARAMS))
+        return (
+            TEMPERATURE
+            * max(0.1, 1 - self.trust)
+            * math.sqrt(self.error * min(1, n_params / USUAL_PARAMS))
+        )
 
-    def widening(self, explored: float, n_params: int, travel: float) -> float:
-        """The change in σ's logarithm after a batch that `explored` so much.
+    def bound(self, n_params: int, novelty: float, sound: float) -> float:
+        """The bound on the mean's KL. It opens as the model proves itself on novel rollouts, and
+        with the share of attempts that are `sound`: the others say only where not to go."""
+        return (
+            KL_BOUND
+            * n_params
+            * novelty
+            * max(LEAST_SKILL, 1 - self.error)
+            * max(LEAST_SKILL, sound**3)
+        )
+
+    def widening(self, n: float, n_params: int, travel: float, grown: float) -> float:
+        """The change in σ's logarithm after `n` novel rollouts, when it has `grown` so many times.
 
         `travel` is the mean's step, in squared standard deviations per parameter.
         """
         if self.trust > EXACT and travel < USUAL_TRAVEL:
-            return -EXACT_NARROWING * min(1.0, explored)
+            return -EXACT_NARROWING * min(1.0, n / 4)
         patience = PATIENCE + PATIENCE_EACH * n_params
-        usual = explored / 2 / (patience + min(self.explored, PACE_HORIZON * patience))
-        pace = np.clip((self.link - LINK_NEEDED) / (LINK_USUAL - LINK_NEEDED), -1, FASTEST)
-        pace = max(pace, 1.0) if self.trust > TRUSTED else pace
-        return GROWTH * self.trust**2 * max(0.0, travel - USUAL_TRAVEL) - usual * float(pace)
+        pace = min((self.link - LINK_NEEDED) / (LINK_USUAL - LINK_NEEDED), FASTEST)
+        if self.trust > TRUSTED:
+            pace = 1.0
+        elif pace < 0:  # lost in the noise, which takes a while to tell
+            pace *= WIDER * (self.explored > LINK_HORIZON + 4 * patience and grown < NOISE_GROWTH)
+        change = -pace * n / 2 / (patience + min(self.explored, PACE_HORIZON * patience))
+        # The model explains the rewards well, and exploring is no part of the explanation.
+        idle = max(0.0, 1 - self.error / IDLE) * max(0.0, 1 - self.trust / IDLE)
+        change += idle * min(MOST_WIDENING, n / 2 / patience) * (grown < IDLE_GROWTH)
+        return change + GROWTH * self.trust**2 * max(0.0, travel - USUAL_TRAVEL)
 
 
 def novelty(z: Array, u: Array, n: int) -> float:
@@ -94,8 +126,11 @@ def novelty(z: Array, u: Array, n: int) -> float:
     """
     distances = np.sum(u**2, axis=1) - 2 * u[-n:] @ u.T
     distances[np.arange(n), np.arange(len(u) - n, len(u))] = np.inf
-    squares = np.mean((z[-n:] - z[distances.argmin(axis=1)]) ** 2, axis=1)
-    return min(1.0, float(np.median(squares)) / USUAL_NOVELTY)
+    own, other = z[-n:], z[distances.argmin(axis=1)]
+    apart = np.median(np.mean((own - other) ** 2, axis=1))
+    # Independent draws are as far apart as their distances from the mean add up to.
+    independence = apart / (np.median(np.mean(own**2 + other**2, axis=1)) + 1e-300)
+    return float(np.clip(min(apart / USUAL_NOVELTY, 3 * independence - 0.6), 0, 1))
 
 
 def reshaping(slopes: Array, widening: float) -> Array:

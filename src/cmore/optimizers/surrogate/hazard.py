@@ -28,6 +28,10 @@ class Hazard:
         rows = np.vstack([self.attempts, rows]) if len(self.attempts) else rows
         return replace(self, attempts=rows[-WINDOW:])
 
+    def success(self, n: int) -> float:
+        """The share of the last `n` attempts that did not fail."""
+        return 1 - float(self.attempts[-n:, 0].mean()) if len(self.attempts) else 1.0
+
     def fitted(self, scales: Scales) -> Hazard:
         """With a model under these `scales`, if enough attempts have failed."""
         if not len(self.attempts) or self.attempts[:, 0].sum() < LEAST:

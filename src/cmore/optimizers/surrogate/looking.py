@@ -18,6 +18,7 @@ from cmore.vision.encoder import PAIR, Encoder
 from cmore.vision.review import Clues, reviewed
 
 FIRST, GROWTH, LONGEST = 40, 1.4, 2500  # reviews: the first, each next, and the most between two
+FIRST_GIVEN = 150  # the first review for a given policy of raw pixels, which must then be copied
 JUDGED_ON = 1500  # recent rollouts
 # A pair of the encoder's columns is dropped if its help is under the first number of standard
 # errors, once another pair's is over the second.
@@ -40,7 +41,12 @@ class Watch:
 
     @staticmethod
     def start(frame: Shape, encoder: Encoder | None) -> Watch:
-        return Watch(frame, np.zeros((2, len(encoder.columns) // PAIR if encoder else 0)))
+        return Watch(
+            frame,
+            np.zeros((2, len(encoder.columns) // PAIR if encoder else 0)),
+            0,
+            FIRST if encoder else FIRST_GIVEN,
+        )
 
     def tested(
         self, memory: Memory, n: int, committee: Committee, scales: Scales, rng: np.random.Generator
@@ -70,6 +76,12 @@ class Watch:
         """The policy and the memory with a reviewed encoder, and whether the models still apply."""
         recent, cells = memory[-JUDGED_ON:], memory.rollouts.contexts["cells"]
         clues = self._clues(recent, committee, scales)
+        if (
+            policy.encoder is None
+        ):  # what a given policy of raw pixels looks at is plain from its acts
+            x = clues.deeds[0] - clues.deeds[0].mean(axis=0)
+            acts = np.linalg.svd(x, full_matrices=False)[0][:, 0] * np.sqrt(len(x))
+            clues = replace(clues, deeds=[], scores=acts, expected=0 * acts, most=1)
         encoder, steady = reviewed(
             policy.encoder or Encoder(self.frame), cells[-JUDGED_ON:], clues, rng
         )

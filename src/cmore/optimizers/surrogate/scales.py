@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from cmore._checks import Array
 from cmore._storage import stored
-from cmore.models.surrogates.base import Evidence, Warp
-from cmore.optimizers.outliers import tame
+from cmore.models.surrogates.base import Evidence
+from cmore.models.surrogates.warp import Warp
 from cmore.optimizers.rollouts import Rollouts
 from cmore.optimizers.surrogate.affine import Affine
 
 SPIKE = 4.0  # standard deviations, past which a column's extremes set its scale
 FEW, MANY = 8, 100  # between these numbers of columns, correlated ones are whitened
-PIVOT, TOP = 0.25, 1.0  # the quantiles of the rewards that set the warp's bend and its unit
 LEAST_DOUBT = 1e-3  # no direction is magnified more than if it had this variance
 
 
@@ -37,7 +36,7 @@ class Scales:
         size = math.sqrt(np.mean(((rollouts.params - centre) / first_spread) ** 2))
         spread = first_spread * (size if size > 1e-9 else 1.0)
         params = Affine(centre, 1 / spread, spread)
-        return Scales(params, _context_scale(inputs), _warp(rollouts.rewards))
+        return Scales(params, _context_scale(inputs), Warp.of(rollouts.rewards))
 
     def evidence(self, rollouts: Rollouts, inputs: Array, fresh: int) -> Evidence:
         """`rollouts` as the models take them."""
@@ -62,15 +61,6 @@ def _context_scale(rows: Array) -> Affine:
     return Affine(
         centre, weights[:, None] * (axes / root) @ axes.T, (axes * root) @ axes.T * spread
     )
-
-
-def _warp(rewards: Array) -> Warp:
-    tamed = tame(rewards, np.empty(0))
-    low, pivot, top = np.quantile(tamed / 2, [0, PIVOT, TOP])
-    unit = max(top - pivot, 1e-2 * (pivot - np.quantile(tamed / 2, 0.25))) or top - low or 1.0
-    warp = Warp(2 * float(low), 2 * float(pivot), max(2 * min(float(unit), 8e307), 1e-300))
-    scores = warp(rewards)
-    return replace(warp, mean=float(scores.mean()), spread=float(scores.std()) or 1.0)
 
 
 def _standard_outcomes(outcomes: Array) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from cmore._checks import Array
 from cmore._storage import stored
 from cmore.models.surrogates import process
+from cmore.models.surrogates.base import Evidence
 from cmore.network import forward
 from cmore.network_policy import NetworkPolicy, means
 from cmore.optimizers.base import Step
@@ -24,9 +25,9 @@ from cmore.optimizers.surrogate.looking import Watch
 from cmore.optimizers.surrogate.memory import Memory
 from cmore.optimizers.surrogate.scales import Scales
 from cmore.optimizers.surrogate.step import Terrain, improved
+from cmore.policy import spreads
 
-NEIGHBOURS = 30  # rollouts, at least, among which a draw's novelty is judged
-LOG: list[Any] = []
+RECENT = 30  # rollouts, at least, by which novelty and soundness are judged
 GUIDED = 16  # parameters; with more, doubt is everywhere, and seeking it only scatters the draws
 
 
@@ -64,7 +65,7 @@ class Survey:
         if state._waits_for_eyes(policy):
             return Step(policy, state, notes)
         terrain = Terrain(committee, hazard.model.posterior, scales, policy.factor, policy.bounds)
-        policy, stepped = state._stepped(policy, terrain, evidence.u, n, novelty, rng)
+        policy, stepped = state._stepped(policy, terrain, evidence, n, novelty, rng)
         return Step(state._guided(policy), state, notes | stepped | {"window": len(rollouts)})
 
     def failed(self, policy: NetworkPolicy, batch: Rollouts) -> Step[Survey]:
@@ -88,7 +89,7 @@ class Survey:
         memory, scales = self.memory, self.scales
         if scales is None:
             return self, 1.0, {}
-        last = memory[-max(2 * n, NEIGHBOURS) :]
+        last = memory[-max(2 * n, RECENT) :]
         params, u = last.rollouts.params, scales.contexts(last.inputs)
         y = scales.warp(last.rollouts.rewards[-n:])
         committee, misses = self.committee.tested(scales.params(params[-n:]), u[-n:], y)
@@ -128,37 +129,33 @@ class Survey:
         self,
         policy: NetworkPolicy,
         terrain: Terrain,
-        u: Array,
+        evidence: Evidence,
         n: int,
         novelty: float,
         rng: np.random.Generator,
     ) -> tuple[NetworkPolicy, dict[str, Any]]:
         """The policy after a step whose bound shrinks with the last `n` rollouts' `novelty`."""
         pace, size = self.pace, policy.n_params
-        bound = exploration.KL_BOUND * size * novelty
+        bound = pace.bound(size, novelty, self._sound())
         network, kl = improved(
-            terrain, terrain.network(policy.layers, rng), u, pace.eta(size), bound, rng
+            terrain, terrain.network(policy.layers, rng), evidence, pace, bound, rng
         )
-        u = u[rng.integers(len(u), size=max(64, 4 * size))]
+        u = evidence.u[rng.integers(len(evidence), size=max(64, 4 * size))]
         slopes = terrain.slopes(forward(network, u)[0], u, rng.standard_normal((len(u), size)))
-        change = exploration.reshaping(slopes, pace.widening(n * novelty, size, 2 * kl / size))
+        grown = float(np.max(spreads(policy) / self.first_spread))
+        change = exploration.reshaping(
+            slopes, pace.widening(n * novelty, size, 2 * kl / size, grown)
+        )
         if overstrains(policy.factor @ change, policy.factor, self.first_spread):
             change = np.eye(size)
         spread_kl = float(np.sum(change**2) - size) / 2 - float(np.linalg.slogdet(change)[1])
-        LOG.append(
-            (
-                len(self.memory),
-                np.exp(np.mean(np.log(np.linalg.norm(policy.factor, axis=1) / self.first_spread))),
-                2 * kl / size,
-                pace.error,
-                pace.trust,
-                pace.link,
-                novelty,
-                *self.committee.shares,
-            )
-        )
         policy = replace(policy, layers=terrain.layers(network), factor=policy.factor @ change)
         return policy, {"kl": kl + max(0.0, spread_kl), "kl_bound": bound + max(0.0, spread_kl)}
+
+    def _sound(self) -> float:
+        """The share of the latest attempts that neither failed nor shared the lowest reward."""
+        rewards = self.memory.rollouts.rewards
+        return float(np.mean(rewards[-RECENT:] > rewards.min())) * self.hazard.success(RECENT)
 
     def _guided(self, policy: NetworkPolicy) -> NetworkPolicy:
         """`policy` with a guide, for as long as the Gaussian process holds all that was explored."""

@@ -6,16 +6,18 @@ deviations of the exploration. The KL divergence of a change in the mean is then
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from cmore._checks import Array
-from cmore.models.surrogates.base import recent_rows
+from cmore.models.surrogates.base import Evidence, recent_rows
 from cmore.models.surrogates.bowl import Bowl
 from cmore.models.surrogates.posterior import Posterior
 from cmore.network import Layers, Training, forward, random_layers, with_inputs, with_outputs
 from cmore.optimizers.surrogate.committee import Committee
+from cmore.optimizers.surrogate.exploration import Pace
 from cmore.optimizers.surrogate.guide import FAILURE
 from cmore.optimizers.surrogate.scales import Scales
 
@@ -24,7 +26,12 @@ STEPS, ROWS = 15, 128  # of Adam, and the most contexts in each
 HIDDEN_RATE, OUTPUT_RATE, LINEAR_RATE = 0.005, 0.007, 0.03
 SMOOTHING = 0.4  # the share of the exploration noise over which the model is averaged
 BLUR = 0.5  # contexts are jittered by this times a kernel density's bandwidth, to fill their gaps
+MARGIN = 1.0  # held-out errors, by which a rollout must beat the policy
 SAFE = 0.9  # the chance of not failing from which only the score counts
+LESSONS, IMITATION = (
+    400,
+    2.0,
+)  # rollouts compared with the policy, and the weight of those that beat it
 MEASURED_ON = 500  # recent contexts
 PURE = 0.9  # the quadratic model's share, past which the step goes straight for its peak
 
@@ -86,17 +93,18 @@ class Terrain:
 def improved(
     terrain: Terrain,
     old: Layers,
-    u: Array,
-    eta: float,
+    evidence: Evidence,
+    pace: Pace,
     bound: float,
     rng: np.random.Generator,
 ) -> tuple[Layers, float]:
-    """The network that raises the score less `eta` times the KL, and that KL, at most `bound`."""
+    """The network that raises the score less η times the KL, and that KL, at most `bound`."""
+    u = evidence.u
     recent = u[-MEASURED_ON:]
     before = forward(old, recent)[0]
     goal = _peak(terrain, old, recent)
     if goal is None:
-        goal = _uphill(terrain, old, u, eta, float(before.std(axis=0).max()), rng)
+        goal = _uphill(terrain, old, evidence, pace, float(before.std(axis=0).max()), rng)
     share = 1.0
     while share > 1e-9:
         new = tuple(a + share * (b - a) for a, b in zip(old, goal, strict=True))
@@ -110,24 +118,46 @@ def improved(
 def _uphill(
     terrain: Terrain,
     old: Layers,
-    u: Array,
-    eta: float,
+    evidence: Evidence,
+    pace: Pace,
     span: float,
     rng: np.random.Generator,
 ) -> Layers:
+    u, eta = evidence.u, pace.eta(evidence.x.shape[1])
     size, blur = min(ROWS, 8 + len(u) // 4), BLUR * len(u) ** (-1 / (4 + min(u.shape[1], 2)))
+    chosen = recent_rows(len(u), min(STEPS * size, LESSONS), rng)
+    lessons = _lessons(terrain, forward(old, u[chosen])[0], evidence, chosen, math.sqrt(pace.error))
 
     def gradient(layers: Layers) -> Layers:
-        rows = u[recent_rows(len(u), size, rng)] + blur * rng.standard_normal((size, u.shape[1]))
-        z, backward = forward(layers, rows)
-        slopes = terrain.slopes(z, rows, SMOOTHING * rng.standard_normal(z.shape))
-        return backward((z - forward(old, rows)[0] - slopes / eta) / size, to_x=False)[0]
+        picked = rng.integers(len(chosen), size=size)
+        fresh = recent_rows(len(u), size, rng)
+        rows = np.where(np.any(lessons[picked], axis=1), chosen[picked], fresh)
+        blurred = u[rows] + blur * rng.standard_normal((size, u.shape[1]))
+        z, backward = forward(layers, blurred)
+        slopes = (
+            terrain.slopes(z, blurred, SMOOTHING * rng.standard_normal(z.shape)) + lessons[picked]
+        )
+        return backward((z - forward(old, blurred)[0] - slopes / eta) / size, to_x=False)[0]
 
     # A change in a hidden layer moves the output in proportion to the output's `span`, and a change
     # in a first layer in proportion to the root of its inputs' number.
     hidden, wide = HIDDEN_RATE / max(1.0, span), max(1.0, u.shape[1] / 8) ** -0.5
     rates = [hidden * wide, hidden, hidden, hidden, OUTPUT_RATE, LINEAR_RATE, LINEAR_RATE * wide]
     return Training.start(old).descended(gradient, STEPS, rates).weights
+
+
+def _lessons(terrain: Terrain, z: Array, evidence: Evidence, rows: Array, error: float) -> Array:
+    """The slope from the policy's `z` up to each of these rollouts that clearly did better.
+
+    A gradient is local. These lead back from a plateau, and over to a better optimum.
+    """
+    scale, params = terrain.scales.params, terrain.clipped(terrain.params(z))
+    expected = terrain.committee.predict(scale(params), evidence.u[rows])[0]
+    towards = np.linalg.solve(
+        terrain.factor, ((evidence.x[rows] - scale(params)) * scale.inverse).T
+    ).T
+    gains = np.maximum(evidence.y[rows] - expected - MARGIN * error, 0)
+    return IMITATION * towards * (gains / (np.sum(towards**2, axis=1) + 1))[:, None]
 
 
 def _peak(terrain: Terrain, old: Layers, u: Array) -> Layers | None:
