@@ -39,6 +39,9 @@ NOISE_GROWTH, IDLE_GROWTH = (
 )  # times the first σ, where widening without a sign of gain ends
 LEAST_SKILL = 0.03  # the share of the KL bound for a model that has predicted nothing
 LEAN = 0.5  # the share of a narrowing that falls on the directions that matter, not on all alike
+# While under the first share of attempts survive, σ falls towards the second number times the
+# survivors' distance from the mean. Its logarithm falls by at most the third at each update.
+UNSOUND, HEADROOM, RETREAT = 0.6, 1.3, 0.3
 USUAL_NOVELTY = 0.1  # the least median square by which two draws of the policy's own differ
 
 
@@ -117,6 +120,14 @@ class Pace:
         idle = max(0.0, 1 - self.error / IDLE) * max(0.0, 1 - self.trust / IDLE)
         change += idle * min(MOST_WIDENING, n / 2 / patience) * (grown < IDLE_GROWTH)
         return change + GROWTH * self.trust**2 * max(0.0, travel - USUAL_TRAVEL)
+
+
+def curbed(widening: float, novelty: float, sound: float, safe: float) -> float:
+    """`widening`, or where few attempts are `sound`, a narrowing towards their distance, `safe`."""
+    if sound >= UNSOUND:
+        return widening
+    excess = float(np.clip(math.log(HEADROOM * safe + 1e-300), -RETREAT, 0))
+    return min(widening, novelty * excess * (1 - sound / UNSOUND))
 
 
 def novelty(z: Array, u: Array, n: int) -> float:

@@ -12,7 +12,15 @@ from cmore.models.surrogates.process import Process
 from cmore.optimizers.surrogate.scales import Scales
 
 WINDOW = 200  # attempts
+CLIFF = 0.75  # the share of the rewards' range that a gap takes up if a crash lies under it
 LEAST = 3  # failures among them, which could show a pattern
+
+
+def survivors(rewards: Array) -> Array:
+    """Which of these unequal `rewards` are neither a crash's nor the lowest, which many may share."""
+    levels = np.unique(rewards)
+    gaps = np.diff(levels / 4)
+    return rewards > levels[gaps.argmax() if gaps.max() > CLIFF * gaps.sum() else 0]
 
 
 @stored

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -20,7 +21,7 @@ from cmore.optimizers.surrogate import exploration
 from cmore.optimizers.surrogate.committee import Committee
 from cmore.optimizers.surrogate.exploration import Pace
 from cmore.optimizers.surrogate.guide import Guide
-from cmore.optimizers.surrogate.hazard import Hazard
+from cmore.optimizers.surrogate.hazard import Hazard, survivors
 from cmore.optimizers.surrogate.looking import Watch
 from cmore.optimizers.surrogate.memory import Memory
 from cmore.optimizers.surrogate.scales import Scales
@@ -103,7 +104,7 @@ class Survey:
         if self._waits_for_eyes(policy):
             return state, 1.0, notes
         centres = means(policy, last.inputs)
-        z = np.clip(np.linalg.solve(policy.factor, (params - centres).T).T, -1e6, 1e6)
+        z = _deviations(policy, params - centres)
         novelty = exploration.novelty(z, u, n)
         advantages = y - self.committee.predict(scales.params(centres[-n:]), u[-n:])[0]
         pace = self.pace.observed(z[-n:], misses, advantages, novelty)
@@ -135,27 +136,27 @@ class Survey:
         rng: np.random.Generator,
     ) -> tuple[NetworkPolicy, dict[str, Any]]:
         """The policy after a step whose bound shrinks with the last `n` rollouts' `novelty`."""
-        pace, size = self.pace, policy.n_params
-        bound = pace.bound(size, novelty, self._sound())
-        network, kl = improved(
-            terrain, terrain.network(policy.layers, rng), evidence, pace, bound, rng
-        )
+        pace, size, (sound, safe) = self.pace, policy.n_params, self._soundness(policy)
+        bound = pace.bound(size, novelty, sound)
+        old = terrain.network(policy.layers, rng)
+        network, kl = improved(terrain, old, evidence, pace, bound, sound, rng)
         u = evidence.u[rng.integers(len(evidence), size=max(64, 4 * size))]
         slopes = terrain.slopes(forward(network, u)[0], u, rng.standard_normal((len(u), size)))
         grown = float(np.max(spreads(policy) / self.first_spread))
-        change = exploration.reshaping(
-            slopes, pace.widening(n * novelty, size, 2 * kl / size, grown)
-        )
+        widening = pace.widening(n * novelty, size, 2 * kl / size, grown)
+        change = exploration.reshaping(slopes, exploration.curbed(widening, novelty, sound, safe))
         if overstrains(policy.factor @ change, policy.factor, self.first_spread):
             change = np.eye(size)
         spread_kl = float(np.sum(change**2) - size) / 2 - float(np.linalg.slogdet(change)[1])
         policy = replace(policy, layers=terrain.layers(network), factor=policy.factor @ change)
         return policy, {"kl": kl + max(0.0, spread_kl), "kl_bound": bound + max(0.0, spread_kl)}
 
-    def _sound(self) -> float:
-        """The share of the latest attempts that neither failed nor shared the lowest reward."""
-        rewards = self.memory.rollouts.rewards
-        return float(np.mean(rewards[-RECENT:] > rewards.min())) * self.hazard.success(RECENT)
+    def _soundness(self, policy: NetworkPolicy) -> tuple[float, float]:
+        """The share of the latest attempts that survived, and survivors' usual distance in σ."""
+        alive = survivors(self.memory.rollouts.rewards)
+        last = self.memory[np.flatnonzero(alive)[-RECENT:]]
+        z = _deviations(policy, last.rollouts.params - means(policy, last.inputs))
+        return float(alive[-RECENT:].mean()) * self.hazard.success(RECENT), math.sqrt(np.mean(z**2))
 
     def _guided(self, policy: NetworkPolicy) -> NetworkPolicy:
         """`policy` with a guide, for as long as the Gaussian process holds all that was explored."""
@@ -165,3 +166,8 @@ class Survey:
         assert score
         guide = Guide(score, ran, self.scales.params, self.scales.contexts, self.first_spread)
         return replace(policy, guide=guide)
+
+
+def _deviations(policy: NetworkPolicy, offsets: Array) -> Array:
+    """`offsets` from the mean, in standard deviations of the exploration."""
+    return np.clip(np.linalg.solve(policy.factor, offsets.T).T, -1e6, 1e6)

@@ -96,15 +96,19 @@ def improved(
     evidence: Evidence,
     pace: Pace,
     bound: float,
+    sound: float,
     rng: np.random.Generator,
 ) -> tuple[Layers, float]:
-    """The network that raises the score less η times the KL, and that KL, at most `bound`."""
+    """The network that raises the score less η times the KL, and that KL, at most `bound`.
+
+    The model's slopes count by the share of attempts that are `sound`: among crashes it guesses.
+    """
     u = evidence.u
     recent = u[-MEASURED_ON:]
     before = forward(old, recent)[0]
     goal = _peak(terrain, old, recent)
     if goal is None:
-        goal = _uphill(terrain, old, evidence, pace, float(before.std(axis=0).max()), rng)
+        goal = _uphill(terrain, old, evidence, pace, sound, float(before.std(axis=0).max()), rng)
     share = 1.0
     while share > 1e-9:
         new = tuple(a + share * (b - a) for a, b in zip(old, goal, strict=True))
@@ -120,6 +124,7 @@ def _uphill(
     old: Layers,
     evidence: Evidence,
     pace: Pace,
+    sound: float,
     span: float,
     rng: np.random.Generator,
 ) -> Layers:
@@ -135,7 +140,7 @@ def _uphill(
         blurred = u[rows] + blur * rng.standard_normal((size, u.shape[1]))
         z, backward = forward(layers, blurred)
         slopes = (
-            terrain.slopes(z, blurred, SMOOTHING * rng.standard_normal(z.shape)) + lessons[picked]
+            sound * terrain.slopes(z, blurred, SMOOTHING * rng.standard_normal(z.shape)) + lessons[picked]
         )
         return backward((z - forward(old, blurred)[0] - slopes / eta) / size, to_x=False)[0]
 
