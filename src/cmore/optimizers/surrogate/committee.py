@@ -20,6 +20,7 @@ from cmore.models.surrogates.process import Process
 KINDS = (Process, Matching, Chain, Bowl, Peak)
 FORGET = 0.12  # of the record of errors, at each update
 LEAST_SHARE = 0.15  # a model with less is not worth the time that it takes to consult
+SWAY_ROWS = 32  # pairs of rollouts, enough to tell some sway from none
 HEAD_START = 0.3  # of the Gaussian process, as a share of the others' squared error at first
 
 
@@ -83,3 +84,9 @@ class Committee:
                 scores += share * values
                 slopes += share * gradients
         return scores, slopes
+
+    def sway(self, evidence: Evidence, rng: np.random.Generator) -> float:
+        """The mean variance of the expected score over the parameters tried, in a fixed context."""
+        rows = rng.integers(len(evidence), size=(3, SWAY_ROWS))
+        scores = self.predict(evidence.x[rows[:2].ravel()], np.tile(evidence.u[rows[2]], (2, 1)))[0]
+        return float(np.mean((scores[:SWAY_ROWS] - scores[SWAY_ROWS:]) ** 2)) / 2

@@ -28,15 +28,10 @@ TRUSTED = 0.7  # past this trust it narrows as usual, whatever the link
 FASTEST = 0.55  # times the usual pace
 GROWTH, USUAL_TRAVEL = 0.5, 0.3  # σ's logarithm grows by this share of the travel beyond the usual
 EXACT, EXACT_NARROWING = 0.99, 0.2  # past this trust, σ's logarithm falls by this at each update
-WIDER = 3.0  # times the pace, where that is to widen
-IDLE, MOST_WIDENING = (
-    0.3,
-    0.3,
-)  # an error and a trust both under the first widen σ's log by up to the second
-NOISE_GROWTH, IDLE_GROWTH = (
-    4.0,
-    100.0,
-)  # times the first σ, where widening without a sign of gain ends
+IDLE = 0.05  # the sway under which the parameters seem to do nothing, as when σ is far too small
+WIDER = 2.0  # times the pace, more, at which σ then widens
+EXPLAINED, MOST_WIDENING = 0.3, 0.3  # under this error that is no noise, and σ's log grows this fast
+NOISE_GROWTH, IDLE_GROWTH = 4.0, 100.0  # times the first σ, where each kind of widening ends
 LEAST_SKILL = 0.03  # the share of the KL bound for a model that has predicted nothing
 LEAN = 0.5  # the share of a narrowing that falls on the directions that matter, not on all alike
 # While under the first share of attempts survive, σ falls towards the second number times the
@@ -102,23 +97,24 @@ class Pace:
             * max(LEAST_SKILL, sound**3)
         )
 
-    def widening(self, n: float, n_params: int, travel: float, grown: float) -> float:
+    def widening(self, n: float, n_params: int, travel: float, grown: float, sway: float) -> float:
         """The change in σ's logarithm after `n` novel rollouts, when it has `grown` so many times.
 
-        `travel` is the mean's step, in squared standard deviations per parameter.
+        `travel` is the mean's step, in squared standard deviations per parameter, and `sway` is
+        the share of the scores' variance that the model puts down to the parameters.
         """
         if self.trust > EXACT and travel < USUAL_TRAVEL:
             return -EXACT_NARROWING * min(1.0, n / 4)
-        patience = PATIENCE + PATIENCE_EACH * n_params
-        pace = min((self.link - LINK_NEEDED) / (LINK_USUAL - LINK_NEEDED), FASTEST)
+        patience, idle = PATIENCE + PATIENCE_EACH * n_params, max(0.0, 1 - sway / IDLE)
+        pace = min((self.link - LINK_NEEDED * idle) / LINK_USUAL, FASTEST)
         if self.trust > TRUSTED:
             pace = 1.0
         elif pace < 0:  # lost in the noise, which takes a while to tell
-            pace *= WIDER * (self.explored > LINK_HORIZON + 4 * patience and grown < NOISE_GROWTH)
+            is_sure = self.explored > LINK_HORIZON + 4 * patience and grown < NOISE_GROWTH
+            pace *= is_sure * (1 + WIDER * idle)
         change = -pace * n / 2 / (patience + min(self.explored, PACE_HORIZON * patience))
-        # The model explains the rewards well, and exploring is no part of the explanation.
-        idle = max(0.0, 1 - self.error / IDLE) * max(0.0, 1 - self.trust / IDLE)
-        change += idle * min(MOST_WIDENING, n / 2 / patience) * (grown < IDLE_GROWTH)
+        if self.error < EXPLAINED and grown < IDLE_GROWTH:  # the contexts alone explain the rewards
+            change += idle * min(MOST_WIDENING, n / 2 / patience)
         return change + GROWTH * self.trust**2 * max(0.0, travel - USUAL_TRAVEL)
 
 
@@ -139,8 +135,9 @@ def novelty(z: Array, u: Array, n: int) -> float:
     distances[np.arange(n), np.arange(len(u) - n, len(u))] = np.inf
     own, other = z[-n:], z[distances.argmin(axis=1)]
     apart = np.median(np.mean((own - other) ** 2, axis=1))
-    # Independent draws are as far apart as their distances from the mean add up to.
-    independence = apart / (np.median(np.mean(own**2 + other**2, axis=1)) + 1e-300)
+    # Independent draws are as far apart as their distances from the mean add up to. A guide's draws
+    # lean to one side together, but by no more than a standard deviation each.
+    independence = apart / max(np.median(np.mean(own**2 + other**2, axis=1)) - 2, 1e-300)
     return float(np.clip(min(apart / USUAL_NOVELTY, 3 * independence - 0.6), 0, 1))
 
 

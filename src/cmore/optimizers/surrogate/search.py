@@ -143,7 +143,7 @@ class Survey:
         u = evidence.u[rng.integers(len(evidence), size=max(64, 4 * size))]
         slopes = terrain.slopes(forward(network, u)[0], u, rng.standard_normal((len(u), size)))
         grown = float(np.max(spreads(policy) / self.first_spread))
-        widening = pace.widening(n * novelty, size, 2 * kl / size, grown)
+        widening = pace.widening(n * novelty, size, 2 * kl / size, grown, self.committee.sway(evidence, rng))
         change = exploration.reshaping(slopes, exploration.curbed(widening, novelty, sound, safe))
         if overstrains(policy.factor @ change, policy.factor, self.first_spread):
             change = np.eye(size)

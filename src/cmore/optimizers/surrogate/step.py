@@ -131,7 +131,7 @@ def _uphill(
     u, eta = evidence.u, pace.eta(evidence.x.shape[1])
     size, blur = min(ROWS, 8 + len(u) // 4), BLUR * len(u) ** (-1 / (4 + min(u.shape[1], 2)))
     chosen = recent_rows(len(u), min(STEPS * size, LESSONS), rng)
-    lessons = _lessons(terrain, forward(old, u[chosen])[0], evidence, chosen, math.sqrt(pace.error))
+    lessons = (1 - sound) * _lessons(terrain, forward(old, u[chosen])[0], evidence, chosen, math.sqrt(pace.error))
 
     def gradient(layers: Layers) -> Layers:
         picked = rng.integers(len(chosen), size=size)
