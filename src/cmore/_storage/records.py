@@ -53,7 +53,7 @@ RECORDS = {
         "layers factor context_shape bounds features encoder guide",
     ),
     "Encoder": ("vision.encoder.Encoder", "shape sight columns"),
-    "Sight": ("vision.encoder.Sight", "background centre spread detectors axes"),
+    "Sight": ("vision.encoder.Sight", "background centre spread detectors paints axes"),
     "Survey": (
         "optimizers.surrogate.search.Survey",
         "first_spread fixed_batch watch memory committee scales pace hazard",

@@ -30,8 +30,8 @@ def surroundings(cells: Array, channels: int, earlier: Sight | None) -> Sight:
     centre = raw.mean(axis=(0, 2, 3), keepdims=True)[0]
     spread = np.abs(raw - centre).mean(axis=(0, 2, 3), keepdims=True)[0]
     spread = np.maximum(spread, 1e-2 * spread.max() + 1e-6)
-    detectors = np.empty((0, 2 * raw.shape[1]), np.float32)
-    return Sight(background, centre, spread, detectors, np.empty((0, background.size), np.float32))
+    widths = 2 * raw.shape[1], channels, background.size
+    return Sight(background, centre, spread, *(np.empty((0, n), np.float32) for n in widths))
 
 
 def principal_axes(cells: Array, channels: int) -> Array:

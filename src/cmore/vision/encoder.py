@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -51,15 +51,24 @@ class Sight:
     centre: Array
     spread: Array
     detectors: Array
+    paints: Array
     axes: Array
 
     def arrays(self) -> tuple[Array, ...]:
-        return self.background, self.centre, self.spread, self.detectors, self.axes
+        return self.background, self.centre, self.spread, self.detectors, self.paints, self.axes
 
     def traits(self, cells: Array) -> Iterator[Array]:
         """The traits of `cells`, a few frames at a time."""
         for part in pieces(cells):
             yield optics.traits(part, self.background, self.centre, self.spread)
+
+    def seeking(self, detectors: Array, cells: Array) -> Sight:
+        """This sight with other `detectors`, whose paints are the usual colours of what they find."""
+        maps = np.concatenate([optics.responses(part, detectors) for part in self.traits(cells)])
+        places = maps.reshape(*maps.shape[:2], -1).argmax(axis=2)
+        colours = cells[:, : len(self.background)].reshape(len(cells), len(self.background), -1)
+        paints = np.median(np.take_along_axis(colours, places[:, None], axis=2), axis=0).T
+        return replace(self, detectors=detectors, paints=paints.astype(np.float32, order="C"))
 
     def __call__(self, cells: Array) -> Array:
         return np.concatenate([optics.encoded(part, *self.arrays()) for part in pieces(cells)])

@@ -9,7 +9,10 @@ import numpy as np
 
 REACH = 7  # cells around a detector's peak that can belong to its object
 CUT = 0.4  # the share of the peak's height at which the object ends
-MEASURES = 6  # x, y, the logarithms of area and height, and two for the direction of the long axis
+# x and y; the logarithms of area and height; two for the direction of the long axis; and the area
+# and the spread of the matte.
+MEASURES = 8
+RIM = 1.7  # cells beyond an object's radius, which its matte may reach
 _SOFT = 4.0  # deviations, past which a trait grows as a logarithm
 
 
@@ -69,7 +72,7 @@ def raw_traits(cells: Any, background: Any) -> Any:
     causes = [each * ramp for each in (background, flat) for ramp in (1, down, across)]
     causes = np.stack([*causes, *slopes], axis=1).reshape(channels, 8, -1).astype(float)
     causes /= np.linalg.norm(causes, axis=2, keepdims=True) + 1e-30
-    solver = np.linalg.solve(causes @ causes.mT + 1e-7 * np.eye(8), causes).astype(np.float32)
+    solver = (np.linalg.inv(causes @ causes.mT + 1e-7 * np.eye(8)) @ causes).astype(np.float32)
     values = colour.reshape(n, channels, -1).transpose(1, 0, 2)
     change = values - values @ solver.mT @ causes.astype(np.float32)
     change = change.transpose(1, 0, 2).reshape(colour.shape)
@@ -100,15 +103,15 @@ def responses(described: Any, detectors: Any) -> Any:
     return (maps - maps.mean(axis=2, keepdims=True)).reshape(n, -1, rows, columns)
 
 
-def measured(maps: Any) -> Any:
-    """The `MEASURES` of the object at each map's peak. x and y run from 0 to 1 across the frame."""
-    *lead, rows, columns = maps.shape
-    maps, steps = maps.reshape(-1, rows, columns), np.arange(-REACH, REACH + 1)
-    row, column = np.divmod(maps.reshape(len(maps), -1).argmax(axis=1), columns)
-    padded = np.zeros((len(maps), rows + 2 * REACH, columns + 2 * REACH), np.float32)
-    padded[:, REACH:-REACH, REACH:-REACH] = maps
-    windows = np.lib.stride_tricks.sliding_window_view(padded, (len(steps),) * 2, axis=(1, 2))
-    patch = windows[np.arange(len(maps)), row, column]
+def measured(maps: Any, colour: Any, background: Any, paints: Any) -> Any:
+    """The `MEASURES` of the object at each map's peak. x and y run from 0 to 1 across the frame.
+
+    `colour` holds the frames' cells, and `paints` the usual colour of each map's object.
+    """
+    (n, k, rows, columns), steps = maps.shape, np.arange(-REACH, REACH + 1)
+    row, column = np.divmod(maps.reshape(n * k, -1).argmax(axis=1), columns)
+    frame, kind = np.divmod(np.arange(n * k), k)
+    patch = _windows(maps)[frame, kind, row, column]
     peak = np.maximum(patch[:, REACH, REACH], 1e-6)
     mask = (patch / peak[:, None, None] - CUT).clip(0, CUT)
     grown = np.zeros_like(mask)  # only what touches the peak is the same object
@@ -126,17 +129,38 @@ def measured(maps: Any) -> Any:
     xx, yy, xy = xx - x * x, yy - y * y, xy - x * y
     place = (column + x + 0.5) / columns, (row + y + 0.5) / rows
     axis = (xx - yy) / (xx + yy + 1), 2 * xy / (xx + yy + 1)
-    return np.stack([*place, np.log(area + 0.1), np.log(peak), *axis], axis=1).reshape(
-        *lead, MEASURES
-    )
+
+    # The matte is the share of each cell that the paint would have to cover to give its colour. Its
+    # sum measures a size to a fraction of a cell, which is all that shows a small thing's distance.
+    behind = _windows(background[None])[0, :, row, column]
+    change = _windows(colour)[frame, :, row, column] - behind
+    towards = paints[kind, :, None, None] - behind
+    power = np.einsum("icjk,icjk->ijk", towards, towards)
+    power += 0.05 * power.mean(axis=(1, 2), keepdims=True) + 1e-30
+    squares = (steps - x[:, None, None]) ** 2 + (steps[:, None] - y[:, None, None]) ** 2
+    rim = np.sqrt(area / CUT / np.pi)[:, None, None] + RIM - np.sqrt(squares)
+    matte = (np.einsum("icjk,icjk->ijk", towards, change) / power).clip(-1, 2) * rim.clip(0, 1)
+    size = np.maximum(matte.sum(axis=(1, 2)), 0.3)
+    spread = np.maximum(np.einsum("ijk,ijk->i", matte, squares) / size, 0)
+    found = *place, np.log(area + 0.1), np.log(peak), *axis, np.log(size), np.log1p(spread)
+    return np.stack(found, axis=1).reshape(n, k, MEASURES)
+
+
+def _windows(maps: Any) -> Any:
+    """For maps (n, k, rows, columns), a view of the cells within `REACH` of each cell."""
+    n, k, rows, columns = maps.shape
+    padded = np.zeros((n, k, rows + 2 * REACH, columns + 2 * REACH), np.float32)
+    padded[..., REACH:-REACH, REACH:-REACH] = maps
+    return np.lib.stride_tricks.sliding_window_view(padded, (2 * REACH + 1,) * 2, axis=(2, 3))
 
 
 def encoded(
-    cells: Any, background: Any, centre: Any, spread: Any, detectors: Any, axes: Any
+    cells: Any, background: Any, centre: Any, spread: Any, detectors: Any, paints: Any, axes: Any
 ) -> Any:
     """Each detector's `MEASURES`, and then the cells' coordinates along `axes`."""
-    parts = [cells[:, : len(background)].reshape(len(cells), -1) @ axes.T]
+    colour = cells[:, : len(background)]
+    parts = [colour.reshape(len(cells), -1) @ axes.T]
     if len(detectors):
         maps = responses(traits(cells, background, centre, spread), detectors)
-        parts.insert(0, measured(maps).reshape(len(cells), -1))
+        parts.insert(0, measured(maps, colour, background, paints).reshape(len(cells), -1))
     return np.concatenate(parts, axis=1, dtype=float)

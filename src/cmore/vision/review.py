@@ -46,7 +46,7 @@ def reviewed(
     pool = discovery.propose(np.concatenate(list(old.traits(sample))), rng)
     pool = np.vstack([pool, old.detectors])  # copies to refine, as sizes may rely on the originals
     axes = old.axes if len(old.axes) else discovery.principal_axes(sample, channels)
-    sight = replace(old, detectors=np.vstack([old.detectors, pool]), axes=axes)
+    sight = replace(old, axes=axes).seeking(np.vstack([old.detectors, pool]), sample)
     values, n_places = sight(cells), MEASURES * len(sight.detectors)
     columns = encoder.columns + MEASURES * len(pool) * (
         encoder.columns >= MEASURES * len(old.detectors)
@@ -111,11 +111,14 @@ def _sharpened(
     fits = {k: likelihood(values[:, k : k + PAIR]).sum() for k in firsts if _same(values, k, first)}
     best = max(fits, key=fits.__getitem__)
     detector = refined(sight, sight.detectors[best // MEASURES], cells, likelihood)
-    measures = replace(sight, detectors=detector[None], axes=sight.axes[:0])(cells)
+    alone = replace(sight, axes=sight.axes[:0]).seeking(detector[None], cells[-discovery.FRAMES :])
+    measures = alone(cells)
     if likelihood(measures[:, :PAIR]).sum() > fits[best]:
-        best, detectors, values = spare, sight.detectors.copy(), values.copy()
-        detectors[best // MEASURES], values[:, best : best + MEASURES] = detector, measures
-        sight = replace(sight, detectors=detectors)
+        best, values = spare, values.copy()
+        detectors, paints = sight.detectors.copy(), sight.paints.copy()
+        detectors[best // MEASURES], paints[best // MEASURES] = detector, alone.paints[0]
+        values[:, best : best + MEASURES] = measures
+        sight = replace(sight, detectors=detectors, paints=paints)
     return sight, values, best
 
 
@@ -131,6 +134,5 @@ def _pruned(encoder: Encoder, sight: Sight, firsts: list[int]) -> Encoder:
     ]
     axes = sight.axes if any(k >= n_places for k in firsts) else sight.axes[:0]
     columns = (np.array(moved, int)[:, None] + np.arange(PAIR)).ravel()
-    return Encoder(
-        encoder.shape, replace(sight, detectors=sight.detectors[used], axes=axes), columns
-    )
+    sight = replace(sight, detectors=sight.detectors[used], paints=sight.paints[used], axes=axes)
+    return Encoder(encoder.shape, sight, columns)
