@@ -95,6 +95,10 @@ def ablated(ablation: str, name: str, seed: int, arm_batches: int = 200) -> floa
 class Located(PlanarArm):
     """The planar arm with the ball's position as the context, where a linear policy is poor."""
 
+    def __init__(self, seed: int = 0) -> None:
+        super().__init__(seed)
+        self.start = initial_policy(self.start.offset, 1.0, 2)
+
     def sample(self, n: int, rng: np.random.Generator) -> Situations:
         situations = super().sample(n, rng)
         return replace(situations, contexts=situations.truth)

@@ -18,7 +18,7 @@ from cmore.models.surrogates.peak import Peak
 from cmore.models.surrogates.process import Process
 
 KINDS = (Process, Matching, Chain, Bowl, Peak)
-FORGET = 0.12  # of the record of errors, at each update
+FORGET, FULL_BATCH = 0.12, 12  # of the record of errors, at each update on that many rollouts
 LEAST_SHARE = 0.15  # a model with less is not worth the time that it takes to consult
 SWAY_ROWS = 32  # pairs of rollouts, enough to tell some sway from none
 HEAD_START = 0.3  # of the Gaussian process, as a share of the others' squared error at first
@@ -59,9 +59,8 @@ class Committee:
         sizes = np.sqrt(np.mean(errors**2, axis=1)) + 1e-15
         errors[~ready] = 1.2 * errors[ready][sizes[ready].argmin()]  # a newcomer starts just behind
         errors /= np.maximum(sizes[ready].min(), sizes / 3)[:, None]  # one disaster is forgiven
-        return replace(
-            self, errors=self.errors + FORGET * (errors @ errors.T / len(y) - self.errors)
-        ), misses
+        share, products = FORGET * min(1.0, len(y) / FULL_BATCH), errors @ errors.T / len(y)
+        return replace(self, errors=self.errors + share * (products - self.errors)), misses
 
     def fitted(self, evidence: Evidence, rng: np.random.Generator) -> Committee:
         """Every model refitted, with the shares that would have had the least squared error."""

@@ -1,0 +1,113 @@
+"""What `GlobalCMORE` learns within a budget: the tables of docs/benchmarks.md.
+
+    python benchmarks/budgets.py [VARIANT ...] [--seeds 3] [--only NAME ...]
+
+The variant `GlobalCMORE` is the default, and each of the others takes one ingredient away. It was
+tuned on seeds from 100 up; these runs use seeds from 0. `football` needs the path of its
+photographs in CMORE_FOOTBALL, and `reacher-frames` needs OSMesa.
+"""
+
+import os
+import sys
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+from harness import choices, trials
+from learning import Located
+from problems import SUITE, SuiteTask
+from workshop import PROBLEMS, Workshop
+
+import cmore
+from cmore.models.surrogates import bowl, matching, peak
+from cmore.optimizers.surrogate import search
+from cmore.tasks import Arm6, Football, PlanarArm, Quadratic, Room
+from cmore.tasks.base import Task
+from cmore.vision import review
+
+sys.path.append(str(Path(__file__).parent.parent / "examples"))
+
+
+def reacher(seed: int, position: bool) -> Task:
+    from reacher_frames import make_task
+
+    return make_task(seed, position)
+
+
+def football(seed: int) -> Task:
+    return Football(os.environ["CMORE_FOOTBALL"], seed)
+
+
+OUTCOMES = "-with-outcomes"
+OVERHEAD, SIDE = partial(Arm6, threads=1), partial(Arm6, side=True, threads=1)
+
+# name: (the task for a seed, the budgets at which it is scored)
+CASES: dict[str, tuple[Callable[[int], Task], tuple[int, ...]]] = {
+    "position": (Located, (1000, 2000, 3000, 5000)),
+    "position" + OUTCOMES: (Located, (500, 1000, 2000)),
+    "planar-arm": (PlanarArm, (1000, 2000, 3000, 5000)),
+    "room": (Room, (2000, 3000, 5000, 10_000)),
+    "room" + OUTCOMES: (Room, (500, 1000, 2000)),
+    "football": (football, (500, 1000, 3000)),
+    "arm6": (OVERHEAD, (2000, 5000, 10_000)),
+    "arm6" + OUTCOMES: (OVERHEAD, (1000, 2000)),
+    "arm6-side": (SIDE, (2000, 5000, 10_000, 25_000)),
+    "arm6-side" + OUTCOMES: (SIDE, (1000, 2000)),
+    "reacher-position": (partial(reacher, position=True), (0, 250, 500, 1000)),
+    "reacher-frames": (partial(reacher, position=False), (0, 250, 500, 1000)),
+    "quadratic": (Quadratic, (1190, 3500)),
+    **{name: (partial(SuiteTask, p), (p.budget // 3, p.budget)) for name, p in SUITE.items()},
+    **{f"workshop-{name}": (partial(Workshop, name), (100,)) for name in PROBLEMS},
+}
+
+# name: the attributes to change
+VARIANTS: dict[str, dict[tuple[Any, str], Any]] = {
+    "GlobalCMORE": {},
+    "no-networks": {(matching.Matching, "fitted"): lambda self, *_: self},
+    "no-quadratic": {(bowl, "MOST_COEFFICIENTS"): 0},
+    "no-peak": {(peak, "LEAST"): np.inf},
+    "no-guide": {(search, "GUIDED"): 0},
+    "no-refinement": {(review, "_sharpened"): lambda sight, values, first, *_: (sight, values, first)},
+}
+
+
+def score(task: Task, predict: Callable) -> dict[str, float]:
+    if isinstance(task, SuiteTask):
+        return {"closed": 1 - task.gap_left(predict)}
+    if isinstance(task, Workshop):
+        return {"closed": task.closed(predict(task.scored), task.scored)}
+    return task.score(predict)
+
+
+def learned(variant: str, name: str, seed: int) -> list[dict[str, float]]:
+    """The scores at each budget, with the processor's seconds so far, the task's included."""
+    make, budgets = CASES[name]
+    task, scores, seconds = make(seed), [], 0.0
+    optimizer = cmore.GlobalCMORE.from_policy(task.start, seed=seed)
+    with ExitStack() as stack:
+        for (owner, attribute), value in VARIANTS[variant].items():
+            stack.enter_context(patch.object(owner, attribute, value))
+        for budget in budgets:
+            began = time.process_time()
+            while left := budget - optimizer.rollouts:
+                task.practise(optimizer, name.endswith(OUTCOMES), rollouts=min(optimizer.due, left))
+            seconds += time.process_time() - began
+            scores.append(score(task, optimizer.predict) | {"seconds": seconds})
+    return scores
+
+
+if __name__ == "__main__":
+    variants, names, seeds = choices(__doc__, VARIANTS, CASES, seeds=3)
+    results = trials(learned, [(v, name, s) for name in names for v in variants for s in seeds])
+    for name in names:
+        for variant in variants:
+            runs = [results[variant, name, seed] for seed in seeds]
+            print(f"{name}, {variant}, after {CASES[name][1]}")
+            for key in runs[0][0]:
+                table = np.array([[scores.get(key, 0) for scores in run] for run in runs]).round(3)
+                print(f"  {key}: mean {table.mean(axis=0).round(3)}, by seed {table[:, -1]}")
