@@ -72,7 +72,9 @@ VARIANTS: dict[str, dict[tuple[Any, str], Any]] = {
     "no-quadratic": {(bowl, "MOST_COEFFICIENTS"): 0},
     "no-peak": {(peak, "LEAST"): np.inf},
     "no-guide": {(search, "GUIDED"): 0},
-    "no-refinement": {(review, "_sharpened"): lambda sight, values, first, *_: (sight, values, first)},
+    "no-refinement": {
+        (review, "_sharpened"): lambda sight, values, first, *_: (sight, values, first)
+    },
 }
 
 

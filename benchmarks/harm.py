@@ -7,6 +7,7 @@ is the share of the start's cost that `predict` has removed, so under 0 is worse
 """
 
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 from harness import choices, trials
@@ -14,7 +15,7 @@ from harness import choices, trials
 import cmore
 from cmore._checks import Array
 
-BUDGETS = (20, 50, 100, 300, 600)
+BUDGETS = (0, 20, 50, 100, 300)
 SAFE = 1.5  # a crash comes this far from the best parameters; the start is 0.9 away
 
 CASES = {
@@ -27,13 +28,14 @@ CASES = {
     "a fifth of rollouts fail at random": {"lost": 0.2},
     "a log of constant parameters": {"log": (0.0, 0.0)},
     "a log of a fixed controller": {"log": (0.5, 0.0)},
+    "a log of a bent controller": {"log": (0.5, 0.0), "bend": 2},
     "a narrow log": {"log": (0.5, 0.03)},
     "an exploring log": {"log": (0.5, 0.4)},
     "drift": {"drift": 1 / 400},
 }
 
 
-def harmed(method: str, name: str, seed: int) -> list[float]:
+def harmed(method: str, name: str, seed: int, budgets: Sequence[int] = BUDGETS) -> list[float]:
     case, rng = CASES[name], np.random.default_rng([seed, 1])
     size = case.get("size", 4)
     waves, old = rng.standard_normal((2, 2, size))
@@ -55,10 +57,11 @@ def harmed(method: str, name: str, seed: int) -> list[float]:
     optimizer = getattr(cmore, method)(np.zeros(size), case.get("sigma", 0.5), 2, seed=seed)
     if "log" in case:
         (gain, spread), contexts = case["log"], rng.uniform(-1, 1, (400, 2))
-        params = 0.2 + gain * contexts @ old + spread * rng.standard_normal((400, 4))
+        params = 0.2 + gain * (contexts + case.get("bend", 0) * np.cos(3 * contexts)) @ old
+        params += spread * rng.standard_normal((400, 4))
         optimizer.tell(contexts, params, rewards(params, contexts, 0))
     done, closed = 0, []
-    for budget in BUDGETS:
+    for budget in budgets:
         while done < budget:
             contexts = rng.uniform(-1, 1, (min(optimizer.due, budget - done), 2))
             params = optimizer.ask(contexts)

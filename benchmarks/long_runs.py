@@ -57,8 +57,8 @@ def study(folder: Path) -> None:
             done, peak = budget, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
             print(
                 f"{task.start.context_shape}, {budget:,} rollouts: reward "
-                f"{task.score(study.policy.predict)['reward']:.2f}, {seconds / budget * 1e3:.0f} ms "
-                f"each, peak {peak:.2f} GiB, file {study.path.stat().st_size / 1e9:.2f} GB"
+                f"{task.score(study.policy.predict)['reward']:.2f}, {seconds / budget * 1e3:.0f} "
+                f"ms each, peak {peak:.2f} GiB, file {study.path.stat().st_size / 1e9:.2f} GB"
             )
     kept = study.optimizer()._state.memory.rollouts.contexts["cells"]
     print(f"its memory holds {len(kept):,} frames, {kept.size / MOST_VALUES:.0%} of the most")

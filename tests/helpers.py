@@ -39,8 +39,12 @@ def cost(policy, reward=reward, sample=sample):
     return -reward(policy.predict(contexts), contexts).mean()
 
 
+def arrays_of(policy):
+    return policy.factor, *(getattr(policy, "layers", None) or (policy.offset, policy.gain))
+
+
 def same_policy(a, b):
-    return all(np.array_equal(getattr(a, k), getattr(b, k)) for k in ("offset", "gain", "factor"))
+    return all(np.array_equal(*pair) for pair in zip(arrays_of(a), arrays_of(b), strict=True))
 
 
 def command(*arguments):

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from helpers import same_policy, train
+from helpers import arrays_of, same_policy, train
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import cmore
@@ -18,6 +18,7 @@ from cmore.optimizers.base import to_bytes
 PRETRAINING = np.random.default_rng(0).uniform(-1, 1, (50, 2))
 KINDS = {
     "cmore": (cmore.CMORE, {}),
+    "global": (cmore.GlobalCMORE, {}),
     "printed": (cmore.CMORE, {"normalize": False, "entropy_decay": 0.998, "kl_bound": 0.3}),
     "nuclear": (cmore.CMORE, {"model": NuclearNorm(), "memory": 0.5}),
     "ridge": (cmore.CMORE, {"model": Ridge()}),
@@ -53,13 +54,18 @@ def rollouts(opt, n, seed=0):
     return contexts, params, reward(params, contexts)
 
 
+def budget(opt):
+    return 300 if isinstance(opt, cmore.GlobalCMORE) else 1800
+
+
 def test_solves_an_easy_problem(make):
     opt = make()
     contexts = rollouts(opt, 200, seed=5)[0]
     before = reward(opt.predict(contexts), contexts).mean()
-    train(opt, 1800, reward, contexts_for(opt))
+    train(opt, budget(opt), reward, contexts_for(opt))
     assert reward(opt.predict(contexts), contexts).mean() > 0.01 * before
-    assert [(r.update, r.rollouts) for r in opt.history] == [(i, 30 * i) for i in range(1, 61)]
+    counts = [(i, 30 * i) for i in range(1, budget(opt) // 30 + 1)]
+    assert [(r.update, r.rollouts) for r in opt.history] == counts
 
 
 def test_continues_bit_for_bit_from_mid_batch(make, tmp_path):
@@ -152,12 +158,12 @@ def test_arrays_are_neither_modified_nor_aliased(make):
     opt.predict(copies[0])[:] = 7
     opt.history.clear()
     assert to_bytes(opt) == to_bytes(twin)
-    assert not opt.policy.gain.flags.writeable
+    assert not any(array.flags.writeable for array in arrays_of(opt.policy))
 
 
 def test_bounds_hold_and_an_optimum_on_one_is_found(make):
     opt = make(bounds=[[-0.5, 0.5], [-9, 9], [-np.inf, np.inf]])
-    train(opt, 1800, lambda p, c: -np.sum((p - 1) ** 2, axis=1), contexts_for(opt))
+    train(opt, budget(opt), lambda p, c: -np.sum((p - 1) ** 2, axis=1), contexts_for(opt))
     contexts = rollouts(opt, 100)[0]
     assert np.abs(opt.ask(contexts)[:, 0]).max() <= 0.5
     assert np.abs(opt.predict(contexts) - [0.5, 1, 1]).mean() < 0.1

@@ -95,7 +95,7 @@ def bright_spot_policy(shape, sensors):
     channels = encoder.pictures(np.zeros((1, *shape))).shape[3]
     sight = discovery.surroundings(cells, channels, None)
     detector = np.eye(next(sight.traits(cells)).shape[1], dtype=np.float32)[[channels]]
-    encoder = Encoder(shape, replace(sight, detectors=detector), np.arange(2))
+    encoder = Encoder(shape, sight.seeking(detector, cells), np.arange(2))
     layers = linear_layers(np.zeros(2), np.eye(2 + sensors, 2))
     flat = (int(np.prod(shape)) + sensors,) if sensors else shape
     return cmore.NetworkPolicy(layers, np.eye(2), flat, encoder=encoder)
@@ -129,7 +129,7 @@ def test_a_policy_with_no_keypoints_says_what_it_uses():
     policy = bright_spot_policy((24, 32), 0)
     blind = replace(policy.encoder.sight, detectors=policy.encoder.sight.detectors[:0])
     assert "1 keypoint," in described() and "components" not in described()
-    assert "also uses 2 components" in described(columns=np.array([0, 1, 6, 7]))
+    assert "also uses 2 components" in described(columns=np.array([0, 1, 8, 9]))
     assert "no keypoints. It uses 2 components" in described(sight=blind)
     assert "nothing from the frames yet" in described(sight=None, columns=np.arange(0))
 

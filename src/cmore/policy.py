@@ -221,4 +221,4 @@ def policy_from_content(content: dict[str, Any], features: Features | None, sour
         used = saved if features is None else features
         bounds = content["bounds"] if np.isfinite(content["bounds"]).any() else None
         fields = content | {"context_shape": shape, "bounds": bounds, "features": used}
-        return from_fields(fields.pop("kind"), fields)
+        return from_fields(str(fields.pop("kind")), fields)

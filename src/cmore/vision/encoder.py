@@ -63,7 +63,7 @@ class Sight:
             yield optics.traits(part, self.background, self.centre, self.spread)
 
     def seeking(self, detectors: Array, cells: Array) -> Sight:
-        """This sight with other `detectors`, whose paints are the usual colours of what they find."""
+        """This sight with other `detectors`, whose paints are the colours that they find."""
         maps = np.concatenate([optics.responses(part, detectors) for part in self.traits(cells)])
         places = maps.reshape(*maps.shape[:2], -1).argmax(axis=2)
         colours = cells[:, : len(self.background)].reshape(len(cells), len(self.background), -1)
@@ -77,7 +77,7 @@ class Sight:
 @stored
 @dataclass(frozen=True, eq=False)
 class Encoder:
-    """From a frame of `shape`, and any sensors after it, to `columns` of `sight` and the sensors."""
+    """From a frame of `shape`, and any sensors after it, to `columns` of `sight`, and those."""
 
     shape: Shape
     sight: Sight | None = None
@@ -117,7 +117,7 @@ class Encoder:
         return np.hstack([self.see(cells), sensors])
 
     def keypoints(self, batch: Array) -> Array:
-        """Where it looks in each of these checked contexts: (n, keypoints, 2), as column and row."""
+        """Where it looks in these checked contexts: (n, keypoints, 2), as column and row."""
         if self.sight is None or not (n := len(self.sight.detectors)):
             return np.empty((len(batch), 0, 2))
         cells = self.split(batch)[0]

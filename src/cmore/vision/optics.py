@@ -69,8 +69,8 @@ def raw_traits(cells: Any, background: Any) -> Any:
     # Explain each frame as the background under another light, a little shifted.
     down, across = np.meshgrid(*(np.linspace(-1, 1, k) for k in (rows, columns)), indexing="ij")
     flat, slopes = np.ones_like(background), np.gradient(background, axis=(1, 2))
-    causes = [each * ramp for each in (background, flat) for ramp in (1, down, across)]
-    causes = np.stack([*causes, *slopes], axis=1).reshape(channels, 8, -1).astype(float)
+    lights = [each * ramp for each in (background, flat) for ramp in (1, down, across)]
+    causes = np.stack([*lights, *slopes], axis=1).reshape(channels, 8, -1).astype(float)
     causes /= np.linalg.norm(causes, axis=2, keepdims=True) + 1e-30
     solver = (np.linalg.inv(causes @ causes.mT + 1e-7 * np.eye(8)) @ causes).astype(np.float32)
     values = colour.reshape(n, channels, -1).transpose(1, 0, 2)

@@ -78,7 +78,7 @@ class Peak:
         return self.gain, self.shape, self.level, self.profile, self.size
 
     def _at(self, x: Array, u: Array) -> tuple[Array, Array, Array, Array, Array]:
-        """The scores, the gaps, the profile's terms, and the gradients in the bent gaps and size."""
+        """Scores, gaps, the profile's terms, and the gradients in the bent gaps and the size."""
         gap, weight = x - u @ self.gain, np.exp(np.clip(self.size, -15, 15)) / x.shape[1]
         bent = gap + gap @ self.shape
         q = np.einsum("ij,ij->i", bent, bent) * weight

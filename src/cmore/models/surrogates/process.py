@@ -20,7 +20,7 @@ from cmore.models.surrogates.posterior import Posterior
 WINDOW = 400  # rollouts; a fit's time grows with the cube
 # Log-normal priors, as (median, deviation of the logarithm). A length is per √input, and time's is
 # in rollouts. The terms that have many coefficients start small.
-LENGTH, TIME_LENGTH = (1.0, 0.7), (10_000.0, 1.5)
+LENGTH, TIME_LENGTH = (0.8, 0.7), (10_000.0, 1.5)
 VARIANCES = {
     "matern": (0.5, 1.5),
     "slope": (0.3, 1.5),
@@ -78,7 +78,7 @@ class Process:
             logs, strides, steps = means, np.zeros(len(means)), MOST_STEPS
         for _ in range(steps):
             logs = np.clip(logs + strides, means - 6 * doubts, means + 6 * doubts)
-            slope, inverse = _slope_and_inverse(points, n, targets, logs)
+            slope, inverse = likelihood_slope(points, n, targets, logs)
             slope -= (logs - means) / doubts**2
             size = np.abs(strides) * np.where(slope * strides > 0, 1.3, 0.5) + FIRST_STRIDE * (
                 strides == 0
@@ -112,12 +112,8 @@ def priors(n_inputs: int) -> tuple[Array, Array]:
     return np.log(medians), doubts
 
 
-def likelihood_slope(points: Array, n_params: int, targets: Array, logs: Array) -> Array:
-    """The gradient in `logs` of the log marginal likelihood: ½ tr((ααᵀ − K⁻¹) ∂K)."""
-    return _slope_and_inverse(points, n_params, targets, logs)[0]
-
-
-def _slope_and_inverse(points: Array, n: int, targets: Array, logs: Array) -> tuple[Array, Array]:
+def likelihood_slope(points: Array, n: int, targets: Array, logs: Array) -> tuple[Array, Array]:
+    """The gradient in `logs` of the log marginal likelihood, ½ tr((ααᵀ − K⁻¹) ∂K), and K⁻¹."""
     lengths, variances, noise = _split(logs)
     scaled = points / lengths
     kernel = Kernel(scaled, scaled, n, variances)

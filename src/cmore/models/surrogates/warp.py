@@ -42,7 +42,8 @@ class Warp:
         knots = levels[np.unique([0, *widest, *widest + 1, len(gaps)])]
         rises = np.diff(knots)
         jumps = np.searchsorted(knots, levels[widest])
-        rises[jumps] = np.minimum(rises[jumps], max(JUMP, FEW / max(len(body), 1)) * body.sum())
+        most = max(JUMP, FEW / max(len(body), 1)) * float(body.sum())  # infinite, if it overflows
+        rises[jumps] = np.minimum(rises[jumps], most)
         values = np.append(0, np.cumsum(rises))
         pivot = np.quantile(np.interp(rewards / 4, knots, values), PIVOT)
         unit = max(float(values[-1] - pivot) or float(values[-1]), 1e-300)

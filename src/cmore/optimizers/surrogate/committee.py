@@ -51,7 +51,7 @@ class Committee:
         return self.models[KINDS.index(Process)]
 
     def tested(self, x: Array, u: Array, y: Array) -> tuple[Committee, Array]:
-        """The committee with its record updated on rollouts that it has not seen, and its misses."""
+        """The committee after a test on rollouts that it has not seen, and its misses."""
         ready = np.array([model.ready() for model in self.models])
         errors = np.zeros((len(ready), len(y)))
         errors[ready] = [model.predict(x, u)[0] - y for model in self.models if model.ready()]

@@ -7,7 +7,7 @@ holds the effect of exploring, as well as noise and the model's errors.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,12 +16,12 @@ from cmore._storage import stored
 
 FORGET = 0.2  # of the held-out errors, at each update
 LINK_HORIZON = 60  # rollouts over which a rank correlation means something
-# η over the held-out error, for `USUAL_PARAMS` or more. The KL adds up over the parameters, and with
-# few of them the model is a Gaussian process, whose mean already allows for its doubt.
+# η over the held-out error, for `USUAL_PARAMS` or more. The KL adds up over the parameters, and
+# with few of them the model is a Gaussian process, whose mean already allows for its doubt.
 TEMPERATURE, USUAL_PARAMS = 1.3, 32
 KL_BOUND = 0.5  # per parameter: a step of one standard deviation
 # At its usual pace the variance falls as 1/n, like a mean's uncertainty. It starts to after this
-# many rollouts and so many more per parameter, and the pace stops slowing at `PACE_HORIZON` times that.
+# many rollouts and so many more per parameter, and stops slowing at `PACE_HORIZON` times that.
 PATIENCE, PATIENCE_EACH, PACE_HORIZON = 5.0, 0.5, 200
 LINK_NEEDED, LINK_USUAL = 0.04, 0.2  # the links at which exploration holds, and narrows as usual
 TRUSTED = 0.7  # past this trust it narrows as usual, whatever the link
@@ -30,14 +30,36 @@ GROWTH, USUAL_TRAVEL = 0.5, 0.3  # σ's logarithm grows by this share of the tra
 EXACT, EXACT_NARROWING = 0.99, 0.2  # past this trust, σ's logarithm falls by this at each update
 IDLE = 0.05  # the sway under which the parameters seem to do nothing, as when σ is far too small
 WIDER = 2.0  # times the pace, more, at which σ then widens
-EXPLAINED, MOST_WIDENING = 0.3, 0.3  # under this error that is no noise, and σ's log grows this fast
+EXPLAINED, MOST_WIDENING = (
+    0.3,
+    0.3,
+)  # under this error that is no noise, and σ's log grows this fast
 NOISE_GROWTH, IDLE_GROWTH = 4.0, 100.0  # times the first σ, where each kind of widening ends
 LEAST_SKILL = 0.03  # the share of the KL bound for a model that has predicted nothing
 LEAN = 0.5  # the share of a narrowing that falls on the directions that matter, not on all alike
 # While under the first share of attempts survive, σ falls towards the second number times the
 # survivors' distance from the mean. Its logarithm falls by at most the third at each update.
 UNSOUND, HEADROOM, RETREAT = 0.6, 1.3, 0.3
-USUAL_NOVELTY = 0.1  # the least median square by which two draws of the policy's own differ
+LEAST_NOVELTY, PROVEN = 0.05, 20  # the least that counts, once this many rollouts have explored
+FIRST_BATCH, LAST_BATCH = 4, 50
+BATCH_SHARE = 1 / 14  # of the exploring rollouts so far, which is what a batch adds to them
+LOG_SHARE = 1 / 60  # of all rollouts, so that a long log is not learned four at a time
+OWN = 2.5  # standard deviations, past which a rollout says nothing of the policy's exploration
+MOST_BATCHES = 4.0  # of the size that would suit, whose steps one larger batch makes up for
+
+
+@dataclass(frozen=True)
+class Stride:
+    """A `bound` on the mean's KL, and `eta`, the score that a nat of it is worth.
+
+    The step stands for so many `batches`. `sound` and `error` are as in `Pace.stride` and `Pace`.
+    """
+
+    bound: float
+    eta: float
+    batches: float
+    sound: float
+    error: float
 
 
 @stored
@@ -47,7 +69,8 @@ class Pace:
 
     `error` and `effect` are the mean squares of its errors and of the advantages. `link` is the
     rank correlation between a draw's distance from the mean and the size of its advantage: it needs
-    no model, and is 0 where exploring is lost in the noise. `explored` counts rollouts by novelty.
+    no model, and is 0 where exploring is lost in the noise. `explored` counts the rollouts
+    that explored around the policy.
     """
 
     explored: float = 0.0
@@ -60,6 +83,11 @@ class Pace:
         """The share of the advantages' variance that the model foresaw."""
         return max(0.0, 1 - self.error / self.effect)
 
+    def batch_size(self, rollouts: int) -> int:
+        """The batch that suits this much exploring, among so many `rollouts` in all."""
+        size = max(FIRST_BATCH, BATCH_SHARE * self.explored, LOG_SHARE * rollouts)
+        return min(LAST_BATCH, int(size))
+
     def observed(self, z: Array, errors: Array, advantages: Array, novelty: float) -> Pace:
         """The pace after draws `z`, in standard deviations from the mean."""
         n, link = len(z), self.link
@@ -69,32 +97,25 @@ class Pace:
                 for sizes in (np.linalg.norm(z, axis=1), np.abs(advantages))
             )
             link += novelty * n / (n + LINK_HORIZON) * (float(far @ large / (far @ far)) - link)
-        share = FORGET * min(1.0, n / 4)
+        share = max(FORGET * min(1.0, n / FIRST_BATCH), n / (n + self.explored + PROVEN) * novelty)
         error, effect = (
             old ** (1 - share) * (float(np.mean(new**2)) + 1e-30) ** share
             for old, new in ((self.error, errors), (self.effect, advantages))
         )
-        return replace(
-            self, explored=self.explored + novelty * n, error=error, effect=effect, link=link
-        )
+        own = int(np.sum(np.mean(z**2, axis=1) < OWN**2))
+        return Pace(self.explored + novelty * own, error, effect, link)
 
-    def eta(self, n_params: int) -> float:
-        """The score that a nat of KL is worth: an exact model is followed as far as the bound."""
-        return (
-            TEMPERATURE
-            * max(0.1, 1 - self.trust)
-            * math.sqrt(self.error * min(1, n_params / USUAL_PARAMS))
-        )
-
-    def bound(self, n_params: int, novelty: float, sound: float) -> float:
-        """The bound on the mean's KL. It opens as the model proves itself on novel rollouts, and
-        with the share of attempts that are `sound`: the others say only where not to go."""
-        return (
-            KL_BOUND
-            * n_params
-            * novelty
-            * max(LEAST_SKILL, 1 - self.error)
-            * max(LEAST_SKILL, sound**3)
+    def stride(self, n: int, n_params: int, novelty: float, sound: float) -> Stride:
+        """The step after `n` rollouts. Its bound opens as the model proves itself on novel ones,
+        and with the share of attempts that are `sound`: the others say only where not to go."""
+        novelty = max(novelty, LEAST_NOVELTY * (self.explored > PROVEN))
+        skill = max(LEAST_SKILL, 1 - self.error) * max(LEAST_SKILL, sound**3)
+        # An exact model is followed as far as the bound.
+        eta = TEMPERATURE * max(0.1, 1 - self.trust)
+        eta *= math.sqrt(self.error * min(1, n_params / USUAL_PARAMS))
+        batches = min(MOST_BATCHES, max(1.0, n / self.batch_size(0)))
+        return Stride(
+            KL_BOUND * n_params * novelty * skill, eta / batches, batches, sound, self.error
         )
 
     def widening(self, n: float, n_params: int, travel: float, grown: float, sway: float) -> float:
@@ -104,7 +125,7 @@ class Pace:
         the share of the scores' variance that the model puts down to the parameters.
         """
         if self.trust > EXACT and travel < USUAL_TRAVEL:
-            return -EXACT_NARROWING * min(1.0, n / 4)
+            return -EXACT_NARROWING * min(1.0, n / FIRST_BATCH)
         patience, idle = PATIENCE + PATIENCE_EACH * n_params, max(0.0, 1 - sway / IDLE)
         pace = min((self.link - LINK_NEEDED * idle) / LINK_USUAL, FASTEST)
         if self.trust > TRUSTED:
@@ -112,7 +133,7 @@ class Pace:
         elif pace < 0:  # lost in the noise, which takes a while to tell
             is_sure = self.explored > LINK_HORIZON + 4 * patience and grown < NOISE_GROWTH
             pace *= is_sure * (1 + WIDER * idle)
-        change = -pace * n / 2 / (patience + min(self.explored, PACE_HORIZON * patience))
+        change = -pace * n / 2 / (patience + max(n, min(self.explored, PACE_HORIZON * patience)))
         if self.error < EXPLAINED and grown < IDLE_GROWTH:  # the contexts alone explain the rewards
             change += idle * min(MOST_WIDENING, n / 2 / patience)
         return change + GROWTH * self.trust**2 * max(0.0, travel - USUAL_TRAVEL)
@@ -124,21 +145,6 @@ def curbed(widening: float, novelty: float, sound: float, safe: float) -> float:
         return widening
     excess = float(np.clip(math.log(HEADROOM * safe + 1e-300), -RETREAT, 0))
     return min(widening, novelty * excess * (1 - sound / UNSOUND))
-
-
-def novelty(z: Array, u: Array, n: int) -> float:
-    """How much the last `n` draws `z` differ from those in the nearest other contexts, from 0 to 1.
-
-    It is 1 for the policy's own draws, and near 0 for the log of a controller that did not explore.
-    """
-    distances = np.sum(u**2, axis=1) - 2 * u[-n:] @ u.T
-    distances[np.arange(n), np.arange(len(u) - n, len(u))] = np.inf
-    own, other = z[-n:], z[distances.argmin(axis=1)]
-    apart = np.median(np.mean((own - other) ** 2, axis=1))
-    # Independent draws are as far apart as their distances from the mean add up to. A guide's draws
-    # lean to one side together, but by no more than a standard deviation each.
-    independence = apart / max(np.median(np.mean(own**2 + other**2, axis=1)) - 2, 1e-300)
-    return float(np.clip(min(apart / USUAL_NOVELTY, 3 * independence - 0.6), 0, 1))
 
 
 def reshaping(slopes: Array, widening: float) -> Array:

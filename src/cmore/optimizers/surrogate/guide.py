@@ -11,9 +11,10 @@ from cmore._storage import stored
 from cmore.models.surrogates.posterior import Posterior
 from cmore.optimizers.surrogate.affine import Affine
 
-CANDIDATES = 64
+CANDIDATES = 96
 WIDE = 0.3  # the share of them that is drawn as widely as at the start, to find other optima
 REACH = (0.2, 2.0)  # of the others, in standard deviations; their logarithms are uniform
+DITHER = 0.17  # standard deviations of noise on the winner, so that no two draws are alike
 OPTIMISM = 1.4  # standard deviations of the model's doubt that count as gain
 FAILURE = 4.0  # what a failed rollout costs, in standard deviations of the score
 
@@ -21,7 +22,7 @@ FAILURE = 4.0  # what a failed rollout costs, in standard deviations of the scor
 @stored
 @dataclass(frozen=True, eq=False)
 class Guide:
-    """Gaussian processes of the `score` and of the `chance` of not failing, and their inputs' scales."""
+    """Gaussian processes of the `score` and of the `chance` of not failing, with their scales."""
 
     score: Posterior
     chance: Posterior | None
@@ -39,7 +40,7 @@ class Guide:
     ) -> Array:
         """The candidate with the highest upper confidence bound, for one context's `inputs`."""
         noise, wide = rng.standard_normal((CANDIDATES, len(mean))), round(WIDE * CANDIDATES)
-        reach = np.exp(rng.uniform(*np.log(REACH), (CANDIDATES - wide, 1)))
+        reach = REACH[0] * (REACH[1] / REACH[0]) ** rng.random((CANDIDATES - wide, 1))
         far = self.params.centre + noise[:wide] * self.first_spread
         candidates = np.vstack([far, mean + reach * noise[wide:] @ factor.T])
         if bounds is not None:
@@ -50,4 +51,4 @@ class Guide:
         if self.chance is not None:
             chance = np.clip(self.chance.predict(x, u)[0], 0, 1)
             promise = chance * promise + (1 - chance) * (score.min() - FAILURE)
-        return candidates[promise.argmax()]
+        return candidates[promise.argmax()] + DITHER * factor @ rng.standard_normal(len(mean))

@@ -17,7 +17,7 @@ LEAST = 3  # failures among them, which could show a pattern
 
 
 def survivors(rewards: Array) -> Array:
-    """Which of these unequal `rewards` are neither a crash's nor the lowest, which many may share."""
+    """Which of these unequal `rewards` are neither a crash's nor the lowest, often a floor."""
     levels = np.unique(rewards)
     gaps = np.diff(levels / 4)
     return rewards > levels[gaps.argmax() if gaps.max() > CLIFF * gaps.sum() else 0]

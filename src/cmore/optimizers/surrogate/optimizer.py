@@ -15,6 +15,7 @@ from cmore.contexts import Features, Shape, as_shape, featurize, flatten
 from cmore.network_policy import NetworkPolicy, linear_layers
 from cmore.optimizers.base import Optimizer, Step
 from cmore.optimizers.rollouts import Rollouts
+from cmore.optimizers.surrogate.exploration import LAST_BATCH
 from cmore.optimizers.surrogate.looking import Watch
 from cmore.optimizers.surrogate.memory import framed
 from cmore.optimizers.surrogate.search import Survey
@@ -23,8 +24,6 @@ from cmore.vision.encoder import Encoder, is_frame
 
 _HEAP = 30 * 2**20  # bytes, just under the largest block to which glibc adapts
 MAX_INPUTS = 10_000  # context values that are not a frame's
-FIRST_BATCH, LAST_BATCH = 4, 50
-BATCH_SHARE = 1 / 14  # of the exploring rollouts so far, which is what a batch adds to them
 
 
 class GlobalCMORE(Optimizer[Survey]):
@@ -101,9 +100,7 @@ class GlobalCMORE(Optimizer[Survey]):
         return {"batch_size": size, "frame_shape": self._frame}
 
     def _batch_size_after(self, used: int) -> int:
-        if self._state.fixed_batch:
-            return self._batch_size
-        return min(LAST_BATCH, max(FIRST_BATCH, int(BATCH_SHARE * self._state.pace.explored)))
+        return self._batch_size if self._state.fixed_batch else self._state.pace.batch_size(used)
 
     def _rows(self, batch: Array) -> Array:
         policy = self._policy
@@ -137,7 +134,7 @@ def _frame(
     shape = start.context_shape if given is None else as_shape(given)
     if given is not None and (start.features or math.prod(shape) > size):
         raise ValueError(
-            f"frame_shape: expected at most the context's {size} values and no features, got {shape}"
+            f"frame_shape: expected at most {size} values and no features, got {shape}"
         )
     frame = shape if start.features is None and is_frame(shape) else None
     if (inputs := size - (math.prod(frame) if frame else 0)) > MAX_INPUTS:

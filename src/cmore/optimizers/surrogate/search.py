@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,12 +24,21 @@ from cmore.optimizers.surrogate.guide import Guide
 from cmore.optimizers.surrogate.hazard import Hazard, survivors
 from cmore.optimizers.surrogate.looking import Watch
 from cmore.optimizers.surrogate.memory import Memory
+from cmore.optimizers.surrogate.novelty import novelty as novelty_of
 from cmore.optimizers.surrogate.scales import Scales
 from cmore.optimizers.surrogate.step import Terrain, improved
 from cmore.policy import spreads
 
 RECENT = 30  # rollouts, at least, by which novelty and soundness are judged
 GUIDED = 16  # parameters; with more, doubt is everywhere, and seeking it only scatters the draws
+
+
+class News(NamedTuple):
+    """A batch's `size`, its `novelty`, and how many in it `explored` around the policy."""
+
+    size: int
+    novelty: float
+    explored: float
 
 
 @stored
@@ -55,7 +64,10 @@ class Survey:
         state = replace(self, memory=self.memory.extended(fresh, rng), hazard=hazard)
         if (rewards := state.memory.rollouts.rewards).min() == rewards.max():
             return Step(policy, state)
-        state, novelty, notes = state._tested(policy, n, rng)
+        novelty = state._novelty(policy, n)
+        if not novelty and self.pace.explored <= exploration.PROVEN:  # kept until more is tried
+            return Step(policy, state)
+        state, notes = state._tested(policy, n, novelty, rng)
         state, policy, steady = state._looked(policy, rng)
 
         rollouts, inputs = state.memory.rollouts, state.memory.inputs
@@ -65,8 +77,9 @@ class Survey:
         state = replace(state, scales=scales, committee=committee, hazard=hazard)
         if state._waits_for_eyes(policy):
             return Step(policy, state, notes)
+        news = News(n, novelty, state.pace.explored - self.pace.explored)
         terrain = Terrain(committee, hazard.model.posterior, scales, policy.factor, policy.bounds)
-        policy, stepped = state._stepped(policy, terrain, evidence, n, novelty, rng)
+        policy, stepped = state._stepped(policy, terrain, evidence, news, rng)
         return Step(state._guided(policy), state, notes | stepped | {"window": len(rollouts)})
 
     def failed(self, policy: NetworkPolicy, batch: Rollouts) -> Step[Survey]:
@@ -83,17 +96,28 @@ class Survey:
         """Whether `policy` is a given one of raw pixels, which stays until there is an encoder."""
         return self.watch is not None and policy.encoder is None
 
+    def _novelty(self, policy: NetworkPolicy, n: int) -> float:
+        """How far the last `n` rollouts explored."""
+        if self._waits_for_eyes(policy):
+            return 1.0
+        last = self.memory[-max(2 * n, RECENT) :]
+        scales = self.scales or Scales.of(
+            self.memory.rollouts, self.memory.inputs, self.first_spread
+        )
+        z = _deviations(policy, last.rollouts.params - means(policy, last.inputs))
+        return novelty_of(z, scales.contexts(last.inputs), n)
+
     def _tested(
-        self, policy: NetworkPolicy, n: int, rng: np.random.Generator
-    ) -> tuple[Survey, float, dict[str, Any]]:
-        """After the verdict of the last `n` rollouts on the models; their novelty; and notes."""
+        self, policy: NetworkPolicy, n: int, novelty: float, rng: np.random.Generator
+    ) -> tuple[Survey, dict[str, Any]]:
+        """After the verdict of the last `n` rollouts on the models, and notes on it."""
         memory, scales = self.memory, self.scales
         if scales is None:
-            return self, 1.0, {}
-        last = memory[-max(2 * n, RECENT) :]
+            return self, {}
+        last = memory[-n:]
         params, u = last.rollouts.params, scales.contexts(last.inputs)
-        y = scales.warp(last.rollouts.rewards[-n:])
-        committee, misses = self.committee.tested(scales.params(params[-n:]), u[-n:], y)
+        y = scales.warp(last.rollouts.rewards)
+        committee, misses = self.committee.tested(scales.params(params), u, y)
         state = replace(
             self,
             committee=committee,
@@ -102,13 +126,13 @@ class Survey:
         )
         notes = {"model_error": float(np.mean(misses**2) / y.var()) if y.var() > 1e-20 else None}
         if self._waits_for_eyes(policy):
-            return state, 1.0, notes
+            return state, notes
         centres = means(policy, last.inputs)
-        z = _deviations(policy, params - centres)
-        novelty = exploration.novelty(z, u, n)
-        advantages = y - self.committee.predict(scales.params(centres[-n:]), u[-n:])[0]
-        pace = self.pace.observed(z[-n:], misses, advantages, novelty)
-        return replace(state, pace=pace), novelty, notes
+        advantages = y - self.committee.predict(scales.params(centres), u)[0]
+        pace = self.pace.observed(
+            _deviations(policy, params - centres), misses, advantages, novelty
+        )
+        return replace(state, pace=pace), notes
 
     def _looked(
         self, policy: NetworkPolicy, rng: np.random.Generator
@@ -131,25 +155,29 @@ class Survey:
         policy: NetworkPolicy,
         terrain: Terrain,
         evidence: Evidence,
-        n: int,
-        novelty: float,
+        news: News,
         rng: np.random.Generator,
     ) -> tuple[NetworkPolicy, dict[str, Any]]:
-        """The policy after a step whose bound shrinks with the last `n` rollouts' `novelty`."""
+        """The policy with its mean moved and its exploration reshaped, and notes on that."""
         pace, size, (sound, safe) = self.pace, policy.n_params, self._soundness(policy)
-        bound = pace.bound(size, novelty, sound)
-        old = terrain.network(policy.layers, rng)
-        network, kl = improved(terrain, old, evidence, pace, bound, sound, rng)
+        stride = pace.stride(news.size, size, news.novelty, sound)
+        network, kl = improved(terrain, terrain.network(policy.layers, rng), evidence, stride, rng)
+
+        grown = float(np.max(spreads(policy) / self.first_spread))
+        sway = self.committee.sway(evidence, rng)
+        widening = pace.widening(news.explored, size, 2 * kl / size, grown, sway)
+        widening = exploration.curbed(widening, news.novelty, sound, safe)
         u = evidence.u[rng.integers(len(evidence), size=max(64, 4 * size))]
         slopes = terrain.slopes(forward(network, u)[0], u, rng.standard_normal((len(u), size)))
-        grown = float(np.max(spreads(policy) / self.first_spread))
-        widening = pace.widening(n * novelty, size, 2 * kl / size, grown, self.committee.sway(evidence, rng))
-        change = exploration.reshaping(slopes, exploration.curbed(widening, novelty, sound, safe))
+        change = exploration.reshaping(slopes, widening)
         if overstrains(policy.factor @ change, policy.factor, self.first_spread):
             change = np.eye(size)
         spread_kl = float(np.sum(change**2) - size) / 2 - float(np.linalg.slogdet(change)[1])
         policy = replace(policy, layers=terrain.layers(network), factor=policy.factor @ change)
-        return policy, {"kl": kl + max(0.0, spread_kl), "kl_bound": bound + max(0.0, spread_kl)}
+        return policy, {
+            "kl": kl + max(0.0, spread_kl),
+            "kl_bound": stride.bound + max(0.0, spread_kl),
+        }
 
     def _soundness(self, policy: NetworkPolicy) -> tuple[float, float]:
         """The share of the latest attempts that survived, and survivors' usual distance in σ."""
@@ -159,7 +187,7 @@ class Survey:
         return float(alive[-RECENT:].mean()) * self.hazard.success(RECENT), math.sqrt(np.mean(z**2))
 
     def _guided(self, policy: NetworkPolicy) -> NetworkPolicy:
-        """`policy` with a guide, for as long as the Gaussian process holds all that was explored."""
+        """`policy` with a guide, while the Gaussian process holds all that was explored."""
         if self.scales is None or self.pace.explored > process.WINDOW or policy.n_params > GUIDED:
             return replace(policy, guide=None)
         score, ran = self.committee.process.posterior, self.hazard.model.posterior

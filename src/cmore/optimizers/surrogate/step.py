@@ -17,7 +17,7 @@ from cmore.models.surrogates.bowl import Bowl
 from cmore.models.surrogates.posterior import Posterior
 from cmore.network import Layers, Training, forward, random_layers, with_inputs, with_outputs
 from cmore.optimizers.surrogate.committee import Committee
-from cmore.optimizers.surrogate.exploration import Pace
+from cmore.optimizers.surrogate.exploration import UNSOUND, Stride
 from cmore.optimizers.surrogate.guide import FAILURE
 from cmore.optimizers.surrogate.scales import Scales
 
@@ -91,31 +91,22 @@ class Terrain:
 
 
 def improved(
-    terrain: Terrain,
-    old: Layers,
-    evidence: Evidence,
-    pace: Pace,
-    bound: float,
-    sound: float,
-    rng: np.random.Generator,
+    terrain: Terrain, old: Layers, evidence: Evidence, stride: Stride, rng: np.random.Generator
 ) -> tuple[Layers, float]:
-    """The network that raises the score less η times the KL, and that KL, at most `bound`.
-
-    The model's slopes count by the share of attempts that are `sound`: among crashes it guesses.
-    """
+    """The network that raises the score less η times the KL, and that KL, within its bound."""
     u = evidence.u
     recent = u[-MEASURED_ON:]
     before = forward(old, recent)[0]
     goal = _peak(terrain, old, recent)
     if goal is None:
-        goal = _uphill(terrain, old, evidence, pace, sound, float(before.std(axis=0).max()), rng)
+        goal = _uphill(terrain, old, evidence, stride, float(before.std(axis=0).max()), rng)
     share = 1.0
     while share > 1e-9:
         new = tuple(a + share * (b - a) for a, b in zip(old, goal, strict=True))
         kl = 0.5 * float(np.mean(np.sum((forward(new, recent)[0] - before) ** 2, axis=1)))
-        if kl <= bound:
+        if kl <= stride.bound:
             return new, kl
-        share *= min(0.9, np.sqrt(bound / kl))
+        share *= min(0.9, np.sqrt(stride.bound / kl))
     return old, 0.0
 
 
@@ -123,15 +114,18 @@ def _uphill(
     terrain: Terrain,
     old: Layers,
     evidence: Evidence,
-    pace: Pace,
-    sound: float,
+    stride: Stride,
     span: float,
     rng: np.random.Generator,
 ) -> Layers:
-    u, eta = evidence.u, pace.eta(evidence.x.shape[1])
+    """Among crashes the model can only guess, so there the survivors' lessons take its place."""
+    u, sound = evidence.u, stride.sound
     size, blur = min(ROWS, 8 + len(u) // 4), BLUR * len(u) ** (-1 / (4 + min(u.shape[1], 2)))
     chosen = recent_rows(len(u), min(STEPS * size, LESSONS), rng)
-    lessons = (1 - sound) * _lessons(terrain, forward(old, u[chosen])[0], evidence, chosen, math.sqrt(pace.error))
+    lessons = np.zeros((len(chosen), evidence.x.shape[1]))
+    if sound < UNSOUND:
+        acts = forward(old, u[chosen])[0]
+        lessons = (1 - sound) * _lessons(terrain, acts, evidence, chosen, math.sqrt(stride.error))
 
     def gradient(layers: Layers) -> Layers:
         picked = rng.integers(len(chosen), size=size)
@@ -139,22 +133,21 @@ def _uphill(
         rows = np.where(np.any(lessons[picked], axis=1), chosen[picked], fresh)
         blurred = u[rows] + blur * rng.standard_normal((size, u.shape[1]))
         z, backward = forward(layers, blurred)
-        slopes = (
-            sound * terrain.slopes(z, blurred, SMOOTHING * rng.standard_normal(z.shape)) + lessons[picked]
-        )
-        return backward((z - forward(old, blurred)[0] - slopes / eta) / size, to_x=False)[0]
+        slopes = terrain.slopes(z, blurred, SMOOTHING * rng.standard_normal(z.shape))
+        pull = (sound * slopes + lessons[picked]) / stride.eta
+        return backward((z - forward(old, blurred)[0] - pull) / size, to_x=False)[0]
 
     # A change in a hidden layer moves the output in proportion to the output's `span`, and a change
     # in a first layer in proportion to the root of its inputs' number.
     hidden, wide = HIDDEN_RATE / max(1.0, span), max(1.0, u.shape[1] / 8) ** -0.5
     rates = [hidden * wide, hidden, hidden, hidden, OUTPUT_RATE, LINEAR_RATE, LINEAR_RATE * wide]
-    return Training.start(old).descended(gradient, STEPS, rates).weights
+    return Training.start(old).descended(gradient, round(STEPS * stride.batches), rates).weights
 
 
 def _lessons(terrain: Terrain, z: Array, evidence: Evidence, rows: Array, error: float) -> Array:
     """The slope from the policy's `z` up to each of these rollouts that clearly did better.
 
-    A gradient is local. These lead back from a plateau, and over to a better optimum.
+    A gradient is local. These lead back from a plateau.
     """
     scale, params = terrain.scales.params, terrain.clipped(terrain.params(z))
     expected = terrain.committee.predict(scale(params), evidence.u[rows])[0]
@@ -166,7 +159,7 @@ def _lessons(terrain: Terrain, z: Array, evidence: Evidence, rows: Array, error:
 
 
 def _peak(terrain: Terrain, old: Layers, u: Array) -> Layers | None:
-    """The linear policy at the peak of a quadratic that leads alone, if that is within the bounds."""
+    """The linear policy at the peak of a quadratic that leads alone, if it is within bounds."""
     bowl = terrain.committee.leader
     if not isinstance(bowl, Bowl) or terrain.committee.shares.max() < PURE:
         return None

@@ -1,0 +1,168 @@
+"""The global reward models, against finite differences, closed forms and scikit-learn."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.stats import multivariate_normal
+from sklearn.gaussian_process.kernels import Matern
+
+from cmore.models.surrogates import process
+from cmore.models.surrogates.base import Evidence
+from cmore.models.surrogates.bowl import Bowl
+from cmore.models.surrogates.chain import Chain
+from cmore.models.surrogates.kernel import Kernel, prior_variances
+from cmore.models.surrogates.matching import Matching, match, random_matching
+from cmore.models.surrogates.peak import Peak
+from cmore.models.surrogates.warp import Warp
+from cmore.network import Training, forward, random_layers, with_inputs, with_outputs
+from cmore.optimizers.surrogate.committee import KINDS, Committee
+from cmore.optimizers.surrogate.hazard import survivors
+
+
+def differences(function, at, step=1e-6):
+    """The gradient of a scalar function, by central differences."""
+    nudges = step * np.eye(at.size).reshape(-1, *at.shape)
+    return np.reshape([function(at + d) - function(at - d) for d in nudges], at.shape) / (2 * step)
+
+
+def check_along_a_direction(loss, arrays, gradients, rng):
+    for i, (array, gradient) in enumerate(zip(arrays, gradients, strict=True)):
+        way = rng.standard_normal(array.shape)
+        up, down = (loss([*arrays[:i], array + h * way, *arrays[i + 1 :]]) for h in (1e-6, -1e-6))
+        assert np.vdot(gradient, way) == pytest.approx((up - down) / 2e-6, rel=1e-5, abs=1e-7)
+
+
+def jostled(layers, rng):
+    return [array + 0.02 * rng.standard_normal(array.shape) for array in layers]
+
+
+def test_a_networks_gradients():
+    rng = np.random.default_rng(0)
+    layers = jostled(random_layers([3, 5, 4, 2], 1, rng, (2,)), rng)
+    x, top = rng.standard_normal((2, 6, 3)), rng.standard_normal((2, 6, 2))
+    in_layers, in_x = forward(layers, x)[1](top)
+
+    def loss(arrays):
+        return np.vdot(forward(arrays[:-1], arrays[-1])[0], top)
+
+    check_along_a_direction(loss, [*layers, x], [*in_layers, in_x], rng)
+
+
+def test_a_network_rewritten_for_other_units_is_the_same_function():
+    rng = np.random.default_rng(0)
+    layers, x = jostled(random_layers([3, 5, 5, 3], 1, rng), rng), rng.standard_normal((6, 3))
+    a, b, (c, d) = *rng.standard_normal((2, 3, 3)), rng.standard_normal((2, 3))
+    rewritten = with_outputs(with_inputs(layers, a, c), b, d)
+    np.testing.assert_allclose(forward(rewritten, x)[0], forward(layers, x @ a + c)[0] @ b + d)
+
+
+def test_adam_finds_the_least_squares_solution():
+    rng = np.random.default_rng(0)
+    a, y = rng.standard_normal((20, 3)), rng.standard_normal((20, 1))
+    start = Training.start([np.zeros((3, 1))])
+    found = start.descended(lambda w: [a.T @ (a @ w[0] - y)], 400, 0.05).weights[0]
+    np.testing.assert_allclose(found, np.linalg.lstsq(a, y)[0], atol=1e-4)
+    assert not start.weights[0].any()
+
+
+def test_the_matching_networks_gradients():
+    rng = np.random.default_rng(0)
+    weights = jostled(random_matching(3, 2, rng), rng)
+    x, u, top = (rng.standard_normal((4, 5, *n)) for n in ((3,), (2,), ()))
+    in_weights = match(weights, x, u)[1](top)[0]
+    in_x = match(weights, x, u)[1](top, to_layers=False)[1]
+
+    def loss(arrays):
+        return np.vdot(match(arrays[:-1], arrays[-1], u)[0], top)
+
+    check_along_a_direction(loss, [*weights, x], [*in_weights, in_x], rng)
+
+
+def test_the_kernel_is_a_matern_plus_terms_that_keep_it_positive():
+    rng = np.random.default_rng(0)
+    points, variances = rng.standard_normal((30, 6)), rng.uniform(0.1, 1, 7)
+    alone = Kernel(points, points[:9], 3, np.eye(7)[0]).values
+    np.testing.assert_allclose(alone, Matern(nu=2.5)(points, points[:9]), atol=1e-9)
+    whole = Kernel(points, points, 3, variances).values
+    assert np.linalg.eigvalsh(whole).min() > 0
+    np.testing.assert_allclose(whole.diagonal(), prior_variances(points, 3, variances))
+
+
+def test_the_slope_of_the_marginal_likelihood():
+    rng = np.random.default_rng(0)
+    points, targets, logs = (rng.standard_normal(n) for n in ((15, 5), 15, 13))
+
+    def likelihood(logs):
+        scaled, noise = points / np.exp(logs[:5]), np.exp(logs[-1]) + process.LEAST_NOISE
+        kernel = Kernel(scaled, scaled, 2, np.exp(logs[5:-1])).values
+        return multivariate_normal.logpdf(targets, cov=kernel + noise * np.eye(15))
+
+    slope = process.likelihood_slope(points, 2, targets, logs)[0]
+    np.testing.assert_allclose(slope, differences(likelihood, logs), rtol=1e-5, atol=1e-6)
+
+
+def cost(x, u):
+    return np.sum((x - 0.5 * u[:, [0, 1, 0]]) ** 2 * [1, 2, 0.5], axis=1)
+
+
+def evidence(n, rng, reward=lambda x, u: -cost(x, u)):
+    x, u = rng.standard_normal((n, 3)), rng.standard_normal((n, 2))
+    rewards = reward(x, u)
+    warp = Warp.of(rewards)
+    return Evidence(x, u, warp(rewards), rewards, x - 0.5 * u[:, [0, 1, 0]], warp, 70)
+
+
+@pytest.mark.parametrize("kind", [process.Process, Matching, Chain, Bowl, Peak])
+def test_each_model_predicts_new_rollouts_and_gives_its_own_slope(kind):
+    rng, model = np.random.default_rng(0), kind()
+    known, new = evidence(150, rng), evidence(50, rng)
+    assert not model.ready()
+    for _ in range(3):
+        model = model.fitted(known, rng)
+    scores, slopes = model.predict(new.x, new.u)
+    error = np.mean((scores - known.warp(new.rewards)) ** 2)
+    assert error < (1e-12 if kind is Bowl else 0.15)
+    middle = np.argsort(scores)[25:45]  # where the warp is straight
+    expected = differences(lambda x: model.predict(x, new.u[middle])[0].sum(), new.x[middle], 1e-2)
+    np.testing.assert_allclose(slopes[middle], expected, atol=0.02)
+
+
+def test_the_peaks_gradient():
+    rng = np.random.default_rng(0)
+    parts = [0.4 * rng.standard_normal(n) for n in ((3, 4), (4, 4), 3, 2, 1)]
+    data = [rng.standard_normal(n) for n in ((9, 4), (9, 3), 9)]
+    flat = Peak(*parts)._squares(*data)[1]
+    gradients = np.split(flat, np.cumsum([part.size for part in parts])[:-1])
+    check_along_a_direction(lambda arrays: Peak(*arrays)._squares(*data)[0], parts, gradients, rng)
+
+
+@pytest.mark.parametrize("bend", [np.negative, lambda costs: np.cos(np.sqrt(costs))])
+def test_the_committee_gives_an_exact_quadratic_the_lead_only_where_it_is_one(bend):
+    rng, committee = np.random.default_rng(0), Committee()
+    known = evidence(60, rng, lambda x, u: bend(cost(x, u)))
+    committee = committee.fitted(known, rng)
+    for _ in range(15):
+        new = evidence(20, rng, lambda x, u: bend(cost(x, u)))
+        committee = committee.tested(new.x, new.u, known.warp(new.rewards))[0]
+    shares = committee.fitted(known, rng).shares
+    assert shares[KINDS.index(Bowl)] == (bend is np.negative)
+    assert shares.sum() == pytest.approx(1)
+
+
+@settings(derandomize=True, deadline=None, database=None)
+@given(st.lists(st.floats(-1e308, 1e308, allow_subnormal=False), min_size=2, unique=True))
+def test_the_warp_keeps_the_order_of_any_rewards_and_stays_finite(rewards):
+    rewards = np.sort(rewards)
+    scores = Warp.of(rewards)(rewards)
+    assert np.all(np.diff(scores) >= 0)
+    assert scores[0] < scores[-1] < 100
+
+
+@pytest.mark.parametrize("penalty", [-1e3, -1e300])
+def test_a_penalty_of_any_size_leaves_the_other_rewards_their_spread(penalty):
+    rewards = np.append(np.random.default_rng(0).uniform(0, 1, 60), [penalty] * 20)
+    scores = Warp.of(rewards)(rewards)
+    assert scores[:60].std() > 0.5
+    assert scores[60:].max() < scores[:60].min() - 0.5
+    assert survivors(rewards + np.linspace(0, 1, 80)).tolist() == [True] * 60 + [False] * 20
