@@ -20,6 +20,9 @@ from cmore.models.surrogates.process import Process
 KINDS = (Process, Matching, Chain, Bowl, Peak)
 FORGET, FULL_BATCH = 0.12, 12  # of the record of errors, at each update on that many rollouts
 LEAST_SHARE = 0.15  # a model with less is not worth the time that it takes to consult
+# Shares of a model's error that are added to it. A single peak points somewhere even when it has
+# explained nothing, so it must be clearly the best to count.
+RIDGE, RIGID = 1e-3, 0.15
 SWAY_ROWS = 32  # pairs of rollouts, enough to tell some sway from none
 HEAD_START = 0.3  # of the Gaussian process, as a share of the others' squared error at first
 
@@ -67,9 +70,8 @@ class Committee:
         models = tuple(model.fitted(evidence, rng) for model in self.models)
         ready, shares = np.flatnonzero([model.ready() for model in models]), np.zeros(len(models))
         record = self.errors[np.ix_(ready, ready)]
-        root = np.linalg.cholesky(
-            record + 1e-3 * np.diag(record.diagonal()) + 1e-9 * np.eye(len(ready))
-        )
+        ridge = np.array([RIGID if kind is Peak else RIDGE for kind in KINDS])[ready]
+        root = np.linalg.cholesky(record + np.diag(ridge * record.diagonal() + 1e-9))
         shares[ready] = nnls(root.T, np.linalg.solve(root, np.ones(len(ready))))[0]
         shares[shares < LEAST_SHARE * shares.sum()] = 0
         return Committee(models, self.errors, shares / shares.sum())
