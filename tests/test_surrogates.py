@@ -17,7 +17,7 @@ from cmore.models.surrogates.peak import Peak
 from cmore.models.surrogates.warp import Warp
 from cmore.network import Training, forward, random_layers, with_inputs, with_outputs
 from cmore.optimizers.surrogate.committee import KINDS, Committee
-from cmore.optimizers.surrogate.hazard import survivors
+from cmore.optimizers.surrogate.crashes import survivors
 
 
 def differences(function, at, step=1e-6):

@@ -86,6 +86,11 @@ def means(policy: NetworkPolicy, inputs: Array) -> Array:
     return params if policy.bounds is None else np.clip(params, *policy.bounds.T)
 
 
+def deviations(policy: NetworkPolicy, params: Array, inputs: Array) -> Array:
+    """How far each row of `params` lies from the mean, in standard deviations of exploration."""
+    return np.clip(np.linalg.solve(policy.factor, (params - means(policy, inputs)).T).T, -1e6, 1e6)
+
+
 def linear_layers(offset: Array, matrix: Array) -> Layers:
     """The layers of the mean `offset` + inputs @ `matrix`, with no hidden units yet."""
     shapes = (len(matrix), 0), (1, 0), (0, 0), (1, 0), (0, len(offset))

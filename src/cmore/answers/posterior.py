@@ -115,7 +115,7 @@ def _fitted(points: Array, n_params: int, targets: Array) -> tuple[Array, float]
         logs = np.log(medians) + doubts * z
         factor = _factor(points, n_params, logs)
         misfit = np.sum(linalg.solve_triangular(factor, targets, lower=True) ** 2)
-        slope = doubts * likelihood_slope(points, n_params, targets, logs)
+        slope = doubts * likelihood_slope(points, n_params, targets, logs)[0]
         return (misfit + z @ z) / 2 + np.log(factor.diagonal()).sum(), z - slope
 
     limits, options = [(-4, 4)] * len(medians), {"maxfun": EVALUATIONS, "ftol": 1e-3}

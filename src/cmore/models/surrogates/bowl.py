@@ -54,7 +54,8 @@ class Bowl:
         rewards = rewards / unit
         form[i, j] = solve_shifted(products @ products.T, 1e-10, products @ rewards) / 2
         squares = np.sum((2 * form[i, j] @ products - rewards) ** 2)
-        if squares >= EXACT * max(1, len(rewards) - len(i)) * rewards.var():
+        usual = np.ptp(np.quantile(rewards, [0.15, 0.85])) / 2  # a deviation that no penalty sets
+        if squares >= EXACT * max(1, len(rewards) - len(i)) * usual**2:
             return Bowl()
         return Bowl(whiten @ (form + form.T) @ whiten.T, centre, unit, evidence.warp)
 

@@ -19,13 +19,14 @@ LINK_HORIZON = 60  # rollouts over which a rank correlation means something
 # η over the held-out error, for `USUAL_PARAMS` or more. The KL adds up over the parameters, and
 # with few of them the model is a Gaussian process, whose mean already allows for its doubt.
 TEMPERATURE, USUAL_PARAMS = 1.3, 32
+LEAST_ETA = 0.02  # with no trust: where every recent reward is the same, the error is 0 as well
 KL_BOUND = 0.5  # per parameter: a step of one standard deviation
 # At its usual pace the variance falls as 1/n, like a mean's uncertainty. It starts to after this
 # many rollouts and so many more per parameter, and stops slowing at `PACE_HORIZON` times that.
 PATIENCE, PATIENCE_EACH, PACE_HORIZON = 5.0, 0.5, 200
 LINK_NEEDED, LINK_USUAL = 0.04, 0.2  # the links at which exploration holds, and narrows as usual
 TRUSTED = 0.7  # past this trust it narrows as usual, whatever the link
-FASTEST = 0.55  # times the usual pace
+FASTEST = 0.65  # times the usual pace
 GROWTH, USUAL_TRAVEL = 0.5, 0.3  # σ's logarithm grows by this share of the travel beyond the usual
 EXACT, EXACT_NARROWING = 0.99, 0.2  # past this trust, σ's logarithm falls by this at each update
 IDLE = 0.05  # the sway under which the parameters seem to do nothing, as when σ is far too small
@@ -37,9 +38,6 @@ EXPLAINED, MOST_WIDENING = (
 NOISE_GROWTH, IDLE_GROWTH = 4.0, 100.0  # times the first σ, where each kind of widening ends
 LEAST_SKILL = 0.03  # the share of the KL bound for a model that has predicted nothing
 LEAN = 0.5  # the share of a narrowing that falls on the directions that matter, not on all alike
-# While under the first share of attempts survive, σ falls towards the second number times the
-# survivors' distance from the mean. Its logarithm falls by at most the third at each update.
-UNSOUND, HEADROOM, RETREAT = 0.6, 1.3, 0.3
 LEAST_NOVELTY, PROVEN = 0.05, 20  # the least that counts, once this many rollouts have explored
 FIRST_BATCH, LAST_BATCH = 4, 50
 BATCH_SHARE = 1 / 14  # of the exploring rollouts so far, which is what a batch adds to them
@@ -110,9 +108,9 @@ class Pace:
         and with the share of attempts that are `sound`: the others say only where not to go."""
         novelty = max(novelty, LEAST_NOVELTY * (self.explored > PROVEN))
         skill = max(LEAST_SKILL, 1 - self.error) * max(LEAST_SKILL, sound**3)
-        # An exact model is followed as far as the bound.
-        eta = TEMPERATURE * max(0.1, 1 - self.trust)
-        eta *= math.sqrt(self.error * min(1, n_params / USUAL_PARAMS))
+        unforeseen = max(0.1, 1 - self.trust)  # an exact model is followed as far as the bound
+        eta = TEMPERATURE * unforeseen * math.sqrt(self.error * min(1, n_params / USUAL_PARAMS))
+        eta = max(eta, LEAST_ETA * (1 - self.trust))
         batches = min(MOST_BATCHES, max(1.0, n / self.batch_size(0)))
         return Stride(
             KL_BOUND * n_params * novelty * skill, eta / batches, batches, sound, self.error
@@ -137,14 +135,6 @@ class Pace:
         if self.error < EXPLAINED and grown < IDLE_GROWTH:  # the contexts alone explain the rewards
             change += idle * min(MOST_WIDENING, n / 2 / patience)
         return change + GROWTH * self.trust**2 * max(0.0, travel - USUAL_TRAVEL)
-
-
-def curbed(widening: float, novelty: float, sound: float, safe: float) -> float:
-    """`widening`, or where few attempts are `sound`, a narrowing towards their distance, `safe`."""
-    if sound >= UNSOUND:
-        return widening
-    excess = float(np.clip(math.log(HEADROOM * safe + 1e-300), -RETREAT, 0))
-    return min(widening, novelty * excess * (1 - sound / UNSOUND))
 
 
 def reshaping(slopes: Array, widening: float) -> Array:

@@ -12,15 +12,7 @@ from cmore.models.surrogates.process import Process
 from cmore.optimizers.surrogate.scales import Scales
 
 WINDOW = 200  # attempts
-CLIFF = 0.75  # the share of the rewards' range that a gap takes up if a crash lies under it
 LEAST = 3  # failures among them, which could show a pattern
-
-
-def survivors(rewards: Array) -> Array:
-    """Which of these unequal `rewards` are neither a crash's nor the lowest, often a floor."""
-    levels = np.unique(rewards)
-    gaps = np.diff(levels / 4)
-    return rewards > levels[gaps.argmax() if gaps.max() > CLIFF * gaps.sum() else 0]
 
 
 @stored
@@ -36,9 +28,11 @@ class Hazard:
         rows = np.vstack([self.attempts, rows]) if len(self.attempts) else rows
         return replace(self, attempts=rows[-WINDOW:])
 
-    def success(self, n: int) -> float:
-        """The share of the last `n` attempts that did not fail."""
-        return 1 - float(self.attempts[-n:, 0].mean()) if len(self.attempts) else 1.0
+    def failures(self, n: int) -> tuple[Array, float]:
+        """The [parameters, inputs] that failed in the last `n` attempts, and the rest's share."""
+        last = self.attempts[-n:]
+        failed = last[last[:, :1].any(axis=1), 1:]
+        return failed, 1 - len(failed) / max(1, len(last))
 
     def fitted(self, scales: Scales) -> Hazard:
         """With a model under these `scales`, if enough attempts have failed."""

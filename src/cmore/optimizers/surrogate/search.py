@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -13,15 +12,16 @@ from cmore._storage import stored
 from cmore.models.surrogates import process
 from cmore.models.surrogates.base import Evidence
 from cmore.network import forward
-from cmore.network_policy import NetworkPolicy, means
+from cmore.network_policy import NetworkPolicy, deviations, means
 from cmore.optimizers.base import Step
 from cmore.optimizers.limits import overstrains
 from cmore.optimizers.rollouts import Rollouts
 from cmore.optimizers.surrogate import exploration
 from cmore.optimizers.surrogate.committee import Committee
+from cmore.optimizers.surrogate.crashes import UNSOUND, Crashes
 from cmore.optimizers.surrogate.exploration import Pace
 from cmore.optimizers.surrogate.guide import Guide
-from cmore.optimizers.surrogate.hazard import Hazard, survivors
+from cmore.optimizers.surrogate.hazard import Hazard
 from cmore.optimizers.surrogate.looking import Watch
 from cmore.optimizers.surrogate.memory import Memory
 from cmore.optimizers.surrogate.novelty import novelty as novelty_of
@@ -29,7 +29,7 @@ from cmore.optimizers.surrogate.scales import Scales
 from cmore.optimizers.surrogate.step import Terrain, improved
 from cmore.policy import spreads
 
-RECENT = 30  # rollouts, at least, by which novelty and soundness are judged
+RECENT = 30  # rollouts, at least, by which novelty is judged
 GUIDED = 16  # parameters; with more, doubt is everywhere, and seeking it only scatters the draws
 
 
@@ -104,7 +104,7 @@ class Survey:
         scales = self.scales or Scales.of(
             self.memory.rollouts, self.memory.inputs, self.first_spread
         )
-        z = _deviations(policy, last.rollouts.params - means(policy, last.inputs))
+        z = deviations(policy, last.rollouts.params, last.inputs)
         return novelty_of(z, scales.contexts(last.inputs), n)
 
     def _tested(
@@ -130,7 +130,7 @@ class Survey:
         centres = means(policy, last.inputs)
         advantages = y - self.committee.predict(scales.params(centres), u)[0]
         pace = self.pace.observed(
-            _deviations(policy, params - centres), misses, advantages, novelty
+            deviations(policy, params, last.inputs), misses, advantages, novelty
         )
         return replace(state, pace=pace), notes
 
@@ -159,14 +159,14 @@ class Survey:
         rng: np.random.Generator,
     ) -> tuple[NetworkPolicy, dict[str, Any]]:
         """The policy with its mean moved and its exploration reshaped, and notes on that."""
-        pace, size, (sound, safe) = self.pace, policy.n_params, self._soundness(policy)
-        stride = pace.stride(news.size, size, news.novelty, sound)
+        pace, size, crashes = self.pace, policy.n_params, self._crashes(policy)
+        stride = pace.stride(news.size, size, news.novelty, crashes.sound)
         network, kl = improved(terrain, terrain.network(policy.layers, rng), evidence, stride, rng)
 
         grown = float(np.max(spreads(policy) / self.first_spread))
         sway = self.committee.sway(evidence, rng)
         widening = pace.widening(news.explored, size, 2 * kl / size, grown, sway)
-        widening = exploration.curbed(widening, news.novelty, sound, safe)
+        widening = min(widening, crashes.widening)
         u = evidence.u[rng.integers(len(evidence), size=max(64, 4 * size))]
         slopes = terrain.slopes(forward(network, u)[0], u, rng.standard_normal((len(u), size)))
         change = exploration.reshaping(slopes, widening)
@@ -179,23 +179,18 @@ class Survey:
             "kl_bound": stride.bound + max(0.0, spread_kl),
         }
 
-    def _soundness(self, policy: NetworkPolicy) -> tuple[float, float]:
-        """The share of the latest attempts that survived, and survivors' usual distance in σ."""
-        alive = survivors(self.memory.rollouts.rewards)
-        last = self.memory[np.flatnonzero(alive)[-RECENT:]]
-        z = _deviations(policy, last.rollouts.params - means(policy, last.inputs))
-        return float(alive[-RECENT:].mean()) * self.hazard.success(RECENT), math.sqrt(np.mean(z**2))
+    def _crashes(self, policy: NetworkPolicy) -> Crashes:
+        return Crashes.of(policy, self.memory, self.hazard)
 
     def _guided(self, policy: NetworkPolicy) -> NetworkPolicy:
-        """`policy` with a guide, while the Gaussian process holds all that was explored."""
-        if self.scales is None or self.pace.explored > process.WINDOW or policy.n_params > GUIDED:
+        """`policy` with a guide, while the Gaussian process holds all that was explored.
+
+        It has none while crashes are common, as it would go on seeking them out of doubt.
+        """
+        is_early = self.pace.explored <= process.WINDOW and policy.n_params <= GUIDED
+        if not (self.scales and is_early and self._crashes(policy).sound >= UNSOUND):
             return replace(policy, guide=None)
         score, ran = self.committee.process.posterior, self.hazard.model.posterior
         assert score
         guide = Guide(score, ran, self.scales.params, self.scales.contexts, self.first_spread)
         return replace(policy, guide=guide)
-
-
-def _deviations(policy: NetworkPolicy, offsets: Array) -> Array:
-    """`offsets` from the mean, in standard deviations of the exploration."""
-    return np.clip(np.linalg.solve(policy.factor, offsets.T).T, -1e6, 1e6)

@@ -17,7 +17,8 @@ from cmore.models.surrogates.bowl import Bowl
 from cmore.models.surrogates.posterior import Posterior
 from cmore.network import Layers, Training, forward, random_layers, with_inputs, with_outputs
 from cmore.optimizers.surrogate.committee import Committee
-from cmore.optimizers.surrogate.exploration import UNSOUND, Stride
+from cmore.optimizers.surrogate.crashes import UNSOUND
+from cmore.optimizers.surrogate.exploration import Stride
 from cmore.optimizers.surrogate.guide import FAILURE
 from cmore.optimizers.surrogate.scales import Scales
 
