@@ -31,6 +31,7 @@ def test_learns_the_planar_arm_from_uint8_pixels():
     assert task.score(practised(task, 200).predict)["reward"] > 6
 
 
+@pytest.mark.slow
 def test_learns_the_six_joint_arm():
     task = Arm6(0, threads=1)
     assert task.score(task.start.predict)["hits"] <= 0.25
@@ -47,7 +48,7 @@ def test_learns_the_six_joint_arm():
         ("kinked", 10),
         ("digits", 40),
         ("mixed-distractors", 24),
-        ("300-distractors", 200),
+        pytest.param("300-distractors", 200, marks=pytest.mark.slow),
         ("far", 40),
     ],
 )
@@ -133,8 +134,9 @@ def test_learns_from_rollouts_that_it_did_not_ask_for():
     assert cost(opt) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0, 0.3])
-@pytest.mark.parametrize("updates", [400, pytest.param(5000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("updates", [400, 5000])
 def test_nothing_decays_or_overflows_long_after_convergence(updates, noise):
     rng, opt = np.random.default_rng(0), default(batch_size=20)
 

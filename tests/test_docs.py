@@ -44,6 +44,7 @@ def test_the_reference_covers_every_public_name_and_flag():
         assert [word for word in [f"cmore {name}", *flags] if word not in commands] == []
 
 
+@pytest.mark.slow
 def test_the_reacher_example_improves_clearly():
     out = subprocess.check_output([sys.executable, ROOT / "examples/reacher.py"], text=True)
     before, after = map(float, re.findall(r"-\d+\.\d+", out))
@@ -66,7 +67,7 @@ def test_the_glue_dispenser_is_tuned_to_within_5_percent_of_the_gap(tmp_path):
     assert glue_gap(study) < 0.05
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.parametrize("source", ["wheel", pytest.param("git", marks=pytest.mark.slow)])
 def test_an_installed_copy_runs_outside_the_checkout(source, tmp_path):
     def run(*line, **options):
         return subprocess.check_output(line, cwd=tmp_path, text=True, **options)

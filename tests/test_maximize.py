@@ -69,6 +69,7 @@ def test_an_executor_gives_the_serial_result_failures_included(pool):
     assert same_policy(parallel.policy, serial.policy)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_survives_a_killed_worker(tmp_path):
     from distributed import Client, LocalCluster
 

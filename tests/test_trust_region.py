@@ -74,7 +74,7 @@ REWARDS = [
 )
 @pytest.mark.filterwarnings("ignore:NuclearNorm stopped")
 def test_every_update_keeps_its_bounds(n_params, n_contexts, batch_size, reward, scale, options):
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(1)  # with the optimiser's seed, its noise would be the contexts
     opt = cmore.CMORE(np.zeros(n_params), 1, n_contexts, batch_size=batch_size, seed=0, **options)
     seen = np.empty((0, n_contexts))
     for _ in range(8):

@@ -108,7 +108,11 @@ def test_a_subject_of_two_pixels_survives_a_full_size_frame():
 def test_the_matte_measures_a_discs_area_up_to_a_factor():
     rng = np.random.default_rng(0)
     centres, radii = rng.uniform(3, SIDE - 4, (80, 2)), rng.uniform(1.3, 2.5, 80)
-    measures = found(painted(WALL, centres, radii, RED), Encoder(WALL.shape), 3)[1]
+    measures = found(
+        painted(WALL, centres, radii, RED) + rng.uniform(-8, 8, (80, *WALL.shape)),
+        Encoder(WALL.shape),
+        3,
+    )[1]
     ratios = measures[:, :, 6] - np.log(np.pi * radii[:, None] ** 2)  # both are logarithms
     assert ratios.std(axis=0).min() < 0.05
 

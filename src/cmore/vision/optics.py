@@ -13,6 +13,7 @@ CUT = 0.4  # the share of the peak's height at which the object ends
 # and the spread of the matte.
 MEASURES = 8
 RIM = 1.7  # cells beyond an object's radius, which its matte may reach
+_PASSES = 3
 _SOFT = 4.0  # deviations, past which a trait grows as a logarithm
 
 
@@ -137,10 +138,14 @@ def measured(maps: Any, colour: Any, background: Any, paints: Any) -> Any:
     towards = paints[kind, :, None, None] - behind
     power = np.einsum("icjk,icjk->ijk", towards, towards)
     power += 0.05 * power.mean(axis=(1, 2), keepdims=True) + 1e-30
-    squares = (steps - x[:, None, None]) ** 2 + (steps[:, None] - y[:, None, None]) ** 2
-    rim = np.sqrt(area / CUT / np.pi)[:, None, None] + RIM - np.sqrt(squares)
-    matte = (np.einsum("icjk,icjk->ijk", towards, change) / power).clip(-1, 2) * rim.clip(0, 1)
-    size = np.maximum(matte.sum(axis=(1, 2)), 0.3)
+    cover = (np.einsum("icjk,icjk->ijk", towards, change) / power).clip(-1, 2)
+    size = area / CUT
+    for _ in range(_PASSES):  # each finds the rim from the last one's centre and size
+        squares = (steps - x[:, None, None]) ** 2 + (steps[:, None] - y[:, None, None]) ** 2
+        rim = np.sqrt(size / np.pi)[:, None, None] + RIM - np.sqrt(squares)
+        matte = cover * rim.clip(0, 1)
+        size = np.maximum(matte.sum(axis=(1, 2)), 0.3)
+        x, y = ((matte.sum(axis=k) @ steps / size).clip(-REACH, REACH) for k in (1, 2))
     spread = np.maximum(np.einsum("ijk,ijk->i", matte, squares) / size, 0)
     found = *place, np.log(area + 0.1), np.log(peak), *axis, np.log(size), np.log1p(spread)
     return np.stack(found, axis=1).reshape(n, k, MEASURES)

@@ -1,7 +1,7 @@
 """Notice when σ is so large that most attempts crash or fail.
 
-A reward that is mostly at its floor looks alike, but there the attempts near the policy's mean do no
-better than those far from it, and narrowing would only end the search.
+A reward that is mostly at its floor looks alike, but there the attempts near the policy's mean do
+no better than those far from it, and narrowing would only end the search.
 """
 
 from __future__ import annotations
