@@ -2,6 +2,8 @@ import itertools
 import os
 import pickle
 import signal
+import subprocess
+import sys
 import threading
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
@@ -13,7 +15,7 @@ import pytest
 from helpers import cost, reward, same_policy, sample
 
 import cmore
-from cmore.run.attempts import attempt
+from cmore.run.attempts import Errand
 
 run = partial(cmore.maximize, mean=np.zeros(3), sigma=1, budget=110, batch_size=20, seed=0)
 
@@ -127,9 +129,15 @@ def test_an_error_that_cannot_be_pickled_is_still_the_rollouts_own():
     def jam(params, context):
         raise OSError("jammed", threading.Lock())
 
-    error = pickle.loads(pickle.dumps(attempt(jam, None, None))).error
+    error = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(Errand()))(jam, None, None)))[1]
     assert "OSError('jammed'" in str(error)
     assert "in jam" in error.__notes__[0]
+
+
+def test_a_worker_needs_no_cmore():
+    code = "import pickle, sys; sys.modules['cmore'] = None; print(pickle.load(sys.stdin.buffer)())"
+    job = pickle.dumps(partial(Errand(), max, 2, 3))
+    assert subprocess.check_output([sys.executable, "-c", code], input=job).strip() == b"(3, None)"
 
 
 def test_ctrl_c_keeps_those_that_finished_behind_a_slow_one(learner):

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import copy
+import inspect
 import math
-import pickle
-import traceback
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future
 from contextlib import ExitStack, contextmanager
@@ -14,6 +12,7 @@ from queue import SimpleQueue
 from typing import Any, TypeAlias
 
 from cmore._checks import real_array
+from cmore.run import errand
 
 Reward: TypeAlias = Callable[[Any, Any], Any]
 
@@ -26,34 +25,33 @@ class Attempt:
     outcomes: Any = None
     error: Exception | None = None
 
+    @staticmethod
+    def of(result: Any, error: Exception | None) -> Attempt:
+        """From what an `errand` returned."""
+        if error is not None:
+            return Attempt(math.nan, error=error)
+        is_pair = isinstance(result, tuple) and len(result) == 2
+        score, outcomes = result if is_pair else (result, None)
+        try:
+            value = real_array("reward(params, context)", score, finite=False)
+            if value.size != 1:
+                raise ValueError(
+                    "reward(params, context): expected one number, or a tuple (reward, outcomes), "
+                    f"got shape {value.shape}"
+                )
+        except Exception as mistake:
+            return Attempt(math.nan, error=mistake)
+        return Attempt(value.item(), outcomes)
+
+
+class Errand:
+    """`errand.errand`, which is unpickled as `errand.abroad`, with no import of this package."""
+
+    def __call__(self, reward: Reward, params: Any, context: Any) -> tuple[Any, Exception | None]:
+        return errand.errand(reward, params, context)
+
     def __reduce__(self) -> tuple[Any, ...]:
-        """Leave a worker with the error's traceback as text, also if the error cannot travel."""
-        if (error := self.error) is not None:
-            trace = "".join(traceback.format_exception(error))
-            try:
-                error = pickle.loads(pickle.dumps(error))
-            except Exception:
-                error = RuntimeError(repr(error))
-            error.add_note(trace)
-        return Attempt, (self.reward, self.outcomes, error)
-
-
-def attempt(reward: Reward, params: Any, context: Any) -> Attempt:
-    """One rollout. It catches its own errors, so any that a future raises is the executor's."""
-    try:
-        result = reward(params, context)
-        score, outcomes = (
-            result if isinstance(result, tuple) and len(result) == 2 else (result, None)
-        )
-        value = real_array("reward(params, context)", score, finite=False)
-        if value.size != 1:
-            raise ValueError(
-                "reward(params, context): expected one number, or a tuple (reward, outcomes), "
-                f"got shape {value.shape}"
-            )
-        return Attempt(value.item(), copy.deepcopy(outcomes))  # a simulator may reuse its array
-    except Exception as error:
-        return Attempt(math.nan, error=error)
+        return eval, ("exec(source, globals()) or abroad", {"source": inspect.getsource(errand)})
 
 
 def run_all(
@@ -69,21 +67,21 @@ def run_all(
     """
     if executor is None:
         for i, job in enumerate(jobs):
-            keep(i, attempt(reward, *job))
+            keep(i, Attempt.of(*errand.errand(reward, *job)))
         return
-    unkept: dict[Future[Attempt], int] = {}
-    finished: SimpleQueue[Future[Attempt]] = SimpleQueue()
+    unkept: dict[Future[Any], int] = {}
+    finished: SimpleQueue[Future[Any]] = SimpleQueue()
     try:
         for i, job in enumerate(jobs):
             with _executors_fault():
-                future = executor.submit(attempt, reward, *job)
+                future = executor.submit(Errand(), reward, *job)
             unkept[future] = i
             future.add_done_callback(finished.put)
         while unkept:
             future = finished.get()
             with _executors_fault():
                 result = future.result()
-            keep(unkept[future], result)
+            keep(unkept[future], Attempt.of(*result))
             del unkept[future]
     finally:
         for future in unkept:
@@ -91,7 +89,7 @@ def run_all(
         with ExitStack() as each:  # which goes on to the next if one raises
             for future, i in reversed(unkept.items()):
                 if future.done() and not future.cancelled() and future.exception() is None:
-                    each.callback(keep, i, future.result())
+                    each.callback(keep, i, Attempt.of(*future.result()))
 
 
 @contextmanager

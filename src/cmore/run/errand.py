@@ -1,0 +1,30 @@
+"""What a worker runs. It travels as source, so that a cluster's workers need not have cmore."""
+
+import copy
+import pickle
+import traceback
+from typing import Any
+
+
+def errand(reward: Any, params: Any, context: Any) -> tuple[Any, Exception | None]:
+    """A rollout's result or its error, so that any error of a future is the executor's."""
+    try:
+        result = reward(params, context)
+        if isinstance(result, tuple):  # a simulator may reuse its array of outcomes
+            result = result[:1] + copy.deepcopy(result[1:])
+        return result, None
+    except Exception as error:
+        return None, error
+
+
+def abroad(reward: Any, params: Any, context: Any) -> tuple[Any, Exception | None]:
+    """The same in another process: an error takes its traceback along, also if it cannot travel."""
+    result, error = errand(reward, params, context)
+    if error is not None:
+        trace = "".join(traceback.format_exception(error))
+        try:
+            error = pickle.loads(pickle.dumps(error))
+        except Exception:
+            error = RuntimeError(repr(error))
+        error.add_note(trace)
+    return result, error
