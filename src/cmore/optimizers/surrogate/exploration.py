@@ -31,10 +31,11 @@ GROWTH, USUAL_TRAVEL = 0.5, 0.3  # σ's logarithm grows by this share of the tra
 EXACT, EXACT_NARROWING = 0.99, 0.2  # past this trust, σ's logarithm falls by this at each update
 IDLE = 0.05  # the sway under which the parameters seem to do nothing, as when σ is far too small
 WIDER = 2.0  # times the pace, more, at which σ then widens
-EXPLAINED, MOST_WIDENING = (
-    0.3,
-    0.3,
-)  # under this error that is no noise, and σ's log grows this fast
+# Under this error the rewards are no noise, and σ's logarithm grows by up to so much at an update.
+EXPLAINED, MOST_WIDENING = 0.3, 0.3
+# After so many times the patience, a link and a trust both under the second number mean that noise
+# drowns the exploration. σ's logarithm then grows by up to the third with each rollout.
+SETTLED, DROWNED, SURFACING = 50, 0.12, 0.002
 NOISE_GROWTH, IDLE_GROWTH = 4.0, 100.0  # times the first σ, where each kind of widening ends
 LEAST_SKILL = 0.03  # the share of the KL bound for a model that has predicted nothing
 LEAN = 0.5  # the share of a narrowing that falls on the directions that matter, not on all alike
@@ -134,6 +135,9 @@ class Pace:
         change = -pace * n / 2 / (patience + max(n, min(self.explored, PACE_HORIZON * patience)))
         if self.error < EXPLAINED and grown < IDLE_GROWTH:  # the contexts alone explain the rewards
             change += idle * min(MOST_WIDENING, n / 2 / patience)
+        if self.explored > SETTLED * patience and grown < NOISE_GROWTH:
+            faint = np.clip(1 - np.array([self.link, self.trust]) / DROWNED, 0, 1)
+            change += SURFACING * min(n, LAST_BATCH) * float(faint.prod())
         return change + GROWTH * self.trust**2 * max(0.0, travel - USUAL_TRAVEL)
 
 
