@@ -28,7 +28,6 @@ from cmore.models.surrogates import bowl, matching, peak
 from cmore.optimizers.surrogate import search
 from cmore.tasks import Arm6, Football, PlanarArm, Quadratic, Room
 from cmore.tasks.base import Task
-from cmore.vision import review
 
 sys.path.append(str(Path(__file__).parent.parent / "examples"))
 
@@ -72,9 +71,6 @@ VARIANTS: dict[str, dict[tuple[Any, str], Any]] = {
     "no-quadratic": {(bowl, "MOST_COEFFICIENTS"): 0},
     "no-peak": {(peak, "LEAST"): np.inf},
     "no-guide": {(search, "GUIDED"): 0},
-    "no-refinement": {
-        (review, "_sharpened"): lambda sight, values, first, *_: (sight, values, first)
-    },
 }
 
 

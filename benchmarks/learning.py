@@ -1,4 +1,4 @@
-"""How well the default learns: the tables of docs/benchmarks.md.
+"""How well `CMORE` learns: the tables of docs/benchmarks-cmore.md.
 
     python benchmarks/learning.py [targets] [suite] [ablation] [features]
 

@@ -21,7 +21,7 @@ from cmore.tasks.base import Outcomes, Situations, Task
 from cmore.tasks.frames import COFFEE, read_background
 
 HEIGHT, WIDTH, MARGIN = 48, 64, 8  # an object's centre keeps the margin from the frame's edge
-BUDGETS = (500, 1000, 2000)
+BUDGETS = (500, 1000)
 
 
 def offsets(places: Array) -> tuple[Array, Array]:
