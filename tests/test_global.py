@@ -161,6 +161,10 @@ def test_a_log_with_no_exploration_leaves_the_policy_where_it_was(gain):
     assert np.diag(opt.policy.covariance).max() < 1.1 * 0.5**2
 
 
+def test_failures_that_come_at_random_hold_nothing_back():
+    assert harmed("GlobalCMORE", "a fifth of rollouts fail at random", 0, [100])[0] > 0.9
+
+
 def test_follows_a_machine_that_drifts():
     opt = new(batch_size=10)
     run(opt, 300, lambda p, c: reward(p - opt.rollouts / 300, c))

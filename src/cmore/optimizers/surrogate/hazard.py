@@ -8,10 +8,12 @@ import numpy as np
 
 from cmore._checks import Array
 from cmore._storage import stored
+from cmore.models.surrogates.posterior import Posterior
 from cmore.models.surrogates.process import Process
 from cmore.optimizers.surrogate.scales import Scales
 
 WINDOW = 200  # attempts
+PATTERN = 0.85  # the most of their variance that a model of failures may leave, to be followed
 LEAST = 3  # failures among them, which could show a pattern
 
 
@@ -22,6 +24,14 @@ class Hazard:
 
     attempts: Array = field(default_factory=lambda: np.empty((0, 0)))
     model: Process = field(default_factory=Process)
+
+    @property
+    def chance(self) -> Posterior | None:
+        """The chance of not failing, unless failures look random, so that no place is to blame."""
+        if (posterior := self.model.posterior) is None:
+            return None
+        left_out = posterior.weights / posterior.inverse.diagonal()  # each attempt's held-out error
+        return posterior if np.mean(left_out**2) < PATTERN * posterior.spread**2 else None
 
     def told(self, params: Array, inputs: Array, failed: bool) -> Hazard:
         rows = np.column_stack([np.full(len(params), float(failed)), params, inputs])

@@ -78,7 +78,7 @@ class Survey:
         if state._waits_for_eyes(policy):
             return Step(policy, state, notes)
         news = News(n, novelty, state.pace.explored - self.pace.explored)
-        terrain = Terrain(committee, hazard.model.posterior, scales, policy.factor, policy.bounds)
+        terrain = Terrain(committee, hazard.chance, scales, policy.factor, policy.bounds)
         policy, stepped = state._stepped(policy, terrain, evidence, news, rng)
         return Step(state._guided(policy), state, notes | stepped | {"window": len(rollouts)})
 
@@ -190,7 +190,7 @@ class Survey:
         is_early = self.pace.explored <= process.WINDOW and policy.n_params <= GUIDED
         if not (self.scales and is_early and self._crashes(policy).sound >= UNSOUND):
             return replace(policy, guide=None)
-        score, ran = self.committee.process.posterior, self.hazard.model.posterior
+        score, ran = self.committee.process.posterior, self.hazard.chance
         assert score
         guide = Guide(score, ran, self.scales.params, self.scales.contexts, self.first_spread)
         return replace(policy, guide=guide)
