@@ -85,7 +85,7 @@ def score(task: Task, predict: Callable) -> dict[str, float]:
 def learned(variant: str, name: str, seed: int) -> list[dict[str, float]]:
     """The scores at each budget, with the processor's seconds so far, the task's included."""
     make, budgets = CASES[name]
-    task, scores, seconds = make(seed), [], 0.0
+    task, scores, seconds, earned = make(seed), [], 0.0, 0.0
     optimizer = cmore.GlobalCMORE.from_policy(task.start, seed=seed)
     with ExitStack() as stack:
         for (owner, attribute), value in VARIANTS[variant].items():
@@ -93,9 +93,13 @@ def learned(variant: str, name: str, seed: int) -> list[dict[str, float]]:
         for budget in budgets:
             began = time.process_time()
             while left := budget - optimizer.rollouts:
-                task.practise(optimizer, name.endswith(OUTCOMES), rollouts=min(optimizer.due, left))
+                n = min(optimizer.due, left)
+                seen, params, _ = task.practise(optimizer, name.endswith(OUTCOMES), rollouts=n)
+                earned += n * task.closed(params, seen.truth) if isinstance(task, Workshop) else 0
             seconds += time.process_time() - began
             scores.append(score(task, optimizer.predict) | {"seconds": seconds})
+            if earned:
+                scores[-1]["earned"] = earned / budget
     return scores
 
 

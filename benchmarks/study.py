@@ -107,13 +107,17 @@ def beside(folder: Path) -> None:
 
     asks(lambda n: n < 100)
     idle = asks(lambda n: n < 50)
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as other:  # cores may share
+        crowded = asks(lambda n: n < 50)
+        other.kill()
     worker = multiprocessing.Process(target=study.tell, args=(study.ask(context).id, 0.0))
     began = time.perf_counter()
     worker.start()
     busy = asks(lambda n: worker.is_alive())
     print(f"the update took {time.perf_counter() - began:.1f} s; the slowest ask {max(busy):.3f} s")
     assert study.status()["updates"] == 1
-    show({"ask alone": float(np.median(idle)), "ask beside an update": float(np.median(busy))})
+    runs = {"ask alone": idle, "beside any busy process": crowded, "beside an update": busy}
+    show({label: float(np.median(times)) for label, times in runs.items()})
 
 
 def arm(path: Path, kind: type, n: int) -> cmore.Study:
