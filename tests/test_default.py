@@ -26,6 +26,7 @@ def test_beats_the_papers_quadratic_score_in_a_third_of_the_rollouts():
     assert task.score(practised(task, 34).predict)["log_reward"] > 10.1
 
 
+@pytest.mark.slow
 def test_learns_the_planar_arm_from_uint8_pixels():
     task = PlanarArm(0, uint8=True)
     assert task.score(practised(task, 200).predict)["reward"] > 6
@@ -44,10 +45,10 @@ def test_learns_the_six_joint_arm():
         ("sphere-15", 16),
         ("ellipsoid-3", 20),
         ("rosenbrock-3", 30),
-        ("noisy", 60),
+        pytest.param("noisy", 60, marks=pytest.mark.slow),
         ("kinked", 10),
-        ("digits", 40),
-        ("mixed-distractors", 24),
+        pytest.param("digits", 40, marks=pytest.mark.slow),
+        pytest.param("mixed-distractors", 24, marks=pytest.mark.slow),
         pytest.param("300-distractors", 200, marks=pytest.mark.slow),
         ("far", 40),
     ],
@@ -123,6 +124,7 @@ def test_keeps_out_of_a_penalised_region():
 
 
 @pytest.mark.parametrize(("batch_size", "rollouts"), [(10, 300), (1000, 3000)])
+@pytest.mark.slow
 def test_learns_with_any_batch_size(batch_size, rollouts):
     assert cost(train(default(batch_size=batch_size), rollouts)) < 0.01
 

@@ -51,6 +51,7 @@ def test_the_reacher_example_improves_clearly():
     assert after > 0.65 * before
 
 
+@pytest.mark.slow
 def test_the_shell_example_runs(tmp_path):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     script = ["bash", ROOT / "examples/throw.sh"]

@@ -39,6 +39,7 @@ def test_a_run_writes_its_results_and_never_overwrites_them(cli):
     assert "seed: expected 0" in cli("run", "planar-arm", "--resume", "--seed", 1, code=2).err
 
 
+@pytest.mark.slow
 def test_ctrl_c_leaves_a_checkpoint_that_resumes_bit_for_bit(cli):
     line = ["run", "quadratic", "--method", "ccmaes", "--seed", 3]
     with subprocess.Popen(
@@ -54,6 +55,7 @@ def test_ctrl_c_leaves_a_checkpoint_that_resumes_bit_for_bit(cli):
     assert rows("a/history.csv") == rows("b/history.csv")
 
 
+@pytest.mark.slow
 def test_arm6_takes_photographs(cli):
     Path("photos").mkdir()
     for i in range(3):
@@ -72,6 +74,7 @@ def test_arm6_takes_photographs(cli):
 
 
 @pytest.mark.parametrize("method", TUNED["planar-arm"])
+@pytest.mark.slow
 def test_every_method_updates_from_pixels(method):
     task = cmore.tasks.PlanarArm()
     optimizer = TUNED["planar-arm"][method].build(task)
@@ -80,6 +83,7 @@ def test_every_method_updates_from_pixels(method):
     assert optimizer.policy.gain.any()
 
 
+@pytest.mark.slow
 def test_reproduce_runs_only_the_trials_that_are_missing(cli):
     line = ["reproduce", "quadratic-pca", "--quick", "--jobs", 2, "--out", "out"]
     cli(*line)
@@ -141,6 +145,7 @@ def test_a_global_run_with_outcomes_resumes_bit_for_bit(cli):
     np.testing.assert_array_equal(resumed.ask(frames), straight.ask(frames))
 
 
+@pytest.mark.slow
 def test_a_budget_in_rollouts_is_never_exceeded(cli):
     out = cli("run", "quadratic", "--rollouts", 100).out
     assert "after 70 rollouts" in out and "CMORE, rewards only" in out

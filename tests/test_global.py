@@ -165,6 +165,7 @@ def test_failures_that_come_at_random_hold_nothing_back():
     assert harmed("GlobalCMORE", "a fifth of rollouts fail at random", 0, [100])[0] > 0.9
 
 
+@pytest.mark.slow
 def test_follows_a_machine_that_drifts():
     opt = new(batch_size=10)
     run(opt, 300, lambda p, c: reward(p - opt.rollouts / 300, c))

@@ -89,7 +89,8 @@ def test_printed_apg_moves_by_its_step_size_from_its_start():
     assert np.linalg.norm(to_matrix(moved) - to_matrix(start)) == pytest.approx(1e-3)
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (1, 2))])
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_the_fit_finds_rank_three_on_the_quadratic_task(seed):
     task, rng = Quadratic(seed), np.random.default_rng(0)
     situations = task.sample(700, rng)

@@ -98,6 +98,7 @@ def test_the_camera_draws_nearer_balls_larger_where_it_projects_them():
     assert areas[1] > 1.5 * areas[0]
 
 
+@pytest.mark.slow
 def test_arm6_gives_the_same_on_any_number_of_threads():
     one, two = Arm6(threads=1), Arm6(threads=2)
     situations = one.sample(20, np.random.default_rng(0))
