@@ -159,6 +159,7 @@ def test_a_variable_that_moves_nothing_gets_no_table():
 @pytest.mark.filterwarnings("ignore:these rollouts vary")
 @pytest.mark.parametrize("kind", [cmore.CMORE, cmore.GlobalCMORE, cmore.CREPS])
 @pytest.mark.parametrize("shape", [(0,), (2, 3), (40,), (300,), (12, 12)])
+@pytest.mark.slow
 def test_any_optimiser_and_context_has_answers(tmp_path, kind, shape):
     study = cmore.Study.create(tmp_path / "s.db", kind([0, 0], 1, shape, seed=0, batch_size=10))
     rng = np.random.default_rng(0)

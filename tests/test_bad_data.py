@@ -83,6 +83,7 @@ def test_it_learns_as_if_a_wild_reading_had_not_come_and_says_so(kind, at, readi
 
 @pytest.mark.parametrize("kind", [cmore.CMORE, cmore.GlobalCMORE])  # the baselines need more
 @pytest.mark.parametrize(("batch_size", "reading"), [(2, -999), (4, 30)])
+@pytest.mark.slow
 def test_a_wild_reading_that_came_too_early_to_tell_is_forgotten(kind, batch_size, reading):
     with pytest.warns(RuntimeWarning, match="sensor 0"):
         opt = run(new(kind, batch_size=batch_size, bounds=(-3, 3)), 100, [0], reading)

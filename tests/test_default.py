@@ -21,6 +21,7 @@ def practised(task, batches):
     return opt
 
 
+@pytest.mark.slow
 def test_beats_the_papers_quadratic_score_in_a_third_of_the_rollouts():
     task = Quadratic(0)
     assert task.score(practised(task, 34).predict)["log_reward"] > 10.1
@@ -158,6 +159,7 @@ def test_nothing_decays_or_overflows_long_after_convergence(updates, noise):
         lambda contexts: contexts**2,
     ],
 )
+@pytest.mark.slow
 def test_features_reach_a_best_policy_that_is_not_linear(features):
     def curved(params, contexts):
         return -np.sum((params - best(contexts**2)) ** 2, axis=1)

@@ -68,7 +68,8 @@ def test_the_glue_dispenser_is_tuned_to_within_5_percent_of_the_gap(tmp_path):
     assert glue_gap(study) < 0.05
 
 
-@pytest.mark.parametrize("source", ["wheel", pytest.param("git", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.slow
 def test_an_installed_copy_runs_outside_the_checkout(source, tmp_path):
     def run(*line, **options):
         return subprocess.check_output(line, cwd=tmp_path, text=True, **options)

@@ -21,6 +21,7 @@ def rows(path):
     return list(csv.DictReader(Path(path).read_text().splitlines()))
 
 
+@pytest.mark.slow
 def test_a_run_writes_its_results_and_never_overwrites_them(cli):
     out = cli("run", "planar-arm", "--iterations", 3).out
     folder = Path("runs/planar-arm-1")

@@ -104,6 +104,7 @@ def test_the_memory_stops_growing_and_keeps_the_latest(monkeypatch):
 
 
 @pytest.mark.parametrize("spoil", ["useless", "patchy"])
+@pytest.mark.slow
 def test_bad_outcomes_do_no_harm(spoil):
     rng = np.random.default_rng(0)
 

@@ -15,6 +15,7 @@ INIT = ["--params", 3, "--sigma", 1, "--context-shape", 2, "--batch-size", 10, "
 NAMES = ["=1+1", "<b>$x^$", "'); DROP TABLE trials;--"]
 
 
+@pytest.mark.slow
 def test_ask_and_tell_learn_a_policy_that_exports(cli):
     cli("init", "s.db", *INIT, "--mean=-1,0,1", "--bounds=-5:5")
     for context in sample(120, np.random.default_rng(0)):

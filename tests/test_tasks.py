@@ -148,6 +148,7 @@ def test_outcomes_are_told_only_when_asked_for():
 
 
 @pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.slow
 def test_an_unstable_arm_is_a_failed_rollout_and_leaves_no_file(
     threads, tmp_path, monkeypatch, capfd
 ):
