@@ -29,10 +29,8 @@ SMOOTHING = 0.4  # the share of the exploration noise over which the model is av
 BLUR = 0.5  # contexts are jittered by this times a kernel density's bandwidth, to fill their gaps
 MARGIN = 1.0  # held-out errors, by which a rollout must beat the policy
 SAFE = 0.9  # the chance of not failing from which only the score counts
-LESSONS, IMITATION = (
-    400,
-    2.0,
-)  # rollouts compared with the policy, and the weight of those that beat it
+LESSONS = 400  # rollouts that are compared with the policy
+IMITATION = 2.0  # the weight of those that beat it
 MEASURED_ON = 500  # recent contexts
 PURE = 0.9  # the quadratic model's share, past which the step goes straight for its peak
 
