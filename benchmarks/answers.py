@@ -20,11 +20,11 @@ from machines import MACHINES
 from workshop import PROBLEMS, Workshop
 
 import cmore
-from cmore._checks import Array
-from cmore.answers import Answers, Ledger, answer
+from cmore._util.checks import Array
+from cmore.answers import Answers, StudyView, answer
 from cmore.answers.sample import USUAL, windows
 from cmore.answers.stopping import LITTLE
-from cmore.policy import spreads
+from cmore.policy.base import spreads
 
 METHODS = {"GlobalCMORE": {}, "CMORE": {"batch_size": 10}}  # 50 would learn nothing by 20
 BUDGETS = {"real": (20, 50, 100, 300), "noise": (20, 50, 100), "best": (20, 50)}
@@ -65,7 +65,7 @@ def answered(kind: str, method: str, task: Any) -> Iterator[tuple[Answers, Any, 
         if n in BUDGETS[kind]:
             plain, policy = cmore.Problem.plain(start.n_params, len(context)), optimizer.policy
             told = np.arange(1, n + 1), np.array(rewards), lambda i: (contexts[i], tried[i])
-            yield answer(Ledger(plain, policy, start, *told)), policy, contexts[:n]
+            yield answer(StudyView(plain, policy, start, *told)), policy, contexts[:n]
 
 
 def statements(task: Any, answers: Answers, policy: Any, seen: Array) -> list[tuple[str, bool]]:

@@ -24,8 +24,10 @@ from problems import SUITE, SuiteTask
 from workshop import PROBLEMS, Workshop
 
 import cmore
-from cmore.models.surrogates import bowl, matching, peak
-from cmore.optimizers.surrogate import search
+from cmore.models.networks import two_tower as matching
+from cmore.models.quadratic import exact as bowl
+from cmore.models.quadratic import peak
+from cmore.optimizers.surrogate import state as search
 from cmore.tasks import Arm6, Football, PlanarArm, Quadratic, Room
 from cmore.tasks.base import Task
 
@@ -67,7 +69,7 @@ CASES: dict[str, tuple[Callable[[int], Task], tuple[int, ...]]] = {
 # name: the attributes to change
 VARIANTS: dict[str, dict[tuple[Any, str], Any]] = {
     "GlobalCMORE": {},
-    "no-networks": {(matching.Matching, "fitted"): lambda self, *_: self},
+    "no-networks": {(matching.TwoTowerModel, "fitted"): lambda self, *_: self},
     "no-quadratic": {(bowl, "MOST_COEFFICIENTS"): 0},
     "no-peak": {(peak, "LEAST"): np.inf},
     "no-guide": {(search, "GUIDED"): 0},

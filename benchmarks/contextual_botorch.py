@@ -11,7 +11,7 @@ from botorch.utils.sampling import draw_sobol_samples
 from gpytorch import ExactMarginalLogLikelihood, settings
 from scipy.optimize import Bounds, minimize
 
-from cmore._checks import Array
+from cmore._util.checks import Array
 
 BETA, RESTARTS, RAW_SAMPLES = 2.0, 8, 256
 CLIMBS = 3  # starts per context, of the search for the posterior mean's best

@@ -13,7 +13,7 @@ import numpy as np
 from harness import choices, trials
 
 import cmore
-from cmore._checks import Array
+from cmore._util.checks import Array
 
 BUDGETS = (0, 20, 50, 100, 300)
 SAFE = 1.5  # a crash comes this far from the best parameters; the start is 0.9 away

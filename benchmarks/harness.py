@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from cmore._storage import write_file
-from cmore._threads import one_thread
+from cmore._util.threads import one_thread
 
 FOLDER = Path(os.environ.get("CMORE_RESULTS", "results"))  # delete it after changing the library
 JOBS = int(os.environ.get("CMORE_JOBS", os.cpu_count() or 1))  # with 1, no process is started

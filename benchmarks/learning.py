@@ -18,9 +18,10 @@ from harness import trials
 from problems import SUITE, SuiteTask
 
 import cmore
-from cmore.models import evidence
-from cmore.optimizers.local import adaptive, pacing, scaling
-from cmore.policy import initial_policy
+from cmore.models.quadratic import evidence
+from cmore.optimizers.local import adaptive, scaling
+from cmore.optimizers.local import step_size as pacing
+from cmore.policy.base import initial_policy
 from cmore.tasks import PlanarArm, Quadratic
 from cmore.tasks.base import Situations, Task
 

@@ -16,9 +16,9 @@ from PIL import Image
 from study import medians, show
 
 import cmore
-from cmore._threads import one_thread
+from cmore._util.threads import one_thread
 from cmore.optimizers.base import to_bytes
-from cmore.optimizers.surrogate.memory import MOST_VALUES
+from cmore.optimizers.surrogate.buffer import MOST_VALUES
 from cmore.tasks import Room
 
 FULL = 20  # times 24 × 32

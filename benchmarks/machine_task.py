@@ -7,9 +7,9 @@ from harness import kept
 from machines import MACHINES
 from scipy.stats import qmc
 
-from cmore._checks import Array
-from cmore._streams import stream
-from cmore.policy import initial_policy
+from cmore._util.checks import Array
+from cmore._util.streams import stream
+from cmore.policy.base import initial_policy
 from cmore.tasks.base import Outcomes, Situations, Task
 
 

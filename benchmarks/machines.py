@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmore._checks import Array
-from cmore._streams import stream
+from cmore._util.checks import Array
+from cmore._util.streams import stream
 
 Range = tuple[float, float]
 

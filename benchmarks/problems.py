@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cmore._checks import Array
-from cmore.policy import initial_policy
+from cmore._util.checks import Array
+from cmore.policy.base import initial_policy
 from cmore.tasks.base import Outcomes, Situations, Task
 
 Sampler = Callable[[int, np.random.Generator], Array]

@@ -23,9 +23,9 @@ import openpyxl
 import tifffile
 from PIL import Image
 
-from cmore import Problem, pictures
+from cmore import Problem
 from cmore.cli.create import init
-from cmore.readers import logs, sheets, sources, tables
+from cmore.readers import logs, pictures, sheets, sources, tables
 from cmore.readers.images import to_context
 
 CAP = 2 * 2**30

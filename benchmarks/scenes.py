@@ -15,8 +15,8 @@ from harness import choices, trials
 from scipy.ndimage import gaussian_filter
 
 import cmore
-from cmore._checks import Array
-from cmore.policy import initial_policy
+from cmore._util.checks import Array
+from cmore.policy.base import initial_policy
 from cmore.tasks.base import Outcomes, Situations, Task
 from cmore.tasks.frames import COFFEE, read_background
 

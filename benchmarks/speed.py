@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 import cmore
-from cmore._checks import Array
-from cmore._threads import one_thread
+from cmore._util.checks import Array
+from cmore._util.threads import one_thread
 from cmore.models import APG, NuclearNorm
 from cmore.tasks import PlanarArm
 

@@ -45,8 +45,8 @@ def grown(study: cmore.Study, n: int) -> cmore.Study:
     Making 25,000 updates would take minutes and leave the same rows. The optimiser is told that it
     has made them, so that it goes on adding to the history's end.
     """
-    from cmore.study.database import transaction
-    from cmore.study.learner import Learner
+    from cmore.study.learning.learner import Learner
+    from cmore.study.store.database import transaction
 
     learner = Learner.load(study.path, None)
     copies, used, updates = n // learner.used, learner.used, learner.updates

@@ -19,7 +19,7 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.vec_env import DummyVecEnv
 from torch import nn
 
-from cmore._checks import Array
+from cmore._util.checks import Array
 from cmore.tasks import PlanarArm, Room
 
 # (rollouts per update, learning rate, epochs, initial log standard deviation)

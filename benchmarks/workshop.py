@@ -5,8 +5,8 @@ Parameters and contexts run from −1 to 1. Each reward is at most 0, which the 
 
 import numpy as np
 
-from cmore._checks import Array
-from cmore.policy import initial_policy
+from cmore._util.checks import Array
+from cmore.policy.base import initial_policy
 from cmore.tasks.base import Outcomes, Situations, Task
 
 

@@ -10,7 +10,7 @@ import pytest
 from helpers import FIXTURES, GAIN, OFFSET, cost, reward, sample, shell
 
 import cmore
-from cmore.answers import Ledger, answer
+from cmore.answers import StudyView, answer
 from cmore.answers.figures import Estimate, column
 
 START = cmore.CMORE(np.zeros(3), 1, 2).policy
@@ -30,7 +30,7 @@ def ledger(policy, scored=reward, n=80, start=START, seed=0):
     )
     rewards = scored(params, contexts) + rng.normal(0, 0.05, n)
     problem = cmore.Problem.plain(3, 2)
-    return Ledger(
+    return StudyView(
         problem, policy, start, np.arange(1, n + 1), rewards, lambda i: (contexts[i], params[i])
     )
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import cmore
-from cmore.optimizers.screen import Screen
+from cmore.optimizers.screen import SensorScreen
 
 KINDS = {
     "cmore": cmore.CMORE,
@@ -110,7 +110,7 @@ TRUE_READINGS = {
 def test_true_readings_pass_the_screen(name, batch_size):
     draw, most = TRUE_READINGS[name]
     readings, lost = draw(np.random.default_rng(0)), 0
-    screen = Screen.start(readings.shape[1], 0).told(readings)
+    screen = SensorScreen.start(readings.shape[1], 0).told(readings)
     for used in range(0, 400, batch_size):
         screen, verdict = screen.judge(np.ones(batch_size, dtype=bool), used)
         lost += verdict.notes["glitches"]

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import cmore
-from cmore.deploy import export_policy
+from cmore.policy.export import export_policy
 
 RUN = """
 import json, sys

@@ -17,7 +17,7 @@ from cmore._storage import records
 from cmore.optimizers.base import restarted
 from cmore.optimizers.checkpoints import from_bytes, to_bytes
 from cmore.optimizers.history import from_row, to_row
-from cmore.policy import Policy
+from cmore.policy.base import Policy
 
 pytestmark = pytest.mark.filterwarnings("ignore:NuclearNorm stopped")
 
@@ -58,7 +58,7 @@ def test_todays_fixtures_have_the_records_that_the_table_declares():
 def test_a_class_and_its_fields_can_be_renamed_with_no_change_of_format(monkeypatch):
     data = _storage.dumps("checkpoint", {"features": cmore.Polynomial(3)})
     powers = dataclasses.make_dataclass("Powers", ["highest"])
-    monkeypatch.setattr(cmore.contexts, "Powers", powers, raising=False)
+    monkeypatch.setattr(cmore._util.contexts, "Powers", powers, raising=False)
     monkeypatch.setitem(records.RECORDS, "Polynomial", ("contexts.Powers", "degree=highest"))
     monkeypatch.setattr(records, "attributes", records.attributes.__wrapped__)
     assert _storage.loads("checkpoint", data, "file") == {"features": powers(3)}

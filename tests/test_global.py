@@ -7,7 +7,7 @@ from helpers import same_policy
 
 import cmore
 from cmore.optimizers.base import to_bytes
-from cmore.optimizers.surrogate import memory
+from cmore.optimizers.surrogate import buffer as memory
 from cmore.tasks import Quadratic
 
 GRID = np.linspace(-1, 1, 41)[:, None]

@@ -16,7 +16,10 @@ import pytest
 from helpers import command, reward, same_policy, sample
 
 import cmore
-from cmore.study import blobs, database, importing, learner, limits, locks, trials, updates
+from cmore.study import limits
+from cmore.study.importing import add as importing
+from cmore.study.learning import learner, updates
+from cmore.study.store import blobs, database, locks, trials
 
 
 def optimizer(batch_size=2, shape=2):

@@ -15,7 +15,7 @@ import pytest
 from helpers import cost, reward, same_policy, sample
 
 import cmore
-from cmore.run.attempts import Errand
+from cmore.run.attempts import RemoteCall
 
 run = partial(cmore.maximize, mean=np.zeros(3), sigma=1, budget=110, batch_size=20, seed=0)
 
@@ -129,14 +129,14 @@ def test_an_error_that_cannot_be_pickled_is_still_the_rollouts_own():
     def jam(params, context):
         raise OSError("jammed", threading.Lock())
 
-    error = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(Errand()))(jam, None, None)))[1]
+    error = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(RemoteCall()))(jam, None, None)))[1]
     assert "OSError('jammed'" in str(error)
     assert "in jam" in error.__notes__[0]
 
 
 def test_a_worker_needs_no_cmore():
     code = "import pickle, sys; sys.modules['cmore'] = None; print(pickle.load(sys.stdin.buffer)())"
-    job = pickle.dumps(partial(Errand(), max, 2, 3))
+    job = pickle.dumps(partial(RemoteCall(), max, 2, 3))
     assert subprocess.check_output([sys.executable, "-c", code], input=job).strip() == b"(3, None)"
 
 

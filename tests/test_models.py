@@ -7,8 +7,8 @@ from sklearn.decomposition import PCA
 from sklearn.kernel_ridge import KernelRidge
 
 from cmore.models import APG, CrossValidated, NuclearNorm, QuadraticModel, Ridge, RidgePCA
-from cmore.models.blocks import to_matrix
-from cmore.models.nuclear import solve
+from cmore.models.quadratic.blocks import to_matrix
+from cmore.models.quadratic.nuclear import solve
 from cmore.tasks import Quadratic
 
 

@@ -12,9 +12,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image, ImageOps
 
-from cmore.contexts import as_batch
-from cmore.pictures import read_photograph
+from cmore._util.contexts import as_batch
 from cmore.readers.images import to_context
+from cmore.readers.pictures import read_photograph
 
 SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=100)
 SHAPE = (6, 8, 3)

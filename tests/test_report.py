@@ -11,7 +11,7 @@ from PIL import Image
 from scipy import stats
 
 import cmore
-from cmore.network_policy import linear_layers
+from cmore.policy.network import linear_layers
 from cmore.report import plots
 from cmore.report.advice import advise
 from cmore.report.frames import Viewer

@@ -13,7 +13,8 @@ import pytest
 from helpers import FIXTURES, reward, same_policy, sample
 
 import cmore
-from cmore.study import ConflictError, database
+from cmore.study import ConflictError
+from cmore.study.store import database
 
 pytestmark = pytest.mark.filterwarnings("ignore:a reward is NaN")
 

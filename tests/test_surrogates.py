@@ -7,16 +7,16 @@ from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
 from sklearn.gaussian_process.kernels import Matern
 
-from cmore.models.surrogates import process
-from cmore.models.surrogates.base import Evidence
-from cmore.models.surrogates.bowl import Bowl
-from cmore.models.surrogates.chain import Chain
-from cmore.models.surrogates.kernel import Kernel, prior_variances
-from cmore.models.surrogates.matching import Matching, match, random_matching
-from cmore.models.surrogates.peak import Peak
-from cmore.models.surrogates.warp import Warp
-from cmore.network import Training, forward, random_layers, with_inputs, with_outputs
-from cmore.optimizers.surrogate.committee import KINDS, Committee
+from cmore.models.base import TrainingData
+from cmore.models.ensemble import KINDS, Ensemble
+from cmore.models.gp import process
+from cmore.models.gp.kernel import Kernel, prior_variances
+from cmore.models.networks.factored import FactoredModel
+from cmore.models.networks.mlp import AdamState, forward, random_layers, with_inputs, with_outputs
+from cmore.models.networks.two_tower import TwoTowerModel, match, random_matching
+from cmore.models.quadratic.exact import ExactQuadratic
+from cmore.models.quadratic.peak import SinglePeak
+from cmore.models.warp import RewardWarp
 from cmore.optimizers.surrogate.crashes import survivors
 
 
@@ -60,7 +60,7 @@ def test_a_network_rewritten_for_other_units_is_the_same_function():
 def test_adam_finds_the_least_squares_solution():
     rng = np.random.default_rng(0)
     a, y = rng.standard_normal((20, 3)), rng.standard_normal((20, 1))
-    start = Training.start([np.zeros((3, 1))])
+    start = AdamState.start([np.zeros((3, 1))])
     found = start.descended(lambda w: [a.T @ (a @ w[0] - y)], 400, 0.05).weights[0]
     np.testing.assert_allclose(found, np.linalg.lstsq(a, y)[0], atol=1e-4)
     assert not start.weights[0].any()
@@ -109,11 +109,13 @@ def cost(x, u):
 def evidence(n, rng, reward=lambda x, u: -cost(x, u)):
     x, u = rng.standard_normal((n, 3)), rng.standard_normal((n, 2))
     rewards = reward(x, u)
-    warp = Warp.of(rewards)
-    return Evidence(x, u, warp(rewards), rewards, x - 0.5 * u[:, [0, 1, 0]], warp, 70)
+    warp = RewardWarp.of(rewards)
+    return TrainingData(x, u, warp(rewards), rewards, x - 0.5 * u[:, [0, 1, 0]], warp, 70)
 
 
-@pytest.mark.parametrize("kind", [process.Process, Matching, Chain, Bowl, Peak])
+@pytest.mark.parametrize(
+    "kind", [process.GaussianProcess, TwoTowerModel, FactoredModel, ExactQuadratic, SinglePeak]
+)
 def test_each_model_predicts_new_rollouts_and_gives_its_own_slope(kind):
     rng, model = np.random.default_rng(0), kind()
     known, new = evidence(150, rng), evidence(50, rng)
@@ -122,7 +124,7 @@ def test_each_model_predicts_new_rollouts_and_gives_its_own_slope(kind):
         model = model.fitted(known, rng)
     scores, slopes = model.predict(new.x, new.u)
     error = np.mean((scores - known.warp(new.rewards)) ** 2)
-    assert error < (1e-12 if kind is Bowl else 0.15)
+    assert error < (1e-12 if kind is ExactQuadratic else 0.15)
     middle = np.argsort(scores)[25:45]  # where the warp is straight
     expected = differences(lambda x: model.predict(x, new.u[middle])[0].sum(), new.x[middle], 1e-2)
     np.testing.assert_allclose(slopes[middle], expected, atol=0.02)
@@ -132,21 +134,23 @@ def test_the_peaks_gradient():
     rng = np.random.default_rng(0)
     parts = [0.4 * rng.standard_normal(n) for n in ((3, 4), (4, 4), 3, 2, 1)]
     data = [rng.standard_normal(n) for n in ((9, 4), (9, 3), 9)]
-    flat = Peak(*parts)._squares(*data)[1]
+    flat = SinglePeak(*parts)._squares(*data)[1]
     gradients = np.split(flat, np.cumsum([part.size for part in parts])[:-1])
-    check_along_a_direction(lambda arrays: Peak(*arrays)._squares(*data)[0], parts, gradients, rng)
+    check_along_a_direction(
+        lambda arrays: SinglePeak(*arrays)._squares(*data)[0], parts, gradients, rng
+    )
 
 
 @pytest.mark.parametrize("bend", [np.negative, lambda costs: np.cos(np.sqrt(costs))])
 def test_the_committee_gives_an_exact_quadratic_the_lead_only_where_it_is_one(bend):
-    rng, committee = np.random.default_rng(0), Committee()
+    rng, ensemble = np.random.default_rng(0), Ensemble()
     known = evidence(60, rng, lambda x, u: bend(cost(x, u)))
-    committee = committee.fitted(known, rng)
+    ensemble = ensemble.fitted(known, rng)
     for _ in range(15):
         new = evidence(20, rng, lambda x, u: bend(cost(x, u)))
-        committee = committee.tested(new.x, new.u, known.warp(new.rewards))[0]
-    shares = committee.fitted(known, rng).shares
-    assert shares[KINDS.index(Bowl)] == (bend is np.negative)
+        ensemble = ensemble.tested(new.x, new.u, known.warp(new.rewards))[0]
+    shares = ensemble.fitted(known, rng).shares
+    assert shares[KINDS.index(ExactQuadratic)] == (bend is np.negative)
     assert shares.sum() == pytest.approx(1)
 
 
@@ -154,7 +158,7 @@ def test_the_committee_gives_an_exact_quadratic_the_lead_only_where_it_is_one(be
 @given(st.lists(st.floats(-1e308, 1e308, allow_subnormal=False), min_size=2, unique=True))
 def test_the_warp_keeps_the_order_of_any_rewards_and_stays_finite(rewards):
     rewards = np.sort(rewards)
-    scores = Warp.of(rewards)(rewards)
+    scores = RewardWarp.of(rewards)(rewards)
     assert np.all(np.diff(scores) >= 0)
     assert scores[0] < scores[-1] < 100
 
@@ -162,7 +166,7 @@ def test_the_warp_keeps_the_order_of_any_rewards_and_stays_finite(rewards):
 @pytest.mark.parametrize("penalty", [-1e3, -1e300])
 def test_a_penalty_of_any_size_leaves_the_other_rewards_their_spread(penalty):
     rewards = np.append(np.random.default_rng(0).uniform(0, 1, 60), [penalty] * 20)
-    scores = Warp.of(rewards)(rewards)
+    scores = RewardWarp.of(rewards)(rewards)
     assert scores[:60].std() > 0.5
     assert scores[60:].max() < scores[:60].min() - 0.5
     assert survivors(rewards + np.linspace(0, 1, 80)).tolist() == [True] * 60 + [False] * 20

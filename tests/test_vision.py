@@ -9,7 +9,8 @@ import pytest
 
 import cmore
 from cmore.optimizers.base import to_bytes
-from cmore.vision import discovery, optics
+from cmore.vision import discovery
+from cmore.vision import features as optics
 from cmore.vision.encoder import Encoder
 from cmore.vision.relevance import relevant
 
@@ -61,10 +62,10 @@ def test_the_encoder_is_in_checkpoints_and_exported_policies(trained, tmp_path):
     predict = runpy.run_path(tmp_path / "policy.py")["predict"]
     np.testing.assert_allclose(list(map(predict, frames)), trained.predict(frames), rtol=1e-4)
     trained.save(tmp_path / "run.npz")
-    review = trained._state.watch.review
+    review = trained._state.encoder_schedule.review
     twins = cmore.load(tmp_path / "run.npz"), copy.copy(trained)
     assert len({to_bytes(practise(each, review + 20)) for each in twins}) == 1
-    assert twins[0]._state.watch.review > review
+    assert twins[0]._state.encoder_schedule.review > review
 
 
 @pytest.mark.parametrize("level", [0, 200])

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from cmore import models, tasks
-    from cmore.contexts import Polynomial, RadialBasis
-    from cmore.imitation import imitate
-    from cmore.network_policy import NetworkPolicy
     from cmore.optimizers import CCMAES, CMORE, CREPS, MORE, GlobalCMORE, load
-    from cmore.policy import LinearGaussianPolicy
+    from cmore.policy.base import LinearGaussianPolicy
+    from cmore.policy.features import Polynomial, RadialBasis
+    from cmore.policy.imitation import imitate
+    from cmore.policy.network import NetworkPolicy
     from cmore.problem import Problem
     from cmore.run import maximize
     from cmore.study import Study
@@ -23,14 +23,14 @@ _HOMES = {
     "CREPS": "optimizers",
     "MORE": "optimizers",
     "GlobalCMORE": "optimizers",
-    "NetworkPolicy": "network_policy",
+    "NetworkPolicy": "policy.network",
     "load": "optimizers",
     "LinearGaussianPolicy": "policy",
-    "Polynomial": "contexts",
+    "Polynomial": "policy.features",
     "Problem": "problem",
-    "RadialBasis": "contexts",
+    "RadialBasis": "policy.features",
     "Study": "study",
-    "imitate": "imitation",
+    "imitate": "policy.imitation",
     "maximize": "run",
 }
 

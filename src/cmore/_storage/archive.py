@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from cmore._checks import Array
 from cmore._storage.migrations import VERSIONS, upgrade
 from cmore._storage.records import from_fields, to_fields
+from cmore._util.checks import Array
 
 _HEADER = "header"
 

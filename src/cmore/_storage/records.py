@@ -7,6 +7,7 @@ rename an attribute, write the field as `name_in_files=attribute`.
 
 from __future__ import annotations
 
+import dataclasses
 from functools import cache
 from importlib import import_module
 from typing import Any, TypeVar
@@ -16,9 +17,12 @@ T = TypeVar("T", bound=type)
 # name in files: (class, fields)
 RECORDS = {
     # Policies and their features
-    "linear": ("policy.LinearGaussianPolicy", "offset gain factor context_shape bounds features"),
-    "Polynomial": ("contexts.Polynomial", "degree"),
-    "RadialBasis": ("contexts.RadialBasis", "centers width"),
+    "linear": (
+        "policy.base.LinearGaussianPolicy",
+        "offset gain factor context_shape bounds features",
+    ),
+    "Polynomial": ("policy.features.Polynomial", "degree"),
+    "RadialBasis": ("policy.features.RadialBasis", "centers width"),
     # Every optimiser
     "Rollouts": ("optimizers.rollouts.Rollouts", "contexts params rewards outcomes"),
     "Record": (
@@ -26,71 +30,80 @@ RECORDS = {
         "update rollouts failed reward reward_std kl entropy rank model_error kl_bound "
         "entropy_bound window memory l2 nuclear components glitches glitched unused unexplored",
     ),
-    "Screen": ("optimizers.screen.Screen", "recent learned waiting reported"),
-    "Lookout": ("optimizers.logs.lookout.Lookout", "recent own spreads source"),
+    "Screen": ("optimizers.screen.SensorScreen", "recent learned waiting reported"),
+    "Lookout": ("optimizers.local.logs.detection.OffPolicyDetector", "recent own spreads source"),
     # CMORE and MORE
-    "Search": ("optimizers.local.cmore.Search", "method stopped"),
+    "Search": ("optimizers.local.cmore.LocalState", "method stopped"),
     "Options": (
         "optimizers.local.options.Options",
         "model window memory kl_bound entropy_decay min_entropy kl_stop",
     ),
     "Adaptive": (
-        "optimizers.local.adaptive.Adaptive",
+        "optimizers.local.adaptive.AdaptiveUpdate",
         "options rollouts scaler learners first_spread seen level unit pace",
     ),
     "Learner": (
-        "optimizers.local.learner.Learner",
+        "optimizers.local.online_model.OnlineModel",
         "window memory estimator model variances agreement error loss confirmation",
     ),
     "ContextScaler": (
         "optimizers.local.scaling.ContextScaler",
         "shape whiten seen mean peaks variances sketch weights focus components cuts",
     ),
-    "Printed": ("optimizers.local.printed.Printed", "options window estimator rollouts model"),
+    "Printed": ("optimizers.local.paper.PaperUpdate", "options window estimator rollouts model"),
     # GlobalCMORE
     "network": (
-        "network_policy.NetworkPolicy",
+        "policy.network.NetworkPolicy",
         "layers factor context_shape bounds features encoder guide",
     ),
     "Encoder": ("vision.encoder.Encoder", "shape sight columns"),
-    "Sight": ("vision.encoder.Sight", "background centre spread detectors paints axes"),
+    "Sight": ("vision.encoder.EncoderWeights", "background centre spread detectors paints axes"),
     "Survey": (
-        "optimizers.surrogate.search.Survey",
+        "optimizers.surrogate.state.SurrogateState",
         "first_spread fixed_batch watch memory committee scales pace hazard",
     ),
-    "Memory": ("optimizers.surrogate.memory.Memory", "rollouts seen misses"),
-    "Committee": ("optimizers.surrogate.committee.Committee", "models errors shares"),
+    "Memory": ("optimizers.surrogate.buffer.ReplayBuffer", "rollouts seen misses"),
+    "Committee": ("models.ensemble.Ensemble", "models errors shares"),
     "Scales": ("optimizers.surrogate.scales.Scales", "params contexts warp"),
-    "Affine": ("optimizers.surrogate.affine.Affine", "centre matrix inverse"),
-    "Pace": ("optimizers.surrogate.exploration.Pace", "explored error effect link"),
-    "Warp": ("models.surrogates.warp.Warp", "knots values unit mean spread"),
-    "Process": ("models.surrogates.process.Process", "logs strides posterior"),
+    "Affine": ("models.affine.Affine", "centre matrix inverse"),
+    "Pace": ("optimizers.surrogate.step_size.StepSizeControl", "explored error effect link"),
+    "Warp": ("models.warp.RewardWarp", "knots values unit mean spread"),
+    "Process": ("models.gp.process.GaussianProcess", "logs strides posterior"),
     "Posterior": (
-        "models.surrogates.posterior.Posterior",
+        "models.gp.posterior.Posterior",
         "centre lengths variances points weights level fall inverse spread",
     ),
-    "Guide": ("optimizers.surrogate.guide.Guide", "score chance params contexts first_spread"),
-    "Hazard": ("optimizers.surrogate.hazard.Hazard", "attempts model"),
-    "Watch": ("optimizers.surrogate.looking.Watch", "frame reliance told review"),
-    "Matching": ("models.surrogates.matching.Matching", "training"),
-    "Chain": ("models.surrogates.chain.Chain", "effect worth"),
-    "Peak": ("models.surrogates.peak.Peak", "gain shape level profile size"),
-    "Bowl": ("models.surrogates.bowl.Bowl", "form centre unit warp"),
-    "Training": ("network.Training", "weights squares steps"),
+    "Guide": ("policy.acquisition.Acquisition", "score chance params contexts first_spread"),
+    "Hazard": ("optimizers.surrogate.failures.FailureModel", "attempts model"),
+    "Watch": (
+        "optimizers.surrogate.encoder_schedule.EncoderSchedule",
+        "frame reliance told review",
+    ),
+    "Matching": ("models.networks.two_tower.TwoTowerModel", "training"),
+    "Chain": ("models.networks.factored.FactoredModel", "effect worth"),
+    "Peak": ("models.quadratic.peak.SinglePeak", "gain shape level profile size"),
+    "Bowl": ("models.quadratic.exact.ExactQuadratic", "form centre unit warp"),
+    "Training": ("models.networks.mlp.AdamState", "weights squares steps"),
     # Quadratic models and their estimators
-    "QuadraticModel": ("models.quadratic.QuadraticModel", "A D r1 r2 r0 directions eigenvalues"),
-    "NuclearNorm": ("models.nuclear.NuclearNorm", "l2 nuclear tolerance max_steps"),
-    "APG": ("models.apg.APG", "l2 nuclear steps printed step_size min_steps max_rank from_ridge"),
-    "Ridge": ("models.ridge.Ridge", "l2"),
-    "RidgePCA": ("models.ridge.RidgePCA", "components l2 projection=_projection"),
+    "QuadraticModel": (
+        "models.quadratic.model.QuadraticModel",
+        "A D r1 r2 r0 directions eigenvalues",
+    ),
+    "NuclearNorm": ("models.quadratic.nuclear.NuclearNorm", "l2 nuclear tolerance max_steps"),
+    "APG": (
+        "models.quadratic.apg.APG",
+        "l2 nuclear steps printed step_size min_steps max_rank from_ridge",
+    ),
+    "Ridge": ("models.quadratic.ridge.Ridge", "l2"),
+    "RidgePCA": ("models.quadratic.ridge.RidgePCA", "components l2 projection=_projection"),
     "CrossValidated": (
-        "models.selection.CrossValidated",
+        "models.quadratic.selection.CrossValidated",
         "candidates every folds chosen=_chosen fits=_fits",
     ),
-    "Projection": ("_linalg.Projection", "centre axes"),
+    "Projection": ("models.linalg.Projection", "centre axes"),
     # CREPS and CCMAES
-    "Reps": ("optimizers.baselines.creps.Reps", "kl_bound window regression rollouts"),
-    "Paths": ("optimizers.baselines.ccmaes.Paths", "regression shape_path size_path"),
+    "Reps": ("optimizers.baselines.creps.REPSState", "kl_bound window regression rollouts"),
+    "Paths": ("optimizers.baselines.ccmaes.EvolutionPaths", "regression shape_path size_path"),
     "Regression": (
         "optimizers.baselines.weighted.Regression",
         "l2 components projection first_spread",
@@ -140,7 +153,9 @@ def resolve(path: str) -> Any:
 @cache
 def attributes(name: str) -> dict[str, str]:
     """For each field of a record in files, the attribute that holds it."""
-    return {each.split("=")[0]: each.split("=")[-1] for each in RECORDS[name][1].split()}
+    path, listed = RECORDS[name]
+    held = [field.name for field in dataclasses.fields(resolve(path))]
+    return dict(zip([each.split("=")[0] for each in listed.split()], held, strict=True))
 
 
 def to_fields(value: object) -> tuple[str, dict[str, Any]]:

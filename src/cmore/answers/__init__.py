@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from cmore._streams import stream
-from cmore._threads import one_thread
+from cmore._util.streams import stream
+from cmore._util.threads import one_thread
 from cmore.answers import text
 from cmore.answers.figures import noun
 from cmore.answers.learning import Learning, judge
+from cmore.answers.policy_value import PolicyValue
 from cmore.answers.posterior import Posterior
-from cmore.answers.prospects import Prospects
-from cmore.answers.sample import Ledger, take
+from cmore.answers.sample import StudyView, take
 from cmore.answers.settings import Settings, tabulate
 from cmore.answers.stopping import Stopping, weigh
-from cmore.policy import spreads
+from cmore.policy.base import spreads
 
 __all__ = ["LEAST_ROLLOUTS", "TOO_EARLY", "Answers", "Ledger", "answer"]
 
@@ -49,7 +49,7 @@ class Answers:
         return text.plain(self)
 
 
-def answer(ledger: Ledger) -> Answers | None:
+def answer(ledger: StudyView) -> Answers | None:
     """The answers, or None before there are enough rollouts. They are repeatable."""
     if len(ledger.rewards) < LEAST_ROLLOUTS:
         return None
@@ -59,7 +59,7 @@ def answer(ledger: Ledger) -> Answers | None:
             sample = take(ledger)
             posterior = Posterior(sample, spreads(ledger.policy))
             if posterior.support() > SUPPORT:
-                prospects = Prospects.of(posterior, ledger, sample, rng)
+                prospects = PolicyValue.of(posterior, ledger, sample, rng)
         learning = judge(ledger, sample, prospects)
         settings = tabulate(ledger, sample, prospects, learning.verdict, rng)
         stopping = weigh(ledger, sample, prospects, learning.verdict)

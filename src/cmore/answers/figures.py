@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cmore._checks import Array
+from cmore._util.checks import Array
 from cmore.problem import Problem
 
 TAIL = 0.05  # the chance that the truth is under an interval, and that it is over

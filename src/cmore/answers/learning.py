@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmore._checks import Array
+from cmore._util.checks import Array
 from cmore.answers import trend
 from cmore.answers.figures import Estimate, noun
-from cmore.answers.prospects import Prospects
-from cmore.answers.sample import USUAL, Ledger, Sample, windows
+from cmore.answers.policy_value import PolicyValue
+from cmore.answers.sample import USUAL, Sample, StudyView, windows
 
 SURE = 0.975  # the share of the draws that must agree before the policy is called better or worse
 SOME_FAIL, MOST_FAIL = 0.2, 0.5  # of the recent rollouts
@@ -42,7 +42,7 @@ class Learning:
     change: Estimate | None = None
 
 
-def judge(ledger: Ledger, sample: Sample | None, prospects: Prospects | None) -> Learning:
+def judge(ledger: StudyView, sample: Sample | None, prospects: PolicyValue | None) -> Learning:
     """There is no `sample` if too few succeeded, and no `prospects` if no effect shows."""
     word, sign = noun(ledger.problem), ledger.problem.sign
     lately = ledger.rewards[-max(USUAL, windows(len(ledger.rewards))[1]) :]
@@ -92,7 +92,7 @@ def judge(ledger: Ledger, sample: Sample | None, prospects: Prospects | None) ->
 
 
 def _verdict(
-    sample: Sample, prospects: Prospects | None, rise: float, word: str
+    sample: Sample, prospects: PolicyValue | None, rise: float, word: str
 ) -> tuple[str, str]:
     if not _has_moved(sample):
         return "unclear", "Not yet: the policy is still its start. It changes with each full batch."

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from cmore.answers.figures import counted, listed
 from cmore.answers.sample import sensors_of
 from cmore.optimizers.history import Record
-from cmore.policy import Policy
+from cmore.policy.base import Policy
 from cmore.problem import Problem
 
 

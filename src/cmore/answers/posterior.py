@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, optimize
 
-from cmore._checks import Array
+from cmore._util.checks import Array
 from cmore.answers.sample import Sample
-from cmore.models.surrogates.kernel import TERMS, Kernel
-from cmore.models.surrogates.process import likelihood_slope
+from cmore.models.gp.kernel import TERMS, Kernel
+from cmore.models.gp.process import likelihood_slope
 
 # Gaussian priors on logarithms, as (median, deviation of the logarithm). A length is per √input,
 # and time's is in studies' lengths.

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from cmore._checks import Array
-from cmore.contexts import flatten
+from cmore._util.checks import Array
+from cmore._util.contexts import flatten
 from cmore.optimizers.screen import wild_readings
-from cmore.policy import Policy
+from cmore.policy.base import Policy
 from cmore.problem import Problem
 from cmore.problem.variables import Sensor
 
@@ -30,7 +30,7 @@ _VALUES = 2_000_000  # of contexts, held at a time
 
 
 @dataclass(frozen=True)
-class Ledger:
+class StudyView:
     """What the answers are made from: a policy, the one it started as, and the results in order.
 
     `rewards` are in the user's sign, with NaN for a failure. `read(i)` gives the context and the
@@ -138,7 +138,7 @@ def windows(n: int) -> tuple[int, int]:
     return min(max(10, n // 10), FIRST), min(max(10, n // 4), RECENT)
 
 
-def take(ledger: Ledger) -> Sample:
+def take(ledger: StudyView) -> Sample:
     """Read the sample of a ledger that has a completed result. Wild readings are left out."""
     rows = np.flatnonzero(np.isfinite(ledger.rewards))
     if (completed := len(rows)) > FIRST + BETWEEN + LATEST:

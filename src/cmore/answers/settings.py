@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from cmore._checks import Array
+from cmore._util.checks import Array
 from cmore.answers.figures import Estimate, column, listed, noun
-from cmore.answers.prospects import Prospects
-from cmore.answers.sample import Ledger, Sample, past_encoder, standardiser
-from cmore.policy import spreads
+from cmore.answers.policy_value import PolicyValue
+from cmore.answers.sample import Sample, StudyView, past_encoder, standardiser
+from cmore.policy.base import spreads
 from cmore.problem.variables import Sensor
 
 POINTS = 11  # along a variable, at even steps through its readings but for these tails:
@@ -63,9 +63,9 @@ class Settings:
 
 
 def tabulate(
-    ledger: Ledger,
+    ledger: StudyView,
     sample: Sample | None,
-    prospects: Prospects | None,
+    prospects: PolicyValue | None,
     learning: str,
     rng: np.random.Generator,
 ) -> Settings:
@@ -110,13 +110,13 @@ def tabulate(
     return Settings(" ".join(text), tuple(tables), typical, probe.exploring())
 
 
-def _opening(ledger: Ledger, prospects: Prospects | None, learning: str) -> str:
+def _opening(ledger: StudyView, prospects: PolicyValue | None, learning: str) -> str:
     text = "These are the policy's parameters, as `cmore predict` gives them"
     text += f", with the {noun(ledger.problem)} to expect." if prospects else "."
     return text + ("" if learning == "better" else " They have not been shown to beat the start.")
 
 
-def _bulk_name(ledger: Ledger) -> str:
+def _bulk_name(ledger: StudyView) -> str:
     problem = ledger.problem
     return problem.frame or (
         "the frame" if problem.picture_shape or ledger.sensors else "the context"
@@ -147,7 +147,11 @@ class _Probe:
     """Asks the policy about contexts that differ from a typical one."""
 
     def __init__(
-        self, ledger: Ledger, sample: Sample, prospects: Prospects | None, rng: np.random.Generator
+        self,
+        ledger: StudyView,
+        sample: Sample,
+        prospects: PolicyValue | None,
+        rng: np.random.Generator,
     ) -> None:
         self._ledger, self._sample, self._prospects, self._rng = ledger, sample, prospects, rng
         self._spread = np.maximum(sample.tried.std(axis=0), spreads(ledger.policy))

@@ -8,9 +8,9 @@ import numpy as np
 
 from cmore.answers import trend
 from cmore.answers.figures import Estimate, listed, noun
-from cmore.answers.prospects import Prospects
-from cmore.answers.sample import Ledger, Sample
-from cmore.policy import LinearGaussianPolicy
+from cmore.answers.policy_value import PolicyValue
+from cmore.answers.sample import Sample, StudyView
+from cmore.policy.base import LinearGaussianPolicy
 
 LITTLE = (
     0.1  # of the whole way from the start to the best: less than this is not worth going on for
@@ -36,7 +36,7 @@ class Stopping:
 
 
 def weigh(
-    ledger: Ledger, sample: Sample | None, prospects: Prospects | None, learning: str
+    ledger: StudyView, sample: Sample | None, prospects: PolicyValue | None, learning: str
 ) -> Stopping:
     """`learning` is the verdict on that question."""
     word = noun(ledger.problem)
@@ -81,7 +81,7 @@ def weigh(
     return Stopping(verdict, " ".join([text, *hints]), remaining, share)
 
 
-def _pinned(ledger: Ledger, sample: Sample) -> list[str]:
+def _pinned(ledger: StudyView, sample: Sample) -> list[str]:
     if (bounds := ledger.policy.bounds) is None:
         return []
     learned, problem = sample.learned[sample.usual], ledger.problem
@@ -95,7 +95,7 @@ def _pinned(ledger: Ledger, sample: Sample) -> list[str]:
     )
 
 
-def _stalled(ledger: Ledger, sample: Sample) -> list[str]:
+def _stalled(ledger: StudyView, sample: Sample) -> list[str]:
     n = len(ledger.rewards)
     before, after = (np.flatnonzero(4 * sample.rows // n == quarter) for quarter in (2, 3))
     if n < STALL_AFTER or trend.rise(sample, before, after) > 1:

@@ -7,7 +7,7 @@ import math
 import numpy as np
 from scipy import special
 
-from cmore._checks import Array
+from cmore._util.checks import Array
 from cmore.answers.figures import TAIL, Estimate
 from cmore.answers.posterior import Scores
 from cmore.answers.sample import Sample

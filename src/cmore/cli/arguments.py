@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from cmore.contexts import Shape, as_shape
+from cmore._util.contexts import Shape, as_shape
 from cmore.problem import Problem
 
 StudyPath = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file.")]

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
-from cmore._checks import Array
+from cmore._util.checks import Array
 from cmore.cli import arguments
 from cmore.cli.arguments import Decimal, Encoding, ProblemFile, StudyPath
 from cmore.cli.errors import say
@@ -54,7 +54,7 @@ def init(
 
     This never overwrites a file.
     """
-    from cmore.study import methods
+    from cmore.study.learning import methods
     from cmore.study.limits import check_size
 
     start: Any

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from cmore._checks import Array
+from cmore._util.checks import Array
 from cmore.cli import arguments
 from cmore.cli.arguments import ContextFile, ContextText, Failed, Reward, StudyPath, TrialNumber
 from cmore.cli.errors import say

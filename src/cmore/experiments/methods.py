@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from cmore.models import APG, CrossValidated, NuclearNorm, Ridge, RidgePCA
-from cmore.models.quadratic import Estimator
+from cmore.models.quadratic.model import Estimator
 from cmore.optimizers import CCMAES, CMORE, CREPS, GlobalCMORE
 from cmore.optimizers.base import Optimizer
 from cmore.tasks import Arm6, Football, PlanarArm, Quadratic, Room

@@ -15,7 +15,7 @@ from pathlib import Path
 
 from cmore import __version__
 from cmore._storage import write_file
-from cmore._threads import one_thread
+from cmore._util.threads import one_thread
 from cmore.experiments.methods import TASKS, Method, make_task
 from cmore.tasks import Arm6
 
@@ -94,12 +94,12 @@ def run_missing(jobs: Iterable[Job], folder: Path, workers: int) -> Iterator[Job
 def _work_while(lifeline: Connection) -> None:
     """Leave Ctrl-C to the parent, and end as soon as it closes its end of `lifeline`, or dies."""
 
-    def watch() -> None:
+    def encoder_schedule() -> None:
         lifeline.poll(None)
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=encoder_schedule, daemon=True).start()
 
 
 def _run_and_store(job: Job, folder: Path) -> Job:

@@ -14,10 +14,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cmore import _storage
-from cmore._checks import Array, count, moderate
-from cmore._streams import stream
-from cmore._threads import one_thread
-from cmore.contexts import as_batch, flatten, image_axes
+from cmore._util.checks import Array, count, moderate
+from cmore._util.contexts import as_batch, flatten, image_axes
+from cmore._util.streams import stream
+from cmore._util.threads import one_thread
 from cmore.optimizers.checkpoints import from_bytes, to_bytes
 from cmore.optimizers.history import Record
 from cmore.optimizers.rollouts import (
@@ -27,11 +27,11 @@ from cmore.optimizers.rollouts import (
     check_rewards,
     mean_and_std,
 )
-from cmore.optimizers.screen import MAX_SENSORS, Screen
-from cmore.policy import Policy
+from cmore.optimizers.screen import MAX_SENSORS, SensorScreen
+from cmore.policy.base import Policy
 
 if TYPE_CHECKING:
-    from cmore.optimizers.logs.lookout import Lookout
+    from cmore.optimizers.local.logs.detection import OffPolicyDetector
 
 __all__ = [
     "Optimizer",
@@ -81,8 +81,10 @@ class Optimizer(ABC, Generic[State]):
         self._waiting = Rollouts.none()
         self._history: tuple[Record, ...] = ()
         self._updates = self._used = self._failed = 0
-        self._screen: Screen | None = None
-        self._lookout: Lookout | None = None  # kept by the optimisers of a linear policy
+        self._screen: SensorScreen | None = None
+        self._off_policy_detector: OffPolicyDetector | None = (
+            None  # kept by the optimisers of a linear policy
+        )
         self._lock = threading.RLock()
 
     @classmethod
@@ -154,7 +156,7 @@ class Optimizer(ABC, Generic[State]):
             batch, _ = as_batch(contexts, self._policy.context_shape)
             told = self._check(batch, params, rewards, outcomes)
             readings = moderate("contexts", self._sensors(batch).astype(float))
-            screen = self._screen or Screen.start(readings.shape[1], len(self._waiting))
+            screen = self._screen or SensorScreen.start(readings.shape[1], len(self._waiting))
             draft = copy.copy(self)
             draft._failed += int(np.sum(~np.isfinite(told.rewards)))
             draft._waiting, draft._screen = self._waiting + told, screen.told(readings)

@@ -11,9 +11,9 @@ import numpy as np
 
 from cmore import _storage
 from cmore._storage.records import OPTIMIZERS, class_path, resolve
-from cmore.contexts import Features
+from cmore._util.contexts import Features
 from cmore.optimizers.history import Record, from_columns, to_columns
-from cmore.policy import Policy, policy_content, policy_from_content
+from cmore.policy.base import Policy, policy_content, policy_from_content
 
 if TYPE_CHECKING:
     from cmore.optimizers.base import Optimizer
@@ -27,7 +27,7 @@ _FIELDS = {
     "updates": "_updates",
     "used": "_used",
     "screen": "_screen",
-    "lookout": "_lookout",
+    "lookout": "_off_policy_detector",
     "state": "_state",
 }
 

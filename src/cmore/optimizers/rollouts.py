@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cmore._checks import Array, assign, moderate, real_array, with_gaps
 from cmore._storage import stored
+from cmore._util.checks import Array, assign, moderate, real_array, with_gaps
 
 
 @stored

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from cmore._checks import Array
 from cmore._storage import stored
+from cmore._util.checks import Array
 
 MAX_SENSORS = 1000  # a longer context is taken for a flattened picture, and is not screened
 WINDOW = 100  # earlier readings that a batch is judged with
@@ -44,7 +44,7 @@ class Verdict:
 
 @stored
 @dataclass(frozen=True, eq=False)
-class Screen:
+class SensorScreen:
     """The `recent` readings, which of them were `learned` from, and those `waiting` for a batch.
 
     `reported` lists the sensors that a warning has named.
@@ -56,16 +56,16 @@ class Screen:
     reported: tuple[int, ...] = ()
 
     @staticmethod
-    def start(sensors: int, waiting: int) -> Screen:
+    def start(sensors: int, waiting: int) -> SensorScreen:
         """A screen that has seen nothing, not even the readings of the rollouts now `waiting`."""
         unseen = np.full((waiting, sensors), np.nan)
-        return Screen(np.empty((0, sensors)), np.empty(0, dtype=bool), unseen)
+        return SensorScreen(np.empty((0, sensors)), np.empty(0, dtype=bool), unseen)
 
-    def told(self, readings: Array) -> Screen:
+    def told(self, readings: Array) -> SensorScreen:
         """The screen with more readings waiting."""
         return replace(self, waiting=np.concatenate([self.waiting, readings]))
 
-    def judge(self, ran: Array, used: int) -> tuple[Screen, Verdict]:
+    def judge(self, ran: Array, used: int) -> tuple[SensorScreen, Verdict]:
         """Judge the batch that follows `used` rollouts. `ran` is False for its failed ones."""
         batch, waiting = self.waiting[: len(ran)], self.waiting[len(ran) :]
         seen, n = ran & ~np.isnan(batch).any(axis=1), len(self.recent)
@@ -78,7 +78,9 @@ class Screen:
         found = np.concatenate([late, marks[n:]])
         new = [int(j) for j in np.flatnonzero(found.any(axis=0)) if j not in self.reported]
         messages = [_message(j, readings[found[:, j], j], readings[~marks[:, j], j]) for j in new]
-        screen = Screen(readings[-WINDOW:], learned[-WINDOW:], waiting, (*self.reported, *new))
+        screen = SensorScreen(
+            readings[-WINDOW:], learned[-WINDOW:], waiting, (*self.reported, *new)
+        )
         return screen, Verdict(wild, late, messages[:1])
 
 

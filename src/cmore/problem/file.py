@@ -8,8 +8,8 @@ from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
-from cmore._checks import MAX_MAGNITUDE
-from cmore.contexts import Shape, image_axes
+from cmore._util.checks import MAX_MAGNITUDE
+from cmore._util.contexts import Shape, image_axes
 from cmore.problem.names import RESERVED
 from cmore.problem.variables import Parameter, Sensor, choice_key, header_key
 

@@ -4,7 +4,7 @@ import statistics
 
 import numpy as np
 
-from cmore._checks import Array
+from cmore._util.checks import Array
 from cmore.problem.variables import Sensor
 
 RECENT = 50  # readings: enough for a steady median, and few enough to follow a drift

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cmore._checks import Array, shaped
-from cmore.contexts import Shape, as_shape, image_axes
+from cmore._util.checks import Array, shaped
+from cmore._util.contexts import Shape, as_shape, image_axes
 from cmore.problem import scales, values
 from cmore.problem.names import check_names
 from cmore.problem.variables import Parameter, Sensor

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cmore._arrays import eight_bit_scale, one_context
-from cmore._checks import Array, moderate, shaped
+from cmore._util.arrays import eight_bit_scale, one_context
+from cmore._util.checks import Array, moderate, shaped
 from cmore.problem.names import numbered
 from cmore.problem.variables import Parameter, all_of, by_name, in_order, reading, split_context
 

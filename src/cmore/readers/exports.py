@@ -13,9 +13,9 @@ from typing import IO, Any, Protocol
 
 import numpy as np
 
-from cmore._arrays import is_picture
-from cmore._checks import Array
 from cmore._storage import PathLike, atomic_write, write_file
+from cmore._util.arrays import is_picture
+from cmore._util.checks import Array
 from cmore.problem import Problem
 from cmore.problem.names import numbered
 from cmore.readers.sheets import SHEET_COLUMNS, SHEET_ROWS, excess

@@ -4,9 +4,9 @@ import os
 import sys
 from typing import Any
 
-from cmore._arrays import eight_bit_scale, is_picture, one_context
-from cmore._checks import Array
-from cmore.contexts import Shape
+from cmore._util.arrays import eight_bit_scale, is_picture, one_context
+from cmore._util.checks import Array
+from cmore._util.contexts import Shape
 
 
 def to_context(source: Any, shape: Shape, *, eight_bit: bool = False) -> Array:
@@ -18,7 +18,7 @@ def to_context(source: Any, shape: Shape, *, eight_bit: bool = False) -> Array:
     is_path = isinstance(source, str | os.PathLike)
     pillow = sys.modules.get("PIL.Image")  # a sensor study never pays for importing it
     if is_path or (pillow and isinstance(source, pillow.Image)):
-        from cmore.pictures import read_picture
+        from cmore.readers.pictures import read_picture
 
         name = os.fspath(source) if is_path else name
         source, known = read_picture(source, npy=True)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cmore._checks import Array
+from cmore._util.checks import Array
 from cmore.problem import Problem
 from cmore.readers.columns import Finder
 from cmore.readers.rows import Log

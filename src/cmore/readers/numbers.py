@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cmore._checks import Array
+from cmore._util.checks import Array
 from cmore.problem.variables import is_missing
 from cmore.readers.tables import Exact, Row, Table
 

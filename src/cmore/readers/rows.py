@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from cmore._checks import MAX_MAGNITUDE, Array
+from cmore._util.checks import MAX_MAGNITUDE, Array
 from cmore.problem import Problem
 from cmore.problem.values import unusable
 from cmore.problem.variables import Sensor, is_missing
 from cmore.readers.columns import Columns
 from cmore.readers.images import to_context
-from cmore.readers.margins import without_margins
+from cmore.readers.non_data_rows import without_margins
 from cmore.readers.numbers import decimal_mark, number, numbers
 from cmore.readers.statuses import meaning
 from cmore.readers.tables import Row, Table

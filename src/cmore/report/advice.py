@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cmore._checks import Array
+from cmore._util.checks import Array
 from cmore.answers import LEAST_ROLLOUTS
 from cmore.answers.figures import Estimate
 from cmore.answers.learning import SOME_FAIL

@@ -5,7 +5,7 @@ import io
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from cmore.policy import Policy
+from cmore.policy.base import Policy
 from cmore.tasks.base import Scene, Task
 
 _WIDTH, _COLUMNS, _CAPTION, _GAP = 224, 4, 24, 4

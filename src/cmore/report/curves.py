@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from cmore._checks import Array
+from cmore._util.checks import Array
 from cmore.answers.learning import Learning
 from cmore.answers.settings import Table
 from cmore.problem import Problem

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 from PIL import Image, ImageDraw
 
-from cmore._checks import Array
+from cmore._util.checks import Array
 from cmore.answers.figures import counted
 from cmore.answers.sample import encoder_of
-from cmore.policy import LinearGaussianPolicy, Policy
+from cmore.policy.base import LinearGaussianPolicy, Policy
 from cmore.problem import Problem
 from cmore.vision.encoder import Encoder
-from cmore.vision.optics import MEASURES
+from cmore.vision.features import MEASURES
 
 SIDE, RADIUS = 384, 20  # in pixels: a shown frame's longer side, and a keypoint's ring
 COLOURS = ("#ffe600", "#00e5ff", "#ff5ce1", "#6dff4d", "#ff9a1f", "#ffffff")

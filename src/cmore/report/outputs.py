@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from cmore._storage import write_file
-from cmore.contexts import flatten
+from cmore._util.contexts import flatten
 from cmore.experiments.single import Run
-from cmore.policy import LinearGaussianPolicy
+from cmore.policy.base import LinearGaussianPolicy
 from cmore.report import page, plots, sources
 from cmore.report.animation import before_and_after
 from cmore.report.frames import Viewer

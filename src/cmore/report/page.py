@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from cmore._util.contexts import featurize
 from cmore.answers.figures import column, noun
 from cmore.answers.notes import set_aside
 from cmore.answers.sample import sensors_of
-from cmore.contexts import featurize
-from cmore.policy import LinearGaussianPolicy
+from cmore.policy.base import LinearGaussianPolicy
 from cmore.report import plots, questions
 from cmore.report.advice import advise
 from cmore.report.frames import Viewer

@@ -10,8 +10,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cmore._checks import Array
 from cmore._storage import write_file
+from cmore._util.checks import Array
 from cmore.experiments.protocols import LABELS, Experiment, Line
 from cmore.experiments.trials import Curve
 from cmore.report.outputs import csv_bytes

@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from cmore._checks import Array
-from cmore.contexts import Shape, image_axes
+from cmore._util.checks import Array
+from cmore._util.contexts import Shape, image_axes
 from cmore.optimizers.history import Record
-from cmore.policy import LinearGaussianPolicy, spreads
+from cmore.policy.base import LinearGaussianPolicy, spreads
 from cmore.vision.encoder import Encoder
 
 BLUE, ORANGE = "#1f6fb2", "#d9711a"

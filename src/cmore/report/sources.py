@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from cmore._checks import Array
-from cmore.answers import Answers, Ledger, answer
+from cmore._util.checks import Array
+from cmore.answers import Answers, StudyView, answer
 from cmore.experiments.single import CHECKPOINT, EXTREMES, Run
 from cmore.optimizers.history import Record
-from cmore.policy import Policy
+from cmore.policy.base import Policy
 from cmore.problem import Problem
 from cmore.report.frames import Viewer
 from cmore.study import Study
-from cmore.study.ledger import consult, history
-from cmore.study.trials import Amendment
+from cmore.study.store.trials import Amendment
+from cmore.study.view import consult, history
 
 FRAMES = 8  # of the latest, on which the report shows what the policy sees
 _RECENT, _RECENT_VALUES = 200, 2_000_000  # the most contexts, and values, that give their ranges
@@ -94,7 +94,7 @@ def from_run(run: Run, title: str) -> Source:
     )
 
 
-def _from_ledger(study: Study, ledger: Ledger, records: Sequence[Record]) -> Source:
+def _from_ledger(study: Study, ledger: StudyView, records: Sequence[Record]) -> Source:
     problem, numbers, answers = ledger.problem, ledger.numbers, answer(ledger)
     completed = np.flatnonzero(np.isfinite(ledger.rewards))
     order = completed[np.argsort(problem.sign * ledger.rewards[completed], kind="stable")].tolist()

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from queue import SimpleQueue
 from typing import Any, TypeAlias
 
-from cmore._checks import real_array
-from cmore.run import errand
+from cmore._util.checks import real_array
+from cmore.run import remote_call as errand
 
 Reward: TypeAlias = Callable[[Any, Any], Any]
 
@@ -44,7 +44,7 @@ class Attempt:
         return Attempt(value.item(), outcomes)
 
 
-class Errand:
+class RemoteCall:
     """`errand.errand`, which is unpickled as `errand.abroad`, with no import of this package."""
 
     def __call__(self, reward: Reward, params: Any, context: Any) -> tuple[Any, Exception | None]:
@@ -74,7 +74,7 @@ def run_all(
     try:
         for i, job in enumerate(jobs):
             with _executors_fault():
-                future = executor.submit(Errand(), reward, *job)
+                future = executor.submit(RemoteCall(), reward, *job)
             unkept[future] = i
             future.add_done_callback(finished.put)
         while unkept:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cmore._checks import Array
+from cmore._util.checks import Array
 from cmore.optimizers.base import Optimizer, outcome_width
 from cmore.optimizers.rollouts import check_outcomes
 from cmore.run.attempts import Attempt, Reward, run_all

@@ -16,12 +16,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cmore._checks import Array, count
-from cmore._streams import stream
+from cmore._util.checks import Array, count
+from cmore._util.streams import stream
 from cmore.optimizers import CMORE
 from cmore.optimizers.base import Optimizer, stream_seed
 from cmore.optimizers.history import Record
-from cmore.policy import Policy
+from cmore.policy.base import Policy
 from cmore.run.attempts import Attempt, Reward
 from cmore.run.batch import Batch
 

@@ -7,9 +7,10 @@ from typing import Any
 
 from cmore.optimizers.base import Optimizer, outcome_width, stream_seed
 from cmore.problem import Problem
-from cmore.study import database, methods
-from cmore.study.head import read_head
-from cmore.study.learner import Learner
+from cmore.study.learning import methods
+from cmore.study.learning.learner import Learner
+from cmore.study.store import database
+from cmore.study.store.snapshot import read_snapshot
 
 
 def create(
@@ -51,6 +52,6 @@ def create(
         settings = (stream_seed(optimizer), problem.to_json())
         db.execute("INSERT INTO settings VALUES (?, ?, '[]')", settings)
         db.execute("UPDATE tally SET outcomes = ?", (outcome_width(optimizer),))
-        learner = Learner(optimizer, read_head(db))
+        learner = Learner(optimizer, read_snapshot(db))
         learner.save(db, learner.files())
     return optimizer

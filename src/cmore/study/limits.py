@@ -3,7 +3,7 @@
 import math
 import warnings
 
-from cmore.contexts import Shape
+from cmore._util.contexts import Shape
 
 MAX_PARAMS = 1_000
 MAX_CONTEXT = 1_000_000

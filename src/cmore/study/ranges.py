@@ -5,9 +5,9 @@ import warnings
 
 import numpy as np
 
-from cmore._checks import Array
-from cmore.study import trials
-from cmore.study.head import Head
+from cmore._util.checks import Array
+from cmore.study.store import trials
+from cmore.study.store.snapshot import Snapshot
 
 RECENT = 100  # trials whose readings make a sensor's range, which so follows a drift
 _FEW = 5  # readings that a sensor needs before it has a range
@@ -22,7 +22,7 @@ _MANY = 3  # values that a context needs before its being near zero throughout i
 class Ranges:
     """What the study's contexts have been like. It warns once of each sensor and of the frame."""
 
-    def __init__(self, db: sqlite3.Connection, head: Head) -> None:
+    def __init__(self, db: sqlite3.Connection, head: Snapshot) -> None:
         self._problem, self._count = head.problem, head.asked
         self._bulk = trials.bulk_size(head.problem)
         self._pooled = db.execute("SELECT low, high, faintest FROM tally").fetchone()

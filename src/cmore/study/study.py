@@ -8,21 +8,21 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cmore import _storage
-from cmore._checks import Array, count
-from cmore.contexts import Features
-from cmore.policy import Policy
+from cmore._util.checks import Array, count
+from cmore._util.contexts import Features
+from cmore.policy.base import Policy
 from cmore.problem import Problem
-from cmore.study import trials
-from cmore.study.database import transaction
-from cmore.study.head import read_head
-from cmore.study.trials import Amendment, Trial
+from cmore.study.store import trials
+from cmore.study.store.database import transaction
+from cmore.study.store.snapshot import read_snapshot
+from cmore.study.store.trials import Amendment, Trial
 from cmore.study.worker import Worker
 
 # What only some calls need is imported in them, so that a shell `ask` starts fast.
 if TYPE_CHECKING:
     from cmore.answers import Answers
     from cmore.optimizers.base import Optimizer
-    from cmore.study.learner import Progress
+    from cmore.study.learning.learner import Progress
 
 
 class Study:
@@ -122,7 +122,7 @@ class Study:
         Those that the study already holds are passed over, so adding a log twice, or again after it
         has grown, doubles nothing. `context_names` names context values that have no names yet.
         """
-        from cmore.study.importing import add
+        from cmore.study.importing.add import add
 
         new = add(self.path, self.problem, rollouts, context_names)
         self._worker.update_now(progress)
@@ -142,7 +142,7 @@ class Study:
         Returns the record of that, or None if the trial was already so. `progress` is called with
         how many results have been learned again, and of how many.
         """
-        from cmore.study.revising import amend
+        from cmore.study.revising.revise import amend
 
         if (given := (reward is not None) + bool(failed) + bool(drop)) != 1:
             raise ValueError(f"expected one of a reward, failed and drop, got {given or 'none'}")
@@ -167,7 +167,7 @@ class Study:
         `bounds` are pairs in order, or some by name. `past` gives, for each variable that the
         problem adds, its value in the trials so far, or its old name.
         """
-        from cmore.study.revising import configure
+        from cmore.study.revising.revise import configure
 
         changes = (problem, method, bounds, batch_size, past or {})
         configure(self.path, self._features, *changes, progress)
@@ -186,7 +186,7 @@ class Study:
     def answers(self) -> Answers | None:
         """Is it learning, what should I set, and should I stop? None before 20 rollouts."""
         from cmore.answers import answer
-        from cmore.study.ledger import consult
+        from cmore.study.view import consult
 
         return consult(self.path, self._features, answer)
 
@@ -195,7 +195,7 @@ class Study:
         last = 0
         while True:
             with transaction(self.path) as db:
-                head = read_head(db)
+                head = read_snapshot(db)
                 values = (last, trials.page_size(head.problem))
                 page = list(trials.select(db, head, "WHERE id > ? ORDER BY id LIMIT ?", values))
             if not page:
@@ -210,7 +210,7 @@ class Study:
 
     def optimizer(self) -> Optimizer[Any]:
         """A copy of the optimiser that has been told every result so far, with its `history`."""
-        from cmore.study.learner import Learner, RevisedError
+        from cmore.study.learning.learner import Learner, RevisedError
 
         self._worker.update_if_due(self._worker.head())
         while True:
@@ -222,7 +222,7 @@ class Study:
 
     def export_policy(self, path: _storage.PathLike) -> None:
         """Write the policy with the problem's names and units, as `.py` or `.npz`."""
-        from cmore.deploy import export_policy
+        from cmore.policy.export import export_policy
 
         head, policy = self._worker.current(self._worker.head())
         export_policy(path, policy, head.problem)

@@ -6,20 +6,20 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from cmore._checks import Array, moderate
-from cmore._streams import stream
-from cmore.contexts import Features
-from cmore.policy import Policy
+from cmore._util.checks import Array, moderate
+from cmore._util.contexts import Features
+from cmore._util.streams import stream
+from cmore.policy.base import Policy
 from cmore.readers.images import to_context
-from cmore.study import blobs, results, trials
-from cmore.study.database import transaction
-from cmore.study.head import Head, read_head
-from cmore.study.locks import claim
 from cmore.study.ranges import Ranges
-from cmore.study.trials import Trial
+from cmore.study.store import blobs, results, trials
+from cmore.study.store.database import transaction
+from cmore.study.store.locks import claim
+from cmore.study.store.snapshot import Snapshot, read_snapshot
+from cmore.study.store.trials import Trial
 
 if TYPE_CHECKING:
-    from cmore.study.learner import Progress
+    from cmore.study.learning.learner import Progress
 
 _BACKLOG_SECONDS = 10.0  # for which a worker that is a whole batch ahead waits for the updates
 
@@ -38,7 +38,7 @@ class Worker:
             problem = head.problem
             packed = trials.packed_context(problem, stored)
             with transaction(self.path, write=True) as db:
-                if (now := read_head(db)).revision != head.revision:
+                if (now := read_snapshot(db)).revision != head.revision:
                     continue
                 rng = stream(head.seed, "ask", now.asked + 1)
                 params = problem.decode_params(policy.sample(problem.encode_contexts(stored), rng))
@@ -53,7 +53,7 @@ class Worker:
         with ExitStack() as claims:
             with transaction(self.path, write=True) as db:
                 results.tell(db, self.path, number, reward, outcomes, params, in_order)
-                head = read_head(db)
+                head = read_snapshot(db)
                 # Claimed before anyone can see the full batch, or an `ask` might get the work.
                 ours = head.waiting >= head.due and claims.enter_context(claim(self.path))
             if not ours and head.waiting >= 2 * head.due:
@@ -65,16 +65,16 @@ class Worker:
         """See `Study.predict`."""
         head, policy, stored = self._prepared(context)
         with transaction(self.path) as db:
-            if (now := read_head(db)).revision == head.revision:
+            if (now := read_snapshot(db)).revision == head.revision:
                 Ranges(db, now).check([stored])
         return head.problem.decode_params(policy.predict(head.problem.encode_contexts(stored)))
 
-    def head(self) -> Head:
+    def head(self) -> Snapshot:
         """The study's settings and counts, now."""
         with transaction(self.path) as db:
-            return read_head(db)
+            return read_snapshot(db)
 
-    def _prepared(self, context: Any) -> tuple[Head, Policy, Array]:
+    def _prepared(self, context: Any) -> tuple[Snapshot, Policy, Array]:
         """The study's present state, and the context as its problem stores it."""
         while True:
             before = self.head()
@@ -83,11 +83,11 @@ class Worker:
             if head.revision == before.revision:
                 return head, policy, stored
 
-    def current(self, head: Head) -> tuple[Head, Policy]:
+    def current(self, head: Snapshot) -> tuple[Snapshot, Policy]:
         """The stored policy and its problem, after any update that is due and nobody is making."""
         self.update_if_due(head)
         with transaction(self.path) as db:
-            head, loaded = read_head(db), self._loaded
+            head, loaded = read_snapshot(db), self._loaded
             if loaded and loaded[0] == head.edition:
                 return head, loaded[1]
             data = blobs.read(db, "policy")
@@ -95,7 +95,7 @@ class Worker:
         self._loaded = head.edition, policy
         return head, policy
 
-    def update_if_due(self, head: Head) -> None:
+    def update_if_due(self, head: Snapshot) -> None:
         """Make the updates that are due, unless another process is making them."""
         if head.waiting >= head.due:
             with claim(self.path) as ours:
@@ -108,7 +108,7 @@ class Worker:
             self._catch_up(progress)
 
     def _catch_up(self, progress: Progress | None = None) -> None:
-        from cmore.study.updates import catch_up
+        from cmore.study.learning.updates import catch_up
 
         self._loaded = None  # it may be large, and is about to be stale
         catch_up(self.path, self._features, progress)

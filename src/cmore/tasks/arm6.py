@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 
-from cmore._checks import Array, shaped
-from cmore.imitation import imitate
+from cmore._util.checks import Array, shaped
+from cmore.policy.imitation import imitate
 from cmore.tasks import camera
 from cmore.tasks.base import Outcomes, Scene, Situations, Task
 from cmore.tasks.dmp import DMP

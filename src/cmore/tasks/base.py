@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from cmore._checks import Array, count
-from cmore._streams import stream
+from cmore._util.checks import Array, count
+from cmore._util.streams import stream
 from cmore.optimizers.base import Optimizer
-from cmore.policy import LinearGaussianPolicy
+from cmore.policy.base import LinearGaussianPolicy
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmore._checks import Array
+from cmore._util.checks import Array
 from cmore.tasks.frames import FRAME
 
 _SAMPLES = 4  # rays per pixel, along each side

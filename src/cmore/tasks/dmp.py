@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cmore._checks import Array, count, positive, real_array, shaped
-from cmore._linalg import ridge
+from cmore._util.checks import Array, count, positive, real_array, shaped
+from cmore.models.linalg import ridge
 
 _ALPHA, _BETA = 25.0, 6.25  # a critically damped spring
 _FINAL_PHASE = 0.01

@@ -5,9 +5,9 @@ from zipfile import BadZipFile
 
 import numpy as np
 
-from cmore._checks import Array, shaped
 from cmore._storage import PathLike
-from cmore.policy import initial_policy
+from cmore._util.checks import Array, shaped
+from cmore.policy.base import initial_policy
 from cmore.tasks.base import Outcomes, Situations, Task
 
 HIT_DISTANCE = 0.1

@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from cmore._checks import Array
 from cmore._storage import PathLike
-from cmore.pictures import read_photograph
+from cmore._util.checks import Array
+from cmore.readers.pictures import read_photograph
 
 FRAME = (24, 32, 3)
 NOISE = 30  # the most that noise adds to a value, or takes from it

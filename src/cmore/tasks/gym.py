@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cmore._checks import Array, count
-from cmore._extras import require
-from cmore.contexts import Features
-from cmore.policy import initial_policy
+from cmore._util.checks import Array, count
+from cmore._util.contexts import Features
+from cmore._util.extras import require
+from cmore.policy.base import initial_policy
 from cmore.tasks.base import Outcomes, Situations, Task
 from cmore.tasks.instability import instabilities
 

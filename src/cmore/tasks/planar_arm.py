@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cmore._checks import Array, shaped
 from cmore._storage import PathLike
-from cmore.policy import initial_policy
+from cmore._util.checks import Array, shaped
+from cmore.policy.base import initial_policy
 from cmore.tasks.base import Outcomes, Scene, Situations, Task
 from cmore.tasks.frames import COFFEE, FRAME, noisy, read_background
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cmore._checks import Array, count
-from cmore.policy import initial_policy
+from cmore._util.checks import Array, count
+from cmore.policy.base import initial_policy
 from cmore.tasks.base import Outcomes, Situations, Task
 
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from cmore._checks import Array
-from cmore._extras import require
+from cmore._util.checks import Array
+from cmore._util.extras import require
 from cmore.tasks.instability import instabilities
 
 HOME = np.radians([180.0, -120.0, 100.0, -70.0, -90.0, 0.0])

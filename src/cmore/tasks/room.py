@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cmore._checks import Array, count
 from cmore._storage import PathLike
-from cmore.policy import initial_policy
+from cmore._util.checks import Array, count
+from cmore.policy.base import initial_policy
 from cmore.tasks.base import Scene, Situations
 from cmore.tasks.frames import COFFEE, FRAME, NOISE, read_background
 from cmore.tasks.planar_arm import BALL_PIXELS, REACH, PlanarArm, draw_balls, opacity, project

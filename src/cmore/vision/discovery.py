@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import maximum_filter
 
-from cmore._checks import Array
-from cmore._linalg import Projection
-from cmore.vision import optics
-from cmore.vision.encoder import Sight
+from cmore._util.checks import Array
+from cmore.models.linalg import Projection
+from cmore.vision import features
+from cmore.vision.encoder import EncoderWeights
 
 FRAMES = 150  # that a discovery looks at
 KINDS = 20  # of things that stand out, each of which gets a detector
@@ -21,17 +21,19 @@ RIVALS = 0.05  # the weight of all that stands out, among the cells that a detec
 _ROUNDS = 8
 
 
-def surroundings(cells: Array, channels: int, earlier: Sight | None) -> Sight:
+def surroundings(cells: Array, channels: int, earlier: EncoderWeights | None) -> EncoderWeights:
     """The background of these `cells`, with the scales and all else of an `earlier` sight."""
     background = np.median(cells[:, :channels], axis=0).astype(np.float32)
     if earlier is not None:
         return replace(earlier, background=background)
-    raw = optics.raw_traits(cells, background)
+    raw = features.raw_traits(cells, background)
     centre = raw.mean(axis=(0, 2, 3), keepdims=True)[0]
     spread = np.abs(raw - centre).mean(axis=(0, 2, 3), keepdims=True)[0]
     spread = np.maximum(spread, 1e-2 * spread.max() + 1e-6)
     widths = 2 * raw.shape[1], channels, background.size
-    return Sight(background, centre, spread, *(np.empty((0, n), np.float32) for n in widths))
+    return EncoderWeights(
+        background, centre, spread, *(np.empty((0, n), np.float32) for n in widths)
+    )
 
 
 def principal_axes(cells: Array, channels: int) -> Array:

@@ -9,11 +9,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from cmore._checks import Array
-from cmore._source import embed
 from cmore._storage import stored
-from cmore.contexts import Shape, flatten, image_axes
-from cmore.vision import optics
+from cmore._util.checks import Array
+from cmore._util.contexts import Shape, flatten, image_axes
+from cmore._util.source import embed
+from cmore.vision import features
 
 MOST_CELLS = 2000  # that a frame is shrunk to
 MOST_CHANNELS = 8
@@ -44,34 +44,47 @@ def is_frame(shape: Shape) -> bool:
 
 @stored
 @dataclass(frozen=True, eq=False)
-class Sight:
-    """The arrays of `optics.encoded`: how cells are described, and what is looked for in them."""
+class EncoderWeights:
+    """The arrays of `features.encoded`: how cells are described, and what is looked for in them."""
 
     background: Array
     centre: Array
     spread: Array
     detectors: Array
-    paints: Array
+    reference_colours: Array
     axes: Array
 
     def arrays(self) -> tuple[Array, ...]:
-        return self.background, self.centre, self.spread, self.detectors, self.paints, self.axes
+        return (
+            self.background,
+            self.centre,
+            self.spread,
+            self.detectors,
+            self.reference_colours,
+            self.axes,
+        )
 
     def traits(self, cells: Array) -> Iterator[Array]:
         """The traits of `cells`, a few frames at a time."""
         for part in pieces(cells):
-            yield optics.traits(part, self.background, self.centre, self.spread)
+            yield features.traits(part, self.background, self.centre, self.spread)
 
-    def seeking(self, detectors: Array, cells: Array) -> Sight:
+    def seeking(self, detectors: Array, cells: Array) -> EncoderWeights:
         """This sight with other `detectors`, whose paints are the colours that they find."""
-        maps = np.concatenate([optics.responses(part, detectors) for part in self.traits(cells)])
+        maps = np.concatenate([features.responses(part, detectors) for part in self.traits(cells)])
         places = maps.reshape(*maps.shape[:2], -1).argmax(axis=2)
         colours = cells[:, : len(self.background)].reshape(len(cells), len(self.background), -1)
-        paints = np.median(np.take_along_axis(colours, places[:, None], axis=2), axis=0).T
-        return replace(self, detectors=detectors, paints=paints.astype(np.float32, order="C"))
+        reference_colours = np.median(
+            np.take_along_axis(colours, places[:, None], axis=2), axis=0
+        ).T
+        return replace(
+            self,
+            detectors=detectors,
+            reference_colours=reference_colours.astype(np.float32, order="C"),
+        )
 
     def __call__(self, cells: Array) -> Array:
-        return np.concatenate([optics.encoded(part, *self.arrays()) for part in pieces(cells)])
+        return np.concatenate([features.encoded(part, *self.arrays()) for part in pieces(cells)])
 
 
 @stored
@@ -80,7 +93,7 @@ class Encoder:
     """From a frame of `shape`, and any sensors after it, to `columns` of `sight`, and those."""
 
     shape: Shape
-    sight: Sight | None = None
+    sight: EncoderWeights | None = None
     columns: Array = field(default_factory=lambda: np.empty(0, int))
 
     @property
@@ -102,8 +115,8 @@ class Encoder:
     def split(self, batch: Array) -> tuple[Array, Array]:
         """The cells and the sensors of checked contexts."""
         frames, factor = self.pictures(batch), self.layout[3]
-        cells = [optics.shrunk(frame[None], factor) for frame in frames]
-        cells = cells or [optics.shrunk(frames, factor)]
+        cells = [features.shrunk(frame[None], factor) for frame in frames]
+        cells = cells or [features.shrunk(frames, factor)]
         return np.concatenate(cells), flatten(batch)[:, math.prod(self.shape) :].astype(float)
 
     def see(self, cells: Array) -> Array:
@@ -121,7 +134,7 @@ class Encoder:
         if self.sight is None or not (n := len(self.sight.detectors)):
             return np.empty((len(batch), 0, 2))
         cells = self.split(batch)[0]
-        found = self.sight(cells)[:, : n * optics.MEASURES].reshape(len(batch), n, -1)
+        found = self.sight(cells)[:, : n * features.MEASURES].reshape(len(batch), n, -1)
         return found[..., :2] * cells.shape[:1:-1] * self.layout[3] - 0.5
 
     def source(self) -> str:
@@ -129,7 +142,7 @@ class Encoder:
         order, height, width, factor = self.layout
         arrays = self.sight.arrays() if self.sight and len(self.columns) else ()
         return _ENCODE.format(
-            optics=inspect.getsource(optics).split('"""', 2)[2],
+            optics=inspect.getsource(features).split('"""', 2)[2],
             arrays="".join(f"    {embed(array)},\n" for array in arrays),
             size=math.prod(self.shape),
             shape=self.shape,

@@ -12,10 +12,10 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import logsumexp, softmax
 
-from cmore._checks import Array
-from cmore.vision import optics
+from cmore._util.checks import Array
+from cmore.vision import features
 from cmore.vision.discovery import at, peaks
-from cmore.vision.encoder import Sight
+from cmore.vision.encoder import EncoderWeights
 
 PLACES = 10  # the detector's highest peaks in each frame
 LOYALTY = 1.0  # the prior's weight on staying as it is, with logits that differ by about 1
@@ -23,12 +23,12 @@ SHARPNESS = 2.0  # the deviation of the places' logits at the start
 
 
 def refined(
-    sight: Sight, detector: Array, cells: Array, likelihood: Callable[[Array], Array]
+    sight: EncoderWeights, detector: Array, cells: Array, likelihood: Callable[[Array], Array]
 ) -> Array:
     """A better `detector`. `likelihood` gives each rollout's log likelihood for places (n, 2)."""
     found, spots = [], []
     for described in sight.traits(cells):
-        found.append(peaks(optics.responses(described, detector[None])[:, 0], PLACES))
+        found.append(peaks(features.responses(described, detector[None])[:, 0], PLACES))
         spots.append(at(described.reshape(*described.shape[:2], -1), found[-1]))
     rows, columns = np.divmod(np.concatenate(found), cells.shape[3])
     places = (np.stack([columns, rows], axis=-1) + 0.5) / cells.shape[:1:-1]

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cmore._checks import Array
+from cmore._util.checks import Array
 
 # A group must beat the best by chance by this much log evidence, and by this much more for each
 # rollout, which keeps out what is real but slight.
@@ -24,22 +24,22 @@ _GRID = np.stack(np.meshgrid(*[np.linspace(-1.5, 1.5, 4)] * 2), axis=-1).reshape
 def relevant(
     candidates: Sequence[Array],
     known: Sequence[Array],
-    deeds: Sequence[Array],
+    actions: Sequence[Array],
     scores: Array,
     expected: Array,
     rng: np.random.Generator,
 ) -> int | None:
     """The candidate that explains `scores` best, if any does.
 
-    `known` are the groups in use, which led the reward model to expect `expected`. `deeds` are
+    `known` are the groups in use, which led the reward model to expect `expected`. `actions` are
     blocks of columns that say what each rollout did: its parameters, and any outcomes.
     """
-    deeds = [standard(block) for block in deeds]
+    actions = [standard(block) for block in actions]
     base = [100 * np.ones((len(scores), 1)), 3 * standard(expected[:, None])]
-    base += [_unit(each) for block in deeds for each in (block, _products(block))]
-    base += [block for group in known for block in _blocks(group, deeds)]
+    base += [_unit(each) for block in actions for each in (block, _products(block))]
+    base += [block for group in known for block in _blocks(group, actions)]
     judge = _Judge(np.hstack(base), scores, rng)
-    table = np.array([sum(map(judge.gains, _blocks(group, deeds))) for group in candidates])
+    table = np.array([sum(map(judge.gains, _blocks(group, actions))) for group in candidates])
     gains = table[:, 0] - table[:, 1:].max(axis=0).mean()
     return int(np.argmax(gains)) if gains.max() > ODDS + WORTH * len(scores) else None
 
@@ -80,12 +80,12 @@ class _Judge:
         return columns - self._basis @ (self._basis.T @ columns)
 
 
-def _blocks(group: Array, deeds: Sequence[Array]) -> list[Array]:
+def _blocks(group: Array, actions: Sequence[Array]) -> list[Array]:
     group = standard(group)
     level = np.hstack([group, _products(group)])
     if group.shape[1] == 2:
         level = np.exp(-np.sum((group[:, None] - _GRID) ** 2, axis=2))
-    slopes = [(block[:, :, None] * group[:, None]).reshape(len(group), -1) for block in deeds]
+    slopes = [(block[:, :, None] * group[:, None]).reshape(len(group), -1) for block in actions]
     return [_unit(block) for block in (level, *slopes)]
 
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cmore._checks import Array
+from cmore._util.checks import Array
 from cmore.vision import discovery
-from cmore.vision.encoder import PAIR, Encoder, Sight
-from cmore.vision.optics import MEASURES
+from cmore.vision.encoder import PAIR, Encoder, EncoderWeights
+from cmore.vision.features import MEASURES
 from cmore.vision.refinement import refined
 from cmore.vision.relevance import relevant
 
@@ -19,14 +19,14 @@ SAME = 0.1  # of the frame: two detectors whose places are usually nearer than t
 
 
 @dataclass(frozen=True)
-class Clues:
+class Supervision:
     """What is known of recent rollouts besides their frames. `relevant` describes the arrays.
 
     `errors(seen)` gives the reward model's errors, had the encoder's columns been `seen`, and
     `idle` marks the pairs of them that have not helped it.
     """
 
-    deeds: Sequence[Array]
+    actions: Sequence[Array]
     sensors: Array
     scores: Array
     expected: Array
@@ -36,7 +36,7 @@ class Clues:
 
 
 def reviewed(
-    encoder: Encoder, cells: Array, clues: Clues, rng: np.random.Generator
+    encoder: Encoder, cells: Array, clues: Supervision, rng: np.random.Generator
 ) -> tuple[Encoder, bool]:
     """The new encoder, and whether its columns still mean what they did."""
     channels = cells.shape[1] // (1 if encoder.layout[3] == 1 else 3)
@@ -73,7 +73,7 @@ def reviewed(
         others = list(filter(is_news, range(0, values.shape[1] - 1, PAIR)))
         known = [values[:, k : k + PAIR] for k in kept] + [clues.sensors] * bool(clues.sensors.size)
         candidates = [values[:, k : k + PAIR] for k in others]
-        best = relevant(candidates, known, clues.deeds, clues.scores, clues.expected, rng)
+        best = relevant(candidates, known, clues.actions, clues.scores, clues.expected, rng)
         if best is None:
             break
         kept, steady = [*kept, others[best]], False
@@ -91,13 +91,13 @@ def _same(values: Array, a: int, b: int) -> bool:
 
 
 def _sharpened(
-    sight: Sight,
+    sight: EncoderWeights,
     values: Array,
     first: int,
     spare: int,
     cells: Array,
     errors: Callable[[Array], Array],
-) -> tuple[Sight, Array, int]:
+) -> tuple[EncoderWeights, Array, int]:
     """Of the detectors that see what the one at column `first` does, the model's favourite.
 
     A refined one takes the place of that at column `spare`.
@@ -115,14 +115,17 @@ def _sharpened(
     measures = alone(cells)
     if likelihood(measures[:, :PAIR]).sum() > fits[best]:
         best, values = spare, values.copy()
-        detectors, paints = sight.detectors.copy(), sight.paints.copy()
-        detectors[best // MEASURES], paints[best // MEASURES] = detector, alone.paints[0]
+        detectors, reference_colours = sight.detectors.copy(), sight.reference_colours.copy()
+        detectors[best // MEASURES], reference_colours[best // MEASURES] = (
+            detector,
+            alone.reference_colours[0],
+        )
         values[:, best : best + MEASURES] = measures
-        sight = replace(sight, detectors=detectors, paints=paints)
+        sight = replace(sight, detectors=detectors, reference_colours=reference_colours)
     return sight, values, best
 
 
-def _pruned(encoder: Encoder, sight: Sight, firsts: list[int]) -> Encoder:
+def _pruned(encoder: Encoder, sight: EncoderWeights, firsts: list[int]) -> Encoder:
     """An encoder for the pairs that start at `firsts`, with no detector that they do not need."""
     n_places = MEASURES * len(sight.detectors)
     used = list(dict.fromkeys(k // MEASURES for k in firsts if k < n_places))
@@ -134,5 +137,10 @@ def _pruned(encoder: Encoder, sight: Sight, firsts: list[int]) -> Encoder:
     ]
     axes = sight.axes if any(k >= n_places for k in firsts) else sight.axes[:0]
     columns = (np.array(moved, int)[:, None] + np.arange(PAIR)).ravel()
-    sight = replace(sight, detectors=sight.detectors[used], paints=sight.paints[used], axes=axes)
+    sight = replace(
+        sight,
+        detectors=sight.detectors[used],
+        reference_colours=sight.reference_colours[used],
+        axes=axes,
+    )
     return Encoder(encoder.shape, sight, columns)

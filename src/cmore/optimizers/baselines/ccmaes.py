@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cmore._checks import Array
-from cmore._linalg import ridge
 from cmore._storage import stored
+from cmore._util.checks import Array
+from cmore.models.linalg import ridge
 from cmore.optimizers.base import Step
 from cmore.optimizers.baselines.weighted import Regression, standardised
-from cmore.optimizers.limits import whitened, within_reach
-from cmore.optimizers.linear import LinearOptimizer
+from cmore.optimizers.local.linear import LinearOptimizer
+from cmore.optimizers.local.whitening import whitened, within_reach
 from cmore.optimizers.rollouts import Rollouts
-from cmore.policy import LinearGaussianPolicy
+from cmore.policy.base import LinearGaussianPolicy
 
 
 @stored
 @dataclass(frozen=True, eq=False)
-class Paths:
+class EvolutionPaths:
     """C-CMA-ES's options, and its evolution paths in the policy's whitened coordinates."""
 
     regression: Regression
@@ -29,7 +29,7 @@ class Paths:
     size_path: Array
 
 
-class CCMAES(LinearOptimizer[Paths]):
+class CCMAES(LinearOptimizer[EvolutionPaths]):
     """C-CMA-ES (Abdolmaleki et al., 2017), with `CMORE`'s interface and first options.
 
     `batch_size` is the population, which should be several times the number of context variables.
@@ -55,14 +55,16 @@ class CCMAES(LinearOptimizer[Paths]):
     ) -> None:
         super().__init__(mean, sigma, context_shape, **shared)
         rest = np.zeros(len(self._policy.offset))
-        self._state = Paths(
+        self._state = EvolutionPaths(
             Regression.start(self._policy, l2, components, pca_contexts), rest, rest
         )
 
     def _options(self) -> dict[str, Any]:
         return super()._options() | self._state.regression.options()
 
-    def _update(self, policy: LinearGaussianPolicy, state: Paths, batch: Rollouts) -> Step[Paths]:
+    def _update(
+        self, policy: LinearGaussianPolicy, state: EvolutionPaths, batch: Rollouts
+    ) -> Step[EvolutionPaths]:
         z = whitened(policy, batch)
         batch, z = batch[within_reach(z)], z[within_reach(z)]
         if len(batch) < 2 or (advantages := standardised(batch.rewards)) is None:
@@ -100,4 +102,4 @@ class CCMAES(LinearOptimizer[Paths]):
         new = regression.moved(policy, inputs, shift, size**2 * shape)
         path = size * np.linalg.solve(new.factor, policy.factor @ path)
         notes = {"window": n, "l2": regression.l2, "components": regression.components}
-        return Step(new, Paths(regression, path, size_path), notes)
+        return Step(new, EvolutionPaths(regression, path, size_path), notes)

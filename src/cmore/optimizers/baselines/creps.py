@@ -8,21 +8,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import minimize
 
-from cmore._checks import Array, count, positive
 from cmore._storage import stored
+from cmore._util.checks import Array, count, positive
 from cmore.optimizers.base import Step
 from cmore.optimizers.baselines.weighted import Regression, standardised
-from cmore.optimizers.limits import whitened, within_reach
-from cmore.optimizers.linear import LinearOptimizer
+from cmore.optimizers.local.linear import LinearOptimizer
+from cmore.optimizers.local.whitening import whitened, within_reach
 from cmore.optimizers.rollouts import Rollouts
-from cmore.policy import LinearGaussianPolicy
+from cmore.policy.base import LinearGaussianPolicy
 
 BATCHES = 5  # in the default window
 
 
 @stored
 @dataclass(frozen=True, eq=False)
-class Reps:
+class REPSState:
     """C-REPS's options and its window of rollouts."""
 
     kl_bound: float
@@ -31,7 +31,7 @@ class Reps:
     rollouts: Rollouts
 
 
-class CREPS(LinearOptimizer[Reps]):
+class CREPS(LinearOptimizer[REPSState]):
     """C-REPS (Deisenroth, Neumann and Peters, 2013), with `CMORE`'s interface and first options.
 
     Args:
@@ -59,7 +59,7 @@ class CREPS(LinearOptimizer[Reps]):
         **shared: Any,
     ) -> None:
         super().__init__(mean, sigma, context_shape, **shared)
-        self._state = Reps(
+        self._state = REPSState(
             positive("kl_bound", kl_bound),
             BATCHES * self._batch_size if window is None else count("window", window, 2),
             Regression.start(self._policy, l2, components, pca_contexts),
@@ -72,7 +72,9 @@ class CREPS(LinearOptimizer[Reps]):
         own = {"kl_bound": state.kl_bound, "window": window}
         return super()._options() | own | state.regression.options()
 
-    def _update(self, policy: LinearGaussianPolicy, state: Reps, batch: Rollouts) -> Step[Reps]:
+    def _update(
+        self, policy: LinearGaussianPolicy, state: REPSState, batch: Rollouts
+    ) -> Step[REPSState]:
         state = replace(state, rollouts=(state.rollouts + batch)[-state.window :])
         z = whitened(policy, state.rollouts)
         data, z = state.rollouts[within_reach(z)], z[within_reach(z)]

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cmore._checks import Array, count, positive
-from cmore._linalg import Projection, ridge
 from cmore._storage import stored
-from cmore.contexts import Polynomial, as_batch
-from cmore.optimizers.limits import overstrains
-from cmore.optimizers.outliers import tame
-from cmore.policy import LinearGaussianPolicy, feature_rows, spreads
+from cmore._util.checks import Array, count, positive
+from cmore._util.contexts import as_batch
+from cmore.models.linalg import Projection, ridge
+from cmore.optimizers.conditioning import worsens_conditioning
+from cmore.optimizers.local.outliers import tame
+from cmore.policy.base import LinearGaussianPolicy, feature_rows, spreads
+from cmore.policy.features import Polynomial
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,7 @@ class Regression:
             offset=policy.offset + policy.factor @ constant - gain @ inputs.centre,
             gain=policy.gain + gain,
             factor=policy.factor
-            if overstrains(factor, policy.factor, self.first_spread)
+            if worsens_conditioning(factor, policy.factor, self.first_spread)
             else factor,
         )
 

@@ -5,21 +5,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cmore._checks import Array
 from cmore._storage import stored
+from cmore._util.checks import Array
 from cmore.optimizers.base import Step
-from cmore.optimizers.limits import overstrains, whitened, within_reach
-from cmore.optimizers.local import learner as learning
-from cmore.optimizers.local.learner import Learner, context_breadth
+from cmore.optimizers.conditioning import worsens_conditioning
+from cmore.optimizers.local import online_model
+from cmore.optimizers.local.logs.detection import Finding
+from cmore.optimizers.local.logs.restricted_step import supported
+from cmore.optimizers.local.online_model import OnlineModel, context_breadth
 from cmore.optimizers.local.options import Options
-from cmore.optimizers.local.pacing import next_pace, paced_step
+from cmore.optimizers.local.outliers import tame
 from cmore.optimizers.local.scaling import ContextScaler
+from cmore.optimizers.local.step_size import next_pace, paced_step
 from cmore.optimizers.local.trust_region import Move, TrustRegion, moved, scheduled_change
-from cmore.optimizers.logs.caution import supported
-from cmore.optimizers.logs.lookout import Finding
-from cmore.optimizers.outliers import tame
+from cmore.optimizers.local.whitening import whitened, within_reach
 from cmore.optimizers.rollouts import Rollouts, mean_and_std
-from cmore.policy import LinearGaussianPolicy, spreads
+from cmore.policy.base import LinearGaussianPolicy, spreads
 
 RECENT = 30  # rollouts, at least, that set the rewards' scale
 SMALL = 1200  # coefficients of A, D and r1, up to which a window can help to determine them
@@ -31,13 +32,13 @@ DETAIL_ROLLOUTS = 5  # per parameter: the scale on which images come into focus
 
 @stored
 @dataclass(frozen=True, eq=False)
-class Adaptive:
+class AdaptiveUpdate:
     """The state of the default update. Rewards are modelled as (reward − `level`) / `unit`."""
 
     options: Options
     rollouts: Rollouts
     scaler: ContextScaler
-    learners: tuple[Learner, ...]
+    learners: tuple[OnlineModel, ...]
     first_spread: Array
     seen: int = 0
     level: float = 0.0
@@ -45,7 +46,7 @@ class Adaptive:
     pace: float = 1.0
 
     @staticmethod
-    def start(policy: LinearGaussianPolicy, options: Options, batch_size: int) -> "Adaptive":
+    def start(policy: LinearGaussianPolicy, options: Options, batch_size: int) -> "AdaptiveUpdate":
         """The state before the first rollout."""
         n_params, n_features = policy.gain.shape
         unknowns = (n_params + 1) * (n_params / 2 + 1 + n_features)
@@ -54,7 +55,7 @@ class Adaptive:
             batch_size,
             int(np.clip(2 * unknowns, MIN_WINDOW, MAX_WINDOW)) if small else LARGE_WINDOW,
         )
-        memory = math.exp(-batch_size / learning.MEMORY_HORIZON)
+        memory = math.exp(-batch_size / online_model.MEMORY_HORIZON)
         if options.memory is not None or options.window or options.model:
             usual = batch_size if options.memory else window
             plans = [(options.window or usual, options.memory or 0.0)]
@@ -63,17 +64,17 @@ class Adaptive:
         else:
             plans = [(batch_size, memory)]
         shape = policy.context_shape if policy.features is None else (n_features,)
-        return Adaptive(
+        return AdaptiveUpdate(
             options,
             Rollouts.none(),
             ContextScaler.start(shape, whiten=small),
-            tuple(Learner.start(n_params, n_features, *plan, options.model) for plan in plans),
+            tuple(OnlineModel.start(n_params, n_features, *plan, options.model) for plan in plans),
             spreads(policy),
         )
 
     def update(
         self, policy: LinearGaussianPolicy, batch: Rollouts, log: Finding | None = None
-    ) -> Step["Adaptive"]:
+    ) -> Step["AdaptiveUpdate"]:
         """Fit every learner, and follow the one that has lately predicted best."""
         batch = batch[within_reach(whitened(policy, batch))]
         if not (n := len(batch)):
@@ -117,7 +118,7 @@ class Adaptive:
         learners = tuple(each.recentred(move, model) for each, _ in fits)
         return Step(new, replace(state, learners=learners, pace=pace), notes)
 
-    def _remember(self, batch: Rollouts) -> "Adaptive":
+    def _remember(self, batch: Rollouts) -> "AdaptiveUpdate":
         n, seen = len(batch), self.seen + len(batch)
         earlier = self.rollouts.rewards[::-1][: max(0, RECENT - n)]
         batch = replace(batch, rewards=tame(batch.rewards, earlier))
@@ -126,7 +127,7 @@ class Adaptive:
         scaler = self.scaler.observe(batch.contexts, detail)
         return replace(self, rollouts=(self.rollouts + batch)[-kept:], scaler=scaler, seen=seen)
 
-    def _standardise(self, recent: Array) -> "Adaptive":
+    def _standardise(self, recent: Array) -> "AdaptiveUpdate":
         level, unit = mean_and_std(recent)
         unit = max(unit, 1e-300)
         learners = self.learners
@@ -139,7 +140,7 @@ class Adaptive:
         self,
         policy: LinearGaussianPolicy,
         region: TrustRegion,
-        learner: Learner,
+        learner: OnlineModel,
         n: int,
         breadth: float,
         pace: float,
@@ -154,6 +155,6 @@ class Adaptive:
         if options.kl_bound or options.entropy_decay is not None:
             change = min(change, 0.0)
             move = region.solve(kl_bound, change)
-        if overstrains(policy.factor @ move.factor, policy.factor, self.first_spread):
+        if worsens_conditioning(policy.factor @ move.factor, policy.factor, self.first_spread):
             move, change = region.without_spread(move), min(change, 0.0)
         return move, kl_bound, change

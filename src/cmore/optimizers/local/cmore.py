@@ -7,30 +7,30 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cmore._checks import Array, count, real_array
 from cmore._storage import stored
-from cmore.contexts import Features
-from cmore.models.quadratic import Estimator
+from cmore._util.checks import Array, count, real_array
+from cmore._util.contexts import Features
+from cmore.models.quadratic.model import Estimator
 from cmore.optimizers.base import Step
-from cmore.optimizers.linear import LinearOptimizer
-from cmore.optimizers.local.adaptive import Adaptive
+from cmore.optimizers.local.adaptive import AdaptiveUpdate
+from cmore.optimizers.local.linear import LinearOptimizer
+from cmore.optimizers.local.logs.detection import Finding
 from cmore.optimizers.local.options import Options
-from cmore.optimizers.local.printed import Printed
-from cmore.optimizers.logs.lookout import Finding
+from cmore.optimizers.local.paper import PaperUpdate
 from cmore.optimizers.rollouts import Rollouts
-from cmore.policy import LinearGaussianPolicy
+from cmore.policy.base import LinearGaussianPolicy
 
 
 @stored
 @dataclass(frozen=True)
-class Search:
+class LocalState:
     """The state of the update in use, and whether the stop on small KL has ended learning."""
 
-    method: Adaptive | Printed
+    method: AdaptiveUpdate | PaperUpdate
     stopped: bool = False
 
 
-class CMORE(LinearOptimizer[Search]):
+class CMORE(LinearOptimizer[LocalState]):
     """Contextual model-based relative entropy stochastic search (Tangkaratt et al., 2017).
 
     Args:
@@ -86,15 +86,19 @@ class CMORE(LinearOptimizer[Search]):
             features=features,
         )
         options = Options(model, window, memory, kl_bound, entropy_decay, min_entropy, kl_stop)
-        start = Adaptive.start if normalize else Printed.start
-        self._state = Search(start(self._policy, options, self._batch_size))
+        start = AdaptiveUpdate.start if normalize else PaperUpdate.start
+        self._state = LocalState(start(self._policy, options, self._batch_size))
 
     def _options(self) -> dict[str, Any]:
         method = self._state.method
-        return super()._options() | vars(method.options) | {"normalize": type(method) is Adaptive}
+        return (
+            super()._options()
+            | vars(method.options)
+            | {"normalize": type(method) is AdaptiveUpdate}
+        )
 
-    def _reshaped(self, state: Search, change: Array) -> Search:
-        if not isinstance(method := state.method, Adaptive):
+    def _reshaped(self, state: LocalState, change: Array) -> LocalState:
+        if not isinstance(method := state.method, AdaptiveUpdate):
             return state
         learners = tuple(each.reshaped(change) for each in method.learners)
         return replace(state, method=replace(method, learners=learners))
@@ -102,23 +106,23 @@ class CMORE(LinearOptimizer[Search]):
     def _update(
         self,
         policy: LinearGaussianPolicy,
-        state: Search,
+        state: LocalState,
         batch: Rollouts,
         log: Finding | None = None,
-    ) -> Step[Search]:
+    ) -> Step[LocalState]:
         if state.stopped:
             return Step(policy, state)
         method = state.method
-        if isinstance(method, Adaptive):
-            step: Step[Adaptive | Printed] = method.update(policy, batch, log)
+        if isinstance(method, AdaptiveUpdate):
+            step: Step[AdaptiveUpdate | PaperUpdate] = method.update(policy, batch, log)
         else:
             step = method.update(policy, batch)
         stopped = step.notes.get("kl", np.inf) < method.options.kl_stop
-        return Step(step.policy, Search(step.state, stopped and not log), step.notes)
+        return Step(step.policy, LocalState(step.state, stopped and not log), step.notes)
 
     def _update_from_log(
-        self, policy: LinearGaussianPolicy, state: Search, batch: Rollouts, found: Finding
-    ) -> Step[Search]:
+        self, policy: LinearGaussianPolicy, state: LocalState, batch: Rollouts, found: Finding
+    ) -> Step[LocalState]:
         return self._update(policy, state, batch, found)
 
 

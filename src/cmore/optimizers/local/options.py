@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from cmore._checks import assign, count, number, positive
 from cmore._storage import stored
-from cmore.models.quadratic import Estimator, check_estimator
+from cmore._util.checks import assign, count, number, positive
+from cmore.models.quadratic.model import Estimator, check_estimator
 
 
 @stored

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.fft import dctn, idctn
 
-from cmore._checks import Array
-from cmore._linalg import principal
 from cmore._storage import stored
-from cmore.contexts import Shape, flatten, image_axes
+from cmore._util.checks import Array
+from cmore._util.contexts import Shape, flatten, image_axes
+from cmore.models.linalg import principal
 
 HORIZON = 10_000  # contexts that the statistics remember
 FEW = 32  # columns that are always whitened

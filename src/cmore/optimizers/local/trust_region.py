@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import brentq
 
-from cmore._checks import Array
-from cmore.policy import LinearGaussianPolicy
+from cmore._util.checks import Array
+from cmore.policy.base import LinearGaussianPolicy
 
 _LOG_ETA_RANGE = (-36.0, 200.0)  # relative to the model's size; lower, η + w rounds to w
 

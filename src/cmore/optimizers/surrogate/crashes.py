@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmore._checks import Array
-from cmore.network_policy import NetworkPolicy, deviations
-from cmore.optimizers.surrogate.hazard import Hazard
-from cmore.optimizers.surrogate.memory import Memory
+from cmore._util.checks import Array
+from cmore.optimizers.surrogate.buffer import ReplayBuffer
+from cmore.optimizers.surrogate.failures import FailureModel
+from cmore.policy.network import NetworkPolicy, deviations
 
 CLIFF = 0.75  # the share of the rewards' range that a gap takes up if crashes lie under it
 WINDOW, SURVIVORS = 30, 5  # the latest attempts, and the latest survivors however long ago
@@ -41,10 +41,10 @@ class Crashes:
     widening: float = math.inf
 
     @staticmethod
-    def of(policy: NetworkPolicy, memory: Memory, hazard: Hazard) -> Crashes:
+    def of(policy: NetworkPolicy, memory: ReplayBuffer, failure_model: FailureModel) -> Crashes:
         alive, recent = survivors(memory.rollouts.rewards), np.arange(len(memory))[-WINDOW:]
         good = memory[np.union1d(recent[alive[recent]], np.flatnonzero(alive)[-SURVIVORS:])]
-        bad, (failed, success) = memory[recent[~alive[recent]]], hazard.failures(WINDOW)
+        bad, (failed, success) = memory[recent[~alive[recent]]], failure_model.failures(WINDOW)
         near = _distances(policy, good.rollouts.params, good.inputs)
         far = _distances(policy, bad.rollouts.params, bad.inputs)
         if len(failed):

@@ -5,7 +5,7 @@ In such a log the parameters follow from the context, so it cannot say what othe
 
 import numpy as np
 
-from cmore._checks import Array
+from cmore._util.checks import Array
 
 # Median squares of the difference between two draws, in standard deviations. The policy's own
 # differ by the second at least, as even a guided draw has some noise.

@@ -10,23 +10,23 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cmore._checks import Array, moderate
-from cmore.contexts import Features, Shape, as_shape, featurize, flatten
-from cmore.network_policy import NetworkPolicy, linear_layers
+from cmore._util.checks import Array, moderate
+from cmore._util.contexts import Features, Shape, as_shape, featurize, flatten
 from cmore.optimizers.base import Optimizer, Step
 from cmore.optimizers.rollouts import Rollouts
-from cmore.optimizers.surrogate.exploration import LAST_BATCH
-from cmore.optimizers.surrogate.looking import Watch
-from cmore.optimizers.surrogate.memory import framed
-from cmore.optimizers.surrogate.search import Survey
-from cmore.policy import LinearGaussianPolicy, Policy, initial_policy, spreads
+from cmore.optimizers.surrogate.buffer import framed
+from cmore.optimizers.surrogate.encoder_schedule import EncoderSchedule
+from cmore.optimizers.surrogate.state import SurrogateState
+from cmore.optimizers.surrogate.step_size import LAST_BATCH
+from cmore.policy.base import LinearGaussianPolicy, Policy, initial_policy, spreads
+from cmore.policy.network import NetworkPolicy, linear_layers
 from cmore.vision.encoder import Encoder, is_frame
 
 _HEAP = 30 * 2**20  # bytes, just under the largest block to which glibc adapts
 MAX_INPUTS = 10_000  # context values that are not a frame's
 
 
-class GlobalCMORE(Optimizer[Survey]):
+class GlobalCMORE(Optimizer[SurrogateState]):
     """Contextual policy search for expensive rollouts, with nothing to tune.
 
     It fits global models of the reward to all rollouts so far, and improves a `NetworkPolicy` on
@@ -88,12 +88,12 @@ class GlobalCMORE(Optimizer[Survey]):
         frame = _frame(start, frame_shape)
         policy = start if isinstance(start, NetworkPolicy) else _as_network(start, frame)
         super().__init__(policy, LAST_BATCH if batch_size is None else batch_size, seed)
-        watch = None if frame is None else Watch.start(frame, policy.encoder)
-        self._state = Survey(spreads(policy), batch_size is not None, watch)
+        encoder_schedule = None if frame is None else EncoderSchedule.start(frame, policy.encoder)
+        self._state = SurrogateState(spreads(policy), batch_size is not None, encoder_schedule)
 
     @property
     def _frame(self) -> Shape | None:
-        return self._state.watch.frame if self._state.watch else None
+        return self._state.encoder_schedule.frame if self._state.encoder_schedule else None
 
     def _options(self) -> dict[str, Any]:
         size = self._batch_size if self._state.fixed_batch else None
@@ -114,10 +114,12 @@ class GlobalCMORE(Optimizer[Survey]):
             batch = flatten(batch)[:, math.prod(self._frame) :]
         return super()._sensors(batch)
 
-    def _note_failures(self, batch: Rollouts) -> Step[Survey]:
+    def _note_failures(self, batch: Rollouts) -> Step[SurrogateState]:
         return self._state.failed(self._policy, batch)
 
-    def _update(self, policy: NetworkPolicy, state: Survey, batch: Rollouts) -> Step[Survey]:
+    def _update(
+        self, policy: NetworkPolicy, state: SurrogateState, batch: Rollouts
+    ) -> Step[SurrogateState]:
         # Freeing a large block makes glibc keep its heap, where it would hand each temporary array
         # back to the system and fault it in again. That halves an update's time.
         np.empty(_HEAP, np.uint8)

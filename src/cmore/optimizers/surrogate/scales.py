@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmore._checks import Array
 from cmore._storage import stored
-from cmore.models.surrogates.base import Evidence
-from cmore.models.surrogates.warp import Warp
+from cmore._util.checks import Array
+from cmore.models.affine import Affine
+from cmore.models.base import TrainingData
+from cmore.models.warp import RewardWarp
 from cmore.optimizers.rollouts import Rollouts
-from cmore.optimizers.surrogate.affine import Affine
 
 SPIKE = 4.0  # standard deviations, past which a column's extremes set its scale
 FEW, MANY = 8, 100  # between these numbers of columns, correlated ones are whitened
@@ -26,7 +26,7 @@ class Scales:
 
     params: Affine
     contexts: Affine
-    warp: Warp
+    warp: RewardWarp
 
     @staticmethod
     def of(rollouts: Rollouts, inputs: Array, first_spread: Array) -> Scales:
@@ -36,13 +36,13 @@ class Scales:
         size = math.sqrt(np.mean(((rollouts.params - centre) / first_spread) ** 2))
         spread = first_spread * (size if size > 1e-9 else 1.0)
         params = Affine(centre, 1 / spread, spread)
-        return Scales(params, _context_scale(inputs), Warp.of(rollouts.rewards))
+        return Scales(params, _context_scale(inputs), RewardWarp.of(rollouts.rewards))
 
-    def evidence(self, rollouts: Rollouts, inputs: Array, fresh: int) -> Evidence:
+    def evidence(self, rollouts: Rollouts, inputs: Array, fresh: int) -> TrainingData:
         """`rollouts` as the models take them."""
         x, rewards, warp = self.params(rollouts.params), rollouts.rewards, self.warp
         outcomes = _standard_outcomes(rollouts.outcomes)
-        return Evidence(x, self.contexts(inputs), warp(rewards), rewards, outcomes, warp, fresh)
+        return TrainingData(x, self.contexts(inputs), warp(rewards), rewards, outcomes, warp, fresh)
 
 
 def _context_scale(rows: Array) -> Affine:

@@ -11,16 +11,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmore._checks import Array
-from cmore.models.surrogates.base import Evidence, recent_rows
-from cmore.models.surrogates.bowl import Bowl
-from cmore.models.surrogates.posterior import Posterior
-from cmore.network import Layers, Training, forward, random_layers, with_inputs, with_outputs
-from cmore.optimizers.surrogate.committee import Committee
+from cmore._util.checks import Array
+from cmore.models.base import TrainingData, recent_rows
+from cmore.models.ensemble import Ensemble
+from cmore.models.gp.posterior import Posterior
+from cmore.models.networks.mlp import (
+    AdamState,
+    Layers,
+    forward,
+    random_layers,
+    with_inputs,
+    with_outputs,
+)
+from cmore.models.quadratic.exact import ExactQuadratic
 from cmore.optimizers.surrogate.crashes import UNSOUND
-from cmore.optimizers.surrogate.exploration import Stride
-from cmore.optimizers.surrogate.guide import FAILURE
 from cmore.optimizers.surrogate.scales import Scales
+from cmore.optimizers.surrogate.step_size import StepBounds
+from cmore.policy.acquisition import FAILURE
 
 WIDTH = 64  # of the policy's two hidden layers
 STEPS, ROWS = 15, 128  # of Adam, and the most contexts in each
@@ -36,13 +43,13 @@ PURE = 0.9  # the quadratic model's share, past which the step goes straight for
 
 
 @dataclass(frozen=True)
-class Terrain:
+class StepObjective:
     """The committee's score as a function of z, for a policy with this `factor` and `bounds`.
 
     Where the `chance` of not failing is low, that counts instead.
     """
 
-    committee: Committee
+    ensemble: Ensemble
     chance: Posterior | None
     scales: Scales
     factor: Array
@@ -76,7 +83,7 @@ class Terrain:
         params = self.params(z)
         inside = self.clipped(params)
         x = self.scales.params(self.clipped(inside + noise @ self.factor.T))
-        slopes = self.committee.predict(x, u)[1]
+        slopes = self.ensemble.predict(x, u)[1]
         if self.chance is not None:
             chance, rise = self.chance.predict(x, u)
             slopes = (
@@ -90,15 +97,19 @@ class Terrain:
 
 
 def improved(
-    terrain: Terrain, old: Layers, evidence: Evidence, stride: Stride, rng: np.random.Generator
+    objective: StepObjective,
+    old: Layers,
+    evidence: TrainingData,
+    stride: StepBounds,
+    rng: np.random.Generator,
 ) -> tuple[Layers, float]:
     """The network that raises the score less η times the KL, and that KL, within its bound."""
     u = evidence.u
     recent = u[-MEASURED_ON:]
     before = forward(old, recent)[0]
-    goal = _peak(terrain, old, recent)
+    goal = _peak(objective, old, recent)
     if goal is None:
-        goal = _uphill(terrain, old, evidence, stride, float(before.std(axis=0).max()), rng)
+        goal = _uphill(objective, old, evidence, stride, float(before.std(axis=0).max()), rng)
     share = 1.0
     while share > 1e-9:
         new = tuple(a + share * (b - a) for a, b in zip(old, goal, strict=True))
@@ -110,10 +121,10 @@ def improved(
 
 
 def _uphill(
-    terrain: Terrain,
+    objective: StepObjective,
     old: Layers,
-    evidence: Evidence,
-    stride: Stride,
+    evidence: TrainingData,
+    stride: StepBounds,
     span: float,
     rng: np.random.Generator,
 ) -> Layers:
@@ -124,7 +135,7 @@ def _uphill(
     lessons = np.zeros((len(chosen), evidence.x.shape[1]))
     if sound < UNSOUND:
         acts = forward(old, u[chosen])[0]
-        lessons = (1 - sound) * _lessons(terrain, acts, evidence, chosen, math.sqrt(stride.error))
+        lessons = (1 - sound) * _lessons(objective, acts, evidence, chosen, math.sqrt(stride.error))
 
     def gradient(layers: Layers) -> Layers:
         picked = rng.integers(len(chosen), size=size)
@@ -132,7 +143,7 @@ def _uphill(
         rows = np.where(np.any(lessons[picked], axis=1), chosen[picked], fresh)
         blurred = u[rows] + blur * rng.standard_normal((size, u.shape[1]))
         z, backward = forward(layers, blurred)
-        slopes = terrain.slopes(z, blurred, SMOOTHING * rng.standard_normal(z.shape))
+        slopes = objective.slopes(z, blurred, SMOOTHING * rng.standard_normal(z.shape))
         pull = (sound * slopes + lessons[picked]) / stride.eta
         return backward((z - forward(old, blurred)[0] - pull) / size, to_x=False)[0]
 
@@ -140,35 +151,37 @@ def _uphill(
     # in a first layer in proportion to the root of its inputs' number.
     hidden, wide = HIDDEN_RATE / max(1.0, span), max(1.0, u.shape[1] / 8) ** -0.5
     rates = [hidden * wide, hidden, hidden, hidden, OUTPUT_RATE, LINEAR_RATE, LINEAR_RATE * wide]
-    return Training.start(old).descended(gradient, round(STEPS * stride.batches), rates).weights
+    return AdamState.start(old).descended(gradient, round(STEPS * stride.batches), rates).weights
 
 
-def _lessons(terrain: Terrain, z: Array, evidence: Evidence, rows: Array, error: float) -> Array:
+def _lessons(
+    objective: StepObjective, z: Array, evidence: TrainingData, rows: Array, error: float
+) -> Array:
     """The slope from the policy's `z` up to each of these rollouts that clearly did better.
 
     A gradient is local. These lead back from a plateau.
     """
-    scale, params = terrain.scales.params, terrain.clipped(terrain.params(z))
-    expected = terrain.committee.predict(scale(params), evidence.u[rows])[0]
+    scale, params = objective.scales.params, objective.clipped(objective.params(z))
+    expected = objective.ensemble.predict(scale(params), evidence.u[rows])[0]
     towards = np.linalg.solve(
-        terrain.factor, ((evidence.x[rows] - scale(params)) * scale.inverse).T
+        objective.factor, ((evidence.x[rows] - scale(params)) * scale.inverse).T
     ).T
     gains = np.maximum(evidence.y[rows] - expected - MARGIN * error, 0)
     return IMITATION * towards * (gains / (np.sum(towards**2, axis=1) + 1))[:, None]
 
 
-def _peak(terrain: Terrain, old: Layers, u: Array) -> Layers | None:
+def _peak(objective: StepObjective, old: Layers, u: Array) -> Layers | None:
     """The linear policy at the peak of a quadratic that leads alone, if it is within bounds."""
-    bowl = terrain.committee.leader
-    if not isinstance(bowl, Bowl) or terrain.committee.shares.max() < PURE:
+    bowl = objective.ensemble.leader
+    if not isinstance(bowl, ExactQuadratic) or objective.ensemble.shares.max() < PURE:
         return None
-    to_x = terrain.scales.params.linear(terrain.factor.T)
+    to_x = objective.scales.params.linear(objective.factor.T)
     curvature, linear, constant = bowl.slopes(len(to_x))
     values = np.linalg.eigvalsh(curvature)
     if values[0] <= 1e-9 * values[-1]:
         return None
     peak = np.linalg.solve((to_x @ curvature).T, np.vstack([constant, linear]).T).T
-    params = terrain.params(peak[0] + u @ peak[1:])
-    if (params != terrain.clipped(params)).any():
+    params = objective.params(peak[0] + u @ peak[1:])
+    if (params != objective.clipped(params)).any():
         return None
     return *old[:-3], np.zeros_like(old[-3]), peak[:1], peak[1:]

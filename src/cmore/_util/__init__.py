@@ -1,0 +1,1 @@
+"""Argument checks, array shapes, random streams and the BLAS thread limit."""

@@ -1,0 +1,30 @@
+"""A change of scale, apart from its fitting so that an `ask` loads little."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmore._storage import stored
+from cmore._util.checks import Array
+
+FAR = 1e3  # no scaled value is further out, so that float32 networks stay finite
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """The map (rows − `centre`) @ `matrix`. `inverse` undoes the matrix wherever the rows vary.
+
+    A diagonal matrix is held as its diagonal.
+    """
+
+    centre: Array
+    matrix: Array
+    inverse: Array
+
+    def __call__(self, rows: Array) -> Array:
+        return np.clip(self.linear(rows - self.centre), -FAR, FAR)
+
+    def linear(self, rows: Array) -> Array:
+        """`rows` @ `matrix`."""
+        return rows @ self.matrix if self.matrix.ndim > 1 else rows * self.matrix

@@ -1,0 +1,1 @@
+"""Gaussian processes: the kernel, the fit and the posterior."""

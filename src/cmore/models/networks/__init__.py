@@ -1,0 +1,1 @@
+"""Small neural networks in NumPy, and the reward models made of them."""

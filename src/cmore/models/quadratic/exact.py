@@ -1,0 +1,74 @@
+"""C-MORE's own model, fitted by least squares: it solves a smooth problem to many digits."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cmore._storage import stored
+from cmore._util.checks import Array
+from cmore.models.base import TrainingData
+from cmore.models.linalg import solve_shifted
+from cmore.models.warp import RewardWarp
+
+MOST_COEFFICIENTS = 800  # past this a fit takes longer than all the other models together
+EXACT = 1e-3  # the share of the variance that it may leave; the other models do better with noise
+CHEAP = 120  # coefficients; with more it tries less often, until it has once been exact
+LEAST_WINDOW = 100
+SPARE, WINDOW = 1.15, 2.0  # rollouts per coefficient: the fewest that are fitted, and the most
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class ExactQuadratic:
+    """The reward is `unit`·vᵀ`form` v with v = [x, u, 1] − `centre`."""
+
+    form: Array = field(default_factory=lambda: np.empty((0, 0)))
+    centre: Array = field(default_factory=lambda: np.empty(0))
+    unit: float = 1.0
+    warp: RewardWarp | None = None
+
+    def ready(self) -> bool:
+        return bool(self.form.size)
+
+    def fitted(self, evidence: TrainingData, rng: np.random.Generator) -> ExactQuadratic:
+        size = evidence.x.shape[1] + evidence.u.shape[1] + 1
+        unknowns = size * (size + 1) // 2
+        if unknowns > MOST_COEFFICIENTS or len(evidence) < SPARE * unknowns + 2:
+            return ExactQuadratic()
+        if not self.ready() and rng.random() > CHEAP / unknowns:
+            return self
+        last = slice(-max(LEAST_WINDOW, round(WINDOW * unknowns)), None)
+        rows = np.column_stack([evidence.x[last], evidence.u[last], np.ones(len(evidence))[last]])
+        centre = np.append(rows[:, :-1].mean(axis=0), 0)
+        # Whitened, because a good policy makes the parameters nearly a function of the context.
+        _, spreads, axes = np.linalg.svd(rows - centre, full_matrices=False)
+        kept = spreads > 1e-10 * spreads[0]
+        whiten = axes[kept].T / spreads[kept] * np.sqrt(len(rows))
+        white = ((rows - centre) @ whiten).T.copy()
+        i, j = np.triu_indices(len(white))
+        products, rewards = white[i] * white[j], evidence.rewards[last]
+        unit = float(np.abs(rewards).max()) or 1.0
+        form = np.zeros((len(white), len(white)))
+        rewards = rewards / unit
+        form[i, j] = solve_shifted(products @ products.T, 1e-10, products @ rewards) / 2
+        squares = np.sum((2 * form[i, j] @ products - rewards) ** 2)
+        usual = np.ptp(np.quantile(rewards, [0.15, 0.85])) / 2  # a deviation that no penalty sets
+        if squares >= EXACT * max(1, len(rewards) - len(i)) * usual**2:
+            return ExactQuadratic()
+        return ExactQuadratic(whiten @ (form + form.T) @ whiten.T, centre, unit, evidence.warp)
+
+    def predict(self, x: Array, u: Array) -> tuple[Array, Array]:
+        assert self.warp
+        v = np.column_stack([x, u, np.ones(len(x))]) - self.centre
+        half = v @ self.form
+        with np.errstate(over="ignore"):
+            rewards = self.unit * np.sum(half * v, axis=1)
+            steepness = np.minimum(self.warp.slope(rewards) * self.unit, 1e30)
+        return self.warp(rewards), 2 * half[:, : x.shape[1]] * steepness[:, None]
+
+    def slopes(self, n_params: int) -> tuple[Array, Array, Array]:
+        """(W, D, r) such that the gradient in x is u @ D + r − x @ W, in some unit of reward."""
+        rows = self.form[:, :n_params]
+        return -rows[:n_params], rows[n_params:-1], rows[-1] - self.centre @ rows

@@ -1,0 +1,117 @@
+"""One peak that moves linearly with the context: the model for hundreds of context variables.
+
+It is C-MORE's quadratic with the square completed, which leaves no block for the context alone, and
+with a profile that may flatten far from the peak.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.optimize import minimize
+
+from cmore._storage import stored
+from cmore._util.checks import Array
+from cmore.models.base import TrainingData
+
+STEPS = 12  # of L-BFGS, at each update
+LEAST = 60  # rollouts; with fewer the Gaussian process is better
+SHAPE = 0.3  # the prior's deviation on each row of the peak's departure from round
+GAIN = 1.0  # and at first on each parameter's change with the whole context
+POOLED = 0.2  # the share of a context variable's prior variance that does not follow its own gains
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class SinglePeak:
+    """The score is [u, 1] @ `level` + `profile` @ [e^−q, −ln(1 + q)].
+
+    q is the mean square of (x − [u, 1] @ `gain`) @ (I + `shape`), times e^`size`.
+    """
+
+    gain: Array = field(default_factory=lambda: np.empty((0, 0)))
+    shape: Array = field(default_factory=lambda: np.empty((0, 0)))
+    level: Array = field(default_factory=lambda: np.empty(0))
+    profile: Array = field(default_factory=lambda: np.ones(2))
+    size: Array = field(default_factory=lambda: np.zeros(1))
+
+    def ready(self) -> bool:
+        return bool(self.gain.size)
+
+    def fitted(self, evidence: TrainingData, rng: np.random.Generator) -> SinglePeak:
+        (n, p), k = evidence.x.shape, evidence.u.shape[1] + 1
+        if n < LEAST:
+            return self
+        x, u, y = (a.astype(np.float32) for a in (evidence.x, _with_ones(evidence.u), evidence.y))
+        start = (
+            self if self.ready() else SinglePeak(np.zeros((k, p)), np.zeros((p, p)), np.zeros(k))
+        )
+        shapes = [part.shape for part in start._parts()]
+        ends = np.cumsum([part.size for part in start._parts()])[:-1]
+        # A context variable that has had little effect is held nearer to none.
+        power = np.mean(start.gain[:-1] ** 2, axis=1) + GAIN**2 / k / (1 + n / (p * k))
+        power = np.append((1 - POOLED) * power + POOLED * power.sum() / k, 1e4)
+        priors = [1 / power[:, None], p / SHAPE**2, np.append(np.full(k - 1, 4.0 * k), 0), 0.1, 0.1]
+        precision = np.concatenate(
+            [np.broadcast_to(a, s).ravel() for a, s in zip(priors, shapes, strict=True)]
+        )
+        # So that every part curves the loss about alike.
+        unit = np.repeat([np.sqrt(p), np.sqrt(p), 0.5, 1, 1], [np.prod(s) for s in shapes])
+
+        def built(flat: Array) -> SinglePeak:
+            return SinglePeak(
+                *(a.reshape(s) for a, s in zip(np.split(flat, ends), shapes, strict=True))
+            )
+
+        def loss(scaled: Array) -> tuple[float, Array]:
+            flat = scaled * unit
+            squares, gradient = built(flat.astype(np.float32))._squares(x, u, y)
+            value = np.log(squares) + flat**2 @ precision / n
+            return value, (gradient / squares + 2 * flat * precision / n) * unit
+
+        first = np.concatenate([part.ravel() for part in start._parts()]) / unit
+        limits = {"maxiter": STEPS, "maxfun": 2 * STEPS}
+        return built(minimize(loss, first, jac=True, method="L-BFGS-B", options=limits).x * unit)
+
+    def predict(self, x: Array, u: Array) -> tuple[Array, Array]:
+        scores, _, _, in_bent, _ = self._at(x, _with_ones(u))
+        return scores, in_bent + in_bent @ self.shape.T
+
+    def _parts(self) -> tuple[Array, ...]:
+        return self.gain, self.shape, self.level, self.profile, self.size
+
+    def _at(self, x: Array, u: Array) -> tuple[Array, Array, Array, Array, Array]:
+        """Scores, gaps, the profile's terms, and the gradients in the bent gaps and the size."""
+        gap, weight = x - u @ self.gain, np.exp(np.clip(self.size, -15, 15)) / x.shape[1]
+        bent = gap + gap @ self.shape
+        q = np.einsum("ij,ij->i", bent, bent) * weight
+        terms = np.stack([np.exp(-np.minimum(q, 40)), -np.log1p(q)])
+        in_q = -self.profile[0] * terms[0] - self.profile[1] / (1 + q)
+        return (
+            u @ self.level + self.profile @ terms,
+            gap,
+            terms,
+            bent * (2 * weight * in_q)[:, None],
+            in_q * q,
+        )
+
+    def _squares(self, x: Array, u: Array, y: Array) -> tuple[float, Array]:
+        """The mean squared error, and its gradient in the flattened parts."""
+        scores, gap, terms, in_bent, in_size = self._at(x, u)
+        errors = scores - y
+        in_bent *= errors[:, None]
+        in_gain = -u.T @ in_bent
+        parts = (
+            in_gain + in_gain @ self.shape.T,
+            gap.T @ in_bent,
+            errors @ u,
+            terms @ errors,
+            errors @ in_size,
+        )
+        gradient = np.concatenate([part.ravel() for part in parts], dtype=float)
+        return float(np.mean(errors.astype(float) ** 2)) + 1e-10, 2 * gradient / len(y)
+
+
+def _with_ones(u: Array) -> Array:
+    return np.column_stack([u, np.ones(len(u))])

@@ -1,1 +1,0 @@
-"""Global reward models, which `GlobalCMORE` fits side by side. `base` has their interface."""

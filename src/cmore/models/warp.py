@@ -1,0 +1,66 @@
+"""From rewards to scores that a smooth model can fit. Their order is kept."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cmore._storage import stored
+from cmore._util.checks import Array
+
+JUMPS = 3  # the widest gaps between rewards, which may be a penalty's or a bonus's
+BODY = (0.25, 0.9)  # the ranks between which the other gaps add up to the rewards' usual range
+JUMP = 0.5  # the share of that range that a jump keeps; with few rewards, that of `FEW` gaps
+FEW = 8
+PIVOT = 0.25  # the quantile under which the scale is logarithmic
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class RewardWarp:
+    """Linear between `knots`, where it takes `values`; then logarithmic under 0, and standardised.
+
+    So neither a huge penalty, nor a bonus, nor the many ways to do badly hide the small differences
+    that show the way. The knots are in quarters of a reward, whose differences cannot overflow.
+    """
+
+    knots: Array
+    values: Array
+    unit: float
+    mean: float = 0.0
+    spread: float = 1.0
+
+    @staticmethod
+    def of(rewards: Array) -> RewardWarp:
+        """The warp under which `rewards`, which must differ, have mean 0 and variance 1."""
+        levels = np.unique(rewards / 4)
+        gaps = np.diff(levels)
+        widest = np.sort(np.argsort(gaps)[len(gaps) - min(JUMPS, len(gaps) // 3) :])
+        others = np.delete(gaps, widest)
+        body = others[int(BODY[0] * len(others)) : int(BODY[1] * len(others)) + 1]
+        knots = levels[np.unique([0, *widest, *widest + 1, len(gaps)])]
+        rises = np.diff(knots)
+        jumps = np.searchsorted(knots, levels[widest])
+        most = max(JUMP, FEW / max(len(body), 1)) * float(body.sum())  # infinite, if it overflows
+        rises[jumps] = np.minimum(rises[jumps], most)
+        values = np.append(0, np.cumsum(rises))
+        pivot = np.quantile(np.interp(rewards / 4, knots, values), PIVOT)
+        unit = max(float(values[-1] - pivot) or float(values[-1]), 1e-300)
+        warp = RewardWarp(knots, values - pivot, unit)
+        scores = warp(rewards)
+        return replace(warp, mean=float(scores.mean()), spread=float(scores.std()) or 1.0)
+
+    def __call__(self, rewards: Array) -> Array:
+        above = self._above(rewards)
+        return (np.maximum(above, 0) - np.log1p(np.maximum(-above, 0)) - self.mean) / self.spread
+
+    def slope(self, rewards: Array) -> Array:
+        """The derivative of the score, as if there were no jumps and no floor."""
+        return 0.25 / (1 + np.maximum(-self._above(rewards), 0)) / self.unit / self.spread
+
+    def _above(self, rewards: Array) -> Array:
+        beyond = np.maximum(rewards / 4 - self.knots[-1], 0)
+        with np.errstate(over="ignore"):
+            above = (np.interp(rewards / 4, self.knots, self.values) + beyond) / self.unit
+        return np.clip(above, -1e100, 1e6)

@@ -1,0 +1,113 @@
+"""What the optimisers of a linear policy share."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cmore._util.checks import Array, moderate
+from cmore._util.contexts import Features
+from cmore.optimizers.base import Optimizer, State, Step
+from cmore.optimizers.local.bounds import unclip
+from cmore.optimizers.local.logs import restricted_step as caution
+from cmore.optimizers.local.logs.detection import Finding, OffPolicyDetector
+from cmore.optimizers.rollouts import Rollouts
+from cmore.policy.base import (
+    LinearGaussianPolicy,
+    expected_kl,
+    feature_rows,
+    initial_policy,
+    spreads,
+)
+
+
+class LinearOptimizer(Optimizer[State]):
+    """An optimiser whose `_update` sees rows of features, and parameters as if never clipped."""
+
+    _policy: LinearGaussianPolicy
+    _imitates: ClassVar[bool] = False
+    """Whether the update refits the policy to the better rollouts, and so takes on a log's ways."""
+
+    def __init__(
+        self,
+        mean: ArrayLike,
+        sigma: ArrayLike,
+        context_shape: int | Sequence[int],
+        *,
+        batch_size: int = 50,
+        bounds: ArrayLike | None = None,
+        seed: int | None = None,
+        features: Features | None = None,
+    ) -> None:
+        policy = initial_policy(mean, sigma, context_shape, bounds, features)
+        super().__init__(policy, batch_size, seed)
+
+    @classmethod
+    def from_policy(cls, policy: LinearGaussianPolicy, **options: Any) -> Self:
+        """Start from `policy`, with its context shape, bounds and features."""
+        if not isinstance(policy, LinearGaussianPolicy):
+            raise ValueError(f"policy: expected a LinearGaussianPolicy, got {policy!r}")
+        if "bounds" in options:
+            policy = replace(policy, bounds=options.pop("bounds"))
+        optimizer = cls._blank(policy, spreads(policy), **options)
+        optimizer._policy = policy
+        return optimizer
+
+    @classmethod
+    def _blank(cls, policy: LinearGaussianPolicy, sigma: Array, **options: Any) -> Self:
+        return cls(policy.offset, sigma, policy.context_shape, features=policy.features, **options)
+
+    @property
+    def policy(self) -> LinearGaussianPolicy:
+        """The current policy, usable and savable on its own."""
+        return self._policy
+
+    def _rows(self, batch: Array) -> Array:
+        return moderate("contexts", feature_rows(self._policy, batch))
+
+    def _step(self, batch: Rollouts) -> Step[State]:
+        old, rng = self._policy, self._stream("bounds", self._updates + 1)
+        params = unclip(old, batch.contexts, batch.params, rng)
+        lookout = self._off_policy_detector or OffPolicyDetector(Rollouts.none(), np.empty(0))
+        self._off_policy_detector, found = lookout.examine(old, batch, params)
+        batch = Rollouts(batch.contexts, params, batch.rewards)
+        step = self._step_from_log(batch, found, rng) if found else super()._step(batch)
+        if found and found.blind.any() and lookout.source != "blind":
+            step = replace(step, messages=[caution.message(found.blind)])
+        if "kl" in step.notes:
+            return step
+        kl = expected_kl(step.policy, old, batch.contexts)
+        return replace(step, notes=step.notes | {"kl": kl})
+
+    def _step_from_log(
+        self, batch: Rollouts, found: Finding, rng: np.random.Generator
+    ) -> Step[State]:
+        """A step that moves only the parameters that the log explored, and widens nothing."""
+        old, usable = self._policy, caution.usable(self._policy, batch, found, self._imitates, rng)
+        step = Step(old, self._state)
+        if len(usable):
+            step = self._update_from_log(old, self._state, usable, found)
+        wanted = replace(step.policy, factor=old.factor) if self._imitates else step.policy
+        new, state = caution.restrained(wanted, old, found), step.state
+        if not np.array_equal(new.factor, step.policy.factor):
+            state = self._reshaped(state, np.linalg.solve(step.policy.factor, new.factor))
+        notes = {
+            k: v for k, v in step.notes.items() if k not in ("kl", "kl_bound", "entropy_bound")
+        }
+        notes["unused"] = len(batch) - len(usable)
+        notes["unexplored"] = tuple(np.flatnonzero(found.blind).tolist())
+        return Step(new, state, notes)
+
+    def _update_from_log(
+        self, policy: LinearGaussianPolicy, state: State, batch: Rollouts, found: Finding
+    ) -> Step[State]:
+        """`_update`, unless the optimiser has a model that could lead it far from the log."""
+        return self._update(policy, state, batch)
+
+    def _reshaped(self, state: State, change: Array) -> State:
+        """`state`, for a policy whose factor has been multiplied by `change` from outside."""
+        return state

@@ -1,0 +1,225 @@
+"""Policies: the thing that is learned, and deployed."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cmore import _storage
+from cmore._storage.records import from_fields, to_fields
+from cmore._util.checks import Array, assign, check_bounds, frozen, real_array, shaped
+from cmore._util.contexts import Features, Shape, as_batch, as_shape, featurize
+from cmore._util.source import embed
+from cmore.policy.source import act_source, module_source
+
+
+class Policy(ABC):
+    """The immutable distribution N(mean(context), factor @ factor.T), clipped to `bounds`.
+
+    A subclass is a frozen `stored` dataclass that has these four fields among its own.
+    """
+
+    factor: Array
+    context_shape: Shape
+    bounds: Array | None
+    features: Features | None
+
+    @property
+    def n_params(self) -> int:
+        """The number of parameters."""
+        return len(self.factor)
+
+    @property
+    def covariance(self) -> Array:
+        """The covariance of the exploration noise, Q."""
+        return self.factor @ self.factor.T
+
+    @property
+    def entropy(self) -> float:
+        """The differential entropy of the exploration noise, in nats."""
+        constant = 0.5 * self.n_params * math.log(2 * math.pi * math.e)
+        return constant + float(np.linalg.slogdet(self.factor)[1])
+
+    def predict(self, contexts: ArrayLike) -> Array:
+        """The mean parameters for one context, or for each of a batch."""
+        return self._act(contexts, None)
+
+    def sample(self, contexts: ArrayLike, rng: np.random.Generator | int | None = None) -> Array:
+        """An exploring draw for one context, or for each of a batch."""
+        return self._act(contexts, np.random.default_rng(rng))
+
+    def save(self, path: _storage.PathLike) -> None:
+        """Write the policy atomically as an `.npz` file, or for a path in `.py` as a module.
+
+        The module defines `predict(context)` and needs NumPy alone.
+        """
+        if Path(path).suffix.lower() == ".py":
+            data = module_source(self._source(), self.context_shape).encode()
+        else:
+            data = _storage.dumps("policy", policy_content(self))
+        _storage.write_file(path, data)
+
+    @staticmethod
+    def load(path: _storage.PathLike, *, features: Features | None = None) -> Any:
+        """Read a policy of any kind. Pass `features` again if it was a callable of your own."""
+        content = _storage.loads("policy", Path(path).read_bytes(), str(path))
+        return policy_from_content(content, features, str(path))
+
+    def __repr__(self) -> str:
+        return (
+            f"{type(self).__name__}({self.n_params} parameters, "
+            f"context_shape={self.context_shape}, entropy={self.entropy:.3g})"
+        )
+
+    @abstractmethod
+    def _means(self, batch: Array) -> Array:
+        """The unclipped mean for each context of a checked batch, which may be uint8."""
+
+    @abstractmethod
+    def _source(self) -> str:
+        """Python that needs NumPy alone and defines `act(context)`: `predict` for one context."""
+
+    def _draws(self, batch: Array, rng: np.random.Generator) -> Array:
+        """An unclipped exploring draw for each context of a checked batch."""
+        return self._means(batch) + rng.standard_normal((len(batch), self.n_params)) @ self.factor.T
+
+    def _act(self, contexts: ArrayLike, rng: np.random.Generator | None) -> Array:
+        batch, single = as_batch(contexts, self.context_shape)
+        params = self._means(batch) if rng is None else self._draws(batch, rng)
+        if self.bounds is not None:
+            params = np.clip(params, *self.bounds.T)
+        return params[0] if single else params
+
+
+@_storage.stored
+@dataclass(frozen=True, eq=False, repr=False)
+class LinearGaussianPolicy(Policy):
+    """The immutable distribution N(offset + gain @ c, factor @ factor.T), clipped to `bounds`.
+
+    c is the flattened context, or its `features` if there are any. The paper writes N(b + Kc, Q).
+    """
+
+    offset: Array
+    gain: Array
+    factor: Array
+    context_shape: Shape
+    bounds: Array | None = None
+    features: Features | None = None
+
+    def __post_init__(self) -> None:
+        shape = as_shape(self.context_shape)
+        offset = shaped("offset", self.offset, (None,))
+        n = len(offset)
+        gain = shaped("gain", self.gain, (n, math.prod(shape) if self.features is None else None))
+        factor = shaped("factor", self.factor, (n, n))
+        if np.linalg.slogdet(factor)[0] == 0:
+            raise ValueError("factor: expected an invertible matrix, got a singular one")
+        assign(self, offset=frozen(offset), gain=frozen(gain), factor=frozen(factor))
+        assign(self, context_shape=shape, bounds=check_bounds(self.bounds, n))
+
+    def _means(self, batch: Array) -> Array:
+        return means(self, feature_rows(self, batch))
+
+    def _source(self) -> str:
+        return act_source(
+            f"OFFSET = {embed(self.offset)}\nGAIN = {embed(self.gain)}\n\n\n"
+            "def _mean(row):\n    return OFFSET + GAIN @ row\n",
+            self.features,
+            self.bounds,
+        )
+
+
+def initial_policy(
+    mean: ArrayLike,
+    sigma: ArrayLike,
+    context_shape: int | Sequence[int],
+    bounds: ArrayLike | None = None,
+    features: Features | None = None,
+) -> LinearGaussianPolicy:
+    """The policy that ignores the context and explores around `mean` by `sigma`."""
+    shape = as_shape(context_shape)
+    offset = shaped("mean", mean, (None,))
+    n = len(offset)
+    if n == 0:
+        raise ValueError("mean: expected at least one parameter, got none")
+    spread = real_array("sigma", sigma)
+    if spread.shape not in ((), (n,)):
+        raise ValueError(f"sigma: expected one number or shape ({n},), got shape {spread.shape}")
+    if spread.min() <= 0:
+        raise ValueError(f"sigma: expected numbers above 0, got {spread.min()}")
+    limits = check_bounds(bounds, n)
+    if limits is not None and (outside := offset != np.clip(offset, *limits.T)).any():
+        i = int(outside.argmax())
+        raise ValueError(
+            f"mean: expected parameter {i} within its bounds {limits[i].tolist()}, got {offset[i]}"
+        )
+    if features is not None and not callable(features):
+        raise ValueError(f"features: expected a callable or None, got {features!r}")
+    with np.errstate(all="ignore"):  # only the size of this probe's result matters
+        size = math.prod(shape) if features is None else np.size(features(np.ones((1, *shape))))
+    factor = np.eye(n) * spread
+    return LinearGaussianPolicy(offset, np.zeros((n, size)), factor, shape, limits, features)
+
+
+def feature_rows(policy: LinearGaussianPolicy, batch: Array) -> Array:
+    """The row of floats that `gain` multiplies, for each context of a checked batch."""
+    return featurize(batch, policy.features, policy.gain.shape[1])
+
+
+def means(policy: LinearGaussianPolicy, rows: Array) -> Array:
+    """The unclipped mean for each row of features."""
+    return policy.offset + rows @ policy.gain.T
+
+
+def spreads(policy: Policy) -> Array:
+    """The standard deviation of each parameter."""
+    return np.linalg.norm(policy.factor, axis=1)
+
+
+def expected_kl(new: LinearGaussianPolicy, old: LinearGaussianPolicy, rows: Array) -> float:
+    """KL(new ‖ old), averaged over rows of features."""
+    ratio = np.linalg.solve(old.factor, new.factor)
+    change = new.offset - old.offset + rows @ (new.gain - old.gain).T
+    shift = np.linalg.solve(old.factor, change.T)
+    spread = np.sum(ratio**2) - len(ratio) - 2 * np.linalg.slogdet(ratio)[1]
+    return max(0.0, 0.5 * float(spread + np.sum(shift**2) / len(rows)))
+
+
+def policy_content(policy: Policy) -> dict[str, Any]:
+    """What a file holds of a policy. Of a user's own callable it holds only the name."""
+    features: Any = policy.features
+    if features is not None and not _storage.is_stored(features):
+        features = getattr(features, "__qualname__", type(features).__qualname__)
+    unbounded = np.tile([-np.inf, np.inf], (policy.n_params, 1))
+    kind, fields = to_fields(policy)
+    return fields | {
+        "kind": kind,
+        "context_shape": np.array(policy.context_shape),
+        "bounds": unbounded if policy.bounds is None else policy.bounds,
+        "features": features,
+    }
+
+
+def policy_from_content(content: dict[str, Any], features: Features | None, source: str) -> Policy:
+    """The inverse of `policy_content`, given the user's callable if there was one."""
+    saved = content.get("features")
+    if isinstance(saved, str) and features is None:
+        raise ValueError(
+            f"{source} was made with the callable features={saved}, and files hold no code: "
+            "pass the same callable as features= when loading"
+        )
+    if not isinstance(saved, str) and features is not None:
+        raise ValueError(f"features: expected None, as {source} was not made with a callable")
+    with _storage.reading("file", source):
+        shape = tuple(content["context_shape"].tolist())
+        used = saved if features is None else features
+        bounds = content["bounds"] if np.isfinite(content["bounds"]).any() else None
+        fields = content | {"context_shape": shape, "bounds": bounds, "features": used}
+        return from_fields(str(fields.pop("kind")), fields)

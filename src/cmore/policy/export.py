@@ -1,0 +1,142 @@
+"""A study's policy as a file for the machine, in the user's names and units."""
+
+import inspect
+import io
+import textwrap
+import zipfile
+from pathlib import Path
+from types import ModuleType
+
+import numpy as np
+
+from cmore import _storage
+from cmore._util import arrays as _arrays
+from cmore.policy.base import Policy, policy_content
+from cmore.problem import Problem, variables
+
+_MODULE = '''"""A policy written by cmore. It needs NumPy alone.
+
+    from {stem} import predict
+
+{usage}
+"""
+
+{variables}
+
+{arrays}
+
+def _learned():
+{act}
+    return act
+
+
+act = _learned()
+inf = math.inf
+PARAMETERS = [{parameters}
+]
+SENSORS = [{sensors}
+]
+FRAME, SHAPE, EIGHT_BIT = {frame!r}, {shape!r}, {eight_bit!r}
+
+
+def _array(given):
+    if hasattr(given, "getbands"):
+        raise ValueError("context: expected an array, such as np.asarray(image), got an image")
+    return one_context(eight_bit_scale(given) if EIGHT_BIT else given, SHAPE)
+
+{predict}'''
+
+_PLAIN = '''
+def predict(context=()):
+    """The best known parameters, as an array in the order of PARAMETERS."""
+    names = [sensor.name for sensor in SENSORS]
+    return act(_array(in_order("context", context, names, "c", math.prod(SHAPE))))
+'''
+
+_NAMED = '''
+def predict(context=()):
+    """The best known parameters by name, in their own units."""
+    frame, readings = split_context(context, FRAME, SENSORS)
+    parts = [] if FRAME is None else [_array(frame).ravel()]
+    parts += [sensor.encode(readings[i : i + 1])[0] for i, sensor in enumerate(SENSORS)]
+    encoded = np.concatenate(parts or [[]])
+    tuned = iter(act(encoded if SENSORS or FRAME is None else encoded.reshape(SHAPE)))
+    return {
+        p.name: p.shown(p.decode(next(tuned)) if p.value is None else p.value) for p in PARAMETERS
+    }
+'''
+
+
+def export_policy(path: _storage.PathLike, policy: Policy, problem: Problem) -> None:
+    """Write a module with `predict(context)` for a path in `.py`, and otherwise an `.npz` file.
+
+    An `.npz` file is used as `offset + gain @ context`, so it is refused where that would not give
+    what the problem means.
+    """
+    if Path(path).suffix.lower() == ".py":
+        _storage.write_file(path, source(policy, problem, Path(path).stem).encode())
+        return
+    if reason := _conversion(problem):
+        raise ValueError(
+            f"{path}: an .npz file would hold the optimiser's numbers and not yours, as {reason}. "
+            f"Export {Path(path).with_suffix('.py')} instead, which needs NumPy alone"
+        )
+    archive = io.BytesIO(_storage.dumps("policy", policy_content(policy)))
+    if not problem.is_plain:
+        with zipfile.ZipFile(archive, "a") as members:
+            for key in ("names", "context_names"):
+                with members.open(f"{key}.npy", "w") as member:
+                    np.save(member, np.array(getattr(problem, key), dtype=str))
+    _storage.write_file(path, archive.getvalue())
+
+
+def source(policy: Policy, problem: Problem, stem: str = "policy") -> str:
+    """The module's text. It holds the very code with which a study reads a context."""
+    return _MODULE.format(
+        stem=stem if stem.isidentifier() else "policy",
+        usage=_usage(problem).replace("\\", "\\\\").replace('"', '\\"'),
+        variables=_body(variables),
+        arrays=_body(_arrays),
+        act=textwrap.indent(policy._source(), "    "),  # so that its names meet no others
+        parameters="".join(f"\n    {parameter!r}," for parameter in problem.parameters),
+        sensors="".join(f"\n    {sensor!r}," for sensor in problem.sensors),
+        frame=problem.frame,
+        shape=problem.array_shape,
+        eight_bit=problem.eight_bit,
+        predict=_PLAIN if problem.is_plain else _NAMED,
+    )
+
+
+def _body(module: ModuleType) -> str:
+    return inspect.getsource(module).split('"""', 2)[2].strip() + "\n"
+
+
+def _usage(problem: Problem) -> str:
+    names = ", ".join(problem.names[:20]) + ", ..." * (len(problem.names) > 20)
+    if problem.is_plain:
+        return (
+            f"`predict(context)` takes an array of shape {problem.array_shape}.\nIt gives: {names}."
+        )
+    lines = [f"    {problem.frame}: an array of shape {problem.array_shape}"] * bool(problem.frame)
+    for sensor in problem.sensors:
+        kind = f"one of {', '.join(map(repr, sensor.choices))}" if sensor.choices else "a number"
+        typical = "" if sensor.typical is None else f"; None means {sensor.shown(sensor.typical)!r}"
+        lines.append(f"    {sensor.name}: {kind}{typical}")
+    return "\n".join(
+        ["`predict(context)` takes a dict of:", *lines, f"It gives a dict of: {names}."]
+    )
+
+
+def _conversion(problem: Problem) -> str | None:
+    """One thing that stands between the optimiser's vectors and the user's, if there is any."""
+    for parameter in problem.parameters:
+        if parameter.value is not None:
+            return f"{parameter.name} is held fixed"
+        if parameter.log or parameter.integer:
+            return f"{parameter.name} is {'on a log scale' if parameter.log else 'an integer'}"
+    for sensor in problem.sensors:
+        if sensor.choices:
+            return f"{sensor.name} is a choice"
+        if sensor.origin != 0:
+            return f"{sensor.name} had no readings at first"
+    return "a frame comes together with sensors" if problem.frame_shape else None

@@ -1,0 +1,1 @@
+"""Adding logged rollouts to a study."""

@@ -1,0 +1,1 @@
+"""Updating a study's optimiser from its stored results."""

@@ -1,0 +1,112 @@
+"""The optimiser from which a study learns its trials again."""
+
+import math
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cmore._util.checks import Array
+from cmore._util.contexts import Features
+from cmore._util.streams import stream
+from cmore.optimizers.base import restarted
+from cmore.policy.base import LinearGaussianPolicy, Policy, initial_policy, spreads
+from cmore.policy.imitation import imitate
+from cmore.study.learning.learner import Learner
+from cmore.study.store import trials
+from cmore.study.store.database import transaction
+from cmore.study.store.snapshot import Snapshot
+from cmore.study.store.trials import Trial
+
+_SAMPLE = 20  # trials, at least, from which a start is estimated
+_SAMPLE_VALUES = 20_000_000  # and the most context values that they may have in all
+_DIGITS = 11  # to which a recovered start is right; rounding to them gives back what was typed
+_LEAST_SHARE = 0.1  # of a parameter's spread over the sample, that an estimated start explores
+
+
+def start_of(path: Path, features: Features | None) -> Learner:
+    """The study's optimiser before its first result.
+
+    Version 1 did not keep that. But each of its first draws is mean + sigma × z, with a z that
+    follows from the seed, so they give mean and sigma exactly. Where they do not (the study began
+    with demonstrations or an import), it starts from an imitation of its first trials.
+    """
+    learner = Learner.load(path, features, start=True)
+    if not learner.used:
+        return learner
+    head, optimizer = learner.head, learner.optimizer
+    now, size = optimizer.policy, optimizer.batch_size
+    with transaction(path) as db:
+        first = list(trials.select(db, head, "WHERE position <= ?", (size,), bulk=False))
+    policy: Policy
+    if found := _mean_and_sigma(first, head.seed):
+        mean = found[0] if now.bounds is None else np.clip(found[0], *now.bounds.T)
+        policy = initial_policy(mean, found[1], now.context_shape, now.bounds, now.features)
+    else:
+        contexts, params = _first(path, head, max(size, _SAMPLE))
+        least = np.maximum(spreads(now), _LEAST_SHARE * params.std(axis=0))
+        policy = imitate(contexts, params, sigma=least, bounds=now.bounds, features=now.features)
+        warnings.warn(
+            f"{path.name} was made by a release that did not keep its start: from now on it "
+            f"starts from an imitation of its first {len(params)} trials",
+            stacklevel=4,
+        )
+    return Learner(restarted(optimizer, policy), head)
+
+
+def as_linear(path: Path, start: Learner) -> LinearGaussianPolicy:
+    """The starting policy as every optimiser takes it: one that bends is straightened."""
+    policy: Any = start.optimizer.policy
+    if isinstance(policy, LinearGaussianPolicy):
+        return policy
+    contexts, _ = _first(path, start.head, trials.PAGE_TRIALS)
+    if len(contexts) < _SAMPLE:
+        shape = (_SAMPLE, *policy.context_shape)
+        contexts = stream(start.head.seed, "probes").standard_normal(shape)
+    means, shape = replace(policy, bounds=None).predict(contexts), policy.context_shape
+    if np.allclose(means, means[0], rtol=0, atol=1e-9 * spreads(policy).min()):
+        linear = initial_policy(means[0], 1.0, shape, None, policy.features)
+    else:
+        linear = imitate(contexts, means, sigma=1.0, features=policy.features)
+    return replace(linear, factor=policy.factor, bounds=policy.bounds)
+
+
+def _first(path: Path, head: Snapshot, n: int) -> tuple[Array, Array]:
+    """The contexts and parameters of the first `n` trials, in the optimiser's terms."""
+    problem = head.problem
+    n = min(n, _SAMPLE_VALUES // (1 + math.prod(problem.context_shape)))
+    where = "WHERE position IS NULL OR NOT dropped ORDER BY id LIMIT ?"
+    with transaction(path) as db:
+        first = list(trials.select(db, head, where, (n,)))
+    contexts = np.reshape([trial.context for trial in first], (len(first), *problem.stored_shape))
+    params = np.reshape([trial.params for trial in first], (len(first), len(problem.names)))
+    return problem.encode_contexts(contexts), problem.encode_params(params)
+
+
+def _mean_and_sigma(first: list[Trial], seed: int) -> tuple[Array, Array] | None:
+    """The line through each parameter's draws against their z, past clipped and imported ones."""
+    params = np.array([trial.params for trial in first])
+    z = np.array([stream(seed, "ask", t.id).standard_normal(params.shape[1]) for t in first])
+    lines = []
+    for drawn, noise in zip(params.T, z.T, strict=True):
+        order = np.argsort(noise)  # clipped draws are then at the ends
+        drawn, noise = drawn[order], noise[order]
+        for low, high in _pairs(len(drawn)):
+            sigma = (drawn[high] - drawn[low]) / (noise[high] - noise[low])
+            mean = drawn[low] - sigma * noise[low]
+            if sigma > 0 and np.sum(np.abs(mean + sigma * noise - drawn) < 1e-9 * sigma) > 2:
+                places = _DIGITS - math.ceil(math.log10(max(abs(mean), sigma)))
+                lines.append((round(mean, places) + 0.0, round(sigma, places) or sigma))
+                break
+        else:
+            return None
+    mean, sigma = np.array(lines).T
+    return mean, sigma
+
+
+def _pairs(n: int) -> list[tuple[int, int]]:
+    """Pairs of a few dozen of `n` places, the far apart first, as they fix a line best."""
+    some = range(0, n, 1 + n // 64)
+    return sorted(((i, j) for i in some for j in some if i < j), key=lambda p: p[0] - p[1])

@@ -1,0 +1,1 @@
+"""Changing a study's past or its problem, and learning the trials again."""

@@ -1,0 +1,1 @@
+"""The study's SQLite file: its schema, its transactions and its rows."""

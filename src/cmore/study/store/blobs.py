@@ -1,0 +1,63 @@
+"""Arrays and files as SQLite blobs."""
+
+import io
+import sqlite3
+from pathlib import Path
+
+import numpy as np
+
+from cmore import _storage
+from cmore._util.checks import Array
+from cmore._util.contexts import Features
+from cmore.policy.base import Policy, policy_from_content
+
+PART_BYTES = 2**24  # SQLite refuses a blob of 1e9 bytes, and copies a whole one to write it
+_DTYPES = {b"B": "u1", b"H": "<u2", b"f": "<f4", b"d": "<f8"}
+_PARTS = "name = :name OR name GLOB :name || '.*'"
+
+
+def pack(values: Array) -> bytes:
+    """A type letter, then the values in the smallest of four types that holds them exactly."""
+    with np.errstate(all="ignore"):
+        forms = ((letter, values.astype(dtype, copy=False)) for letter, dtype in _DTYPES.items())
+        return next(
+            letter + form.tobytes()
+            for letter, form in forms
+            if ((form == values) | (np.isnan(form) & np.isnan(values))).all()
+        )
+
+
+def unpack(blob: bytes) -> Array:
+    """The flat values of `pack`, read-only and in their stored type."""
+    return np.frombuffer(blob, _DTYPES[blob[:1]], offset=1)
+
+
+def read(db: sqlite3.Connection, name: str) -> bytes:
+    """The file saved under `name`, which is empty if there is none."""
+    query = f"SELECT rowid FROM saved WHERE {_PARTS} ORDER BY name"
+    joined = io.BytesIO()
+    for (row,) in db.execute(query, {"name": name}).fetchall():
+        with db.blobopen("saved", "npz", row, readonly=True) as blob:
+            while part := blob.read(PART_BYTES):
+                joined.write(part)
+    return joined.getvalue()
+
+
+def write(db: sqlite3.Connection, files: dict[str, bytes]) -> None:
+    """Save each of `files` under its name, in parts, in place of what was there."""
+    for name in files:  # first, so that the new ones reuse the pages
+        db.execute(f"DELETE FROM saved WHERE {_PARTS}", {"name": name})
+    for name, data in files.items():
+        for i, at in enumerate(range(0, len(data), PART_BYTES)):
+            row = (f"{name}.{i:06}" if i else name, memoryview(data)[at : at + PART_BYTES])
+            db.execute("INSERT INTO saved VALUES (?, ?)", row)
+
+
+def has(db: sqlite3.Connection, name: str) -> bool:
+    """Whether a file is saved under `name`."""
+    return bool(db.execute("SELECT 1 FROM saved WHERE name = ?", (name,)).fetchone())
+
+
+def policy(data: bytes, features: Features | None, path: Path) -> Policy:
+    """The policy in a saved file."""
+    return policy_from_content(_storage.loads("policy", data, str(path)), features, str(path))
