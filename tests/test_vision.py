@@ -125,3 +125,11 @@ def test_relevance_picks_the_group_that_matters_and_none_by_chance(matters):
     scores = -np.linalg.norm(params - (groups[matters] if matters else 0), axis=1)
     scores += 0.3 * rng.standard_normal(200)
     assert relevant(list(groups), [], [params], scores, np.zeros(200), rng) == matters
+
+
+def test_sensors_come_after_the_frames_features(trained):
+    frames, target = scene(50, np.random.default_rng(999))
+    sensors = np.random.default_rng(0).normal(size=(50, 2))
+    inputs = trained.policy.encoder(np.hstack([frames.reshape(50, -1), sensors]))
+    np.testing.assert_array_equal(inputs[:, -2:], sensors)
+    assert np.corrcoef(inputs[:, 0], target[:, 0])[0, 1] > 0.9

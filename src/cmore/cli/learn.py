@@ -20,8 +20,8 @@ if TYPE_CHECKING:
     from cmore.experiments.single import Run
     from cmore.tasks.base import Task
 
-_SCORE_EVERY = 20  # batches
-_SAVE_SECONDS = 15
+_SCORE_EVERY = 20  # batches at most between two scores, each of which runs hundreds of rollouts
+_SAVE_SECONDS = 15  # between checkpoints, and so the most work that a crash loses
 
 
 def run(

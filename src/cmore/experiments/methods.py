@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from cmore._util.checks import Array
 from cmore.models import APG, CrossValidated, NuclearNorm, Ridge, RidgePCA
 from cmore.models.quadratic.model import Estimator
 from cmore.optimizers import CCMAES, CMORE, CREPS, GlobalCMORE
@@ -51,9 +52,10 @@ class Method:
         return self.optimizer.from_policy(task.start, **options)
 
 
-def _pretrained(model: Any, contexts: Any) -> Estimator:
+def _pretrained(model: Estimator, contexts: Array) -> Estimator:
     if isinstance(model, CrossValidated):
         return replace(model, candidates=[_pretrained(each, contexts) for each in model.candidates])
+    assert isinstance(model, RidgePCA)
     return model.pretrained(contexts)
 
 
@@ -94,36 +96,38 @@ METHODS: dict[str, dict[str, Method]] = {
     "arm6": _ARM_METHODS,
 }
 
-_SLOW = {"kl_bound": 0.05, "entropy_decay": 0.9998}
-_ARM_WINNERS: dict[str, dict[str, Any]] = {
-    "nuclear": {**_SLOW, "model": nuclear_on_images(10.0)},
+_SMALL_STEPS = {"kl_bound": 0.05, "entropy_decay": 0.9998}
+_ARM_TUNED_OPTIONS: dict[str, dict[str, Any]] = {
+    "nuclear": {**_SMALL_STEPS, "model": nuclear_on_images(10.0)},
     "creps": {"kl_bound": 0.05, "components": 40, "window": 1000, "l2": 1.0},
     "ccmaes": {"batch_size": 500, "components": 60, "l2": 1.0},
 }
-_FAST = {"kl_bound": 3.0, "entropy_decay": 0.97, "kl_stop": 0.0}
+_LARGE_STEPS = {"kl_bound": 3.0, "entropy_decay": 0.97, "kl_stop": 0.0}
 
 # What benchmarks/tune_baselines.py found best.
-_WINNERS: dict[str, dict[str, dict[str, Any]]] = {
+_TUNED_OPTIONS: dict[str, dict[str, dict[str, Any]]] = {
     "quadratic": {
-        "nuclear": {**_FAST, "model": NuclearNorm(1e-13, 1e-9, 1e-12, 10)},
-        "ridge": {**_FAST, "model": Ridge(1e-13)},
+        "nuclear": {**_LARGE_STEPS, "model": NuclearNorm(1e-13, 1e-9, 1e-12, 10)},
+        "ridge": {**_LARGE_STEPS, "model": Ridge(1e-13)},
         "ridge-pca": {"model": RidgePCA(20, 1e-2), "kl_stop": 0.0},
         "creps": {"kl_bound": 0.3},
         "ccmaes": {"batch_size": 210, "l2": 1.0},
     },
     "planar-arm": {
-        **_ARM_WINNERS,
-        "ridge": {**_SLOW, "model": Ridge(1e-2)},
-        "ridge-pca": {**_SLOW, "model": pca_on_images(1e-2)},
+        **_ARM_TUNED_OPTIONS,
+        "ridge": {**_SMALL_STEPS, "model": Ridge(1e-2)},
+        "ridge-pca": {**_SMALL_STEPS, "model": pca_on_images(1e-2)},
     },
     "arm6": {
-        **_ARM_WINNERS,
-        "ridge": {**_SLOW, "model": Ridge(10.0)},
+        **_ARM_TUNED_OPTIONS,
+        "ridge": {**_SMALL_STEPS, "model": Ridge(10.0)},
         "ridge-pca": {"kl_bound": 0.3, "entropy_decay": 0.9995, "model": pca_on_images(0.3)},
     },
 }
 TUNED = {
-    task: {name: method.but(**_WINNERS[task].get(name, {})) for name, method in methods.items()}
+    task: {
+        name: method.but(**_TUNED_OPTIONS[task].get(name, {})) for name, method in methods.items()
+    }
     for task, methods in METHODS.items()
 }
 

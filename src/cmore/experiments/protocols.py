@@ -15,7 +15,7 @@ LABELS = {
     "creps": "C-REPS PCA",
     "ccmaes": "C-CMA-ES",
 }
-_QUICK_ITERATIONS = 20
+_QUICK_ITERATIONS = 20  # for --quick, which only checks that everything runs
 
 
 @dataclass(frozen=True)
@@ -25,8 +25,8 @@ class Line:
     label: str
     method: Method
     group: str = "stated"  # or "tuned", or the title of a panel of the C-REPS sweep
-    most_trials: int = sys.maxsize  # these two cut short a line that is very slow
-    most_iterations: int = sys.maxsize
+    max_trials: int = sys.maxsize  # these two cut short a line that is very slow
+    max_iterations: int = sys.maxsize
 
 
 @dataclass(frozen=True)
@@ -46,8 +46,8 @@ class Experiment:
 
     def jobs(self, line: Line) -> list[Job]:
         """A line's trials. Tuning uses seeds from 100 up, so these are never tuned on."""
-        seeds = range(min(self.trials, line.most_trials))
-        length = min(self.iterations, line.most_iterations)
+        seeds = range(min(self.trials, line.max_trials))
+        length = min(self.iterations, line.max_iterations)
         return [Job(self.task, line.method, seed, length) for seed in seeds]
 
     def all_jobs(self) -> list[Job]:
@@ -74,13 +74,13 @@ _CONVERGED = TUNED["quadratic"]["nuclear"].but(model=NuclearNorm(1e-13, 1e-9, 1e
 _QUADRATIC_LINES = [
     *(
         # Tuning held this solver to 10 steps. With all it needs, late updates take many seconds.
-        replace(line, method=_CONVERGED, most_trials=3, most_iterations=25)
+        replace(line, method=_CONVERGED, max_trials=3, max_iterations=25)
         if line.method is TUNED["quadratic"]["nuclear"]
         else line
         for line in _comparison("quadratic")
     ),
-    Line("Nuc. Norm, exact", _EXACT, most_trials=1),
-    Line("Nuc. Norm, from ridge", _FROM_RIDGE, most_trials=3),
+    Line("Nuc. Norm, exact", _EXACT, max_trials=1),
+    Line("Nuc. Norm, from ridge", _FROM_RIDGE, max_trials=3),
 ]
 _DEFAULT = Line(LABELS["default"], _QUADRATIC["default"])
 _PCA_SWEEP = [

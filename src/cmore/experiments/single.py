@@ -14,8 +14,8 @@ from cmore.tasks.base import Task
 from cmore.tasks.frames import FRAME
 
 CHECKPOINT = "checkpoint.npz"
-EXTREMES = 5
-_TAKEN_BY = {
+EXTREMES = 5  # best rollouts, and as many worst, that a run keeps for its report
+_TASKS_WITH_OPTION = {
     "background": ("planar-arm", "room"),
     "images": ("arm6",),
     "data": ("football",),
@@ -26,7 +26,7 @@ _TAKEN_BY = {
 def build_task(recipe: dict[str, Any]) -> Task:
     """The task that a run's recipe names, with the user's pictures if it has any."""
     options: dict[str, Any] = {}
-    for key, tasks in _TAKEN_BY.items():
+    for key, tasks in _TASKS_WITH_OPTION.items():
         if key in recipe and recipe["task"] not in tasks:
             expected = " or ".join(tasks)
             raise ValueError(f"--{key}: expected the task {expected}, got {recipe['task']}")

@@ -20,7 +20,7 @@ from cmore.experiments.methods import TASKS, Method, make_task
 from cmore.tasks import Arm6
 
 Curve = list[dict[str, float | None]]
-_POINTS = 20  # scores per trial, besides the first
+_SCORES_PER_TRIAL = 20  # besides the first; enough for a smooth curve
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Job:
         """The task's scores, and the model's rank, at evenly spaced iterations."""
         options = {"threads": 1} if TASKS[self.task] is Arm6 else {}
         task = make_task(self.task, self.seed, **options)
-        every, curve = max(1, self.iterations // _POINTS), []
+        every, curve = max(1, self.iterations // _SCORES_PER_TRIAL), []
         with one_thread(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "NuclearNorm stopped")  # raw numbers are ill-scaled
             warnings.filterwarnings("ignore", "a reward is NaN")  # a baseline may wreck the arm
@@ -72,8 +72,8 @@ def run_missing(jobs: Iterable[Job], folder: Path, workers: int) -> Iterator[Job
     if not (todo := missing(jobs, folder)):
         return
     spawn = get_context("spawn")
-    lifeline, held = spawn.Pipe(duplex=False)
-    pool = ProcessPoolExecutor(min(workers, len(todo)), spawn, _work_while, (lifeline,))
+    parent_pipe, own_end = spawn.Pipe(duplex=False)
+    pool = ProcessPoolExecutor(min(workers, len(todo)), spawn, _exit_with_parent, (parent_pipe,))
     try:
         for done in as_completed([pool.submit(_run_and_store, job, folder) for job in todo]):
             yield done.result()
@@ -83,23 +83,23 @@ def run_missing(jobs: Iterable[Job], folder: Path, workers: int) -> Iterator[Job
             "same command again to continue, with fewer --jobs if need be"
         ) from error
     except BaseException:
-        held.close()  # or the trials that are running would be waited for
+        own_end.close()  # or the trials that are running would be waited for
         raise
     finally:
         pool.shutdown(cancel_futures=True)
-        held.close()
-        lifeline.close()
+        own_end.close()
+        parent_pipe.close()
 
 
-def _work_while(lifeline: Connection) -> None:
-    """Leave Ctrl-C to the parent, and end as soon as it closes its end of `lifeline`, or dies."""
+def _exit_with_parent(parent_pipe: Connection) -> None:
+    """Leave Ctrl-C to the parent, and exit once it closes its end of `parent_pipe`, or dies."""
 
-    def encoder_schedule() -> None:
-        lifeline.poll(None)
+    def exit_when_closed() -> None:
+        parent_pipe.poll(None)
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=encoder_schedule, daemon=True).start()
+    threading.Thread(target=exit_when_closed, daemon=True).start()
 
 
 def _run_and_store(job: Job, folder: Path) -> Job:

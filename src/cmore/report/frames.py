@@ -17,9 +17,10 @@ from cmore.problem import Problem
 from cmore.vision.encoder import Encoder
 from cmore.vision.features import MEASURES
 
-SIDE, RADIUS = 384, 20  # in pixels: a shown frame's longer side, and a keypoint's ring
+SIDE = 384  # pixels along a shown frame's longer side
+RADIUS = 20  # pixels: the ring around a keypoint
 COLOURS = ("#ffe600", "#00e5ff", "#ff5ce1", "#6dff4d", "#ff9a1f", "#ffffff")
-_SHOWN = (0.5, 99.5)  # the percentiles of a depth picture that become black and white
+_STRETCH_PERCENTILES = (0.5, 99.5)  # of a depth picture, which become black and white
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,7 @@ def _eight_bit(frame: Array) -> Array:
     pixels = (frame[..., :3] if frame.shape[2] >= 3 else frame[..., 0]).astype(float)
     is_whole = bool(np.all(pixels == np.rint(pixels)))
     if pixels.min() < 0 or not 1 < pixels.max() <= 255 or not (is_whole or pixels.ndim == 3):
-        low, high = np.percentile(pixels, _SHOWN)
+        low, high = np.percentile(pixels, _STRETCH_PERCENTILES)
         low, high = (low, high) if low < high else (pixels.min(), pixels.max())
         pixels = 255 * (pixels - low) / ((high - low) or 1)
     return pixels.clip(0, 255).astype(np.uint8)

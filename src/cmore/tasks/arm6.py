@@ -14,11 +14,12 @@ from cmore.tasks.dmp import DMP
 from cmore.tasks.frames import COFFEE, FRAME, noisy, read_background
 from cmore.tasks.robot import HOME, Robot
 
-HIT_DISTANCE = 0.1
-SHOULDER = np.array([0.0, 0.0, 0.1625])
-_DURATION = 1.5
-_DEMONSTRATIONS = 50
-_AIM_ERROR, _WOBBLE = 0.15, 0.1  # of a demonstration: metres per axis, and radians per joint
+HIT_DISTANCE = 0.1  # metres
+SHOULDER = np.array([0.0, 0.0, 0.1625])  # metres from the base, as on a UR5e
+_DURATION = 1.5  # seconds
+_DEMONSTRATIONS = 50  # that the starting policy imitates
+_AIM_ERROR = 0.15  # metres per axis: the standard deviation of a demonstration's miss
+_WOBBLE = 0.1  # radians per joint: the standard deviation of its detour
 
 
 class Arm6(Task):

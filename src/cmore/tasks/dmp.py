@@ -6,8 +6,9 @@ from numpy.typing import ArrayLike
 from cmore._util.checks import Array, count, positive, real_array, shaped
 from cmore.models.linalg import ridge
 
-_ALPHA, _BETA = 25.0, 6.25  # a critically damped spring
-_FINAL_PHASE = 0.01
+_ALPHA = 25.0  # the damping, α_z in Ijspeert et al.
+_BETA = _ALPHA / 4  # β_z, which makes the spring critically damped
+_FINAL_PHASE = 0.01  # the phase z at the end, where the forcing term has all but vanished
 _OVERLAP = 0.8  # a basis function's value at the next one's centre
 
 
@@ -63,8 +64,8 @@ def _responses(n_basis: int, n_steps: int) -> Array:
     def rates(s: float, state: Array) -> Array:
         position, velocity = state.reshape(2, -1)
         phase = _FINAL_PHASE**s
-        bumps = np.exp(-widths * (phase - centres) ** 2)
-        pull = np.append(phase * bumps / bumps.sum(), 1.0)
+        activations = np.exp(-widths * (phase - centres) ** 2)
+        pull = np.append(phase * activations / activations.sum(), 1.0)
         return np.append(velocity, _ALPHA * (_BETA * (pull - position) - velocity))
 
     rest, times = np.zeros(2 * n_basis + 2), np.linspace(0, 1, n_steps + 1)

@@ -10,7 +10,7 @@ from cmore._util.checks import Array, shaped
 from cmore.policy.base import initial_policy
 from cmore.tasks.base import Outcomes, Situations, Task
 
-HIT_DISTANCE = 0.1
+HIT_DISTANCE = 0.1  # with x and y from 0 to 1 across the frame
 
 
 class Football(Task):

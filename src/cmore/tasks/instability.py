@@ -1,4 +1,4 @@
-"""Hear of MuJoCo's unstable simulations, which it would print and log to MUJOCO_LOG.TXT."""
+"""Capture MuJoCo's warnings of unstable simulations, which it would log to MUJOCO_LOG.TXT."""
 
 import sys
 import warnings

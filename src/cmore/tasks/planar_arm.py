@@ -9,15 +9,16 @@ from cmore.policy.base import initial_policy
 from cmore.tasks.base import Outcomes, Scene, Situations, Task
 from cmore.tasks.frames import COFFEE, FRAME, noisy, read_background
 
-LINK = 7.5
+LINK = 7.5  # the length of each link
 REACH = 2 * LINK
 HIT_DISTANCE = 3.0
 BALL_PIXELS = 2.5  # from a ball's centre to where it has faded out
 
 _STEPS = 40
-_DT = 0.1
-_MIDDLE, _PIXELS = np.array([15.5, 11.5]), np.array([31 / 30, -23 / 30])  # world to (column, row)
-_CENTRES = np.arange(4) * np.pi / 2
+_DT = 0.1  # seconds per step
+_ORIGIN_PIXEL = np.array([15.5, 11.5])  # the (column, row) of the arm's base
+_PIXELS_PER_UNIT = np.array([31 / 30, -23 / 30])  # so that the arm's reach fills the frame
+_CENTRES = np.arange(4) * np.pi / 2  # of the basis functions, along each joint's angle
 
 
 class PlanarArm(Task):
@@ -65,7 +66,7 @@ class PlanarArm(Task):
 
     def scene(self, params: Array, truth: Array) -> Scene:
         limbs = np.pad(joints(simulate(params[None])[0][0]), ((0, 0), (1, 0), (0, 0)))
-        frame, radii = self.render(truth[None])[0], HIT_DISTANCE * np.abs(_PIXELS)
+        frame, radii = self.render(truth[None])[0], HIT_DISTANCE * np.abs(_PIXELS_PER_UNIT)
         return Scene(frame, project(limbs), project(truth), radii)
 
 
@@ -77,7 +78,7 @@ def draw_balls(n: int, rng: np.random.Generator) -> Array:
 
 def project(points: Array) -> Array:
     """The (column, row) of world points (..., 2)."""
-    return _MIDDLE + _PIXELS * points
+    return _ORIGIN_PIXEL + _PIXELS_PER_UNIT * points
 
 
 def opacity(down: Array, across: Array) -> Array:
@@ -95,8 +96,8 @@ def simulate(params: Array) -> tuple[Array, Array]:
     velocity, effort = np.zeros((n, 2)), np.zeros(n)
     for t in range(_STEPS):
         offsets = (angles[:, t, :, None] - _CENTRES + np.pi) % (2 * np.pi) - np.pi
-        bumps = np.exp(-((offsets / (np.pi / 2)) ** 2))
-        basis = (bumps[:, 0, :, None] * bumps[:, 1, None, :]).reshape(n, 16)
+        activations = np.exp(-((offsets / (np.pi / 2)) ** 2))
+        basis = (activations[:, 0, :, None] * activations[:, 1, None, :]).reshape(n, 16)
         acceleration = np.einsum("njk,nk->nj", weights, basis) / basis.sum(axis=1, keepdims=True)
         effort += np.hypot(*acceleration.T)
         velocity += _DT * acceleration

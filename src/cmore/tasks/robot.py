@@ -10,7 +10,7 @@ from cmore._util.extras import require
 from cmore.tasks.instability import instabilities
 
 HOME = np.radians([180.0, -120.0, 100.0, -70.0, -90.0, 0.0])
-_RUNAWAY = 1e3  # rad/s: the motors reach tens, and a simulation that blows up reaches millions
+_MAX_SPEED = 1e3  # rad/s: the motors reach tens, and a simulation that blows up reaches millions
 
 
 class Robot:
@@ -36,7 +36,7 @@ class Robot:
             states, tool = self._rollout.rollout(self._model, self._data, start, controls)
         # MuJoCo restarts the clock of a simulation that it finds unstable, and steps it no further.
         on_time = np.isclose(states[:, -1, 0], desired.shape[1] * self.timestep)
-        failed = ~(on_time & (np.abs(states[..., 7:13]) < _RUNAWAY).all(axis=(1, 2)))
+        failed = ~(on_time & (np.abs(states[..., 7:13]) < _MAX_SPEED).all(axis=(1, 2)))
         states[failed] = tool[failed] = np.nan
         return states[..., 1:7], states[..., 7:13], tool
 

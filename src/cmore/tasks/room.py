@@ -48,8 +48,8 @@ class Room(PlanarArm):
         self._clutter, self._shake, self._light = clutter, shake, light
         self._shape = (scale * FRAME[0], scale * FRAME[1], 3)
         margin = ((scale, scale), (scale, scale), (0, 0))
-        wall = np.pad(read_background(background, scale), margin, "edge").astype(np.float32)
-        self._walls = {(0, 0): wall}  # by the steps of a shift that whole pixels leave over
+        padded = np.pad(read_background(background, scale), margin, "edge").astype(np.float32)
+        self._shifted_backgrounds = {(0, 0): padded}  # keyed by the shift's sub-pixel part
         # Where the rows and the columns lie, in pixels of 24 × 32.
         self._rows, self._columns = ((np.arange(n) + 0.5) / scale - 0.5 for n in self._shape[:2])
         self.start = initial_policy(self.start.offset, 1.0, self._shape)
@@ -64,19 +64,19 @@ class Room(PlanarArm):
         steps = rng.integers(-_SHAKE_STEPS, _SHAKE_STEPS + 1, (n, 2)) * self._shake
         gains = rng.uniform(0.6, 1.3, (n, 1)) * rng.uniform(0.9, 1.1, (n, 3))
         slopes = rng.uniform(-0.25, 0.25, (n, 2))
-        grain = np.random.default_rng(rng.integers(2**63))
+        noise_rng = np.random.default_rng(rng.integers(2**63))
 
         shifts = steps / _SHAKE_STEPS
         centres = project(np.concatenate([others, balls[:, None]], axis=1)) + shifts[:, None]
         shown = slice(None) if self._clutter else slice(-1, None)
         frames = np.empty((n, *self._shape), np.uint8)
         for i in range(n):  # one at a time, so that a large frame stays in the processor's cache
-            frame = self._wall(steps[i])
+            frame = self._shifted_background(steps[i])
             for centre, color in zip(centres[i, shown], _COLORS[shown], strict=True):
                 self._paint(frame, centre, color)
             if self._light:
                 _illuminate(frame, gains[i], slopes[i])
-            frames[i] = _expose(frame, grain)
+            frames[i] = _add_noise(frame, noise_rng)
         return Shots(frames, balls, shifts)
 
     def score(self, predict: Callable[[Array], Array]) -> dict[str, float]:
@@ -108,17 +108,21 @@ class Room(PlanarArm):
             )
         ]
 
-    def _wall(self, steps: Array) -> Array:
+    def _shifted_background(self, steps: Array) -> Array:
         """A copy of the background, moved by `steps` to the right and down."""
         whole, (across, down) = np.divmod(steps * self._scale, _SHAKE_STEPS)
-        if (across, down) not in self._walls:
+        if (across, down) not in self._shifted_backgrounds:
             from scipy.ndimage import shift  # slow to import, and needed only here
 
             by = np.array([down, across, 0]) / _SHAKE_STEPS
-            self._walls[across, down] = shift(self._walls[0, 0], by, mode="nearest").clip(0, 255)
+            self._shifted_backgrounds[across, down] = shift(
+                self._shifted_backgrounds[0, 0], by, mode="nearest"
+            ).clip(0, 255)
         left, top = self._scale - whole
         height, width, _ = self._shape
-        return self._walls[across, down][top : top + height, left : left + width].copy()
+        return self._shifted_backgrounds[across, down][
+            top : top + height, left : left + width
+        ].copy()
 
     def _paint(self, frame: Array, centre: Array, color: Array) -> None:
         down, across = self._rows - centre[1], self._columns - centre[0]
@@ -140,7 +144,7 @@ def _illuminate(frame: Array, gains: Array, slopes: Array) -> None:
     frame *= (by_row @ by_value).reshape(frame.shape)
 
 
-def _expose(frame: Array, rng: np.random.Generator) -> Array:
+def _add_noise(frame: Array, rng: np.random.Generator) -> Array:
     """Add the noise, and round into [0, 255]. A random byte a value is finer than the rounding."""
     noise = rng.bit_generator.random_raw(frame.size // 8).view(np.uint8).reshape(frame.shape)
     frame += noise * np.float32(2 * NOISE / 255)

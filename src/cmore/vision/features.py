@@ -73,9 +73,10 @@ def raw_traits(cells: Any, background: Any) -> Any:
     lights = [each * ramp for each in (background, flat) for ramp in (1, down, across)]
     causes = np.stack([*lights, *slopes], axis=1).reshape(channels, 8, -1).astype(float)
     causes /= np.linalg.norm(causes, axis=2, keepdims=True) + 1e-30
-    solver = (np.linalg.inv(causes @ causes.mT + 1e-7 * np.eye(8)) @ causes).astype(np.float32)
+    gram = causes @ causes.swapaxes(1, 2) + 1e-7 * np.eye(8)
+    solver = (np.linalg.inv(gram) @ causes).astype(np.float32)
     values = colour.reshape(n, channels, -1).transpose(1, 0, 2)
-    change = values - values @ solver.mT @ causes.astype(np.float32)
+    change = values - values @ solver.swapaxes(1, 2) @ causes.astype(np.float32)
     change = change.transpose(1, 0, 2).reshape(colour.shape)
 
     centred = colour - colour.mean(axis=(2, 3), keepdims=True)
