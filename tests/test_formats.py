@@ -59,7 +59,7 @@ def test_a_class_and_its_fields_can_be_renamed_with_no_change_of_format(monkeypa
     data = _storage.dumps("checkpoint", {"features": cmore.Polynomial(3)})
     powers = dataclasses.make_dataclass("Powers", ["highest"])
     monkeypatch.setattr(cmore._util.contexts, "Powers", powers, raising=False)
-    monkeypatch.setitem(records.RECORDS, "Polynomial", ("contexts.Powers", "degree=highest"))
+    monkeypatch.setitem(records.RECORDS, "Polynomial", ("_util.contexts.Powers", "degree=highest"))
     monkeypatch.setattr(records, "attributes", records.attributes.__wrapped__)
     assert _storage.loads("checkpoint", data, "file") == {"features": powers(3)}
 
@@ -113,7 +113,7 @@ def test_a_restarted_optimiser_has_the_same_options(kind):
     name, shape, options = KINDS[kind]
     start = ([0, 0], 1) if name == "MORE" else ([0, 0], 1, shape)
     fresh = getattr(cmore, name)(*start, batch_size=15, seed=0, **options)
-    used = cmore.load(FOLDER / f"checkpoint-v{_storage.VERSIONS['checkpoint']}-{kind}.npz")
+    used, _ = from_bytes(to_bytes(in_mid_batch(kind)), "file")
     assert to_bytes(restarted(used, fresh.policy, seed=0)) == to_bytes(fresh)
 
 
