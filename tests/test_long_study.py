@@ -16,9 +16,8 @@ import pytest
 from helpers import command, reward, same_policy, sample
 
 import cmore
-from cmore.study import limits
 from cmore.study.importing import add as importing
-from cmore.study.learning import learner, updates
+from cmore.study.learning import learner, sizes, updates
 from cmore.study.store import blobs, database, locks, trials
 
 
@@ -133,7 +132,7 @@ def test_a_study_whose_update_does_not_fit_in_memory_answers_and_can_be_moved_on
 
 
 def test_a_study_past_a_lowered_limit_still_works(study, monkeypatch):
-    monkeypatch.setattr(limits, "MAX_PARAMS", 2)
+    monkeypatch.setattr(sizes, "MAX_PARAMS", 2)
     cmore.Study(study.path).add(logged(2))
     assert study.status()["updates"] == 1
 

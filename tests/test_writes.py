@@ -16,7 +16,7 @@ def target(tmp_path):
     return tmp_path / "file"
 
 
-def encoder_schedule(target, seen):
+def recording_sync(target, seen):
     """A stand-in for a sync, which notes what it was given and what the name holds by then."""
 
     def sync(descriptor, *command):
@@ -29,7 +29,7 @@ def encoder_schedule(target, seen):
 
 def test_the_whole_file_is_synced_before_it_is_named_and_the_folder_after(target, monkeypatch):
     monkeypatch.setattr(sys, "platform", "linux")
-    monkeypatch.setattr(os, "fsync", encoder_schedule(target, seen := []))
+    monkeypatch.setattr(os, "fsync", recording_sync(target, seen := []))
     write_file(target, b"newer")
     assert seen == [(5, b"old"), ("folder", b"newer")]
 
@@ -40,8 +40,8 @@ def test_macos_flushes_the_drive_or_else_syncs(target, monkeypatch):
 
     monkeypatch.setattr(sys, "platform", "darwin")
     monkeypatch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
-    monkeypatch.setattr(fcntl, "fcntl", encoder_schedule(target, seen := []))
-    monkeypatch.setattr(os, "fsync", encoder_schedule(target, seen))
+    monkeypatch.setattr(fcntl, "fcntl", recording_sync(target, seen := []))
+    monkeypatch.setattr(os, "fsync", recording_sync(target, seen))
     write_file(target, b"newer")
     monkeypatch.setattr(fcntl, "fcntl", unsupported)
     write_file(target, b"last")

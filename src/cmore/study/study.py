@@ -36,7 +36,7 @@ class Study:
         self.path = Path(path).absolute()
         self._features = features
         self._worker = Worker(self.path, features)
-        self._worker.head()
+        self._worker.snapshot()
 
     @staticmethod
     def create(
@@ -65,7 +65,7 @@ class Study:
     @property
     def problem(self) -> Problem:
         """The names, ranges and goal. A study made from an optimiser has a plain one."""
-        return self._worker.head().problem
+        return self._worker.snapshot().problem
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -75,13 +75,13 @@ class Study:
     @property
     def n_outcomes(self) -> int:
         """How many outcomes a trial has. With no problem file, the first that are told fix it."""
-        head = self._worker.head()
-        return len(head.problem.outcome_names) or head.outcomes
+        snapshot = self._worker.snapshot()
+        return len(snapshot.problem.outcome_names) or snapshot.outcomes
 
     @property
     def policy(self) -> Policy:
         """The current policy, in the optimiser's terms. `predict` speaks the problem's."""
-        return self._worker.current(self._worker.head())[1]
+        return self._worker.current(self._worker.snapshot())[1]
 
     def ask(self, context: Any) -> Trial:
         """Store a new trial for one context, and return it with the parameters to try."""
@@ -149,7 +149,7 @@ class Study:
         told = None if reward is None else trials.stored_reward(reward)
         status = "dropped" if drop else trials.status_of(told)
         made = amend(self.path, self._features, _number(trial), status, told, progress)
-        self._worker.update_if_due(self._worker.head())
+        self._worker.update_if_due(self._worker.snapshot())
         return made
 
     def configure(
@@ -171,16 +171,16 @@ class Study:
 
         changes = (problem, method, bounds, batch_size, past or {})
         configure(self.path, self._features, *changes, progress)
-        self._worker.update_if_due(self._worker.head())
+        self._worker.update_if_due(self._worker.snapshot())
 
     def status(self) -> dict[str, int]:
         """How many trials are `completed`, `pending` and `failed`, and how many `updates` made."""
-        head = self._worker.head()
+        snapshot = self._worker.snapshot()
         return {
-            "completed": head.told - head.failed - head.dropped,
-            "pending": head.asked - head.told,
-            "failed": head.failed,
-            "updates": head.updates,
+            "completed": snapshot.told - snapshot.failed - snapshot.dropped,
+            "pending": snapshot.asked - snapshot.told,
+            "failed": snapshot.failed,
+            "updates": snapshot.updates,
         }
 
     def answers(self) -> Answers | None:
@@ -195,9 +195,9 @@ class Study:
         last = 0
         while True:
             with transaction(self.path) as db:
-                head = read_snapshot(db)
-                values = (last, trials.page_size(head.problem))
-                page = list(trials.select(db, head, "WHERE id > ? ORDER BY id LIMIT ?", values))
+                snapshot = read_snapshot(db)
+                values = (last, trials.page_size(snapshot.problem))
+                page = list(trials.select(db, snapshot, "WHERE id > ? ORDER BY id LIMIT ?", values))
             if not page:
                 return
             yield from page
@@ -212,11 +212,11 @@ class Study:
         """A copy of the optimiser that has been told every result so far, with its `history`."""
         from cmore.study.learning.learner import Learner, RevisedError
 
-        self._worker.update_if_due(self._worker.head())
+        self._worker.update_if_due(self._worker.snapshot())
         while True:
             learner = Learner.load(self.path, self._features, history=True)
             with suppress(RevisedError):
-                while learner.learn_batch(self.path, learner.head.told, partly=True):
+                while learner.learn_batch(self.path, learner.snapshot.told, partly=True):
                     pass
                 return learner.optimizer
 
@@ -224,8 +224,8 @@ class Study:
         """Write the policy with the problem's names and units, as `.py` or `.npz`."""
         from cmore.policy.export import export_policy
 
-        head, policy = self._worker.current(self._worker.head())
-        export_policy(path, policy, head.problem)
+        snapshot, policy = self._worker.current(self._worker.snapshot())
+        export_policy(path, policy, snapshot.problem)
 
 
 def _number(trial: int | Trial) -> int:

@@ -11,7 +11,7 @@ from cmore._util.contexts import Features
 from cmore._util.streams import stream
 from cmore.policy.base import Policy
 from cmore.readers.images import to_context
-from cmore.study.ranges import Ranges
+from cmore.study.checks.contexts import ContextRanges
 from cmore.study.store import blobs, results, trials
 from cmore.study.store.database import transaction
 from cmore.study.store.locks import claim
@@ -34,15 +34,15 @@ class Worker:
     def ask(self, context: Any) -> Trial:
         """See `Study.ask`."""
         while True:
-            head, policy, stored = self._prepared(context)
-            problem = head.problem
+            snapshot, policy, stored = self._prepared(context)
+            problem = snapshot.problem
             packed = trials.packed_context(problem, stored)
             with transaction(self.path, write=True) as db:
-                if (now := read_snapshot(db)).revision != head.revision:
+                if (now := read_snapshot(db)).revision != snapshot.revision:
                     continue
-                rng = stream(head.seed, "ask", now.asked + 1)
+                rng = stream(snapshot.seed, "ask", now.asked + 1)
                 params = problem.decode_params(policy.sample(problem.encode_contexts(stored), rng))
-                ranges = Ranges(db, now)
+                ranges = ContextRanges(db, now)
                 ranges.check([stored])
                 ranges.save(db)
                 number = trials.insert(db, blobs.pack(moderate("params", params)), *packed)
@@ -53,23 +53,25 @@ class Worker:
         with ExitStack() as claims:
             with transaction(self.path, write=True) as db:
                 results.tell(db, self.path, number, reward, outcomes, params, in_order)
-                head = read_snapshot(db)
+                snapshot = read_snapshot(db)
                 # Claimed before anyone can see the full batch, or an `ask` might get the work.
-                ours = head.waiting >= head.due and claims.enter_context(claim(self.path))
-            if not ours and head.waiting >= 2 * head.due:
+                ours = snapshot.waiting >= snapshot.due and claims.enter_context(claim(self.path))
+            if not ours and snapshot.waiting >= 2 * snapshot.due:
                 ours = claims.enter_context(claim(self.path, _BACKLOG_SECONDS))
             if ours:
                 self._catch_up()
 
     def predict(self, context: Any) -> Array:
         """See `Study.predict`."""
-        head, policy, stored = self._prepared(context)
+        snapshot, policy, stored = self._prepared(context)
         with transaction(self.path) as db:
-            if (now := read_snapshot(db)).revision == head.revision:
-                Ranges(db, now).check([stored])
-        return head.problem.decode_params(policy.predict(head.problem.encode_contexts(stored)))
+            if (now := read_snapshot(db)).revision == snapshot.revision:
+                ContextRanges(db, now).check([stored])
+        return snapshot.problem.decode_params(
+            policy.predict(snapshot.problem.encode_contexts(stored))
+        )
 
-    def head(self) -> Snapshot:
+    def snapshot(self) -> Snapshot:
         """The study's settings and counts, now."""
         with transaction(self.path) as db:
             return read_snapshot(db)
@@ -77,27 +79,27 @@ class Worker:
     def _prepared(self, context: Any) -> tuple[Snapshot, Policy, Array]:
         """The study's present state, and the context as its problem stores it."""
         while True:
-            before = self.head()
+            before = self.snapshot()
             stored = before.problem.context(context, to_context)
-            head, policy = self.current(before)
-            if head.revision == before.revision:
-                return head, policy, stored
+            snapshot, policy = self.current(before)
+            if snapshot.revision == before.revision:
+                return snapshot, policy, stored
 
-    def current(self, head: Snapshot) -> tuple[Snapshot, Policy]:
+    def current(self, snapshot: Snapshot) -> tuple[Snapshot, Policy]:
         """The stored policy and its problem, after any update that is due and nobody is making."""
-        self.update_if_due(head)
+        self.update_if_due(snapshot)
         with transaction(self.path) as db:
-            head, loaded = read_snapshot(db), self._loaded
-            if loaded and loaded[0] == head.edition:
-                return head, loaded[1]
+            snapshot, loaded = read_snapshot(db), self._loaded
+            if loaded and loaded[0] == snapshot.policy_version:
+                return snapshot, loaded[1]
             data = blobs.read(db, "policy")
         policy = blobs.policy(data, self._features, self.path)
-        self._loaded = head.edition, policy
-        return head, policy
+        self._loaded = snapshot.policy_version, policy
+        return snapshot, policy
 
-    def update_if_due(self, head: Snapshot) -> None:
+    def update_if_due(self, snapshot: Snapshot) -> None:
         """Make the updates that are due, unless another process is making them."""
-        if head.waiting >= head.due:
+        if snapshot.waiting >= snapshot.due:
             with claim(self.path) as ours:
                 if ours:
                     self._catch_up()

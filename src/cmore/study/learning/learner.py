@@ -51,12 +51,12 @@ class Correction(NamedTuple):
 class Learner:
     """An optimiser that has been told the results up to the position `used`.
 
-    It reads the study as `head` has it, and with the result of `corrected`. So a change can be
+    It reads the study as `snapshot` has it, and with the result of `corrected`. So a change can be
     learned before any of it is stored.
     """
 
     optimizer: Optimizer[Any]
-    head: Snapshot
+    snapshot: Snapshot
     used: int = 0
     updates: int = 0
     corrected: Correction | None = None
@@ -67,7 +67,7 @@ class Learner:
     ) -> Learner:
         """The saved optimiser, or with `start` the one that the study began from, if it is kept."""
         with transaction(path) as db:
-            head = read_snapshot(db)
+            snapshot = read_snapshot(db)
             first = blobs.read(db, "start") if start else b""
             files = [] if first else [blobs.read(db, "checkpoint"), blobs.read(db, "policy")]
             whole = history or (start and not first)
@@ -76,31 +76,33 @@ class Learner:
             with _storage.reading("study", str(path)):
                 first = zlib.decompress(first)
             optimizer, extra = from_bytes(first, str(path), features)
-            return Learner(optimizer, head._replace(problem=Problem.from_json(extra["problem"])))
+            return Learner(
+                optimizer, snapshot._replace(problem=Problem.from_json(extra["problem"]))
+            )
         policy = blobs.policy(files.pop(), features, path)
         # Until the first update in this format, the checkpoint holds its own history.
         records = [from_row(json.loads(text)) for (text,) in rows] or None
         optimizer, _ = from_bytes(files.pop(), str(path), policy=policy, history=records)
-        return Learner(optimizer, head, head.used, head.updates)
+        return Learner(optimizer, snapshot, snapshot.used, snapshot.updates)
 
     def learn_batch(self, path: Path, last: int, *, partly: bool = False) -> bool:
         """Make one update from the results up to the position `last`, if they are enough.
 
         If they are not, and `partly`, tell what there is.
         """
-        size = trials.page_size(self.head.problem)
+        size = trials.page_size(self.snapshot.problem)
         number, reward, counts = self.corrected or (0, None, False)
         while True:
             due = self.optimizer.due
             with transaction(path) as db:
-                if read_snapshot(db).revision != self.head.revision:
+                if read_snapshot(db).revision != self.snapshot.revision:
                     raise RevisedError
                 values = (self.used, last, number, counts, number)
                 query = f"SELECT position FROM results JOIN trials ON id = trial {_NEXT}"
                 positions = db.execute(query, (*values, due)).fetchall()
                 if not positions or (len(positions) < due and not partly):
                     return False
-                page = list(trials.select(db, self.head, _NEXT, (*values, min(due, size))))
+                page = list(trials.select(db, self.snapshot, _NEXT, (*values, min(due, size))))
             self._tell([replace(t, reward=reward) if t.id == number else t for t in page])
             (self.used,) = positions[len(page) - 1]
             if len(page) == due:
@@ -109,7 +111,7 @@ class Learner:
 
     def as_start(self) -> dict[str, bytes]:
         """The file that keeps this as the study's start. It is mostly zeros, and seldom read."""
-        extra = {"problem": self.head.problem.to_json()}
+        extra = {"problem": self.snapshot.problem.to_json()}
         return {"start": zlib.compress(to_bytes(self.optimizer, extra=extra), 1)}
 
     def files(self) -> dict[str, bytes]:
@@ -127,7 +129,7 @@ class Learner:
         new = (record for record in self.optimizer.history if record.update > known)
         rows = ((record.update, json.dumps(to_row(record))) for record in new)
         db.executemany("INSERT INTO history VALUES (?, ?)", rows)
-        db.execute("UPDATE settings SET problem = ?", (self.head.problem.to_json(),))
+        db.execute("UPDATE settings SET problem = ?", (self.snapshot.problem.to_json(),))
         db.execute(
             "UPDATE tally SET edition = random(), used = ?, due = ?, updates = ?",
             (self.used, self.optimizer.due, self.updates),
@@ -137,7 +139,7 @@ class Learner:
         from cmore.optimizers.base import Optimizer
 
         stored = np.array([trial.context for trial in page])
-        problem = self.head.problem.seen(stored)
+        problem = self.snapshot.problem.seen(stored)
         contexts = problem.encode_contexts(stored)
         params = problem.encode_params([trial.params for trial in page])
         rewards = problem.sign * np.array([trial.reward for trial in page], dtype=float)
@@ -145,4 +147,4 @@ class Learner:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "a reward is NaN")  # `status` counts them
             Optimizer.tell(self.optimizer, contexts, params, rewards, outcomes)
-        self.head = self.head._replace(problem=problem)
+        self.snapshot = self.snapshot._replace(problem=problem)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from cmore import optimizers
 from cmore.problem import Problem
-from cmore.study.limits import check_global, check_size, check_whole_batch
+from cmore.study.learning.sizes import check_global, check_size, check_whole_batch
 
 if TYPE_CHECKING:
     from cmore.optimizers.base import Optimizer

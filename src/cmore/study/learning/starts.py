@@ -36,16 +36,16 @@ def start_of(path: Path, features: Features | None) -> Learner:
     learner = Learner.load(path, features, start=True)
     if not learner.used:
         return learner
-    head, optimizer = learner.head, learner.optimizer
+    snapshot, optimizer = learner.snapshot, learner.optimizer
     now, size = optimizer.policy, optimizer.batch_size
     with transaction(path) as db:
-        first = list(trials.select(db, head, "WHERE position <= ?", (size,), bulk=False))
+        first = list(trials.select(db, snapshot, "WHERE position <= ?", (size,), bulk=False))
     policy: Policy
-    if found := _mean_and_sigma(first, head.seed):
+    if found := _mean_and_sigma(first, snapshot.seed):
         mean = found[0] if now.bounds is None else np.clip(found[0], *now.bounds.T)
         policy = initial_policy(mean, found[1], now.context_shape, now.bounds, now.features)
     else:
-        contexts, params = _first(path, head, max(size, _SAMPLE))
+        contexts, params = _first(path, snapshot, max(size, _SAMPLE))
         least = np.maximum(spreads(now), _LEAST_SHARE * params.std(axis=0))
         policy = imitate(contexts, params, sigma=least, bounds=now.bounds, features=now.features)
         warnings.warn(
@@ -53,7 +53,7 @@ def start_of(path: Path, features: Features | None) -> Learner:
             f"starts from an imitation of its first {len(params)} trials",
             stacklevel=4,
         )
-    return Learner(restarted(optimizer, policy), head)
+    return Learner(restarted(optimizer, policy), snapshot)
 
 
 def as_linear(path: Path, start: Learner) -> LinearGaussianPolicy:
@@ -61,10 +61,10 @@ def as_linear(path: Path, start: Learner) -> LinearGaussianPolicy:
     policy: Any = start.optimizer.policy
     if isinstance(policy, LinearGaussianPolicy):
         return policy
-    contexts, _ = _first(path, start.head, trials.PAGE_TRIALS)
+    contexts, _ = _first(path, start.snapshot, trials.PAGE_TRIALS)
     if len(contexts) < _SAMPLE:
         shape = (_SAMPLE, *policy.context_shape)
-        contexts = stream(start.head.seed, "probes").standard_normal(shape)
+        contexts = stream(start.snapshot.seed, "probes").standard_normal(shape)
     means, shape = replace(policy, bounds=None).predict(contexts), policy.context_shape
     if np.allclose(means, means[0], rtol=0, atol=1e-9 * spreads(policy).min()):
         linear = initial_policy(means[0], 1.0, shape, None, policy.features)
@@ -73,13 +73,13 @@ def as_linear(path: Path, start: Learner) -> LinearGaussianPolicy:
     return replace(linear, factor=policy.factor, bounds=policy.bounds)
 
 
-def _first(path: Path, head: Snapshot, n: int) -> tuple[Array, Array]:
+def _first(path: Path, snapshot: Snapshot, n: int) -> tuple[Array, Array]:
     """The contexts and parameters of the first `n` trials, in the optimiser's terms."""
-    problem = head.problem
+    problem = snapshot.problem
     n = min(n, _SAMPLE_VALUES // (1 + math.prod(problem.context_shape)))
     where = "WHERE position IS NULL OR NOT dropped ORDER BY id LIMIT ?"
     with transaction(path) as db:
-        first = list(trials.select(db, head, where, (n,)))
+        first = list(trials.select(db, snapshot, where, (n,)))
     contexts = np.reshape([trial.context for trial in first], (len(first), *problem.stored_shape))
     params = np.reshape([trial.params for trial in first], (len(first), len(problem.names)))
     return problem.encode_contexts(contexts), problem.encode_params(params)

@@ -37,16 +37,19 @@ def catch_up(path: Path, features: Features | None, progress: Progress | None = 
 
 def _catch_up(path: Path, features: Features | None, progress: Progress | None) -> None:
     with transaction(path) as db:
-        head, keeps_start = read_snapshot(db), blobs.has(db, "start")
-    if head.waiting < head.due:
+        snapshot, keeps_start = read_snapshot(db), blobs.has(db, "start")
+    if snapshot.waiting < snapshot.due:
         return
-    learner = Learner.load(path, features, history=not head.used)
+    learner = Learner.load(path, features, history=not snapshot.used)
     first = learner.as_start() if not (keeps_start or learner.used) else {}
     saved, began, more = learner.used, time.monotonic(), True
     while more:
-        more = learner.learn_batch(path, head.told)
+        more = learner.learn_batch(path, snapshot.told)
         if progress:
-            progress((learner.used if more else head.told) - head.used, head.told - head.used)
+            progress(
+                (learner.used if more else snapshot.told) - snapshot.used,
+                snapshot.told - snapshot.used,
+            )
         if learner.used > saved and (not more or time.monotonic() - began > SAVE_SECONDS):
             _commit(path, learner, first)
             saved, began, first = learner.used, time.monotonic(), {}
@@ -55,7 +58,7 @@ def _catch_up(path: Path, features: Features | None, progress: Progress | None) 
 def _commit(path: Path, learner: Learner, first: dict[str, bytes]) -> None:
     files = learner.files() | first
     with transaction(path, write=True) as db:
-        if read_snapshot(db).edition != learner.head.edition:
+        if read_snapshot(db).policy_version != learner.snapshot.policy_version:
             raise RevisedError
         learner.save(db, files)
-        learner.head = read_snapshot(db)
+        learner.snapshot = read_snapshot(db)

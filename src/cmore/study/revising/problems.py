@@ -14,36 +14,39 @@ from cmore.study.store.layouts import Layout
 from cmore.study.store.snapshot import Snapshot
 
 
-def under(head: Snapshot, problem: Problem, past: Mapping[str, Any]) -> Snapshot:
+def under(snapshot: Snapshot, problem: Problem, past: Mapping[str, Any]) -> Snapshot:
     """The study as it reads under `problem`. `past` has new variables' values, or old names."""
     if problem.is_plain and not past:
-        return head._replace(problem=problem)
+        return snapshot._replace(problem=problem)
     if problem.is_plain:
         raise ValueError("past: expected it together with a problem that adds variables")
-    old = Layout.of(head.problem, head.outcomes)
-    layouts = [*head.layouts, old._replace(last_trial=head.asked, last_result=head.told)]
+    old = Layout.of(snapshot.problem, snapshot.outcomes)
+    layouts = [
+        *snapshot.layouts,
+        old._replace(last_trial=snapshot.asked, last_result=snapshot.told),
+    ]
     given = by_name("past", past, problem.names + problem.context_names)
     known = set(map(header_key, _gone(old, problem)))
     renames = {header_key(str(v)): k for k, v in given.items() if header_key(str(v)) in known}
     given = {name: value for name, value in given.items() if name not in renames.values()}
-    if head.problem.is_plain:
+    if snapshot.problem.is_plain:
         guessed = _by_position(old, problem).items()
         renames = {was: name for was, name in guessed if name not in past} | renames
     layouts = [_renamed(layout, renames) for layout in layouts]
 
-    last = head.layouts[-1] if head.layouts else old
-    is_empty = (head.asked, head.told) == (last.last_trial, last.last_result)
+    last = snapshot.layouts[-1] if snapshot.layouts else old
+    is_empty = (snapshot.asked, snapshot.told) == (last.last_trial, last.last_result)
     if is_empty or layouts[-1][:5] == Layout.of(problem)[:5]:
         layouts.pop()
     completed = tuple(_completed(layout, problem, given) for layout in layouts)
-    return head._replace(problem=problem, layouts=completed)
+    return snapshot._replace(problem=problem, layouts=completed)
 
 
-def check_trials(db: sqlite3.Connection, head: Snapshot, after: int = 0) -> None:
+def check_trials(db: sqlite3.Connection, snapshot: Snapshot, after: int = 0) -> None:
     """Refuse a problem under which a trial that is pending, or told `after`, cannot be learned."""
     where = "WHERE position IS NULL OR (position > ? AND NOT dropped)"
     try:
-        for trial in trials.select(db, head, where, (after,), bulk=False):
+        for trial in trials.select(db, snapshot, where, (after,), bulk=False):
             check_params(trial)
     except ValueError as error:
         raise ValueError(
@@ -60,11 +63,11 @@ def check_params(trial: trials.Trial) -> None:
                 raise ValueError(f"trial {trial.id}: {parameter.name}: {cause}")
 
 
-def warn_of_changes(head: Snapshot, new: Problem, past: Mapping[str, Any]) -> None:
+def warn_of_changes(snapshot: Snapshot, new: Problem, past: Mapping[str, Any]) -> None:
     """Say where past trials will mean something else than they did."""
-    old = head.problem
+    old = snapshot.problem
     if old.is_plain and not new.is_plain:
-        guessed = _by_position(Layout.of(old, head.outcomes), new).items()
+        guessed = _by_position(Layout.of(old, snapshot.outcomes), new).items()
         if pairs := [f"{was} is {name}" for was, name in guessed if name not in past]:
             warnings.warn(f"in past trials, by their order, {', '.join(pairs):.300}", stacklevel=4)
     if old.minimize != new.minimize:

@@ -35,13 +35,13 @@ def limits(bounds: Any, problem: Problem, present: Array | None) -> Array:
 def changed(
     path: Path,
     start: Learner,
-    head: Snapshot,
+    snapshot: Snapshot,
     method: str | None,
     bounds: Array | None,
     batch_size: int | str | None,
 ) -> Learner:
-    """`start` for the problem in `head`. The same method keeps every option that is not named."""
-    old, problem = start.optimizer, head.problem
+    """`start` for the problem in `snapshot`. The same method keeps its other options."""
+    old, problem = start.optimizer, snapshot.problem
     kind = type(old) if method is None else methods.kind_of(method)
     kind = type(old) if problem.is_plain and isinstance(old, kind) else kind
     size = None if batch_size in (None, "auto") else count("batch_size", batch_size, 2)
@@ -52,19 +52,19 @@ def changed(
         options["batch_size"] = None
 
     policy: Any = old.policy
-    is_new = problem != start.head.problem
+    is_new = problem != start.snapshot.problem
     if is_new or bounds is not None or not methods.is_global(kind):
         linear = starts.as_linear(path, start)
         is_own = bool(linear.gain.any())  # as from demonstrations, and not just a mean and sigma
         policy = policy if is_own and methods.is_global(kind) else linear
         if is_new:
-            policy, problem = _for_problem(policy, is_own, start.head.problem, problem)
+            policy, problem = _for_problem(policy, is_own, start.snapshot.problem, problem)
         elif bounds is not None and problem.is_plain:
             moved = {} if is_own else {"offset": np.clip(linear.offset, *bounds.T)}
             policy = replace(policy, bounds=bounds, **moved)
     optimizer = restarted(old, policy, kind, **options)
     methods.check_fit(optimizer, problem)
-    return Learner(optimizer, head._replace(problem=problem))
+    return Learner(optimizer, snapshot._replace(problem=problem))
 
 
 def _for_problem(

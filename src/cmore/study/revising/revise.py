@@ -18,7 +18,7 @@ from cmore._util.contexts import Features
 from cmore.problem import Problem
 from cmore.study.learning import starts
 from cmore.study.learning.learner import Correction, Learner, Progress, RevisedError
-from cmore.study.limits import check_size
+from cmore.study.learning.sizes import check_size
 from cmore.study.revising import problems, restarts
 from cmore.study.store import layouts, trials
 from cmore.study.store.database import ConflictError, transaction
@@ -39,13 +39,13 @@ def amend(
     """See `Study.amend`."""
     while True:
         with transaction(path) as db:
-            head = read_snapshot(db)
-            old = trials.one(db, head, number, path)
+            snapshot = read_snapshot(db)
+            old = trials.one(db, snapshot, number, path)
             if (old.status, old.reward) == (status, reward):
                 return None
             new = replace(old, status=status, reward=reward)
-            left_out = _left_out(db, head, old, new)
-            learned = _position(db, number) <= head.used
+            left_out = _left_out(db, snapshot, old, new)
+            learned = _position(db, number) <= snapshot.used
         with suppress(RevisedError):
             if learned:
                 learner = starts.start_of(path, features)
@@ -55,7 +55,7 @@ def amend(
                 now = read_snapshot(db)
                 moved = not learned and _position(db, number) <= now.used
                 told = trials.one(db, now, number, path).status != old.status
-                if now.revision != head.revision or moved or told:
+                if now.revision != snapshot.revision or moved or told:
                     raise RevisedError
                 if learned:
                     _replace_optimizer(db, learner, files)
@@ -79,26 +79,26 @@ def configure(
         raise ValueError("expected a problem, a method, bounds or a batch size, got none")
     while True:
         start = starts.start_of(path, features)
-        old = start.head.problem
+        old = start.snapshot.problem
         new = old if problem is None else replace(problem, eight_bit=old.eight_bit)
         limits = None if bounds is None else restarts.limits(bounds, new, start.optimizer.bounds)
         if limits is not None and not new.is_plain:
             new = new.with_bounds(limits)
         check_size(len(new.free), new.context_shape)
         with transaction(path) as db:
-            head = problems.under(start.head, new, past)
-            problems.check_trials(db, head)
-        learner = restarts.changed(path, start, head, method, limits, batch_size)
+            snapshot = problems.under(start.snapshot, new, past)
+            problems.check_trials(db, snapshot)
+        learner = restarts.changed(path, start, snapshot, method, limits, batch_size)
         del start
         with suppress(RevisedError):
             files = _relearned(path, learner, progress, past)
             with transaction(path, write=True) as db:
-                if (now := read_snapshot(db)).revision != head.revision:
+                if (now := read_snapshot(db)).revision != snapshot.revision:
                     raise RevisedError
-                head = problems.under(now, new, past)
-                problems.check_trials(db, head, learner.used)
+                snapshot = problems.under(now, new, past)
+                problems.check_trials(db, snapshot, learner.used)
                 _replace_optimizer(db, learner, files)
-                db.execute("UPDATE settings SET layouts = ?", (layouts.to_json(head.layouts),))
+                db.execute("UPDATE settings SET layouts = ?", (layouts.to_json(snapshot.layouts),))
                 if not new.is_plain:
                     db.execute("UPDATE tally SET outcomes = 0")
                 mark_revised(db)
@@ -118,9 +118,9 @@ def _relearned(
     for _ in range(_PASSES):
         with transaction(path) as db:
             now = read_snapshot(db)
-            if past is not None and now.revision == learner.head.revision:
-                learner.head = problems.under(now, learner.head.problem, past)
-                problems.check_trials(db, learner.head, learner.used)
+            if past is not None and now.revision == learner.snapshot.revision:
+                learner.snapshot = problems.under(now, learner.snapshot.problem, past)
+                problems.check_trials(db, learner.snapshot, learner.used)
         while learner.learn_batch(path, now.told):
             if progress:
                 progress(learner.used, now.told)
@@ -139,14 +139,14 @@ def _position(db: sqlite3.Connection, number: int) -> float:
     return row[0] if row else np.inf
 
 
-def _left_out(db: sqlite3.Connection, head: Snapshot, old: Trial, new: Trial) -> int:
+def _left_out(db: sqlite3.Connection, snapshot: Snapshot, old: Trial, new: Trial) -> int:
     """Why the amended result will not be learned from, or 0. Refuses one that cannot be made."""
     if new.status == "dropped":
         return trials.DROPPED
     if old.status == "pending":
         raise ConflictError(f"trial {old.id} has no result to amend: tell it")
-    whole = next(trials.select(db, head, "WHERE id = ?", (old.id,), strict=True))
-    if not trials.is_blank(head.problem, whole.params, whole.context):
+    whole = next(trials.select(db, snapshot, "WHERE id = ?", (old.id,), strict=True))
+    if not trials.is_blank(snapshot.problem, whole.params, whole.context):
         problems.check_params(whole)
         return 0
     if new.status == "completed":

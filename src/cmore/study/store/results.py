@@ -21,15 +21,20 @@ def tell(
     in_order: bool,
 ) -> None:
     """See `Study.tell`."""
-    head = read_snapshot(db)
-    told, measured = trials.stored_reward(reward), trials.stored_outcomes(head.problem, outcomes)
-    trial = trials.one(db, head, number, path)
-    ran = trial.params if params is None else head.problem.params(params, trial.params)
+    snapshot = read_snapshot(db)
+    told, measured = (
+        trials.stored_reward(reward),
+        trials.stored_outcomes(snapshot.problem, outcomes),
+    )
+    trial = trials.one(db, snapshot, number, path)
+    ran = trial.params if params is None else snapshot.problem.params(params, trial.params)
     differs = not np.array_equal(ran, trial.params, equal_nan=True)
     if trial.status == "pending":
         trials.record(db, number, told, measured, ran if differs else None)
-        if in_order and head.waiting < head.due:  # so no process is learning from this batch yet
-            _sort_after(db, max([head.used, *(each.last_result for each in head.layouts)]))
+        if (
+            in_order and snapshot.waiting < snapshot.due
+        ):  # so no process is learning from this batch yet
+            _sort_after(db, max([snapshot.used, *(each.last_result for each in snapshot.layouts)]))
         return
 
     # A controller that repeats itself knows nothing of an amendment that was made since.

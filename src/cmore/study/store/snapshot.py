@@ -8,7 +8,7 @@ from cmore.problem import Problem
 from cmore.study.store import layouts
 from cmore.study.store.layouts import Layout
 
-_HEAD = """
+_QUERY = """
 SELECT problem, layouts, seed, revision, edition, used, due, updates, failed, dropped, outcomes,
     (SELECT coalesce(max(id), 0) FROM trials), (SELECT coalesce(max(position), 0) FROM results),
     (SELECT count(*) FROM results WHERE position > used AND NOT dropped)
@@ -25,7 +25,7 @@ class Snapshot(NamedTuple):
     seed: int
     revision: int
     """Changes when the past does: with the problem, the optimiser's options or a result."""
-    edition: int
+    policy_version: int
     """Changes with the revision, and with every update."""
     used: int
     """The position of the last result that the saved optimiser has been told."""
@@ -44,7 +44,7 @@ class Snapshot(NamedTuple):
 
 def read_snapshot(db: sqlite3.Connection) -> Snapshot:
     """The study's settings and counts."""
-    problem, earlier, *counts = db.execute(_HEAD).fetchone()
+    problem, earlier, *counts = db.execute(_QUERY).fetchone()
     return Snapshot(*_parsed(problem, earlier), *counts)
 
 

@@ -85,7 +85,7 @@ def bulk_size(problem: Problem) -> int:
 
 def select(
     db: sqlite3.Connection,
-    head: Snapshot,
+    snapshot: Snapshot,
     where: str,
     values: Sequence[Any] = (),
     *,
@@ -96,16 +96,18 @@ def select(
 
     A dropped trial may have a choice that the problem has lost: an error only if `strict`.
     """
-    problem = head.problem
+    problem = snapshot.problem
     skip = not bulk and bulk_size(problem)
     for row in db.execute(_SELECT.format("NULL" if skip else "context") + where, values):
         number, packed, context, sensors, position, reward, dropped, ran, outcomes = row
         try:
-            params = _params(head, packed, number)
-            shown = _context(head, context, sensors, number, strict or not dropped)
+            params = _params(snapshot, packed, number)
+            shown = _context(snapshot, context, sensors, number, strict or not dropped)
         except ValueError as error:
             raise ValueError(f"trial {number}: {error}") from None
-        told = next((each for each in head.layouts if (position or 0) <= each.last_result), None)
+        told = next(
+            (each for each in snapshot.layouts if (position or 0) <= each.last_result), None
+        )
         asked = None
         if ran is not None:
             asked, params = params, unpack(ran).astype(float)
@@ -118,11 +120,11 @@ def select(
         yield Trial(number, params, shown, status, reward, outcomes, asked, problem)
 
 
-def one(db: sqlite3.Connection, head: Snapshot, number: int, path: Path) -> Trial:
+def one(db: sqlite3.Connection, snapshot: Snapshot, number: int, path: Path) -> Trial:
     """The trial of this number, without its bulk."""
-    if not 0 < number <= head.asked:
+    if not 0 < number <= snapshot.asked:
         raise ConflictError(f"there is no trial {number} in {path.name}")
-    return next(select(db, head, "WHERE id = ?", (number,), bulk=False))
+    return next(select(db, snapshot, "WHERE id = ?", (number,), bulk=False))
 
 
 def packed_context(problem: Problem, context: Array) -> tuple[bytes, bytes | None]:
@@ -193,19 +195,19 @@ def status_of(reward: float | None) -> str:
     return "failed" if reward is None else "completed"
 
 
-def _params(head: Snapshot, packed: bytes, number: int) -> Array:
+def _params(snapshot: Snapshot, packed: bytes, number: int) -> Array:
     params = unpack(packed).astype(float)
-    layout = next((each for each in head.layouts if number <= each.last_trial), None)
-    return layout.read_params(params, head.problem) if layout else params
+    layout = next((each for each in snapshot.layouts if number <= each.last_trial), None)
+    return layout.read_params(params, snapshot.problem) if layout else params
 
 
 def _context(
-    head: Snapshot, context: bytes | None, sensors: bytes | None, number: int, strict: bool
+    snapshot: Snapshot, context: bytes | None, sensors: bytes | None, number: int, strict: bool
 ) -> Array:
     """Flat, and without its bulk if `context` was not read."""
-    problem, none = head.problem, np.empty(0, np.uint8)
+    problem, none = snapshot.problem, np.empty(0, np.uint8)
     first, second = (none if blob is None else unpack(blob) for blob in (context, sensors))
-    if layout := next((each for each in head.layouts if number <= each.last_trial), None):
+    if layout := next((each for each in snapshot.layouts if number <= each.last_trial), None):
         frame, readings = (first, second) if layout.frame else (none, first)
         first = layout.read_frame(frame, problem) if problem.frame and frame.size else none
         second = layout.read_sensors(readings, problem, strict)

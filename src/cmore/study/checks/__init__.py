@@ -1,0 +1,1 @@
+"""Warnings about contexts and results that look like mistakes, or that broke a limit."""
