@@ -7,7 +7,7 @@ from helpers import same_policy
 
 import cmore
 from cmore.optimizers.base import to_bytes
-from cmore.optimizers.surrogate import buffer as memory
+from cmore.optimizers.surrogate import buffer
 from cmore.tasks import Quadratic
 
 GRID = np.linspace(-1, 1, 41)[:, None]
@@ -50,7 +50,7 @@ def test_learns_a_bent_policy_from_the_first_handful_on():
 def test_the_recorded_kl_is_that_between_the_policies():
     opt = run(new(), 40)
     old, policy = opt.policy, run(opt, 44).policy
-    contexts = opt._state.memory.inputs
+    contexts = opt._state.buffer.inputs
     shift = np.linalg.solve(old.factor, (policy.predict(contexts) - old.predict(contexts)).T)
     ratio = np.linalg.solve(old.covariance, policy.covariance)
     kl = (np.sum(shift**2, axis=0).mean() + ratio.trace() - 2 - np.linalg.slogdet(ratio)[1]) / 2
@@ -94,10 +94,10 @@ def test_a_trained_policy_is_taken_over_as_it_is():
     )
 
 
-def test_the_memory_stops_growing_and_keeps_the_latest(monkeypatch):
-    monkeypatch.setattr(memory, "MOST_ROLLOUTS", 60)
+def test_the_buffer_stops_growing_and_keeps_the_latest(monkeypatch):
+    monkeypatch.setattr(buffer, "MAX_ROLLOUTS", 60)
     opt = run(new(batch_size=20), 140)
-    kept = opt._state.memory.inputs
+    kept = opt._state.buffer.inputs
     assert len(kept) == 60
     np.testing.assert_array_equal(kept[-20:], np.random.default_rng(120).uniform(-1, 1, (20, 1)))
     assert cost(opt) < 0.1

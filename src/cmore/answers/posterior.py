@@ -14,7 +14,7 @@ from scipy import linalg, optimize
 from cmore._util.checks import Array
 from cmore.answers.sample import Sample
 from cmore.models.gp.kernel import TERMS, Kernel
-from cmore.models.gp.process import likelihood_slope
+from cmore.models.gp.likelihood import log_likelihood
 
 # Gaussian priors on logarithms, as (median, deviation of the logarithm). A length is per √input,
 # and time's is in studies' lengths.
@@ -89,7 +89,7 @@ class Posterior:
     def slopes(self, x: Array, u: Array) -> Array:
         """The direction in which each row's reward seems to rise, in units of `scale`."""
         kernel = self._kernel(self._rows(x, u), self._points)
-        return kernel.pull(self._weights, slice(self._n)) / self._lengths[: self._n]
+        return kernel.gradient(self._weights, slice(self._n)) / self._lengths[: self._n]
 
     def _rows(self, x: Array, u: Array) -> Array:
         scaled = np.clip((x - self._centre) / self.scale, -1e3, 1e3)
@@ -115,7 +115,7 @@ def _fitted(points: Array, n_params: int, targets: Array) -> tuple[Array, float]
         logs = np.log(medians) + doubts * z
         factor = _factor(points, n_params, logs)
         misfit = np.sum(linalg.solve_triangular(factor, targets, lower=True) ** 2)
-        slope = doubts * likelihood_slope(points, n_params, targets, logs)[0]
+        slope = doubts * log_likelihood(points, n_params, targets, logs).gradient
         return (misfit + z @ z) / 2 + np.log(factor.diagonal()).sum(), z - slope
 
     limits, options = [(-4, 4)] * len(medians), {"maxfun": EVALUATIONS, "ftol": 1e-3}

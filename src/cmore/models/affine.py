@@ -1,4 +1,4 @@
-"""A change of scale, apart from its fitting so that an `ask` loads little."""
+"""An affine change of coordinates. An `ask` loads this, so it needs NumPy alone."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ import numpy as np
 from cmore._storage import stored
 from cmore._util.checks import Array
 
-FAR = 1e3  # no scaled value is further out, so that float32 networks stay finite
+MAX_SCALED = 1e3  # no scaled value is further out, so that float32 networks stay finite
 
 
 @stored
@@ -23,7 +23,7 @@ class Affine:
     inverse: Array
 
     def __call__(self, rows: Array) -> Array:
-        return np.clip(self.linear(rows - self.centre), -FAR, FAR)
+        return np.clip(self.linear(rows - self.centre), -MAX_SCALED, MAX_SCALED)
 
     def linear(self, rows: Array) -> Array:
         """`rows` @ `matrix`."""

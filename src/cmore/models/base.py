@@ -15,7 +15,7 @@ RECENCY = 2.0  # the larger, the more often a network trains on recent rollouts
 
 @dataclass(frozen=True)
 class TrainingData:
-    """Rollouts, oldest first and the last `fresh` of them new.
+    """Rollouts, oldest first and the last `n_new` of them not yet fitted.
 
     The parameters `x`, the contexts `u` and the `outcomes` (NaN where missing) are on a scale of
     about 1, and `y` is the `warp` of the `rewards`.
@@ -27,7 +27,7 @@ class TrainingData:
     rewards: Array
     outcomes: Array
     warp: RewardWarp
-    fresh: int
+    n_new: int
 
     def __len__(self) -> int:
         return len(self.y)
@@ -36,11 +36,11 @@ class TrainingData:
 class Model(Protocol):
     """An immutable model of the score of parameters `x` in contexts `u`."""
 
-    def fitted(self, evidence: TrainingData, rng: np.random.Generator) -> Self:
+    def fitted(self, data: TrainingData, rng: np.random.Generator) -> Self:
         """This model, brought up to date."""
 
     def ready(self) -> bool:
-        """Whether it has had enough evidence to predict."""
+        """Whether it has had enough data to predict."""
 
     def predict(self, x: Array, u: Array) -> tuple[Array, Array]:
         """The expected score of each row, and its gradient in x."""

@@ -1,4 +1,4 @@
-"""From rewards to scores that a smooth model can fit. Their order is kept."""
+"""Output warping: a monotone map from rewards to scores that a smooth model can fit."""
 
 from __future__ import annotations
 
@@ -9,11 +9,11 @@ import numpy as np
 from cmore._storage import stored
 from cmore._util.checks import Array
 
-JUMPS = 3  # the widest gaps between rewards, which may be a penalty's or a bonus's
-BODY = (0.25, 0.9)  # the ranks between which the other gaps add up to the rewards' usual range
-JUMP = 0.5  # the share of that range that a jump keeps; with few rewards, that of `FEW` gaps
-FEW = 8
-PIVOT = 0.25  # the quantile under which the scale is logarithmic
+JUMPS = 3  # how many of the widest gaps between rewards may be a penalty's or a bonus's
+BODY_RANKS = (0.25, 0.9)  # the ranks between which the other gaps add up to the usual range
+JUMP_SHARE = 0.5  # of that range, to which a jump is narrowed
+JUMP_GAPS = 8  # with few rewards, a jump may be as wide as this many ordinary gaps
+LOG_QUANTILE = 0.25  # under it the scale is logarithmic, as there are many ways to do badly
 
 
 @stored
@@ -21,15 +21,15 @@ PIVOT = 0.25  # the quantile under which the scale is logarithmic
 class RewardWarp:
     """Linear between `knots`, where it takes `values`; then logarithmic under 0, and standardised.
 
-    So neither a huge penalty, nor a bonus, nor the many ways to do badly hide the small differences
-    that show the way. The knots are in quarters of a reward, whose differences cannot overflow.
+    So neither a huge penalty, nor a bonus, nor a long lower tail hides the small differences among
+    good rewards. The knots are in quarters of a reward, whose differences cannot overflow.
     """
 
     knots: Array
     values: Array
     unit: float
     mean: float = 0.0
-    spread: float = 1.0
+    std: float = 1.0
 
     @staticmethod
     def of(rewards: Array) -> RewardWarp:
@@ -38,26 +38,28 @@ class RewardWarp:
         gaps = np.diff(levels)
         widest = np.sort(np.argsort(gaps)[len(gaps) - min(JUMPS, len(gaps) // 3) :])
         others = np.delete(gaps, widest)
-        body = others[int(BODY[0] * len(others)) : int(BODY[1] * len(others)) + 1]
+        body = others[int(BODY_RANKS[0] * len(others)) : int(BODY_RANKS[1] * len(others)) + 1]
         knots = levels[np.unique([0, *widest, *widest + 1, len(gaps)])]
         rises = np.diff(knots)
         jumps = np.searchsorted(knots, levels[widest])
-        most = max(JUMP, FEW / max(len(body), 1)) * float(body.sum())  # infinite, if it overflows
+        most = max(JUMP_SHARE, JUMP_GAPS / max(len(body), 1)) * float(
+            body.sum()
+        )  # infinite, if it overflows
         rises[jumps] = np.minimum(rises[jumps], most)
         values = np.append(0, np.cumsum(rises))
-        pivot = np.quantile(np.interp(rewards / 4, knots, values), PIVOT)
+        pivot = np.quantile(np.interp(rewards / 4, knots, values), LOG_QUANTILE)
         unit = max(float(values[-1] - pivot) or float(values[-1]), 1e-300)
         warp = RewardWarp(knots, values - pivot, unit)
         scores = warp(rewards)
-        return replace(warp, mean=float(scores.mean()), spread=float(scores.std()) or 1.0)
+        return replace(warp, mean=float(scores.mean()), std=float(scores.std()) or 1.0)
 
     def __call__(self, rewards: Array) -> Array:
         above = self._above(rewards)
-        return (np.maximum(above, 0) - np.log1p(np.maximum(-above, 0)) - self.mean) / self.spread
+        return (np.maximum(above, 0) - np.log1p(np.maximum(-above, 0)) - self.mean) / self.std
 
     def slope(self, rewards: Array) -> Array:
         """The derivative of the score, as if there were no jumps and no floor."""
-        return 0.25 / (1 + np.maximum(-self._above(rewards), 0)) / self.unit / self.spread
+        return 0.25 / (1 + np.maximum(-self._above(rewards), 0)) / self.unit / self.std
 
     def _above(self, rewards: Array) -> Array:
         beyond = np.maximum(rewards / 4 - self.knots[-1], 0)

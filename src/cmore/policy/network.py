@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,9 +15,13 @@ from cmore.models.networks.mlp import Layers, forward
 from cmore.policy.base import Policy
 from cmore.policy.source import act_source
 
+if TYPE_CHECKING:  # a policy loads these only if it has them
+    from cmore.policy.acquisition import Acquisition
+    from cmore.vision.encoder import Encoder
+
 # Each draw's noise is multiplied by a number between these. The near draws survive a σ that is far
 # too large, and comparing them with the far ones shows what exploring costs.
-REACH = (0.1, 1.6)
+NOISE_FACTORS = (0.1, 1.6)
 
 _MEAN = """LAYERS = [
 {layers}]
@@ -38,7 +42,7 @@ class NetworkPolicy(Policy):
     """An immutable policy whose mean is a network of the context, clipped to `bounds`.
 
     A picture first passes through the `encoder`. A draw adds Gaussian noise of `covariance` to the
-    mean, times a random reach of 0.1 to 1.6. While rollouts are few, the `acquisition`
+    mean, times a random factor of 0.1 to 1.6. While rollouts are few, the `acquisition`
     picks it from many.
     """
 
@@ -47,8 +51,8 @@ class NetworkPolicy(Policy):
     context_shape: Shape
     bounds: Array | None = None
     features: Features | None = None
-    encoder: Any = None
-    acquisition: Any = None
+    encoder: Encoder | None = None
+    acquisition: Acquisition | None = None
 
     def __post_init__(self) -> None:
         layers = tuple(frozen(np.array(array, dtype=float, order="C")) for array in self.layers)
@@ -68,9 +72,9 @@ class NetworkPolicy(Policy):
         params = means(self, inputs)
         if self.acquisition is None:
             noise = rng.standard_normal(params.shape) @ self.factor.T
-            return params + rng.uniform(*REACH, (len(batch), 1)) * noise
-        for row, seen in zip(params, inputs, strict=True):
-            row[:] = self.acquisition.draw(row, seen, self.factor, self.bounds, rng)
+            return params + rng.uniform(*NOISE_FACTORS, (len(batch), 1)) * noise
+        for row, own_inputs in zip(params, inputs, strict=True):
+            row[:] = self.acquisition.draw(row, own_inputs, self.factor, self.bounds, rng)
         return params
 
     def _source(self) -> str:

@@ -1,9 +1,18 @@
 """The Gaussian process's kernel and its gradients.
 
-A point is [x, u, time], each input over a length of its own. The kernel is a sum of `TERMS`, each
-with a variance. The first is a Matérn 5/2 of everything. The others are C-MORE's quadratic in x,
-block by block so that the evidence can drop what it does not need, with a slope and a level that
-may be any smooth function of the context.
+A point is [x, u, time], each input divided by its own length scale: x are the parameters, and u the
+context. The kernel is a sum of `TERMS`, each with its own variance:
+
+    matern            Matérn 5/2 of all inputs (Rasmussen and Williams 2006, eq. 4.17)
+    slope             x·x'
+    slope by context  x·x' r(u, u'), where r is a squared exponential
+    level by context  r(u, u')
+    isotropic         ‖x‖² ‖x'‖²
+    diagonal          Σᵢ xᵢ² x'ᵢ²
+    full              (x·x')²
+
+All but the first make up C-MORE's quadratic in x, block by block, so that the marginal likelihood
+can switch off the blocks that the data do not need.
 """
 
 from __future__ import annotations
@@ -12,9 +21,9 @@ import numpy as np
 
 from cmore._util.checks import Array
 
-TERMS = ("matern", "slope", "slope by context", "level by context", "round", "axes", "tilt")
-_FAR = 40.0  # exponents stop here, short of subnormal numbers, which are slow
-_CONTEXT = 4.0  # how much faster than the Matérn the context's own kernel falls off
+TERMS = ("matern", "slope", "slope by context", "level by context", "isotropic", "diagonal", "full")
+_MAX_EXPONENT = 40.0  # keeps exp(−·) clear of subnormal numbers, which are slow
+_CONTEXT_PRECISION = 4.0  # r falls off at half the Matérn's length scale
 
 
 class Kernel:
@@ -22,75 +31,74 @@ class Kernel:
 
     def __init__(self, a: Array, b: Array, n: int, variances: Array) -> None:
         self._a, self._b, self._n, self._variances = a, b, n, variances.astype(a.dtype)
-        smooth, slope, by_context, level, *_, tilt = self._variances
+        matern, slope, by_context, level, *_, full = self._variances
         squares = _squared_distances(a, b, 5.0)
-        self._falloff = np.sqrt(squares)
-        fade = np.exp(-self._falloff)
-        self._falloff += 1
-        self._falloff *= fade
-        fade *= squares
-        self._matern = self._falloff + fade / 3
-        self._alike = np.exp(-_squared_distances(a[:, n:-1], b[:, n:-1], _CONTEXT / 2, _FAR))
-        self._inner = a[:, :n] @ b[:, :n].T
-        self._linear = by_context * self._alike + tilt * self._inner + slope
-        self.values = self._bowl(a[:, :n] ** 2) @ (b[:, :n] ** 2).T
-        self.values += smooth * self._matern + level * self._alike + self._inner * self._linear
-
-    def pull(self, weights: Array, columns: slice) -> Array:
-        """The gradient of Σ weights·values in each row of `a`, for x or for all columns."""
-        a, b, n, (smooth, _, by_context, level, *_, tilt) = (
-            self._a,
-            self._b,
-            self._n,
-            self._variances,
+        self._matern_slope = np.sqrt(squares)
+        decay = np.exp(-self._matern_slope)
+        self._matern_slope += 1
+        self._matern_slope *= decay
+        decay *= squares
+        self._matern = self._matern_slope + decay / 3
+        self._context = np.exp(
+            -_squared_distances(a[:, n:-1], b[:, n:-1], _CONTEXT_PRECISION / 2, _MAX_EXPONENT)
         )
-        pull = 5 / 3 * smooth * _towards(weights * self._falloff, a[:, columns], b[:, columns])
-        pull[:, :n] += (weights * (self._linear + tilt * self._inner)) @ b[:, :n]
-        pull[:, :n] += 2 * a[:, :n] * (weights @ self._bowl(b[:, :n] ** 2))
-        if pull.shape[1] > n:
-            near = weights * self._alike * (level + by_context * self._inner)
-            pull[:, n:-1] += _CONTEXT * _towards(near, a[:, n:-1], b[:, n:-1])
-        return pull
+        self._inner = a[:, :n] @ b[:, :n].T
+        self._linear = by_context * self._context + full * self._inner + slope
+        self.values = self._squares_terms(a[:, :n] ** 2) @ (b[:, :n] ** 2).T
+        self.values += matern * self._matern + level * self._context + self._inner * self._linear
 
-    def shares(self, weights: Array) -> Array:
-        """Each term's part of Σ weights·values."""
+    def gradient(self, weights: Array, columns: slice) -> Array:
+        """The gradient of Σ weights·values in each row of `a`, for x or for all columns."""
+        a, b, n = self._a, self._b, self._n
+        matern, _, by_context, level, *_, full = self._variances
+        offsets = _weighted_offsets(weights * self._matern_slope, a[:, columns], b[:, columns])
+        total = 5 / 3 * matern * offsets
+        total[:, :n] += (weights * (self._linear + full * self._inner)) @ b[:, :n]
+        total[:, :n] += 2 * a[:, :n] * (weights @ self._squares_terms(b[:, :n] ** 2))
+        if total.shape[1] > n:
+            near = weights * self._context * (level + by_context * self._inner)
+            total[:, n:-1] += _CONTEXT_PRECISION * _weighted_offsets(near, a[:, n:-1], b[:, n:-1])
+        return total
+
+    def term_sums(self, weights: Array) -> Array:
+        """Each term's part of Σ weights·values, which is the gradient in its log variance."""
         squares = (self._a[:, : self._n] ** 2).T @ weights @ self._b[:, : self._n] ** 2
         inner = weights * self._inner
         sums = (
             np.vdot(weights, self._matern),
             inner.sum(),
-            np.vdot(inner, self._alike),
-            np.vdot(weights, self._alike),
+            np.vdot(inner, self._context),
+            np.vdot(weights, self._context),
             squares.sum(),
             squares.trace(),
             np.vdot(inner, self._inner),
         )
         return self._variances * sums
 
-    def _bowl(self, squares: Array) -> Array:
-        *_, round_, axes, _ = self._variances
-        return round_ * squares.sum(axis=1, keepdims=True) + axes * squares
-
-
-def _squared_distances(a: Array, b: Array, times: float, most: float = _FAR**2) -> Array:
-    left, right = (
-        np.ones((len(a), a.shape[1] + 2), a.dtype),
-        np.ones((len(b), a.shape[1] + 2), a.dtype),
-    )
-    left[:, 2:], left[:, 0] = -2 * times * a, times * np.einsum("ij,ij->i", a, a)
-    right[:, 2:], right[:, 1] = b, times * np.einsum("ij,ij->i", b, b)
-    squares = left @ right.T
-    return squares.clip(0, most, out=squares)
-
-
-def _towards(weights: Array, a: Array, b: Array) -> Array:
-    """Σⱼ weightsᵢⱼ (bⱼ − aᵢ)."""
-    return weights @ b - weights.sum(axis=1, keepdims=True) * a
+    def _squares_terms(self, squares: Array) -> Array:
+        """One side of the isotropic and the diagonal term, from the squares of x."""
+        *_, isotropic, diagonal, _ = self._variances
+        return isotropic * squares.sum(axis=1, keepdims=True) + diagonal * squares
 
 
 def prior_variances(a: Array, n: int, variances: Array) -> Array:
     """The kernel between each row of `a` and itself."""
-    smooth, slope, by_context, level, round_, axes, tilt = variances
+    matern, slope, by_context, level, isotropic, diagonal, full = variances
     size = np.sum(a[:, :n] ** 2, axis=1)
-    bowl = (round_ + tilt) * size**2 + axes * np.sum(a[:, :n] ** 4, axis=1)
-    return smooth + level + (slope + by_context) * size + bowl
+    quadratic = (isotropic + full) * size**2 + diagonal * np.sum(a[:, :n] ** 4, axis=1)
+    return matern + level + (slope + by_context) * size + quadratic
+
+
+def _squared_distances(a: Array, b: Array, factor: float, most: float = _MAX_EXPONENT**2) -> Array:
+    """`factor`·‖aᵢ − bⱼ‖², up to `most`, as one matrix product."""
+    left = np.ones((len(a), a.shape[1] + 2), a.dtype)
+    right = np.ones((len(b), a.shape[1] + 2), a.dtype)
+    left[:, 2:], left[:, 0] = -2 * factor * a, factor * np.einsum("ij,ij->i", a, a)
+    right[:, 2:], right[:, 1] = b, factor * np.einsum("ij,ij->i", b, b)
+    squares = left @ right.T
+    return squares.clip(0, most, out=squares)
+
+
+def _weighted_offsets(weights: Array, a: Array, b: Array) -> Array:
+    """Σⱼ weightsᵢⱼ (bⱼ − aᵢ)."""
+    return weights @ b - weights.sum(axis=1, keepdims=True) * a

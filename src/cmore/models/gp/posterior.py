@@ -1,4 +1,4 @@
-"""What a fitted Gaussian process believes. An `ask` loads this, so it needs NumPy alone."""
+"""A fitted Gaussian process's predictions. An `ask` loads this, so it needs NumPy alone."""
 
 from __future__ import annotations
 
@@ -14,10 +14,11 @@ from cmore.models.gp.kernel import Kernel, prior_variances
 @stored
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """The mean is `level` − `fall`·x² + kernel @ `weights`, between now and the `points`.
+    """The posterior at the present time (Rasmussen and Williams 2006, eq. 2.25 and 2.26).
 
-    Points are ([x, u, time] − `centre`) / `lengths`, with now as time 0. `inverse` is that of their
-    kernel matrix, whose values are in squares of `spread`.
+    Its mean is `level` − `curvature`·x² + kernel @ `weights`. `points` are the training inputs, as
+    ([x, u, time] − `centre`) / `lengths` with the present as time 0. `inverse` is that of their
+    kernel matrix with noise, whose values are in squares of `scale`.
     """
 
     centre: Array
@@ -26,31 +27,36 @@ class Posterior:
     points: Array
     weights: Array
     level: float
-    fall: Array
+    curvature: Array
     inverse: Array
-    spread: float
+    scale: float
 
     def predict(self, x: Array, u: Array) -> tuple[Array, Array]:
         """The mean for each row, and its gradient in x."""
         n, (rows, kernel, means) = x.shape[1], self._at(x, u)
-        slopes = kernel.pull(self.weights, slice(n)) - 2 * self.fall * rows[:, :n]
+        slopes = kernel.gradient(self.weights, slice(n)) - 2 * self.curvature * rows[:, :n]
         return means, slopes / self.lengths[:n]
 
-    def belief(self, x: Array, u: Array) -> tuple[Array, Array]:
-        """The mean and the standard deviation for each row."""
+    def mean_and_std(self, x: Array, u: Array) -> tuple[Array, Array]:
+        """The mean and the standard deviation for each row, without the noise."""
         rows, kernel, means = self._at(x, u)
-        known = np.sum(kernel.values @ self.inverse * kernel.values, axis=1)
-        unknown = prior_variances(rows, x.shape[1], self.variances) - known
-        return means, self.spread * np.sqrt(np.maximum(unknown, 0))
+        explained = np.sum(kernel.values @ self.inverse * kernel.values, axis=1)
+        variances = prior_variances(rows, x.shape[1], self.variances) - explained
+        return means, self.scale * np.sqrt(np.maximum(variances, 0))
+
+    def mean_and_covariance(self, x: Array, u: Array) -> tuple[Array, Array]:
+        """The joint distribution of the rows, without the noise."""
+        rows, kernel, means = self._at(x, u)
+        prior = Kernel(rows, rows, x.shape[1], self.variances).values
+        return means, self.scale**2 * (prior - kernel.values @ self.inverse @ kernel.values.T)
+
+    def leave_one_out_errors(self) -> Array:
+        """Each training value less its prediction from the others (eq. 5.12)."""
+        return self.weights / self.inverse.diagonal()
 
     def _at(self, x: Array, u: Array) -> tuple[Array, Kernel, Array]:
-        rows, n = (
-            (np.column_stack([x, u, np.zeros(len(x))]) - self.centre) / self.lengths,
-            x.shape[1],
-        )
+        n = x.shape[1]
+        rows = (np.column_stack([x, u, np.zeros(len(x))]) - self.centre) / self.lengths
         kernel = Kernel(rows.astype(self.points.dtype), self.points, n, self.variances)
-        return (
-            rows,
-            kernel,
-            self.level + kernel.values @ self.weights - rows[:, :n] ** 2 @ self.fall,
-        )
+        means = self.level + kernel.values @ self.weights - rows[:, :n] ** 2 @ self.curvature
+        return rows, kernel, means

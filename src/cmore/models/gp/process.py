@@ -1,4 +1,4 @@
-"""A Gaussian process: the model that learns most from a few dozen or hundred rollouts.
+"""Gaussian process regression: the model that learns most from a few dozen or hundred rollouts.
 
 Time is one of its inputs, so it can discount what a drifting machine did long ago.
 """
@@ -9,135 +9,109 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.linalg import lapack
 
 from cmore._storage import stored
 from cmore._util.checks import Array
 from cmore.models.base import TrainingData
-from cmore.models.gp.kernel import TERMS, Kernel
+from cmore.models.gp.likelihood import log_likelihood, split
 from cmore.models.gp.posterior import Posterior
+from cmore.models.gp.prior import REWARD_PRIOR, Prior
 
-WINDOW = 400  # rollouts; a fit's time grows with the cube
-# Log-normal priors, as (median, deviation of the logarithm). A length is per √input, and time's is
-# in rollouts. The terms that have many coefficients start small.
-LENGTH, TIME_LENGTH = (0.8, 0.7), (10_000.0, 1.5)
-VARIANCES = {
-    "matern": (0.5, 1.5),
-    "slope": (0.3, 1.5),
-    "slope by context": (0.5, 1.5),
-    "level by context": (0.3, 1.5),
-    "round": (1.0, 1.5),
-    "axes": (0.5, 2.0),
-    "tilt": (0.1, 2.0),
-}
-NOISE, LEAST_NOISE = (0.02, 2.5), 1e-6
-ROUGH = 1e-4  # past this share of noise, predictions lose nothing in float32, which is faster
-CONCAVE = (
-    0.25  # deviations that the prior mean falls from the rollouts' centre to their usual distance
-)
-FIRST_STRIDE, MOST_STRIDE, LEAST_STRIDE = 0.2, 0.7, 0.03  # of a logarithm, in one step
-# Each update takes this many steps on the evidence, over the number of rollouts: few rollouts make
-# a step cheap, and change the evidence a lot.
-EFFORT, MOST_STEPS = 250, 4
+WINDOW = 400  # the most rollouts that are fitted, as a fit's time grows with their cube
+FLOAT32_NOISE = 1e-4  # past this share of noise, the faster float32 loses nothing in predictions
+MAX_PRIOR_STDS = 6  # that a log hyperparameter may lie from its prior's mean
+FIT_EFFORT = 250  # steps of Rprop times rollouts in an update: with few, steps are cheap and needed
+MAX_FIT_STEPS = 4  # in an update; the next one goes on from there
+
+FIRST_STEP = 0.2  # of Rprop, in a log hyperparameter
+MAX_STEP = 0.7  # a factor of 2, so that one batch cannot overturn a fit
+MIN_STEP = 0.03  # so that the hyperparameters keep following new data
+STEP_GROWTH = 1.3  # while the gradient keeps its sign
+STEP_SHRINKAGE = 0.5  # when the sign changes
 
 
 @stored
 @dataclass(frozen=True, eq=False)
 class GaussianProcess:
-    """`logs` holds the logarithms of the lengths, of the terms' variances and of the noise's.
+    """A `posterior`, with the log hyperparameters that gave it and Rprop's `next_steps` in them."""
 
-    `strides` are the steps that they take next.
-    """
-
-    logs: Array = field(default_factory=lambda: np.empty(0))
-    strides: Array = field(default_factory=lambda: np.empty(0))
+    hyperparameters: Array = field(default_factory=lambda: np.empty(0))
+    next_steps: Array = field(default_factory=lambda: np.empty(0))
     posterior: Posterior | None = None
+
+    @property
+    def noise(self) -> float:
+        """The standard deviation of the noise, in the values' units."""
+        assert self.posterior
+        return self.posterior.scale * math.sqrt(split(self.hyperparameters)[2])
 
     def ready(self) -> bool:
         return self.posterior is not None
 
-    def fitted(self, evidence: TrainingData, rng: np.random.Generator) -> GaussianProcess:
-        steps = min(MOST_STEPS, math.ceil(EFFORT / len(evidence)))
-        last = slice(-WINDOW, None)
-        return self.following(evidence.x[last], evidence.u[last], evidence.y[last], steps)
-
-    def following(self, x: Array, u: Array, y: Array, steps: int) -> GaussianProcess:
-        """The process of `y`, after `steps` of resilient propagation on its evidence."""
-        n, centre = x.shape[1], np.concatenate([x.mean(axis=0), u.mean(axis=0), [0]])
-        scale = np.ones(len(centre))
-        scale[:n] = math.sqrt(x.var(axis=0).mean()) if np.ptp(x, axis=0).max() > 1e-14 else 1.0
-        points = (np.column_stack([x, u, np.arange(1 - len(y), 1)]) - centre) / scale
-        spread = max(float(y.std()), 1e-12)
-        y = y + CONCAVE * spread * np.mean(points[:, :n] ** 2, axis=1)
-        level = float(y.mean())
-        targets = (y - level) / spread
-
-        means, doubts = priors(len(centre))
-        logs, strides = self.logs, self.strides
-        if not len(logs):
-            logs, strides, steps = means, np.zeros(len(means)), MOST_STEPS
-        for _ in range(steps):
-            logs = np.clip(logs + strides, means - 6 * doubts, means + 6 * doubts)
-            slope, inverse = likelihood_slope(points, n, targets, logs)
-            slope -= (logs - means) / doubts**2
-            size = np.abs(strides) * np.where(slope * strides > 0, 1.3, 0.5) + FIRST_STRIDE * (
-                strides == 0
-            )
-            strides = np.copysign(np.clip(size, LEAST_STRIDE, MOST_STRIDE), slope)
-        lengths, variances, noise = _split(logs)
-        kind = np.float32 if noise > ROUGH * variances.sum() else float
-        weights, fall = spread * inverse @ targets, CONCAVE * spread * lengths[:n] ** 2 / n
-        posterior = Posterior(
-            centre,
-            scale * lengths,
-            variances,
-            (points / lengths).astype(kind),
-            weights.astype(kind),
-            level,
-            fall,
-            inverse,
-            spread,
-        )
-        return GaussianProcess(logs, strides, posterior)
+    def fitted(self, data: TrainingData, rng: np.random.Generator) -> GaussianProcess:
+        steps, last = min(MAX_FIT_STEPS, math.ceil(FIT_EFFORT / len(data))), slice(-WINDOW, None)
+        return self.fit(data.x[last], data.u[last], data.y[last], steps)[0]
 
     def predict(self, x: Array, u: Array) -> tuple[Array, Array]:
         assert self.posterior
         return self.posterior.predict(x, u)
 
+    def fit(
+        self,
+        x: Array,
+        u: Array,
+        y: Array,
+        steps: int,
+        prior: Prior = REWARD_PRIOR,
+        times: Array | None = None,
+    ) -> tuple[GaussianProcess, float]:
+        """The process of `y`, and the log posterior density of its hyperparameters.
 
-def priors(n_inputs: int) -> tuple[Array, Array]:
-    """The means and deviations of the Gaussian priors on the `logs`; time is the last input."""
-    lengths = [(LENGTH[0] * math.sqrt(n_inputs - 1), LENGTH[1])] * (n_inputs - 1)
-    medians, doubts = np.array([*lengths, TIME_LENGTH, *map(VARIANCES.get, TERMS), NOISE]).T
-    return np.log(medians), doubts
+        Those take `steps` of Rprop (Riedmiller and Braun 1993) from this process's own. `times` end
+        at 0, the present; by default they count the rows.
+        """
+        n, centre = x.shape[1], np.concatenate([x.mean(axis=0), u.mean(axis=0), [0]])
+        units = np.ones(len(centre))
+        if n and np.ptp(x, axis=0).max() > 1e-14:
+            units[:n] = math.sqrt(x.var(axis=0).mean())
+        times = np.arange(1 - len(y), 1) if times is None else times
+        points = (np.column_stack([x, u, times]) - centre) / units
+        scale = max(float(y.std()), 1e-12)
+        if prior.concavity:
+            y = y + prior.concavity * scale * np.mean(points[:, :n] ** 2, axis=1)
+        level = float(y.mean())
+        targets = (y - level) / scale
+
+        means, stds = prior.moments(len(centre) - 1)
+        logs, moves = self.hyperparameters, self.next_steps
+        if not len(logs):
+            logs, moves, steps = means, np.zeros(len(means)), max(steps, MAX_FIT_STEPS)
+        for _ in range(steps):
+            logs = np.clip(
+                logs + moves, means - MAX_PRIOR_STDS * stds, means + MAX_PRIOR_STDS * stds
+            )
+            value, gradient, inverse = log_likelihood(points, n, targets, logs)
+            moves = _rprop(moves, gradient - (logs - means) / stds**2)
+
+        lengths, variances, noise = split(logs)
+        dtype = np.float32 if noise > FLOAT32_NOISE * variances.sum() else float
+        posterior = Posterior(
+            centre=centre,
+            lengths=units * lengths,
+            variances=variances,
+            points=(points / lengths).astype(dtype),
+            weights=(scale * inverse @ targets).astype(dtype),
+            level=level,
+            curvature=prior.concavity * scale * lengths[:n] ** 2 / max(n, 1),
+            inverse=inverse,
+            scale=scale,
+        )
+        density = value - float(np.sum(((logs - means) / stds) ** 2)) / 2
+        return GaussianProcess(logs, moves, posterior), density
 
 
-def likelihood_slope(points: Array, n: int, targets: Array, logs: Array) -> tuple[Array, Array]:
-    """The gradient in `logs` of the log marginal likelihood, ½ tr((ααᵀ − K⁻¹) ∂K), and K⁻¹."""
-    lengths, variances, noise = _split(logs)
-    scaled = points / lengths
-    kernel = Kernel(scaled, scaled, n, variances)
-    inverse = _inverse(kernel.values, noise + LEAST_NOISE)
-    alpha = inverse @ targets
-    excess = np.outer(alpha, alpha) - inverse
-    in_lengths = -np.sum(kernel.pull(excess, slice(None)) * scaled, axis=0)
-    in_variances = np.append(kernel.shares(excess), noise * excess.trace()) / 2
-    return np.append(in_lengths, in_variances), inverse
-
-
-def _split(logs: Array) -> tuple[Array, Array, float]:
-    values = np.exp(logs)
-    return values[: -len(TERMS) - 1], values[-len(TERMS) - 1 : -1], values[-1]
-
-
-def _inverse(kernel: Array, noise: float) -> Array:
-    """(`kernel` + `noise`·I)⁻¹, with more noise if rounding needs it. `kernel` is spoilt."""
-    for more in noise * np.logspace(0, 30, 31):
-        kernel.flat[:: len(kernel) + 1] += more
-        factor, failed = lapack.dpotrf(kernel.T, lower=True)
-        if not failed:
-            break
-    lower = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
-    inverse = np.ascontiguousarray(lower + lower.T)
-    inverse.flat[:: len(lower) + 1] /= 2
-    return inverse
+def _rprop(moves: Array, gradient: Array) -> Array:
+    """The steps that follow `moves`, each in the direction of the `gradient`."""
+    sizes = np.abs(moves) * np.where(gradient * moves > 0, STEP_GROWTH, STEP_SHRINKAGE)
+    sizes += FIRST_STEP * (moves == 0)
+    return np.copysign(np.clip(sizes, MIN_STEP, MAX_STEP), gradient)

@@ -1,8 +1,8 @@
-"""Networks that reach the reward through the measured outcomes.
+"""A reward model that is factored through the measured outcomes.
 
-One learns what parameters do in a context, and another what that is worth there, so a miss still
-teaches where its parameters lead. See Pinsler et al., Factored Contextual Policy Search with
-Bayesian Optimization (2019).
+One network predicts the outcomes, and another the score from them, so even a rollout with no
+reward to speak of shows what its parameters do. See Pinsler et al., Factored Contextual Policy
+Search with Bayesian Optimization (2019).
 """
 
 from __future__ import annotations
@@ -15,69 +15,81 @@ from cmore._storage import stored
 from cmore._util.checks import Array
 from cmore.models.base import TrainingData
 from cmore.models.networks.mlp import AdamState, Layers, forward, random_layers
-from cmore.models.networks.two_tower import MEMBERS, WIDTH, match, minibatch, random_matching
-from cmore.models.networks.two_tower import trained as descended
+from cmore.models.networks.two_tower import (
+    MEMBERS,
+    WIDTH,
+    minibatch,
+    random_towers,
+    tower_scores,
+    trained,
+)
 
-# An input that may not matter enters at this share of its size, so weight decay drops it sooner:
-# the context for the outcomes, and the parameters for the reward.
-ASIDE = 0.2
-LEAST = 4  # rollouts with outcomes
+# The scale of an input that may not matter, so that weight decay removes it sooner: the context for
+# the outcomes, and the parameters for the score.
+MINOR_INPUT_SCALE = 0.2
+MIN_ROLLOUTS = 4  # with outcomes, before the networks are trained
+FIRST_OUTPUT_STD = 0.3  # of the untrained outcome network, against outcomes of about 1
 
 
 @stored
 @dataclass(frozen=True, eq=False)
 class FactoredModel:
-    """`effect` maps parameters and contexts to outcomes, and `worth` matches those to contexts."""
+    """An ensemble from parameters and contexts to outcomes, and two towers from those to scores."""
 
-    effect: AdamState | None = None
-    worth: AdamState | None = None
+    outcome_network: AdamState | None = None
+    score_network: AdamState | None = None
 
     def ready(self) -> bool:
-        return self.effect is not None
+        return self.outcome_network is not None
 
-    def fitted(self, evidence: TrainingData, rng: np.random.Generator) -> FactoredModel:
-        known = np.isfinite(evidence.outcomes)
+    def fitted(self, data: TrainingData, rng: np.random.Generator) -> FactoredModel:
+        known = np.isfinite(data.outcomes)
         measured = np.flatnonzero(known.any(axis=1))
-        if len(measured) < LEAST:
+        if len(measured) < MIN_ROLLOUTS:
             return FactoredModel()
-        x, u, y = (each.astype(np.float32) for each in (evidence.x, evidence.u, evidence.y))
-        outcomes, causes = np.nan_to_num(evidence.outcomes).astype(np.float32), _joined(x, u)
-        sizes = [causes.shape[1], WIDTH, WIDTH, WIDTH, outcomes.shape[1]]
-        effect = self.effect or AdamState.start(random_layers(sizes, 0.3, rng, (MEMBERS,)))
-        worth = self.worth or AdamState.start(
-            random_matching(outcomes.shape[1] + x.shape[1], u.shape[1], rng)
+        x, u, y = (each.astype(np.float32) for each in (data.x, data.u, data.y))
+        outcomes, inputs = np.nan_to_num(data.outcomes).astype(np.float32), _joined(x, u)
+        sizes = [inputs.shape[1], WIDTH, WIDTH, WIDTH, outcomes.shape[1]]
+        outcome_network = self.outcome_network or AdamState.start(
+            random_layers(sizes, FIRST_OUTPUT_STD, rng, (MEMBERS,))
+        )
+        score_network = self.score_network or AdamState.start(
+            random_towers(outcomes.shape[1] + x.shape[1], u.shape[1], rng)
         )
 
-        def effect_gradient(weights: Layers) -> Layers:
+        def outcome_gradient(weights: Layers) -> Layers:
             rows = measured[minibatch(len(measured), rng)]
-            guesses, backward = forward(weights, causes[rows])
-            errors = np.clip(guesses - outcomes[rows], -1, 1) * known[rows]
+            predicted, backward = forward(weights, inputs[rows])
+            errors = np.clip(predicted - outcomes[rows], -1, 1) * known[rows]
             return backward(errors / rows.shape[1], to_x=False)[0]
 
-        effect = descended(effect, effect_gradient, evidence.fresh)
-        if len(gaps := np.flatnonzero(~known.all(axis=1))):
-            guesses = forward(effect.weights, causes[gaps])[0].mean(axis=0)
-            outcomes[gaps] = np.where(known[gaps], outcomes[gaps], guesses)
+        outcome_network = trained(outcome_network, outcome_gradient, data.n_new)
+        if len(incomplete := np.flatnonzero(~known.all(axis=1))):
+            predicted = forward(outcome_network.weights, inputs[incomplete])[0].mean(axis=0)
+            outcomes[incomplete] = np.where(known[incomplete], outcomes[incomplete], predicted)
         results = _joined(outcomes, x)
 
-        def worth_gradient(weights: Layers) -> Layers:
+        def score_gradient(weights: Layers) -> Layers:
             rows = minibatch(len(y), rng)
-            scores, backward = match(weights, results[rows], u[rows])
+            scores, backward = tower_scores(weights, results[rows], u[rows])
             return backward((scores - y[rows]) / rows.shape[1])[0]
 
-        return FactoredModel(effect, descended(worth, worth_gradient, evidence.fresh))
+        return FactoredModel(outcome_network, trained(score_network, score_gradient, data.n_new))
 
     def predict(self, x: Array, u: Array) -> tuple[Array, Array]:
-        assert self.effect and self.worth
+        assert self.outcome_network and self.score_network
         x, u = x.astype(np.float32), u.astype(np.float32)
-        outcomes, effect_backward = forward(self.effect.weights, _joined(x, u))
+        outcomes, outcome_backward = forward(self.outcome_network.weights, _joined(x, u))
         results = _joined(outcomes, np.broadcast_to(x, (MEMBERS, *x.shape)))
-        scores, worth_backward = match(self.worth.weights, results, u)
-        top = worth_backward(np.ones_like(scores), to_layers=False)[1]
-        through, direct = np.split(top, [outcomes.shape[-1]], axis=-1)
-        slopes = effect_backward(through, to_layers=False)[1][..., : x.shape[1]] + ASIDE * direct
+        scores, score_backward = tower_scores(self.score_network.weights, results, u)
+        upstream = score_backward(np.ones_like(scores), to_layers=False)[1]
+        through, direct = np.split(upstream, [outcomes.shape[-1]], axis=-1)
+        slopes = (
+            outcome_backward(through, to_layers=False)[1][..., : x.shape[1]]
+            + MINOR_INPUT_SCALE * direct
+        )
         return scores.mean(axis=0, dtype=float), slopes.mean(axis=0, dtype=float)
 
 
-def _joined(main: Array, aside: Array) -> Array:
-    return np.concatenate([main, ASIDE * aside], axis=-1)
+def _joined(main: Array, minor: Array) -> Array:
+    return np.concatenate([main, MINOR_INPUT_SCALE * minor], axis=-1)

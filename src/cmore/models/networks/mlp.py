@@ -20,19 +20,20 @@ from cmore._util.checks import Array
 Layers: TypeAlias = tuple[Array, ...]
 Backward: TypeAlias = Callable[..., tuple[Layers, Array]]
 
-_BIAS = 0.3  # the first layer's biases spread its bends over the inputs' range
-_FORGET_MEAN, _FORGET_SQUARE = 0.1, 0.01  # Adam's 1 − β₁ and 1 − β₂
+_FIRST_BIAS_STD = 0.3  # spreads the first layer's nonlinearities over the inputs' range
+_MEAN_RATE = 0.1  # Adam's 1 − β₁, as in Kingma and Ba (2015)
+_SQUARE_RATE = 0.01  # Adam's 1 − β₂, larger than theirs as an update has only dozens of steps
 
 
 def random_layers(
-    sizes: Sequence[int], last: float, rng: np.random.Generator, members: tuple[int, ...] = ()
+    sizes: Sequence[int], output_std: float, rng: np.random.Generator, members: tuple[int, ...] = ()
 ) -> Layers:
-    """A float32 network with these widths, whose output for unit inputs is about `last`."""
+    """A float32 network with these widths, whose output for unit inputs is about `output_std`."""
     arrays = []
     for depth, (into, out) in enumerate(pairwise(sizes)):
-        size = (last if depth == len(sizes) - 2 else 1.0) / math.sqrt(max(into, 1))
+        size = (output_std if depth == len(sizes) - 2 else 1.0) / math.sqrt(max(into, 1))
         arrays.append(size * rng.standard_normal((*members, into, out)))
-        arrays.append(_BIAS * (depth == 0) * rng.standard_normal((*members, 1, out)))
+        arrays.append(_FIRST_BIAS_STD * (depth == 0) * rng.standard_normal((*members, 1, out)))
     arrays.append(np.zeros((*members, sizes[0], sizes[-1])))
     return tuple(array.astype(np.float32) for array in arrays)
 
@@ -54,9 +55,12 @@ def forward(layers: Sequence[Array], x: Array) -> tuple[Array, Backward]:
     y = inputs[-1] @ dense[-2] + x @ shortcut
     y += dense[-1]
 
-    def backward(top: Array, *, to_layers: bool = True, to_x: bool = True) -> tuple[Layers, Array]:
-        found, g = [x.mT @ top] if to_layers else [], top
-        ones = np.ones((1, top.shape[-2]), top.dtype)  # a product sums rows faster than sum does
+    def backward(
+        upstream: Array, *, to_layers: bool = True, to_x: bool = True
+    ) -> tuple[Layers, Array]:
+        found, g = [x.mT @ upstream] if to_layers else [], upstream
+        # A product with ones sums rows faster than sum does.
+        ones = np.ones((1, upstream.shape[-2]), upstream.dtype)
         for depth in reversed(range(len(inputs))):
             if to_layers:
                 found += [ones @ g, inputs[depth].mT @ g]
@@ -67,7 +71,7 @@ def forward(layers: Sequence[Array], x: Array) -> tuple[Array, Backward]:
                 slope *= inputs[depth]
                 slope += gates[depth - 1]
                 g *= slope
-        return tuple(found[::-1]), g + top @ shortcut.mT if to_x else g[..., :0]
+        return tuple(found[::-1]), g + upstream @ shortcut.mT if to_x else g[..., :0]
 
     return y, backward
 
@@ -105,31 +109,31 @@ class AdamState:
             tuple(weights), np.zeros(sum(w.size for w in weights), weights[0].dtype), 0
         )
 
-    def descended(
+    def trained(
         self,
         gradient: Callable[[Layers], Sequence[Array]],
         steps: int,
         rate: float | Sequence[float],
         decay: float = 0.0,
     ) -> AdamState:
-        """`steps` more of AdamW, at a `rate` (one, or one per array) that falls to 0 at the end.
+        """`steps` more of AdamW (Loshchilov and Hutter 2019).
 
-        Arrays of one row, which are biases, do not `decay`.
+        The `rate`, one or one per array, falls to 0 at the end. Biases do not `decay`.
         """
         flat, squares = np.concatenate([w.ravel() for w in self.weights]), self.squares.copy()
-        sizes, kind = [w.size for w in self.weights], flat.dtype.type
+        sizes, dtype = [w.size for w in self.weights], flat.dtype.type
         parts = np.split(flat, np.cumsum(sizes)[:-1])
         views = tuple(part.reshape(w.shape) for part, w in zip(parts, self.weights, strict=True))
-        rates = np.repeat(np.broadcast_to(rate, len(sizes)), sizes).astype(kind)
-        decays = np.repeat([decay * (w.shape[-2] > 1) for w in self.weights], sizes).astype(kind)
+        rates = np.repeat(np.broadcast_to(rate, len(sizes)), sizes).astype(dtype)
+        decays = np.repeat([decay * (w.shape[-2] > 1) for w in self.weights], sizes).astype(dtype)
         mean = np.zeros_like(flat)
         for step in range(steps):
-            g = np.concatenate([each.ravel() for each in gradient(views)], dtype=kind)
-            mean += kind(_FORGET_MEAN) * (g - mean)
-            squares += kind(_FORGET_SQUARE) * (g * g - squares) + kind(1e-24)  # never subnormal
-            unbias = math.sqrt(1 - (1 - _FORGET_SQUARE) ** (self.steps + step + 1))
-            unbias /= 1 - (1 - _FORGET_MEAN) ** (step + 1)
-            change = kind(unbias) * mean / (np.sqrt(squares) + kind(1e-8)) + decays * flat
-            flat -= kind(min(1.0, 2 * (1 - step / steps))) * rates * change
+            g = np.concatenate([each.ravel() for each in gradient(views)], dtype=dtype)
+            mean += dtype(_MEAN_RATE) * (g - mean)
+            squares += dtype(_SQUARE_RATE) * (g * g - squares) + dtype(1e-24)  # never subnormal
+            correction = math.sqrt(1 - (1 - _SQUARE_RATE) ** (self.steps + step + 1))
+            correction /= 1 - (1 - _MEAN_RATE) ** (step + 1)
+            change = dtype(correction) * mean / (np.sqrt(squares) + dtype(1e-8)) + decays * flat
+            flat -= dtype(min(1.0, 2 * (1 - step / steps))) * rates * change
         flat[np.abs(flat) < 1e-12] = 0  # decayed to subnormal numbers, weights would be very slow
         return AdamState(tuple(view.copy() for view in views), squares, self.steps + steps)

@@ -1,8 +1,8 @@
-"""Networks: the model for many parameters and thousands of rollouts.
+"""Two-tower networks: the reward model for many parameters and thousands of rollouts.
 
-One network says what the parameters do, another what the context calls for, and the score falls
-with the distance between the two answers. With linear networks and near its peak, that is C-MORE's
-quadratic with a low rank. Each rollout teaches both, which one network of everything must discover.
+One network embeds the parameters and another the context, and the score falls with the distance
+between the two embeddings. With linear networks and near its peak, that is C-MORE's quadratic with
+a low rank.
 """
 
 from __future__ import annotations
@@ -15,82 +15,85 @@ import numpy as np
 from cmore._storage import stored
 from cmore._util.checks import Array
 from cmore.models.base import TrainingData, recent_rows
-from cmore.models.networks.mlp import AdamState, Layers, forward, random_layers
+from cmore.models.networks.mlp import AdamState, Backward, Layers, forward, random_layers
 
-MEMBERS = 4  # whose errors, where there are no rollouts, partly cancel
-WIDTH = 64
-LEAST_RANK = 12  # numbers in an answer; more if there are more parameters
-STEPS, ROWS = 1.5, 128  # steps of Adam per new rollout, and rollouts in each
-RATE, DECAY = 8e-3, 0.4
-CATCH_UP = 1500  # the most rollouts that earn steps at once, as when a model starts afresh
-FIRST_GAP = 0.6  # the size of an untrained answer, within reach of the bump's slope
-_FIRST = 7  # arrays in the parameters' network
+MEMBERS = 4  # of an ensemble, whose errors partly cancel where there are no rollouts
+WIDTH = 64  # of a hidden layer
+MIN_EMBEDDING = 12  # dimensions; more if there are more parameters and context variables
+STEPS_PER_ROLLOUT = 1.5  # of Adam, so that the time per rollout is constant
+MINIBATCH = 128  # rollouts, at most
+LEARNING_RATE = 8e-3  # high, as an update has only dozens of steps
+WEIGHT_DECAY = 0.4  # strong, as the networks have more weights than there are rollouts
+MAX_NEW_ROLLOUTS = 1500  # that earn steps in one update, which bounds the time of a fresh start
+FIRST_DISTANCE = 0.6  # the size of an untrained embedding, where exp(−d²) still has a slope
+_TOWER_ARRAYS = 7  # in the parameters' network: three layers' weights and biases, and the shortcut
 
 
 @stored
 @dataclass(frozen=True, eq=False)
 class TwoTowerModel:
-    """An ensemble of a(x) + b(u) + h·exp(−‖f(x) − g(u)‖²), never restarted."""
+    """An ensemble of a(x) + b(u) + h·exp(−‖f(x) − g(u)‖²), trained a little more at each update."""
 
     training: AdamState | None = None
 
     def ready(self) -> bool:
         return self.training is not None
 
-    def fitted(self, evidence: TrainingData, rng: np.random.Generator) -> TwoTowerModel:
-        x, u, y = (each.astype(np.float32) for each in (evidence.x, evidence.u, evidence.y))
-        training = self.training or AdamState.start(random_matching(x.shape[1], u.shape[1], rng))
+    def fitted(self, data: TrainingData, rng: np.random.Generator) -> TwoTowerModel:
+        x, u, y = (each.astype(np.float32) for each in (data.x, data.u, data.y))
+        training = self.training or AdamState.start(random_towers(x.shape[1], u.shape[1], rng))
 
         def gradient(weights: Layers) -> Layers:
             rows = minibatch(len(y), rng)
-            scores, backward = match(weights, x[rows], u[rows])
+            scores, backward = tower_scores(weights, x[rows], u[rows])
             return backward((scores - y[rows]) / rows.shape[1])[0]
 
-        return TwoTowerModel(trained(training, gradient, evidence.fresh))
+        return TwoTowerModel(trained(training, gradient, data.n_new))
 
     def predict(self, x: Array, u: Array) -> tuple[Array, Array]:
         assert self.training
-        scores, backward = match(self.training.weights, x.astype(np.float32), u.astype(np.float32))
+        scores, backward = tower_scores(
+            self.training.weights, x.astype(np.float32), u.astype(np.float32)
+        )
         slopes = backward(np.ones_like(scores), to_layers=False)[1]
         return scores.mean(axis=0, dtype=float), slopes.mean(axis=0, dtype=float)
 
 
 def minibatch(n: int, rng: np.random.Generator) -> Array:
     """Row numbers for each member of an ensemble."""
-    return recent_rows(n, (MEMBERS, min(ROWS, 8 + n // 4)), rng)
+    return recent_rows(n, (MEMBERS, min(MINIBATCH, 8 + n // 4)), rng)
 
 
-def trained(training: AdamState, gradient: Callable[[Layers], Layers], fresh: int) -> AdamState:
-    """`training` after the steps that `fresh` new rollouts earn."""
-    return training.descended(gradient, max(2, round(STEPS * min(fresh, CATCH_UP))), RATE, DECAY)
+def trained(training: AdamState, gradient: Callable[[Layers], Layers], n_new: int) -> AdamState:
+    """`training` after the steps that `n_new` new rollouts earn."""
+    steps = max(2, round(STEPS_PER_ROLLOUT * min(n_new, MAX_NEW_ROLLOUTS)))
+    return training.trained(gradient, steps, LEARNING_RATE, WEIGHT_DECAY)
 
 
-def random_matching(n_params: int, n_contexts: int, rng: np.random.Generator) -> Layers:
+def random_towers(n_params: int, n_contexts: int, rng: np.random.Generator) -> Layers:
     """The weights of f and a, of g and b, and h."""
-    out = 1 + max(LEAST_RANK, min(n_params, n_contexts))
-    size = FIRST_GAP / np.sqrt(out)
-    does = random_layers([n_params, WIDTH, WIDTH, out], size, rng, (MEMBERS,))
-    needs = random_layers([n_contexts, WIDTH // 2, out], size, rng, (MEMBERS,))
-    return *does, *needs, np.full((MEMBERS, 1, 1), 2, np.float32)
+    out = 1 + max(MIN_EMBEDDING, min(n_params, n_contexts))
+    size = FIRST_DISTANCE / np.sqrt(out)
+    of_params = random_layers([n_params, WIDTH, WIDTH, out], size, rng, (MEMBERS,))
+    of_contexts = random_layers([n_contexts, WIDTH // 2, out], size, rng, (MEMBERS,))
+    return *of_params, *of_contexts, np.full((MEMBERS, 1, 1), 2, np.float32)
 
 
-def match(
-    weights: Layers, x: Array, u: Array
-) -> tuple[Array, Callable[..., tuple[Layers, Array, Array]]]:
-    """Each member's scores, and a function from their gradient to the weights', x's and u's."""
-    does, does_backward = forward(weights[:_FIRST], x)
-    needs, needs_backward = forward(weights[_FIRST:-1], u)
-    gap, height = does - needs, 2 * weights[-1][..., 0]
-    near = np.exp(-np.minimum(np.einsum("...k,...k", gap[..., 1:], gap[..., 1:]), 30))
+def tower_scores(weights: Layers, x: Array, u: Array) -> tuple[Array, Backward]:
+    """Each member's scores, and a function from their gradient to the weights' and x's."""
+    of_params, params_backward = forward(weights[:_TOWER_ARRAYS], x)
+    of_contexts, contexts_backward = forward(weights[_TOWER_ARRAYS:-1], u)
+    difference, height = of_params - of_contexts, 2 * weights[-1][..., 0]
+    closeness = np.exp(
+        -np.minimum(np.einsum("...k,...k", difference[..., 1:], difference[..., 1:]), 30)
+    )
 
-    def backward(
-        top: Array, *, to_layers: bool = True, to_u: bool = False
-    ) -> tuple[Layers, Array, Array]:
-        g = gap * (-2 * top * height * near)[..., None]
-        g[..., 0] = top
-        first, in_x = does_backward(g, to_layers=to_layers, to_x=not to_layers)
-        second, in_u = needs_backward(-g, to_x=to_u) if to_layers else ((), g[..., :0])
-        in_height = np.sum(top * (2 * near - 1), axis=-1)[:, None, None]
-        return (*first, *second, in_height), in_x, in_u
+    def backward(upstream: Array, *, to_layers: bool = True) -> tuple[Layers, Array]:
+        g = difference * (-2 * upstream * height * closeness)[..., None]
+        g[..., 0] = upstream
+        first, in_x = params_backward(g, to_layers=to_layers, to_x=not to_layers)
+        second = contexts_backward(-g, to_x=False)[0] if to_layers else ()
+        in_height = np.sum(upstream * (2 * closeness - 1), axis=-1)[:, None, None]
+        return (*first, *second, in_height), in_x
 
-    return gap[..., 0] + height * (near - 0.5), backward
+    return difference[..., 0] + height * (closeness - 0.5), backward

@@ -12,11 +12,12 @@ from cmore.models.base import TrainingData
 from cmore.models.linalg import solve_shifted
 from cmore.models.warp import RewardWarp
 
-MOST_COEFFICIENTS = 800  # past this a fit takes longer than all the other models together
-EXACT = 1e-3  # the share of the variance that it may leave; the other models do better with noise
-CHEAP = 120  # coefficients; with more it tries less often, until it has once been exact
-LEAST_WINDOW = 100
-SPARE, WINDOW = 1.15, 2.0  # rollouts per coefficient: the fewest that are fitted, and the most
+MAX_COEFFICIENTS = 800  # past this a fit takes longer than all the other models together
+MAX_UNEXPLAINED = 1e-3  # share of the variance; with more noise the other models do better
+CHEAP_COEFFICIENTS = 120  # with more, a fit is tried less often until one has been exact
+MIN_ROLLOUTS_EACH = 1.15  # per coefficient, so that an exact fit is not mere interpolation
+WINDOW_EACH = 2.0  # recent rollouts per coefficient that are fitted
+MIN_WINDOW = 100  # rollouts, so that a small model does not fit by chance
 
 
 @stored
@@ -32,32 +33,32 @@ class ExactQuadratic:
     def ready(self) -> bool:
         return bool(self.form.size)
 
-    def fitted(self, evidence: TrainingData, rng: np.random.Generator) -> ExactQuadratic:
-        size = evidence.x.shape[1] + evidence.u.shape[1] + 1
+    def fitted(self, data: TrainingData, rng: np.random.Generator) -> ExactQuadratic:
+        size = data.x.shape[1] + data.u.shape[1] + 1
         unknowns = size * (size + 1) // 2
-        if unknowns > MOST_COEFFICIENTS or len(evidence) < SPARE * unknowns + 2:
+        if unknowns > MAX_COEFFICIENTS or len(data) < MIN_ROLLOUTS_EACH * unknowns + 2:
             return ExactQuadratic()
-        if not self.ready() and rng.random() > CHEAP / unknowns:
+        if not self.ready() and rng.random() > CHEAP_COEFFICIENTS / unknowns:
             return self
-        last = slice(-max(LEAST_WINDOW, round(WINDOW * unknowns)), None)
-        rows = np.column_stack([evidence.x[last], evidence.u[last], np.ones(len(evidence))[last]])
+        last = slice(-max(MIN_WINDOW, round(WINDOW_EACH * unknowns)), None)
+        rows = np.column_stack([data.x[last], data.u[last], np.ones(len(data))[last]])
         centre = np.append(rows[:, :-1].mean(axis=0), 0)
         # Whitened, because a good policy makes the parameters nearly a function of the context.
-        _, spreads, axes = np.linalg.svd(rows - centre, full_matrices=False)
-        kept = spreads > 1e-10 * spreads[0]
-        whiten = axes[kept].T / spreads[kept] * np.sqrt(len(rows))
+        _, singular_values, axes = np.linalg.svd(rows - centre, full_matrices=False)
+        kept = singular_values > 1e-10 * singular_values[0]
+        whiten = axes[kept].T / singular_values[kept] * np.sqrt(len(rows))
         white = ((rows - centre) @ whiten).T.copy()
         i, j = np.triu_indices(len(white))
-        products, rewards = white[i] * white[j], evidence.rewards[last]
+        products, rewards = white[i] * white[j], data.rewards[last]
         unit = float(np.abs(rewards).max()) or 1.0
         form = np.zeros((len(white), len(white)))
         rewards = rewards / unit
         form[i, j] = solve_shifted(products @ products.T, 1e-10, products @ rewards) / 2
         squares = np.sum((2 * form[i, j] @ products - rewards) ** 2)
-        usual = np.ptp(np.quantile(rewards, [0.15, 0.85])) / 2  # a deviation that no penalty sets
-        if squares >= EXACT * max(1, len(rewards) - len(i)) * usual**2:
+        robust_std = np.ptp(np.quantile(rewards, [0.15, 0.85])) / 2
+        if squares >= MAX_UNEXPLAINED * max(1, len(rewards) - len(i)) * robust_std**2:
             return ExactQuadratic()
-        return ExactQuadratic(whiten @ (form + form.T) @ whiten.T, centre, unit, evidence.warp)
+        return ExactQuadratic(whiten @ (form + form.T) @ whiten.T, centre, unit, data.warp)
 
     def predict(self, x: Array, u: Array) -> tuple[Array, Array]:
         assert self.warp
@@ -68,7 +69,7 @@ class ExactQuadratic:
             steepness = np.minimum(self.warp.slope(rewards) * self.unit, 1e30)
         return self.warp(rewards), 2 * half[:, : x.shape[1]] * steepness[:, None]
 
-    def slopes(self, n_params: int) -> tuple[Array, Array, Array]:
+    def gradient_terms(self, n_params: int) -> tuple[Array, Array, Array]:
         """(W, D, r) such that the gradient in x is u @ D + r − x @ W, in some unit of reward."""
         rows = self.form[:, :n_params]
         return -rows[:n_params], rows[n_params:-1], rows[-1] - self.centre @ rows

@@ -15,11 +15,11 @@ from cmore._storage import stored
 from cmore._util.checks import Array
 from cmore.models.base import TrainingData
 
-STEPS = 12  # of L-BFGS, at each update
-LEAST = 60  # rollouts; with fewer the Gaussian process is better
-SHAPE = 0.3  # the prior's deviation on each row of the peak's departure from round
-GAIN = 1.0  # and at first on each parameter's change with the whole context
-POOLED = 0.2  # the share of a context variable's prior variance that does not follow its own gains
+FIT_STEPS = 12  # of L-BFGS in an update; the next one goes on from there
+MIN_ROLLOUTS = 60  # with fewer the Gaussian process is better
+SHAPE_PRIOR_STD = 0.3  # of each row of `shape`, so that the peak starts out nearly isotropic
+GAIN_PRIOR_STD = 1.0  # at first, of each parameter's change with the whole context
+POOLED_SHARE = 0.2  # of a context variable's prior variance that is common to all, so none gets 0
 
 
 @stored
@@ -39,72 +39,80 @@ class SinglePeak:
     def ready(self) -> bool:
         return bool(self.gain.size)
 
-    def fitted(self, evidence: TrainingData, rng: np.random.Generator) -> SinglePeak:
-        (n, p), k = evidence.x.shape, evidence.u.shape[1] + 1
-        if n < LEAST:
+    def fitted(self, data: TrainingData, rng: np.random.Generator) -> SinglePeak:
+        (n, p), k = data.x.shape, data.u.shape[1] + 1
+        if n < MIN_ROLLOUTS:
             return self
-        x, u, y = (a.astype(np.float32) for a in (evidence.x, _with_ones(evidence.u), evidence.y))
+        x, u, y = (a.astype(np.float32) for a in (data.x, _with_ones(data.u), data.y))
         start = (
             self if self.ready() else SinglePeak(np.zeros((k, p)), np.zeros((p, p)), np.zeros(k))
         )
         shapes = [part.shape for part in start._parts()]
         ends = np.cumsum([part.size for part in start._parts()])[:-1]
-        # A context variable that has had little effect is held nearer to none.
-        power = np.mean(start.gain[:-1] ** 2, axis=1) + GAIN**2 / k / (1 + n / (p * k))
-        power = np.append((1 - POOLED) * power + POOLED * power.sum() / k, 1e4)
-        priors = [1 / power[:, None], p / SHAPE**2, np.append(np.full(k - 1, 4.0 * k), 0), 0.1, 0.1]
+        # Automatic relevance determination: a variable with small gains gets a narrower prior.
+        variance = np.mean(start.gain[:-1] ** 2, axis=1) + GAIN_PRIOR_STD**2 / k / (1 + n / (p * k))
+        variance = np.append((1 - POOLED_SHARE) * variance + POOLED_SHARE * variance.sum() / k, 1e4)
+        priors = [
+            1 / variance[:, None],
+            p / SHAPE_PRIOR_STD**2,
+            np.append(np.full(k - 1, 4.0 * k), 0),
+            0.1,
+            0.1,
+        ]
         precision = np.concatenate(
             [np.broadcast_to(a, s).ravel() for a, s in zip(priors, shapes, strict=True)]
         )
-        # So that every part curves the loss about alike.
+        # A diagonal preconditioner, which gives the loss a like curvature in every part.
         unit = np.repeat([np.sqrt(p), np.sqrt(p), 0.5, 1, 1], [np.prod(s) for s in shapes])
 
-        def built(flat: Array) -> SinglePeak:
+        def unflattened(flat: Array) -> SinglePeak:
             return SinglePeak(
                 *(a.reshape(s) for a, s in zip(np.split(flat, ends), shapes, strict=True))
             )
 
         def loss(scaled: Array) -> tuple[float, Array]:
             flat = scaled * unit
-            squares, gradient = built(flat.astype(np.float32))._squares(x, u, y)
+            squares, gradient = unflattened(flat.astype(np.float32))._squared_error(x, u, y)
             value = np.log(squares) + flat**2 @ precision / n
             return value, (gradient / squares + 2 * flat * precision / n) * unit
 
         first = np.concatenate([part.ravel() for part in start._parts()]) / unit
-        limits = {"maxiter": STEPS, "maxfun": 2 * STEPS}
-        return built(minimize(loss, first, jac=True, method="L-BFGS-B", options=limits).x * unit)
+        limits = {"maxiter": FIT_STEPS, "maxfun": 2 * FIT_STEPS}
+        return unflattened(
+            minimize(loss, first, jac=True, method="L-BFGS-B", options=limits).x * unit
+        )
 
     def predict(self, x: Array, u: Array) -> tuple[Array, Array]:
-        scores, _, _, in_bent, _ = self._at(x, _with_ones(u))
-        return scores, in_bent + in_bent @ self.shape.T
+        scores, _, _, in_shaped, _ = self._at(x, _with_ones(u))
+        return scores, in_shaped + in_shaped @ self.shape.T
 
     def _parts(self) -> tuple[Array, ...]:
         return self.gain, self.shape, self.level, self.profile, self.size
 
     def _at(self, x: Array, u: Array) -> tuple[Array, Array, Array, Array, Array]:
-        """Scores, gaps, the profile's terms, and the gradients in the bent gaps and the size."""
-        gap, weight = x - u @ self.gain, np.exp(np.clip(self.size, -15, 15)) / x.shape[1]
-        bent = gap + gap @ self.shape
-        q = np.einsum("ij,ij->i", bent, bent) * weight
+        """Scores, offsets, the profile's terms, and the gradients in `shaped` and `size`."""
+        offset, weight = x - u @ self.gain, np.exp(np.clip(self.size, -15, 15)) / x.shape[1]
+        shaped = offset + offset @ self.shape
+        q = np.einsum("ij,ij->i", shaped, shaped) * weight
         terms = np.stack([np.exp(-np.minimum(q, 40)), -np.log1p(q)])
         in_q = -self.profile[0] * terms[0] - self.profile[1] / (1 + q)
         return (
             u @ self.level + self.profile @ terms,
-            gap,
+            offset,
             terms,
-            bent * (2 * weight * in_q)[:, None],
+            shaped * (2 * weight * in_q)[:, None],
             in_q * q,
         )
 
-    def _squares(self, x: Array, u: Array, y: Array) -> tuple[float, Array]:
+    def _squared_error(self, x: Array, u: Array, y: Array) -> tuple[float, Array]:
         """The mean squared error, and its gradient in the flattened parts."""
-        scores, gap, terms, in_bent, in_size = self._at(x, u)
+        scores, offset, terms, in_shaped, in_size = self._at(x, u)
         errors = scores - y
-        in_bent *= errors[:, None]
-        in_gain = -u.T @ in_bent
+        in_shaped *= errors[:, None]
+        in_gain = -u.T @ in_shaped
         parts = (
             in_gain + in_gain @ self.shape.T,
-            gap.T @ in_bent,
+            offset.T @ in_shaped,
             errors @ u,
             terms @ errors,
             errors @ in_size,

@@ -10,59 +10,61 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.stats import ranksums
 
 from cmore._util.checks import Array
 from cmore.optimizers.surrogate.buffer import ReplayBuffer
 from cmore.optimizers.surrogate.failures import FailureModel
 from cmore.policy.network import NetworkPolicy, deviations
 
-CLIFF = 0.75  # the share of the rewards' range that a gap takes up if crashes lie under it
-WINDOW, SURVIVORS = 30, 5  # the latest attempts, and the latest survivors however long ago
-LIKELY, SURE = 1.5, 2.0  # standard errors by which the survivors rank nearer to the mean
-STRAYS = 0.25  # crashes per survivor among the nearer half of them, past which σ is not the cause
-# While under the first share of attempts are sound, σ falls towards the second number times the
-# survivors' distance from the mean. Its logarithm falls by at most the third at each update.
-UNSOUND, HEADROOM, RETREAT = 0.6, 1.3, 0.4
+CRASH_GAP = 0.75  # a gap that takes up this share of the rewards' range has crashes under it
+WINDOW = 30  # the latest attempts, over which the share of crashes is taken
+MIN_SURVIVORS = 5  # that are compared with the crashes, however long ago they were
+Z_LIKELY = 1.5  # rank-sum statistic at which all crashes are put down to exploring
+Z_CERTAIN = 2.0  # and from which σ is narrowed for them
+MAX_NEAR_CRASHES = 0.25  # per survivor, among the nearer half of those; past it σ is not the cause
+MIN_SURVIVAL = 0.6  # under this share of attempts, crashes count as common
+SIGMA_MARGIN = 1.3  # σ then falls towards this times the survivors' distance from the mean
+MAX_NARROWING = 0.4  # of log σ in one update
 
 
 def survivors(rewards: Array) -> Array:
     """Which of these unequal `rewards` are neither a crash's nor the lowest, often a floor."""
     levels = np.unique(rewards)
     gaps = np.diff(levels / 4)
-    return rewards > levels[gaps.argmax() if gaps.max() > CLIFF * gaps.sum() else 0]
+    return rewards > levels[gaps.argmax() if gaps.max() > CRASH_GAP * gaps.sum() else 0]
 
 
 @dataclass(frozen=True)
 class Crashes:
-    """`sound` is the share of attempts not lost to exploring, and `widening` the most that σ's
-    logarithm may change by."""
+    """The share of attempts that exploring does not lose, and the most that log σ may change by."""
 
-    sound: float = 1.0
-    widening: float = math.inf
+    survival: float = 1.0
+    max_log_change: float = math.inf
 
     @staticmethod
-    def of(policy: NetworkPolicy, memory: ReplayBuffer, failure_model: FailureModel) -> Crashes:
-        alive, recent = survivors(memory.rollouts.rewards), np.arange(len(memory))[-WINDOW:]
-        good = memory[np.union1d(recent[alive[recent]], np.flatnonzero(alive)[-SURVIVORS:])]
-        bad, (failed, success) = memory[recent[~alive[recent]]], failure_model.failures(WINDOW)
+    def of(policy: NetworkPolicy, buffer: ReplayBuffer, failure_model: FailureModel) -> Crashes:
+        alive, recent = survivors(buffer.rollouts.rewards), np.arange(len(buffer))[-WINDOW:]
+        good = buffer[np.union1d(recent[alive[recent]], np.flatnonzero(alive)[-MIN_SURVIVORS:])]
+        bad, (failed, success) = buffer[recent[~alive[recent]]], failure_model.failures(WINDOW)
         near = _distances(policy, good.rollouts.params, good.inputs)
         far = _distances(policy, bad.rollouts.params, bad.inputs)
         if len(failed):
             far = np.append(far, _distances(policy, *np.split(failed, [policy.n_params], axis=1)))
         if not len(far):
             return Crashes()
-        # Mann and Whitney's statistic.
-        signs = np.sign(far[:, None] - near)
-        nearer = float(signs.sum()) / math.sqrt(signs.size * (len(near) + len(far) + 1) / 3)
-        sound = 1 - (1 - float(alive[recent].mean()) * success) * min(
-            1.0, max(0.0, nearer / LIKELY)
+        nearer = float(ranksums(far, near).statistic)
+        survival = 1 - (1 - float(alive[recent].mean()) * success) * min(
+            1.0, max(0.0, nearer / Z_LIKELY)
         )
-        if sound >= UNSOUND:
-            return Crashes(sound)
-        if nearer < SURE or np.sum(far < np.median(near)) > STRAYS * len(near):
-            return Crashes(sound, 0.0)
-        room = math.log(HEADROOM * math.sqrt(np.mean(near**2)) + 1e-300)
-        return Crashes(sound, min(0.0, max(room, -RETREAT)) * (1 - sound / UNSOUND))
+        if survival >= MIN_SURVIVAL:
+            return Crashes(survival)
+        if nearer < Z_CERTAIN or np.sum(far < np.median(near)) > MAX_NEAR_CRASHES * len(near):
+            return Crashes(survival, 0.0)
+        room = math.log(SIGMA_MARGIN * math.sqrt(np.mean(near**2)) + 1e-300)
+        return Crashes(
+            survival, min(0.0, max(room, -MAX_NARROWING)) * (1 - survival / MIN_SURVIVAL)
+        )
 
 
 def _distances(policy: NetworkPolicy, params: Array, inputs: Array) -> Array:

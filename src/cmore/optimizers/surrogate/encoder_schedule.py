@@ -50,17 +50,17 @@ class EncoderSchedule:
 
     def tested(
         self,
-        memory: ReplayBuffer,
+        buffer: ReplayBuffer,
         n: int,
         ensemble: Ensemble,
         scales: Scales,
         rng: np.random.Generator,
     ) -> EncoderSchedule:
-        """After the last `n` rollouts of `memory`, which the `ensemble` has not seen."""
-        fresh, pairs, reliance = memory[-n:], self.reliance.shape[1], self.reliance
+        """After the last `n` rollouts of `buffer`, which the `ensemble` has not seen."""
+        fresh, pairs, reliance = buffer[-n:], self.reliance.shape[1], self.reliance
         if pairs > 1:
             inputs = np.tile(fresh.inputs, (pairs + 1, 1, 1))
-            others = memory.seen[rng.integers(len(memory), size=n)]
+            others = buffer.encoded[rng.integers(len(buffer), size=n)]
             for i in range(pairs):
                 inputs[i, :, PAIR * i : PAIR * (i + 1)] = others[:, PAIR * i : PAIR * (i + 1)]
             x = np.tile(scales.params(fresh.rollouts.params), (pairs + 1, 1))
@@ -73,13 +73,13 @@ class EncoderSchedule:
     def looked(
         self,
         policy: NetworkPolicy,
-        memory: ReplayBuffer,
+        buffer: ReplayBuffer,
         ensemble: Ensemble,
         scales: Scales,
         rng: np.random.Generator,
     ) -> tuple[EncoderSchedule, NetworkPolicy, ReplayBuffer, bool]:
-        """The policy and the memory with a reviewed encoder, and whether the models still apply."""
-        recent, cells = memory[-JUDGED_ON:], memory.rollouts.contexts["cells"]
+        """The policy and the buffer with a reviewed encoder, and whether the models still apply."""
+        recent, cells = buffer[-JUDGED_ON:], buffer.rollouts.contexts["cells"]
         clues = self._clues(recent, ensemble, scales)
         if (
             policy.encoder is None
@@ -97,12 +97,12 @@ class EncoderSchedule:
             review=min(round(self.told * GROWTH), self.told + LONGEST),
         )
         if policy.encoder is None and not len(encoder.columns):
-            return encoder_schedule, policy, memory, True
-        after, layers = replace(memory, seen=encoder.see(cells)), policy.layers
+            return encoder_schedule, policy, buffer, True
+        after, layers = replace(buffer, encoded=encoder.see(cells)), policy.layers
         if policy.encoder is None:  # a given policy of raw pixels, known by what it had tried
             layers = linear_layers(*_regressed(after.inputs, after.rollouts.params)[::-1])
         elif not steady:
-            layers = with_inputs(layers, *_regressed(after.inputs, memory.inputs))
+            layers = with_inputs(layers, *_regressed(after.inputs, buffer.inputs))
         return (
             encoder_schedule,
             replace(policy, encoder=encoder, layers=layers, acquisition=None),
@@ -111,7 +111,7 @@ class EncoderSchedule:
         )
 
     def _clues(self, recent: ReplayBuffer, ensemble: Ensemble, scales: Scales) -> Supervision:
-        evidence = scales.evidence(recent.rollouts, recent.inputs, 0)
+        evidence = scales.training_data(recent.rollouts, recent.inputs, 0)
 
         def errors(seen: Array) -> Array:
             u = scales.contexts(np.hstack([seen, recent.sensors]))
@@ -121,7 +121,7 @@ class EncoderSchedule:
         sure = self.reliance[0] / np.sqrt(self.reliance[1] + 1e-300)
         idle = (sure < NEEDED) & (sure.max(initial=0) > CERTAIN)
         return Supervision(
-            actions, recent.sensors, evidence.y, evidence.y - recent.misses, errors, idle
+            actions, recent.sensors, evidence.y, evidence.y - recent.residuals, errors, idle
         )
 
 

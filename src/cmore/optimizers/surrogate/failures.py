@@ -1,4 +1,4 @@
-"""Where rollouts fail. They give no reward, so the reward model alone would find them inviting."""
+"""A model of where rollouts fail. They give no reward, so the reward models cannot learn that."""
 
 from __future__ import annotations
 
@@ -12,9 +12,10 @@ from cmore.models.gp.posterior import Posterior
 from cmore.models.gp.process import GaussianProcess
 from cmore.optimizers.surrogate.scales import Scales
 
-WINDOW = 200  # attempts
-PATTERN = 0.85  # the most of their variance that a model of failures may leave, to be followed
-LEAST = 3  # failures among them, which could show a pattern
+WINDOW = 200  # attempts that are kept; a fit's time grows with their cube
+MAX_UNEXPLAINED = 0.85  # share of their variance, held out; past it, failures count as random
+MIN_FAILURES = 3  # that can show a pattern
+FIT_STEPS = 2  # on the hyperparameters in an update; the next one goes on from there
 
 
 @stored
@@ -26,12 +27,12 @@ class FailureModel:
     model: GaussianProcess = field(default_factory=GaussianProcess)
 
     @property
-    def chance(self) -> Posterior | None:
-        """The chance of not failing, unless failures look random, so that no place is to blame."""
+    def success(self) -> Posterior | None:
+        """The probability of not failing, unless failures look random."""
         if (posterior := self.model.posterior) is None:
             return None
-        left_out = posterior.weights / posterior.inverse.diagonal()  # each attempt's held-out error
-        return posterior if np.mean(left_out**2) < PATTERN * posterior.spread**2 else None
+        unexplained = np.mean(posterior.leave_one_out_errors() ** 2)
+        return posterior if unexplained < MAX_UNEXPLAINED * posterior.scale**2 else None
 
     def told(self, params: Array, inputs: Array, failed: bool) -> FailureModel:
         rows = np.column_stack([np.full(len(params), float(failed)), params, inputs])
@@ -46,11 +47,10 @@ class FailureModel:
 
     def fitted(self, scales: Scales) -> FailureModel:
         """With a model under these `scales`, if enough attempts have failed."""
-        if not len(self.attempts) or self.attempts[:, 0].sum() < LEAST:
+        if not len(self.attempts) or self.attempts[:, 0].sum() < MIN_FAILURES:
             return FailureModel(self.attempts)
         _, params, inputs = np.split(self.attempts, [1, 1 + len(scales.params.centre)], axis=1)
         # Like a reward, success is expected to fall away from the rollouts' centre.
         ran = 1 - self.attempts[:, 0]
-        return replace(
-            self, model=self.model.following(scales.params(params), scales.contexts(inputs), ran, 2)
-        )
+        model, _ = self.model.fit(scales.params(params), scales.contexts(inputs), ran, FIT_STEPS)
+        return replace(self, model=model)

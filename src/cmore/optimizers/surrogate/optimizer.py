@@ -14,16 +14,18 @@ from cmore._util.checks import Array, moderate
 from cmore._util.contexts import Features, Shape, as_shape, featurize, flatten
 from cmore.optimizers.base import Optimizer, Step
 from cmore.optimizers.rollouts import Rollouts
-from cmore.optimizers.surrogate.buffer import framed
+from cmore.optimizers.surrogate.buffer import frame_rows
 from cmore.optimizers.surrogate.encoder_schedule import EncoderSchedule
 from cmore.optimizers.surrogate.state import SurrogateState
-from cmore.optimizers.surrogate.step_size import LAST_BATCH
+from cmore.optimizers.surrogate.step_size import MAX_BATCH
 from cmore.policy.base import LinearGaussianPolicy, Policy, initial_policy, spreads
 from cmore.policy.network import NetworkPolicy, linear_layers
 from cmore.vision.encoder import Encoder, is_frame
 
-_HEAP = 30 * 2**20  # bytes, just under the largest block to which glibc adapts
-MAX_INPUTS = 10_000  # context values that are not a frame's
+_HEAP_BYTES = 30 * 2**20  # just under the largest block to which glibc adapts
+MAX_INPUTS = (
+    10_000  # context values that are not a frame's; the networks' first layers grow with them
+)
 
 
 class GlobalCMORE(Optimizer[SurrogateState]):
@@ -87,7 +89,7 @@ class GlobalCMORE(Optimizer[SurrogateState]):
     ) -> None:
         frame = _frame(start, frame_shape)
         policy = start if isinstance(start, NetworkPolicy) else _as_network(start, frame)
-        super().__init__(policy, LAST_BATCH if batch_size is None else batch_size, seed)
+        super().__init__(policy, MAX_BATCH if batch_size is None else batch_size, seed)
         encoder_schedule = None if frame is None else EncoderSchedule.start(frame, policy.encoder)
         self._state = SurrogateState(spreads(policy), batch_size is not None, encoder_schedule)
 
@@ -100,14 +102,14 @@ class GlobalCMORE(Optimizer[SurrogateState]):
         return {"batch_size": size, "frame_shape": self._frame}
 
     def _batch_size_after(self, used: int) -> int:
-        return self._batch_size if self._state.fixed_batch else self._state.pace.batch_size(used)
+        return self._batch_size if self._state.fixed_batch else self._state.control.batch_size(used)
 
     def _rows(self, batch: Array) -> Array:
         policy = self._policy
         if self._frame is None:
             return moderate("contexts", featurize(batch, policy.features, len(policy.layers[0])))
         cells, sensors = Encoder(self._frame).split(batch)
-        return framed(cells, moderate("contexts", sensors))
+        return frame_rows(cells, moderate("contexts", sensors))
 
     def _sensors(self, batch: Array) -> Array:
         if self._frame is not None:
@@ -122,7 +124,7 @@ class GlobalCMORE(Optimizer[SurrogateState]):
     ) -> Step[SurrogateState]:
         # Freeing a large block makes glibc keep its heap, where it would hand each temporary array
         # back to the system and fault it in again. That halves an update's time.
-        np.empty(_HEAP, np.uint8)
+        np.empty(_HEAP_BYTES, np.uint8)
         return state.update(policy, batch, self._stream("update", self._updates))
 
 

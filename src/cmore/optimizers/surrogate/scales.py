@@ -14,9 +14,10 @@ from cmore.models.base import TrainingData
 from cmore.models.warp import RewardWarp
 from cmore.optimizers.rollouts import Rollouts
 
-SPIKE = 4.0  # standard deviations, past which a column's extremes set its scale
-FEW, MANY = 8, 100  # between these numbers of columns, correlated ones are whitened
-LEAST_DOUBT = 1e-3  # no direction is magnified more than if it had this variance
+MAX_STDS = 4.0  # a column with values further out is scaled by its extremes
+MIN_WHITENED = 9  # columns; fewer keep their own axes, so that each gets its own length scale
+MAX_WHITENED = 100  # columns; the covariance of more cannot be estimated from the rollouts
+MIN_SHRINKAGE = 1e-3  # of the correlation matrix towards I, which limits any direction's gain
 
 
 @stored
@@ -29,35 +30,35 @@ class Scales:
     warp: RewardWarp
 
     @staticmethod
-    def of(rollouts: Rollouts, inputs: Array, first_spread: Array) -> Scales:
+    def of(rollouts: Rollouts, inputs: Array, first_sigma: Array) -> Scales:
         """Scales for `rollouts`, whose contexts are `inputs`."""
         # The parameters keep the proportions of the first σ, which the user chose as comparable.
         centre = rollouts.params.mean(axis=0)
-        size = math.sqrt(np.mean(((rollouts.params - centre) / first_spread) ** 2))
-        spread = first_spread * (size if size > 1e-9 else 1.0)
+        size = math.sqrt(np.mean(((rollouts.params - centre) / first_sigma) ** 2))
+        spread = first_sigma * (size if size > 1e-9 else 1.0)
         params = Affine(centre, 1 / spread, spread)
         return Scales(params, _context_scale(inputs), RewardWarp.of(rollouts.rewards))
 
-    def evidence(self, rollouts: Rollouts, inputs: Array, fresh: int) -> TrainingData:
+    def training_data(self, rollouts: Rollouts, inputs: Array, n_new: int) -> TrainingData:
         """`rollouts` as the models take them."""
         x, rewards, warp = self.params(rollouts.params), rollouts.rewards, self.warp
         outcomes = _standard_outcomes(rollouts.outcomes)
-        return TrainingData(x, self.contexts(inputs), warp(rewards), rewards, outcomes, warp, fresh)
+        return TrainingData(x, self.contexts(inputs), warp(rewards), rewards, outcomes, warp, n_new)
 
 
 def _context_scale(rows: Array) -> Affine:
     n, size = rows.shape
     centre = rows.mean(axis=0)
     centred = rows - centre
-    spread = np.maximum(centred.std(axis=0), np.abs(centred).max(axis=0) / SPIKE)
+    spread = np.maximum(centred.std(axis=0), np.abs(centred).max(axis=0) / MAX_STDS)
     spread[spread <= 1e-12 * np.abs(centre)] = 0  # rounding, not variation
     weights = np.divide(1, spread, out=np.zeros(size), where=spread > 0)
-    if not FEW < size <= MANY:
+    if not MIN_WHITENED <= size <= MAX_WHITENED:
         return Affine(centre, weights, spread)
-    # The symmetric root keeps each column nearest to itself. Few rollouts leave it near 1.
-    power, axes = np.linalg.eigh((centred * weights).T @ (centred * weights) / n)
-    doubt = min(1.0, (size / n) ** 2 + LEAST_DOUBT)
-    root = np.sqrt((1 - doubt) * np.maximum(power, 0) + doubt)
+    # ZCA whitening, which changes each column least. Few rollouts shrink it towards none.
+    eigenvalues, axes = np.linalg.eigh((centred * weights).T @ (centred * weights) / n)
+    shrinkage = min(1.0, (size / n) ** 2 + MIN_SHRINKAGE)
+    root = np.sqrt((1 - shrinkage) * np.maximum(eigenvalues, 0) + shrinkage)
     return Affine(
         centre, weights[:, None] * (axes / root) @ axes.T, (axes * root) @ axes.T * spread
     )
@@ -70,4 +71,4 @@ def _standard_outcomes(outcomes: Array) -> Array:
         if len(known := column[np.isfinite(column)]):
             low, middle, high = np.quantile(known, [0.1, 0.5, 0.9])
             column[:] = (column - middle) / ((high - low) / 2.5 or np.ptp(known) or 1.0)
-    return np.clip(scaled, -2 * SPIKE, 2 * SPIKE)
+    return np.clip(scaled, -2 * MAX_STDS, 2 * MAX_STDS)

@@ -24,33 +24,36 @@ from cmore.models.networks.mlp import (
     with_outputs,
 )
 from cmore.models.quadratic.exact import ExactQuadratic
-from cmore.optimizers.surrogate.crashes import UNSOUND
+from cmore.optimizers.surrogate.crashes import MIN_SURVIVAL
 from cmore.optimizers.surrogate.scales import Scales
 from cmore.optimizers.surrogate.step_size import StepBounds
-from cmore.policy.acquisition import FAILURE
+from cmore.policy.acquisition import FAILURE_COST
 
 WIDTH = 64  # of the policy's two hidden layers
-STEPS, ROWS = 15, 128  # of Adam, and the most contexts in each
-HIDDEN_RATE, OUTPUT_RATE, LINEAR_RATE = 0.005, 0.007, 0.03
+ADAM_STEPS = 15  # in an update; the next one goes on from there
+MINIBATCH = 128  # contexts, at most
+HIDDEN_RATE = 0.005  # Adam's, for the hidden layers
+OUTPUT_RATE = 0.007  # for the output layer, which sums over many units
+LINEAR_RATE = 0.03  # for the output's bias and the linear path, which carry most of a policy
 SMOOTHING = 0.4  # the share of the exploration noise over which the model is averaged
-BLUR = 0.5  # contexts are jittered by this times a kernel density's bandwidth, to fill their gaps
-MARGIN = 1.0  # held-out errors, by which a rollout must beat the policy
-SAFE = 0.9  # the chance of not failing from which only the score counts
-LESSONS = 400  # rollouts that are compared with the policy
-IMITATION = 2.0  # the weight of those that beat it
-MEASURED_ON = 500  # recent contexts
-PURE = 0.9  # the quadratic model's share, past which the step goes straight for its peak
+CONTEXT_JITTER = 0.5  # times Scott's bandwidth, to fill the gaps between the contexts seen
+MIN_SUCCESS = 0.9  # the probability of not failing from which only the score counts
+IMITATION_ROWS = 400  # rollouts that are compared with the policy
+IMITATION_MARGIN = 1.0  # held-out errors, by which a rollout must beat the policy to be imitated
+IMITATION_WEIGHT = 2.0  # the slope of a quadratic over that of its chord
+KL_CONTEXTS = 500  # recent ones, over which the KL is averaged
+MIN_EXACT_WEIGHT = 0.9  # of the exact quadratic, past which the step goes straight to its optimum
 
 
 @dataclass(frozen=True)
 class StepObjective:
-    """The committee's score as a function of z, for a policy with this `factor` and `bounds`.
+    """The ensemble's score as a function of z, for a policy with this `factor` and `bounds`.
 
-    Where the `chance` of not failing is low, that counts instead.
+    Where the probability of `success` is low, that counts instead.
     """
 
     ensemble: Ensemble
-    chance: Posterior | None
+    success: Posterior | None
     scales: Scales
     factor: Array
     bounds: Array | None
@@ -84,10 +87,11 @@ class StepObjective:
         inside = self.clipped(params)
         x = self.scales.params(self.clipped(inside + noise @ self.factor.T))
         slopes = self.ensemble.predict(x, u)[1]
-        if self.chance is not None:
-            chance, rise = self.chance.predict(x, u)
+        if self.success is not None:
+            success, success_slopes = self.success.predict(x, u)
             slopes = (
-                np.clip(chance, 0, 1)[:, None] * slopes + FAILURE * rise * (chance < SAFE)[:, None]
+                np.clip(success, 0, 1)[:, None] * slopes
+                + FAILURE_COST * success_slopes * (success < MIN_SUCCESS)[:, None]
             )
         slopes = self.scales.params.linear(slopes)
         # Past a bound the push outwards fades, and turns round half a deviation further out.
@@ -99,84 +103,92 @@ class StepObjective:
 def improved(
     objective: StepObjective,
     old: Layers,
-    evidence: TrainingData,
-    stride: StepBounds,
+    data: TrainingData,
+    limits: StepBounds,
     rng: np.random.Generator,
 ) -> tuple[Layers, float]:
     """The network that raises the score less η times the KL, and that KL, within its bound."""
-    u = evidence.u
-    recent = u[-MEASURED_ON:]
+    u = data.u
+    recent = u[-KL_CONTEXTS:]
     before = forward(old, recent)[0]
-    goal = _peak(objective, old, recent)
+    goal = _exact_optimum(objective, old, recent)
     if goal is None:
-        goal = _uphill(objective, old, evidence, stride, float(before.std(axis=0).max()), rng)
+        goal = _gradient_ascent(objective, old, data, limits, float(before.std(axis=0).max()), rng)
     share = 1.0
     while share > 1e-9:
         new = tuple(a + share * (b - a) for a, b in zip(old, goal, strict=True))
         kl = 0.5 * float(np.mean(np.sum((forward(new, recent)[0] - before) ** 2, axis=1)))
-        if kl <= stride.bound:
+        if kl <= limits.kl:
             return new, kl
-        share *= min(0.9, np.sqrt(stride.bound / kl))
+        share *= min(0.9, np.sqrt(limits.kl / kl))
     return old, 0.0
 
 
-def _uphill(
+def _gradient_ascent(
     objective: StepObjective,
     old: Layers,
-    evidence: TrainingData,
-    stride: StepBounds,
+    data: TrainingData,
+    limits: StepBounds,
     span: float,
     rng: np.random.Generator,
 ) -> Layers:
-    """Among crashes the model can only guess, so there the survivors' lessons take its place."""
-    u, sound = evidence.u, stride.sound
-    size, blur = min(ROWS, 8 + len(u) // 4), BLUR * len(u) ** (-1 / (4 + min(u.shape[1], 2)))
-    chosen = recent_rows(len(u), min(STEPS * size, LESSONS), rng)
-    lessons = np.zeros((len(chosen), evidence.x.shape[1]))
-    if sound < UNSOUND:
-        acts = forward(old, u[chosen])[0]
-        lessons = (1 - sound) * _lessons(objective, acts, evidence, chosen, math.sqrt(stride.error))
+    """Adam on the objective. While crashes are common, it also imitates the survivors."""
+    u, survival = data.u, limits.survival
+    size, jitter = (
+        min(MINIBATCH, 8 + len(u) // 4),
+        CONTEXT_JITTER * len(u) ** (-1 / (4 + min(u.shape[1], 2))),
+    )
+    chosen = recent_rows(len(u), min(ADAM_STEPS * size, IMITATION_ROWS), rng)
+    imitation = np.zeros((len(chosen), data.x.shape[1]))
+    if survival < MIN_SURVIVAL:
+        actions = forward(old, u[chosen])[0]
+        imitation = (1 - survival) * _imitation_slopes(
+            objective, actions, data, chosen, math.sqrt(limits.error)
+        )
 
     def gradient(layers: Layers) -> Layers:
         picked = rng.integers(len(chosen), size=size)
         fresh = recent_rows(len(u), size, rng)
-        rows = np.where(np.any(lessons[picked], axis=1), chosen[picked], fresh)
-        blurred = u[rows] + blur * rng.standard_normal((size, u.shape[1]))
-        z, backward = forward(layers, blurred)
-        slopes = objective.slopes(z, blurred, SMOOTHING * rng.standard_normal(z.shape))
-        pull = (sound * slopes + lessons[picked]) / stride.eta
-        return backward((z - forward(old, blurred)[0] - pull) / size, to_x=False)[0]
+        rows = np.where(np.any(imitation[picked], axis=1), chosen[picked], fresh)
+        jittered = u[rows] + jitter * rng.standard_normal((size, u.shape[1]))
+        z, backward = forward(layers, jittered)
+        slopes = objective.slopes(z, jittered, SMOOTHING * rng.standard_normal(z.shape))
+        ascent = (survival * slopes + imitation[picked]) / limits.eta
+        return backward((z - forward(old, jittered)[0] - ascent) / size, to_x=False)[0]
 
     # A change in a hidden layer moves the output in proportion to the output's `span`, and a change
     # in a first layer in proportion to the root of its inputs' number.
     hidden, wide = HIDDEN_RATE / max(1.0, span), max(1.0, u.shape[1] / 8) ** -0.5
     rates = [hidden * wide, hidden, hidden, hidden, OUTPUT_RATE, LINEAR_RATE, LINEAR_RATE * wide]
-    return AdamState.start(old).descended(gradient, round(STEPS * stride.batches), rates).weights
+    return AdamState.start(old).trained(gradient, round(ADAM_STEPS * limits.batches), rates).weights
 
 
-def _lessons(
-    objective: StepObjective, z: Array, evidence: TrainingData, rows: Array, error: float
+def _imitation_slopes(
+    objective: StepObjective, z: Array, data: TrainingData, rows: Array, error: float
 ) -> Array:
     """The slope from the policy's `z` up to each of these rollouts that clearly did better.
 
-    A gradient is local. These lead back from a plateau.
+    Unlike the model's gradient, it does not vanish on a plateau of crashes.
     """
     scale, params = objective.scales.params, objective.clipped(objective.params(z))
-    expected = objective.ensemble.predict(scale(params), evidence.u[rows])[0]
+    expected = objective.ensemble.predict(scale(params), data.u[rows])[0]
     towards = np.linalg.solve(
-        objective.factor, ((evidence.x[rows] - scale(params)) * scale.inverse).T
+        objective.factor, ((data.x[rows] - scale(params)) * scale.inverse).T
     ).T
-    gains = np.maximum(evidence.y[rows] - expected - MARGIN * error, 0)
-    return IMITATION * towards * (gains / (np.sum(towards**2, axis=1) + 1))[:, None]
+    gains = np.maximum(data.y[rows] - expected - IMITATION_MARGIN * error, 0)
+    return IMITATION_WEIGHT * towards * (gains / (np.sum(towards**2, axis=1) + 1))[:, None]
 
 
-def _peak(objective: StepObjective, old: Layers, u: Array) -> Layers | None:
+def _exact_optimum(objective: StepObjective, old: Layers, u: Array) -> Layers | None:
     """The linear policy at the peak of a quadratic that leads alone, if it is within bounds."""
-    bowl = objective.ensemble.leader
-    if not isinstance(bowl, ExactQuadratic) or objective.ensemble.shares.max() < PURE:
+    quadratic = objective.ensemble.leader
+    if (
+        not isinstance(quadratic, ExactQuadratic)
+        or objective.ensemble.weights.max() < MIN_EXACT_WEIGHT
+    ):
         return None
     to_x = objective.scales.params.linear(objective.factor.T)
-    curvature, linear, constant = bowl.slopes(len(to_x))
+    curvature, linear, constant = quadratic.gradient_terms(len(to_x))
     values = np.linalg.eigvalsh(curvature)
     if values[0] <= 1e-9 * values[-1]:
         return None

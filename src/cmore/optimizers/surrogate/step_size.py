@@ -1,7 +1,8 @@
-"""How far to step and how widely to explore, from what new rollouts say about the model.
+"""Step-size control: how far the mean may move, and how widely to explore.
 
-A rollout's advantage is its score less the model's for the policy's mean in the same context. So it
-holds the effect of exploring, as well as noise and the model's errors.
+Both follow from rollouts that the models had not yet seen. A rollout's advantage is its score less
+the ensemble's for the policy's mean in the same context, so it holds the effect of exploring as
+well as noise and the ensemble's errors.
 """
 
 from __future__ import annotations
@@ -10,143 +11,161 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.stats import rankdata
 
 from cmore._storage import stored
 from cmore._util.checks import Array
 
-FORGET = 0.2  # of the held-out errors, at each update
-LINK_HORIZON = 60  # rollouts over which a rank correlation means something
-# η over the held-out error, for `USUAL_PARAMS` or more. The KL adds up over the parameters, and
-# with few of them the model is a Gaussian process, whose mean already allows for its doubt.
-TEMPERATURE, USUAL_PARAMS = 1.3, 32
-LEAST_ETA = 0.02  # with no trust: where every recent reward is the same, the error is 0 as well
-KL_BOUND = 0.5  # per parameter: a step of one standard deviation
-# At its usual pace the variance falls as 1/n, like a mean's uncertainty. It starts to after this
-# many rollouts and so many more per parameter, and stops slowing at `PACE_HORIZON` times that.
-PATIENCE, PATIENCE_EACH, PACE_HORIZON = 5.0, 0.5, 200
-LINK_NEEDED, LINK_USUAL = 0.04, 0.2  # the links at which exploration holds, and narrows as usual
-TRUSTED = 0.7  # past this trust it narrows as usual, whatever the link
-FASTEST = 0.65  # times the usual pace
-GROWTH, USUAL_TRAVEL = 0.5, 0.3  # σ's logarithm grows by this share of the travel beyond the usual
-EXACT, EXACT_NARROWING = 0.99, 0.2  # past this trust, σ's logarithm falls by this at each update
-IDLE = 0.05  # the sway under which the parameters seem to do nothing, as when σ is far too small
-WIDER = 2.0  # times the pace, more, at which σ then widens
-# Under this error the rewards are no noise, and σ's logarithm grows by up to so much at an update.
-EXPLAINED, MOST_WIDENING = 0.3, 0.3
-# After so many times the patience, a link and a trust both under the second number mean that noise
-# drowns the exploration. σ's logarithm then grows by up to the third with each rollout.
-SETTLED, DROWNED, SURFACING = 50, 0.12, 0.002
-NOISE_GROWTH, IDLE_GROWTH = 4.0, 100.0  # times the first σ, where each kind of widening ends
-LEAST_SKILL = 0.03  # the share of the KL bound for a model that has predicted nothing
-LEAN = 0.5  # the share of a narrowing that falls on the directions that matter, not on all alike
-LEAST_NOVELTY, PROVEN = 0.05, 20  # the least that counts, once this many rollouts have explored
-FIRST_BATCH, LAST_BATCH = 4, 50
+MIN_BATCH = 4  # rollouts; fewer say too little about the models' errors
+MAX_BATCH = 50  # rollouts; past this, fewer updates save little time
 BATCH_SHARE = 1 / 14  # of the exploring rollouts so far, which is what a batch adds to them
-LOG_SHARE = 1 / 60  # of all rollouts, so that a long log is not learned four at a time
-OWN = 2.5  # standard deviations, past which a rollout says nothing of the policy's exploration
-MOST_BATCHES = 4.0  # of the size that would suit, whose steps one larger batch makes up for
+LOG_BATCH_SHARE = 1 / 60  # of all rollouts, so that a long log is not learned four at a time
+MAX_BATCHES_PER_STEP = 4.0  # of the size that would suit, whose steps one larger batch makes up for
+
+FORGETTING = 0.2  # the weight of one batch in the running errors
+CORRELATION_HORIZON = 60  # rollouts over which a rank correlation means something
+ON_POLICY_STDS = 2.5  # a rollout further from the mean says nothing of the policy's exploration
+FIRST_ROLLOUTS = 20  # that must have explored before a batch with no novelty moves the policy
+MIN_NOVELTY = 0.05  # that a batch counts as having from then on
+
+KL_PER_PARAMETER = 0.5  # the largest bound: a step of one standard deviation
+MIN_KL_SHARE = 0.03  # of that bound, for a model that has predicted nothing
+TEMPERATURE = 1.3  # η over the held-out error
+FULL_TEMPERATURE_PARAMS = 32  # with fewer η is lower, as the GP's mean then leads, and is cautious
+MIN_ETA = 0.02  # where every recent reward is the same, the error is 0 and would give η = 0
+
+# The variance falls as 1/(n + delay), like the uncertainty of a mean, times a rate of about 1.
+DELAY = 5.0  # rollouts
+DELAY_PER_PARAMETER = 0.5  # rollouts more
+MAX_DELAYS = 200  # times the delay, from where the variance falls exponentially
+USUAL_CORRELATION = 0.2  # at which the rate would be 1
+MAX_RATE = 0.65  # while the models are not trusted, as narrowing too soon ends the search
+TRUSTED = 0.7  # explained share past which the rate is 1, whatever the correlation
+EXACT = 0.99  # explained share past which the model counts as exact
+EXACT_NARROWING = 0.2  # of log σ in an update with an exact model: the error falls geometrically
+USUAL_TRAVEL = 0.3  # the mean's step in an update, in squared standard deviations per parameter
+TRAVEL_WIDENING = 0.5  # of log σ per unit of travel beyond that, as the optimum is then far off
+ANISOTROPY = 0.5  # the share of a narrowing that falls on the steep directions, not on all alike
+
+MIN_SENSITIVITY = 0.05  # under this the parameters seem to do nothing, as when σ is far too small
+MIN_CORRELATION = 0.04  # under this, σ then widens
+INSENSITIVE_RATE = 2.0  # by this much more than the usual rate
+MAX_NOISE_ERROR = 0.3  # under this held-out error, the rewards are not mere noise
+MAX_WIDENING = 0.3  # of log σ in one update
+MAX_INSENSITIVE_GROWTH = 100.0  # times the first σ, where that widening ends
+
+NOISE_DELAYS = 50  # times the delay, before noise can be told from a slow start
+MIN_SIGNAL = 0.12  # with the correlation and the explained share under this, noise hides exploring
+NOISE_WIDENING = 0.002  # of log σ per rollout, while it does
+MAX_NOISE_GROWTH = 4.0  # times the first σ, where that widening ends
 
 
 @dataclass(frozen=True)
 class StepBounds:
-    """A `bound` on the mean's KL, and `eta`, the score that a nat of it is worth.
+    """A bound on the mean's `kl`, and `eta`, the score that a nat of it is worth.
 
-    The step stands for so many `batches`. `sound` and `error` are as in
-    `StepSizeControl.stride` and `StepSizeControl`.
+    The step stands for so many `batches`. `survival` is the share of attempts that exploring does
+    not lose, and `error` the ensemble's held-out mean squared error.
     """
 
-    bound: float
+    kl: float
     eta: float
     batches: float
-    sound: float
+    survival: float
     error: float
 
 
 @stored
 @dataclass(frozen=True)
 class StepSizeControl:
-    """Running means over rollouts that the model had not yet seen.
+    """Running means over rollouts that the ensemble had not yet seen.
 
-    `error` and `effect` are the mean squares of its errors and of the advantages. `link` is the
-    rank correlation between a draw's distance from the mean and the size of its advantage: it needs
-    no model, and is 0 where exploring is lost in the noise. `explored` counts the rollouts
-    that explored around the policy.
+    `explored` counts those that explored around the policy. `error` and `advantage` are the mean
+    squares of the ensemble's errors and of the advantages. `correlation` is Spearman's, between a
+    draw's distance from the mean and the size of its advantage: it needs no model, and is 0 where
+    noise hides the effect of exploring.
     """
 
     explored: float = 0.0
     error: float = 1.0
-    effect: float = 1.0
-    link: float = LINK_USUAL
+    advantage: float = 1.0
+    correlation: float = USUAL_CORRELATION
 
     @property
-    def trust(self) -> float:
-        """The share of the advantages' variance that the model foresaw."""
-        return max(0.0, 1 - self.error / self.effect)
+    def explained(self) -> float:
+        """The share of the advantages' variance that the ensemble predicted."""
+        return max(0.0, 1 - self.error / self.advantage)
 
     def batch_size(self, rollouts: int) -> int:
         """The batch that suits this much exploring, among so many `rollouts` in all."""
-        size = max(FIRST_BATCH, BATCH_SHARE * self.explored, LOG_SHARE * rollouts)
-        return min(LAST_BATCH, int(size))
+        size = max(MIN_BATCH, BATCH_SHARE * self.explored, LOG_BATCH_SHARE * rollouts)
+        return min(MAX_BATCH, int(size))
 
     def observed(
         self, z: Array, errors: Array, advantages: Array, novelty: float
     ) -> StepSizeControl:
-        """The pace after draws `z`, in standard deviations from the mean."""
-        n, link = len(z), self.link
+        """The control after draws `z`, in standard deviations from the mean."""
+        n, correlation = len(z), self.correlation
         if n > 1:
-            far, large = (
-                np.argsort(np.argsort(sizes)) - (n - 1) / 2
-                for sizes in (np.linalg.norm(z, axis=1), np.abs(advantages))
-            )
-            link += novelty * n / (n + LINK_HORIZON) * (float(far @ large / (far @ far)) - link)
-        share = max(FORGET * min(1.0, n / FIRST_BATCH), n / (n + self.explored + PROVEN) * novelty)
-        error, effect = (
-            old ** (1 - share) * (float(np.mean(new**2)) + 1e-30) ** share
-            for old, new in ((self.error, errors), (self.effect, advantages))
+            sizes = np.stack([np.linalg.norm(z, axis=1), np.abs(advantages)])
+            far, large = rankdata(sizes, "ordinal", axis=1) - (n + 1) / 2
+            rate = novelty * n / (n + CORRELATION_HORIZON)
+            correlation += rate * (float(far @ large / (far @ far)) - correlation)
+        rate = max(
+            FORGETTING * min(1.0, n / MIN_BATCH), n / (n + self.explored + FIRST_ROLLOUTS) * novelty
         )
-        own = int(np.sum(np.mean(z**2, axis=1) < OWN**2))
-        return StepSizeControl(self.explored + novelty * own, error, effect, link)
-
-    def stride(self, n: int, n_params: int, novelty: float, sound: float) -> StepBounds:
-        """The step after `n` rollouts. Its bound opens as the model proves itself on novel ones,
-        and with the share of attempts that are `sound`: the others say only where not to go."""
-        novelty = max(novelty, LEAST_NOVELTY * (self.explored > PROVEN))
-        skill = max(LEAST_SKILL, 1 - self.error) * max(LEAST_SKILL, sound**3)
-        unforeseen = max(0.1, 1 - self.trust)  # an exact model is followed as far as the bound
-        eta = TEMPERATURE * unforeseen * math.sqrt(self.error * min(1, n_params / USUAL_PARAMS))
-        eta = max(eta, LEAST_ETA * (1 - self.trust))
-        batches = min(MOST_BATCHES, max(1.0, n / self.batch_size(0)))
-        return StepBounds(
-            KL_BOUND * n_params * novelty * skill, eta / batches, batches, sound, self.error
+        error, advantage = (
+            old ** (1 - rate) * (float(np.mean(new**2)) + 1e-30) ** rate
+            for old, new in ((self.error, errors), (self.advantage, advantages))
         )
+        on_policy = int(np.sum(np.mean(z**2, axis=1) < ON_POLICY_STDS**2))
+        return StepSizeControl(self.explored + novelty * on_policy, error, advantage, correlation)
 
-    def widening(self, n: float, n_params: int, travel: float, grown: float, sway: float) -> float:
-        """The change in σ's logarithm after `n` novel rollouts, when it has `grown` so many times.
+    def bounds(self, n: int, n_params: int, novelty: float, survival: float) -> StepBounds:
+        """For the step after `n` rollouts.
 
-        `travel` is the mean's step, in squared standard deviations per parameter, and `sway` is
-        the share of the scores' variance that the model puts down to the parameters.
+        The KL bound opens as the ensemble predicts novel rollouts, and with the share of attempts
+        that survive: the others say only where not to go.
         """
-        if self.trust > EXACT and travel < USUAL_TRAVEL:
-            return -EXACT_NARROWING * min(1.0, n / FIRST_BATCH)
-        patience, idle = PATIENCE + PATIENCE_EACH * n_params, max(0.0, 1 - sway / IDLE)
-        pace = min((self.link - LINK_NEEDED * idle) / LINK_USUAL, FASTEST)
-        if self.trust > TRUSTED:
-            pace = 1.0
-        elif pace < 0:  # lost in the noise, which takes a while to tell
-            is_sure = self.explored > LINK_HORIZON + 4 * patience and grown < NOISE_GROWTH
-            pace *= is_sure * (1 + WIDER * idle)
-        change = -pace * n / 2 / (patience + max(n, min(self.explored, PACE_HORIZON * patience)))
-        if self.error < EXPLAINED and grown < IDLE_GROWTH:  # the contexts alone explain the rewards
-            change += idle * min(MOST_WIDENING, n / 2 / patience)
-        if self.explored > SETTLED * patience and grown < NOISE_GROWTH:
-            faint = np.clip(1 - np.array([self.link, self.trust]) / DROWNED, 0, 1)
-            change += SURFACING * min(n, LAST_BATCH) * float(faint.prod())
-        return change + GROWTH * self.trust**2 * max(0.0, travel - USUAL_TRAVEL)
+        novelty = max(novelty, MIN_NOVELTY * (self.explored > FIRST_ROLLOUTS))
+        share = max(MIN_KL_SHARE, 1 - self.error) * max(MIN_KL_SHARE, survival**3)
+        unexplained = max(0.1, 1 - self.explained)  # an exact model is followed as far as the bound
+        error = self.error * min(1, n_params / FULL_TEMPERATURE_PARAMS)
+        eta = max(TEMPERATURE * unexplained * math.sqrt(error), MIN_ETA * (1 - self.explained))
+        batches = min(MAX_BATCHES_PER_STEP, max(1.0, n / self.batch_size(0)))
+        kl = KL_PER_PARAMETER * n_params * novelty * share
+        return StepBounds(kl, eta / batches, batches, survival, self.error)
+
+    def log_sigma_change(
+        self, n: float, n_params: int, travel: float, growth: float, sensitivity: float
+    ) -> float:
+        """The change in log σ after `n` novel rollouts, when σ is `growth` times the first.
+
+        `travel` is the mean's step, in squared standard deviations per parameter. `sensitivity` is
+        the share of the scores' variance that the ensemble puts down to the parameters.
+        """
+        if self.explained > EXACT and travel < USUAL_TRAVEL:
+            return -EXACT_NARROWING * min(1.0, n / MIN_BATCH)
+        delay = DELAY + DELAY_PER_PARAMETER * n_params
+        insensitive = max(0.0, 1 - sensitivity / MIN_SENSITIVITY)
+        rate = min((self.correlation - MIN_CORRELATION * insensitive) / USUAL_CORRELATION, MAX_RATE)
+        if self.explained > TRUSTED:
+            rate = 1.0
+        elif rate < 0:  # noise hides the effect of exploring, which takes a while to tell
+            is_sure = self.explored > CORRELATION_HORIZON + 4 * delay and growth < MAX_NOISE_GROWTH
+            rate *= is_sure * (1 + INSENSITIVE_RATE * insensitive)
+        change = -rate * n / 2 / (delay + max(n, min(self.explored, MAX_DELAYS * delay)))
+        if self.error < MAX_NOISE_ERROR and growth < MAX_INSENSITIVE_GROWTH:
+            change += insensitive * min(MAX_WIDENING, n / 2 / delay)
+        if self.explored > NOISE_DELAYS * delay and growth < MAX_NOISE_GROWTH:
+            hidden = np.clip(1 - np.array([self.correlation, self.explained]) / MIN_SIGNAL, 0, 1)
+            change += NOISE_WIDENING * min(n, MAX_BATCH) * float(hidden.prod())
+        return change + TRAVEL_WIDENING * self.explained**2 * max(0.0, travel - USUAL_TRAVEL)
 
 
-def reshaping(slopes: Array, widening: float) -> Array:
-    """What to multiply the factor by, for `widening` and the score's `slopes` at some draws."""
-    power, axes = np.linalg.eigh(slopes.T @ slopes)
-    stiffness = np.sqrt(np.maximum(power, 0)) + 1e-150
-    lean = LEAN * (widening < 0) * (np.minimum(stiffness / stiffness.mean(), 3) - 1)
-    return (axes * np.exp(widening * (1 + lean))) @ axes.T
+def factor_change(slopes: Array, log_change: float) -> Array:
+    """What to multiply the covariance's factor by, given the score's `slopes` at some draws."""
+    eigenvalues, axes = np.linalg.eigh(slopes.T @ slopes)
+    steepness = np.sqrt(np.maximum(eigenvalues, 0)) + 1e-150
+    extra = ANISOTROPY * (log_change < 0) * (np.minimum(steepness / steepness.mean(), 3) - 1)
+    return (axes * np.exp(log_change * (1 + extra))) @ axes.T
