@@ -10,24 +10,18 @@ photographs in CMORE_FOOTBALL, and `reacher-frames` needs OSMesa.
 import os
 import sys
 import time
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
-from unittest.mock import patch
 
 import numpy as np
-from harness import choices, trials
+from ablations import VARIANTS, applied
+from harness import choices, code_version, trials
 from learning import Located
 from problems import SUITE, SuiteTask
 from workshop import PROBLEMS, Workshop
 
 import cmore
-from cmore.models.networks import two_tower as matching
-from cmore.models.quadratic import exact as bowl
-from cmore.models.quadratic import peak
-from cmore.optimizers.surrogate import state as search
 from cmore.tasks import Arm6, Football, PlanarArm, Quadratic, Room
 from cmore.tasks.base import Task
 
@@ -66,15 +60,6 @@ CASES: dict[str, tuple[Callable[[int], Task], tuple[int, ...]]] = {
     **{f"workshop-{name}": (partial(Workshop, name), (100,)) for name in PROBLEMS},
 }
 
-# name: the attributes to change
-VARIANTS: dict[str, dict[tuple[Any, str], Any]] = {
-    "GlobalCMORE": {},
-    "no-networks": {(matching.TwoTowerModel, "fitted"): lambda self, *_: self},
-    "no-quadratic": {(bowl, "MOST_COEFFICIENTS"): 0},
-    "no-peak": {(peak, "LEAST"): np.inf},
-    "no-guide": {(search, "GUIDED"): 0},
-}
-
 
 def score(task: Task, predict: Callable) -> dict[str, float]:
     if isinstance(task, SuiteTask):
@@ -84,30 +69,35 @@ def score(task: Task, predict: Callable) -> dict[str, float]:
     return task.score(predict)
 
 
-def learned(variant: str, name: str, seed: int) -> list[dict[str, float]]:
-    """The scores at each budget, with the processor's seconds so far, the task's included."""
-    make, budgets = CASES[name]
-    task, scores, seconds, earned = make(seed), [], 0.0, 0.0
-    optimizer = cmore.GlobalCMORE.from_policy(task.start, seed=seed)
-    with ExitStack() as stack:
-        for (owner, attribute), value in VARIANTS[variant].items():
-            stack.enter_context(patch.object(owner, attribute, value))
-        for budget in budgets:
-            began = time.process_time()
-            while left := budget - optimizer.rollouts:
-                n = min(optimizer.due, left)
-                seen, params, _ = task.practise(optimizer, name.endswith(OUTCOMES), rollouts=n)
-                earned += n * task.closed(params, seen.truth) if isinstance(task, Workshop) else 0
-            seconds += time.process_time() - began
-            scores.append(score(task, optimizer.predict) | {"seconds": seconds})
-            if earned:
-                scores[-1]["earned"] = earned / budget
+def learning_curve(
+    task: Task, budgets: Sequence[int], outcomes: bool = False, method: str = "GlobalCMORE"
+) -> list[dict[str, float]]:
+    """The scores at each budget, with the CPU seconds so far, the task's included."""
+    scores, seconds, earned = [], 0.0, 0.0
+    optimizer = getattr(cmore, method).from_policy(task.start, seed=task.seed)
+    for budget in budgets:
+        began = time.process_time()
+        while left := budget - optimizer.rollouts:
+            n = min(optimizer.due, left)
+            seen, params, _ = task.practise(optimizer, outcomes, rollouts=n)
+            earned += n * task.closed(params, seen.truth) if isinstance(task, Workshop) else 0
+        seconds += time.process_time() - began
+        scores.append(score(task, optimizer.predict) | {"seconds": seconds})
+        if earned:
+            scores[-1]["earned"] = earned / budget
     return scores
+
+
+def learned(variant: str, name: str, seed: int) -> list[dict[str, float]]:
+    make, budgets = CASES[name]
+    with applied([variant]):
+        return learning_curve(make(seed), budgets, name.endswith(OUTCOMES))
 
 
 if __name__ == "__main__":
     variants, names, seeds = choices(__doc__, VARIANTS, CASES, seeds=3)
-    results = trials(learned, [(v, name, s) for name in names for v in variants for s in seeds])
+    cases = [(v, name, s) for name in names for v in variants for s in seeds]
+    results = trials(learned, cases, code_version())
     for name in names:
         for variant in variants:
             runs = [results[variant, name, seed] for seed in seeds]

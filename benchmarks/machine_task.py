@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from harness import kept
+from harness import cached
 from machines import MACHINES
 from scipy.stats import qmc
 
@@ -45,7 +45,7 @@ class MachineTask(Task):
 
     def gap(self) -> float:
         """The mean `gain` of the best parameters for each scored context."""
-        return float(self.gain(np.array(kept(best_params, (self.name,))), self.scored).mean())
+        return float(self.gain(np.array(cached(best_params, (self.name,))), self.scored).mean())
 
     def score(self, predict: Callable[[Array], Array]) -> dict[str, float]:
         """The noise-free `reward`, and the share of the gap that it has `closed`."""
