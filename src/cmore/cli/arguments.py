@@ -1,13 +1,9 @@
-"""Arguments that several commands share, and the parsing of their text."""
+"""Arguments that several commands share, as Typer declares them."""
 
-import re
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
-
-from cmore._util.contexts import Shape, as_shape
-from cmore.problem import Problem
 
 StudyPath = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file.")]
 ContextFile = Annotated[
@@ -22,6 +18,13 @@ Reward = Annotated[
     float | None, typer.Option(help="Higher is better, unless the problem's goal is to minimize.")
 ]
 Failed = Annotated[bool, typer.Option("--failed", help="The rollout gave no reward.")]
+Outcomes = Annotated[
+    list[str] | None, typer.Option(help="What was measured: 0.3,-1.2, or by name: width=0.3.")
+]
+ParamsRun = Annotated[
+    list[str] | None,
+    typer.Option(help="What was really run, if it differed: all, or some by name: kp=2.25."),
+]
 ProblemFile = Annotated[
     Path | None, typer.Option("--problem", help="A TOML file of names, ranges and the goal.")
 ]
@@ -34,100 +37,6 @@ Columns = Annotated[
 Decimal = Annotated[
     str | None, typer.Option(help="The table's decimal mark, . or , if it is ambiguous.")
 ]
-
-
-def numbers(option: str, text: str) -> list[float]:
-    """A list of numbers, separated by commas or spaces."""
-    inner = text.strip().strip("[]()").strip()
-    try:
-        return [float(item) for item in re.split(r"\s*,\s*|\s+", inner)] if inner else []
-    except ValueError:
-        raise ValueError(
-            f"{option}: expected numbers such as 0.1,-2.5, got {text[:60]!r}"
-        ) from None
-
-
-def per_parameter(option: str, text: str, n: int) -> list[float]:
-    """One number for all of `n` parameters, or one for each."""
-    values = numbers(option, text)
-    if len(values) not in (1, n):
-        raise ValueError(f"{option}: expected 1 number or {n}, got {len(values)}")
-    return values * (n // len(values))
-
-
-def bounds(text: str, n: int) -> list[list[float]]:
-    """One low:high for all of `n` parameters, or one for each."""
-    values = numbers("--bounds", text.replace(":", ","))
-    if len(values) not in (2, 2 * n):
-        raise ValueError(f"--bounds: expected 1 or {n} pairs such as -1:1,0:5, got {text[:60]!r}")
-    return [values[i : i + 2] for i in range(0, len(values), 2)] * (2 * n // len(values))
-
-
-def named_bounds(text: str) -> dict[str, list[float]]:
-    """Some parameters' low:high, by name."""
-    return {name: bounds(pair, 1)[0] for name, pair in by_name("--bounds", [text]).items()}
-
-
-def shape(text: str) -> Shape:
-    """A shape such as 3 or 24x32x3."""
-    if not re.fullmatch(r"[0-9]{1,12}([xX×,][0-9]{1,12}){0,7}", text):
-        raise ValueError(f"--context-shape: expected a shape such as 3 or 24x32x3, got {text!r}")
-    return as_shape([int(size) for size in re.split("[xX×,]", text)])
-
-
-def names(text: str | None) -> list[str] | None:
-    """Names separated by commas."""
-    return None if text is None else [name.strip() for name in text.split(",")]
-
-
-def by_name(option: str, texts: list[str]) -> dict[str, str]:
-    """Pairs such as a=1,b=abs, from one use of an option or several. A value may hold commas."""
-    found: dict[str, str] = {}
-    for text in texts:
-        for item in re.split(r",(?=[^,=]+=)", text.strip().rstrip(",")):
-            name, equals, value = (part.strip() for part in item.partition("="))
-            if not (name and equals) or "," in name:
-                raise ValueError(f"{option}: expected name=value for each, got {item[:60]!r}")
-            if name in found:
-                raise ValueError(f"{option}: expected each name once, got {name!r} twice")
-            found[name] = value
-    return found
-
-
-def values(option: str, texts: list[str] | None, *, words: bool) -> Any:
-    """Values by name, or in order. With `words`, the problem reads them, as they may be choices."""
-    if not texts:
-        return None
-    if any("=" in text for text in texts):
-        return by_name(option, texts)
-    if not words:
-        return numbers(option, texts[-1])
-    inner = texts[-1].strip().strip("[]()").strip()
-    return [item.strip() for item in inner.split("," if "," in inner else None)]
-
-
-def context(file: Path | None, texts: list[str] | None, problem: Problem) -> Any:
-    """The one context that a command was given, which a study with no context does not need."""
-    words = not problem.is_plain and bool(problem.sensors)
-    given = values("--context", texts, words=words)
-    if words and isinstance(given, list) and len(problem.sensors) == 1:
-        given = [" ".join(given)] if problem.sensors[0].choices else given  # it may have spaces
-    example = ",".join(f"{name}=..." for name in problem.context_names[:4] * words) or "0.1,-2.5"
-    if file is not None and words:
-        if problem.frame is None or given is None:
-            wanted = "the frame together with" if problem.frame else "no file, only"
-            raise ValueError(f"expected {wanted} --context {example}")
-        if not isinstance(given, dict):
-            return [file, *given]
-        if problem.frame not in given:
-            return {problem.frame: file, **given}
-    if file is not None and given is not None:
-        raise ValueError("expected the context as a file or as --context, got both")
-    if file is None and given is None and 0 not in problem.stored_shape:
-        if words:
-            raise ValueError(f"expected {'a frame and ' * bool(problem.frame)}--context {example}")
-        raise ValueError(f"expected the context as a file, or as --context={example}, got neither")
-    return file or given or []
 
 
 def check_target(target: Path, source: Path) -> None:

@@ -7,14 +7,15 @@ import numpy as np
 import typer
 
 from cmore._util.checks import Array
-from cmore.cli import arguments
-from cmore.cli.arguments import Decimal, Encoding, ProblemFile, StudyPath
+from cmore.cli import parsing
+from cmore.cli.arguments import Columns, Decimal, Encoding, ProblemFile, StudyPath
 from cmore.cli.errors import say
 from cmore.problem import Problem
 from cmore.study import Study
 
-_EACH = "one value, or one per parameter with commas between"
-_LEAST_SHARE = 0.1  # of the sigma that a range gives, left for exploring around demonstrations
+_PER_PARAMETER = "one value, or one per parameter with commas between"
+# Demonstrations are already near the answer, so a sigma that comes from a range is scaled by this.
+_DEMO_SIGMA_SCALE = 0.1
 
 
 def init(
@@ -32,11 +33,16 @@ def init(
     context_shape: Annotated[
         str | None, typer.Option(help="Such as 3, or 24x32x3 for pictures.")
     ] = None,
-    sigma: Annotated[str | None, typer.Option(help=f"How far to explore: {_EACH}.")] = None,
-    mean: Annotated[
-        str | None, typer.Option(help=f"The start: {_EACH}. By default 0, or mid-way in bounds.")
+    sigma: Annotated[
+        str | None, typer.Option(help=f"How far to explore: {_PER_PARAMETER}.")
     ] = None,
-    bounds: Annotated[str | None, typer.Option(help=f"Limits such as -1:1: {_EACH}.")] = None,
+    mean: Annotated[
+        str | None,
+        typer.Option(help=f"The start: {_PER_PARAMETER}. By default 0, or mid-way in bounds."),
+    ] = None,
+    bounds: Annotated[
+        str | None, typer.Option(help=f"Bounds such as -1:1: {_PER_PARAMETER}.")
+    ] = None,
     names: Annotated[str | None, typer.Option(help="The parameters' names, such as kp,kd.")] = None,
     context_names: Annotated[str | None, typer.Option(help="The context values' names.")] = None,
     batch_size: Annotated[
@@ -48,7 +54,7 @@ def init(
     ] = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
-    columns: arguments.Columns = None,
+    columns: Columns = None,
 ) -> None:
     """Create a study, from --problem or from --params, --context-shape and --sigma.
 
@@ -58,57 +64,57 @@ def init(
     from cmore.study.limits import check_size
 
     start: Any
-    spread: Any
-    limits: Array | None
+    sigmas: Any
+    ranges: Array | None
     if problem_file is not None:
-        said = {"params": params, "context-shape": context_shape, "sigma": sigma, "mean": mean}
-        said |= {"bounds": bounds, "names": names, "context-names": context_names}
-        if twice := [flag for flag, value in said.items() if value is not None]:
+        flags = {"params": params, "context-shape": context_shape, "sigma": sigma, "mean": mean}
+        flags |= {"bounds": bounds, "names": names, "context-names": context_names}
+        if twice := [flag for flag, value in flags.items() if value is not None]:
             raise ValueError(f"expected --problem or --{twice[0]}, got both: the file says that")
         problem = Problem.load(problem_file)
-        start, spread, limits = problem.mean, problem.sigma, problem.bounds
+        start, sigmas, ranges = problem.mean, problem.sigma, problem.bounds
         if demos is not None:
-            spread = spread * [_LEAST_SHARE if p.sigma is None else 1 for p in problem.free]
+            sigmas = sigmas * [_DEMO_SIGMA_SCALE if p.sigma is None else 1 for p in problem.free]
     elif params is None or context_shape is None:
         raise ValueError("expected --problem, or else both --params and --context-shape")
     else:
-        shape = arguments.shape(context_shape)
+        shape = parsing.shape(context_shape)
         check_size(params, shape)
-        labels = arguments.names(names), arguments.names(context_names)
+        labels = parsing.names(names), parsing.names(context_names)
         problem = Problem.plain(params, shape, *labels)
         if demos is not None and mean is not None:
             raise ValueError("expected --mean or --demos to give the start, got both")
         if demos is None and sigma is None:
             raise ValueError("expected --sigma, how far to explore, or --demos to take it from")
-        spread = None if sigma is None else arguments.per_parameter("--sigma", sigma, params)
-        limits = None if bounds is None else np.array(arguments.bounds(bounds, params))
-        start = _start(mean, limits, params)
+        sigmas = None if sigma is None else parsing.per_parameter("--sigma", sigma, params)
+        ranges = None if bounds is None else np.array(parsing.bounds(bounds, params))
+        start = _start(mean, ranges, params)
 
     kind = methods.kind_of(method or ("local" if problem.is_plain else "global"))
     options = methods.options_for(kind, problem, batch_size) | {"seed": seed}
     if demos is None:
-        optimizer = kind(start, spread, problem.context_shape, bounds=limits, **options)
+        optimizer = kind(start, sigmas, problem.context_shape, bounds=ranges, **options)
     else:
         reading = {"encoding": encoding, "decimal": decimal, "columns": columns}
-        problem, policy = _imitation(demos, problem, spread, limits, reading)
+        problem, policy = _imitation(demos, problem, sigmas, ranges, reading)
         optimizer = kind.from_policy(policy, **options)
     Study.create(path, optimizer, problem=problem)
     say(f"created {path}")
 
 
-def _start(mean: str | None, limits: Array | None, n: int) -> Array:
+def _start(mean: str | None, ranges: Array | None, n: int) -> Array:
     if mean is not None:
-        return np.array(arguments.per_parameter("--mean", mean, n))
+        return np.array(parsing.per_parameter("--mean", mean, n))
     start = np.zeros(n)
-    if limits is not None:
-        closed = np.isfinite(limits).all(axis=1)
-        start = np.clip(start, *limits.T)
-        start[closed] = limits[closed].mean(axis=1)
+    if ranges is not None:
+        closed = np.isfinite(ranges).all(axis=1)
+        start = np.clip(start, *ranges.T)
+        start[closed] = ranges[closed].mean(axis=1)
     return start
 
 
 def _imitation(
-    demos: Path, problem: Problem, sigma: Any, limits: Array | None, reading: dict[str, Any]
+    demos: Path, problem: Problem, sigma: Any, ranges: Array | None, reading: dict[str, Any]
 ) -> tuple[Problem, Any]:
     """The problem once it has seen the demonstrations, and the policy that imitates them."""
     from cmore import imitate
@@ -123,7 +129,7 @@ def _imitation(
         problem = Problem.plain(len(problem.names), shape, problem.names, log.context_names)
     problem = problem.seen(contexts)
     encoded = problem.encode_contexts(contexts), problem.encode_params(params)
-    policy = imitate(*encoded, sigma=sigma, bounds=limits)
+    policy = imitate(*encoded, sigma=sigma, bounds=ranges)
     for note in log.notes:
         say(note)
     return problem, policy

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from cmore.cli.errors import say
 
-_LINE_SECONDS = 5.0
+_LINE_SECONDS = 5.0  # between lines in a log: shows that it is alive, and does not flood it
 
 
 @contextmanager

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from cmore.cli import arguments, progress
+from cmore.cli import parsing, progress
 from cmore.cli.arguments import Failed, ProblemFile, Reward, StudyPath
 from cmore.cli.errors import say
 from cmore.problem import Problem
@@ -61,15 +61,15 @@ def configure(
     """Change the problem, the method, the bounds or the batch size, and learn the trials again."""
     study = Study(path)
     new = None if problem is None else Problem.load(problem)
-    limits: Any = None
+    ranges: Any = None
     if bounds is not None:
         n = len((new or study.problem).free)
-        limits = arguments.named_bounds(bounds) if "=" in bounds else arguments.bounds(bounds, n)
+        ranges = parsing.named_bounds(bounds) if "=" in bounds else parsing.bounds(bounds, n)
     size = int(batch_size) if batch_size and batch_size.isdecimal() else batch_size
-    earlier = arguments.by_name("--past", past or [])
+    earlier = parsing.by_name("--past", past or [])
     with progress.shown("relearning") as show:
         study.configure(
-            new, method=method, bounds=limits, batch_size=size, past=earlier, progress=show
+            new, method=method, bounds=ranges, batch_size=size, past=earlier, progress=show
         )
     counts = study.status()
     told, updates = counts["completed"] + counts["failed"], counts["updates"]

@@ -1,0 +1,1 @@
+"""The requests and replies that the shell, the pipe and the server share. Needs NumPy alone."""
