@@ -2,16 +2,22 @@
 
 import csv
 import json
+import random
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import best, cost, reward, sample, shell
+import typer
+from helpers import ROOT, best, cost, reward, sample, shell
 from PIL import Image
 
 import cmore
+from cmore.cli import app, fast_path
 
 INIT = ["--params", 3, "--sigma", 1, "--context-shape", 2, "--batch-size", 10, "--seed", 0]
+UNSET = (None, False, (), [])
 NAMES = ["=1+1", "<b>$x^$", "'); DROP TABLE trials;--"]
 
 
@@ -135,3 +141,60 @@ def test_the_pipe_answers_every_line_and_survives_bad_ones(cli):
     assert [reply.get("code") for reply in replies] == [None, 2, 2, 2, 2, 2, 3, None, None]
     assert (replies[0]["id"], replies[0]["trial"]) == ("a", 1)
     assert replies[-2:] == [{"trial": 1, "status": "completed"}, {"params": [0, 0, 0]}]
+
+
+def test_every_repeated_option_adds_up_or_is_refused(cli):
+    for name, command in typer.main.get_command(app).commands.items():
+        for option in command.params:
+            if option.opts[0].startswith("--") and not option.multiple:
+                once = [option.opts[0]] + ["1"] * (not option.is_flag)
+                assert "expected it once" in cli(name, "s.db", *once, *once, code=2).err
+    assert list(Path().iterdir()) == []
+
+    cli("init", "s.db", *INIT, "--bounds=0:9", "--bounds=0:9,0:9")
+    cli("configure", "s.db", "--bounds", "p0=1:2", "--bounds", "p2=3:4")
+    cli("ask", "s.db", "--context", 5, "--context", 6)
+    twice = ["--outcomes", 7, "--outcomes", "8,9", "--params", "p0=1", "--params", "p1=2,p2=3"]
+    cli("tell", "s.db", "--trial", 1, "--reward", 0, *twice)
+    study = cmore.Study("s.db")
+    (trial,) = study.trials()
+    assert study.policy.bounds.tolist() == [[1, 2], [0, 9], [3, 4]]
+    assert [*trial.params, *trial.context, *trial.outcomes] == [1, 2, 3, 5, 6, 7, 8, 9]
+
+
+@pytest.mark.parametrize("name", ["ask", "tell", "predict"])
+def test_the_fast_path_reads_a_line_as_typer_does_or_leaves_it_to_typer(name):
+    command = typer.main.get_command(app).commands[name]
+    options = [each.opts[0] for each in command.params if each.opts[0].startswith("--")]
+    values = ["7", "-1", "2e3", "a=1", "", "--", "--help", "f.png"]
+    pieces = [[option, value] for option in options for value in values]
+    pieces += [["=".join(pair)] for pair in pieces] + [[word] for word in options + values]
+    rng, seen = random.Random(0), set()
+    for _ in range(600):
+        parts = [["s.db"], *rng.choices(pieces, k=rng.randrange(3))]
+        parts += [["--trial", "3"]] * (name == "tell" and rng.random() < 0.8)
+        words = [word for part in rng.sample(parts, len(parts)) for word in part]
+        if call := fast_path.parse([name, *words]):
+            parsed = command.make_context(name, words).params
+            expected = {key: value for key, value in parsed.items() if value not in UNSET}
+            assert comparable(call.keywords) == comparable(expected), words
+            seen |= set(call.keywords)
+    assert seen == {each.name for each in command.params}
+
+
+def comparable(arguments):
+    paths = {key: Path(arguments[key]) for key in ("path", "file") if key in arguments}
+    return {k: list(v) if isinstance(v, tuple) else v for k, v in arguments.items()} | paths
+
+
+def test_ask_and_predict_import_nothing_slow(cli):
+    cli("init", "s.db", "--problem", ROOT / "examples/glue.toml")
+    program = """
+import atexit, sys
+from cmore.cli import main
+atexit.register(lambda: print({"typer", "pydantic", "scipy", "PIL", "rich"} & set(sys.modules)))
+main()
+"""
+    for line in ["ask s.db --context=20,abs", "predict s.db --context 20,abs"]:
+        out = subprocess.check_output([sys.executable, "-c", program, *line.split()], text=True)
+        assert '"named"' in out and out.endswith("set()\n")

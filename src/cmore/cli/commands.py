@@ -7,7 +7,7 @@ import typer
 
 from cmore import __version__
 from cmore.cli import arguments, create, files, learn, pipe, report, revise, study
-from cmore.cli.help import Command, Group
+from cmore.cli.command_classes import Command, Group
 
 _PANELS = {
     "Benchmarks": (learn.run, learn.reproduce),

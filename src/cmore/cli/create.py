@@ -41,7 +41,7 @@ def init(
         typer.Option(help=f"The start: {_PER_PARAMETER}. By default 0, or mid-way in bounds."),
     ] = None,
     bounds: Annotated[
-        str | None, typer.Option(help=f"Bounds such as -1:1: {_PER_PARAMETER}.")
+        list[str] | None, typer.Option(help=f"Bounds such as -1:1: {_PER_PARAMETER}.")
     ] = None,
     names: Annotated[str | None, typer.Option(help="The parameters' names, such as kp,kd.")] = None,
     context_names: Annotated[str | None, typer.Option(help="The context values' names.")] = None,
@@ -87,7 +87,7 @@ def init(
         if demos is None and sigma is None:
             raise ValueError("expected --sigma, how far to explore, or --demos to take it from")
         sigmas = None if sigma is None else parsing.per_parameter("--sigma", sigma, params)
-        ranges = None if bounds is None else np.array(parsing.bounds(bounds, params))
+        ranges = None if bounds is None else np.array(parsing.bounds(",".join(bounds), params))
         start = _start(mean, ranges, params)
 
     kind = methods.kind_of(method or ("local" if problem.is_plain else "global"))

@@ -10,7 +10,7 @@ from cmore.problem import Problem
 
 def numbers(option: str, text: str) -> list[float]:
     """A list of numbers, separated by commas or spaces."""
-    inner = text.strip().strip("[]()").strip()
+    inner = _unbracketed(text)
     try:
         return [float(item) for item in re.split(r"\s*,\s*|\s+", inner)] if inner else []
     except ValueError:
@@ -35,9 +35,11 @@ def bounds(text: str, n: int) -> list[list[float]]:
     return [values[i : i + 2] for i in range(0, len(values), 2)] * (2 * n // len(values))
 
 
-def named_bounds(text: str) -> dict[str, list[float]]:
-    """Some parameters' low:high, by name."""
-    return {name: bounds(pair, 1)[0] for name, pair in by_name("--bounds", [text]).items()}
+def new_bounds(texts: list[str], n: int) -> dict[str, list[float]] | list[list[float]]:
+    """Some parameters' low:high by name, or as `bounds` takes them."""
+    if not any("=" in text for text in texts):
+        return bounds(",".join(texts), n)
+    return {name: bounds(pair, 1)[0] for name, pair in by_name("--bounds", texts).items()}
 
 
 def shape(text: str) -> Shape:
@@ -67,15 +69,18 @@ def by_name(option: str, texts: list[str]) -> dict[str, str]:
 
 
 def values(option: str, texts: list[str] | None, *, as_text: bool) -> Any:
-    """Values by name, or in order. `as_text` leaves them to the problem, which knows choices."""
+    """Values by name or in order, from every use of an option.
+
+    `as_text` leaves reading them to the problem, which knows its choices.
+    """
     if not texts:
         return None
     if any("=" in text for text in texts):
         return by_name(option, texts)
     if not as_text:
-        return numbers(option, texts[-1])
-    inner = texts[-1].strip().strip("[]()").strip()
-    return [item.strip() for item in inner.split("," if "," in inner else None)]
+        return [number for text in texts for number in numbers(option, text)]
+    inners = map(_unbracketed, texts)
+    return [item.strip() for text in inners for item in text.split("," if "," in text else None)]
 
 
 def context(file: Path | None, texts: list[str] | None, problem: Problem) -> Any:
@@ -100,3 +105,7 @@ def context(file: Path | None, texts: list[str] | None, problem: Problem) -> Any
             raise ValueError(f"expected {'a frame and ' * bool(problem.frame)}--context {example}")
         raise ValueError(f"expected the context as a file, or as --context={example}, got neither")
     return file or given or []
+
+
+def _unbracketed(text: str) -> str:
+    return text.strip().strip("[]()").strip()

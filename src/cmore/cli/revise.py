@@ -1,7 +1,7 @@
 """The commands that change a study's past."""
 
 import json
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -48,7 +48,8 @@ def configure(
         str | None, typer.Option(help="global (GlobalCMORE) or local (CMORE).")
     ] = None,
     bounds: Annotated[
-        str | None, typer.Option(help="One low:high, one per parameter, or some by name: kp=0:5.")
+        list[str] | None,
+        typer.Option(help="One low:high, one per parameter, or some by name: kp=0:5."),
     ] = None,
     batch_size: Annotated[
         str | None, typer.Option(metavar="N", help="Rollouts per update, or auto for global.")
@@ -61,10 +62,7 @@ def configure(
     """Change the problem, the method, the bounds or the batch size, and learn the trials again."""
     study = Study(path)
     new = None if problem is None else Problem.load(problem)
-    ranges: Any = None
-    if bounds is not None:
-        n = len((new or study.problem).free)
-        ranges = parsing.named_bounds(bounds) if "=" in bounds else parsing.bounds(bounds, n)
+    ranges = parsing.new_bounds(bounds, len((new or study.problem).free)) if bounds else None
     size = int(batch_size) if batch_size and batch_size.isdecimal() else batch_size
     earlier = parsing.by_name("--past", past or [])
     with progress.shown("relearning") as show:
