@@ -9,7 +9,7 @@ from itertools import count, islice, takewhile
 from cmore.problem import Problem
 from cmore.problem.names import RESERVED, check_names, numbered
 from cmore.problem.variables import header_key
-from cmore.readers.statuses import meaning
+from cmore.readers.statuses import parse_status
 from cmore.readers.tables import Table, listed
 
 _IMAGE_COLUMNS = ("image", "image_path", "path", "file", "filename", "frame", "context")
@@ -19,7 +19,7 @@ _PREFIXES = {
     "c": ("c", "ctx", "context"),
     "outcome": ("outcome", "outcomes"),
 }
-_SAMPLE = 100  # rows that are looked at to tell what a column holds
+_SAMPLE_ROWS = 100  # rows that are looked at to tell what a column holds
 
 
 @dataclass
@@ -41,7 +41,7 @@ class Columns:
     notes: list[str] = field(default_factory=list)
 
 
-class Finder:
+class ColumnFinder:
     """Finds a problem's columns. `mapping` has "ours=theirs" for those under other names."""
 
     def __init__(
@@ -50,7 +50,7 @@ class Finder:
         self.problem, self.rewards = problem, rewards
         self.mapping = _parse(mapping or (), problem)
 
-    def lacks(self, table: Table) -> list[str]:
+    def missing_columns(self, table: Table) -> list[str]:
         """The columns that a header must have and this one does not."""
         found = zip(
             self.problem.parameters, self._group(table, self.problem.names, "p"), strict=True
@@ -59,7 +59,7 @@ class Finder:
         return ["reward"] * (self.rewards and self._reward(table)[0] is None) + absent
 
     def find(self, table: Table) -> Columns:
-        """Every column of a table that `lacks` nothing."""
+        """Every column of a table for which `missing_columns` is empty."""
         problem = self.problem
         for ours, theirs in self.mapping.items():
             if theirs and self._one(table, ours) is None and ours != "reward":
@@ -78,7 +78,7 @@ class Finder:
                 found.notes.append(f"no column has the outcomes {listed(absent)}: left missing")
         if problem.frame or (problem.is_plain and math.prod(problem.array_shape)):
             self._find_array(table, found)
-        used = [at for at in (*_taken(found), *found.array, found.picture) if at is not None]
+        used = [at for at in (*_used(found), *found.array, found.picture) if at is not None]
         if len(set(used)) < len(used):
             raise ValueError(f"{table.source}: expected each column to be used once; see --columns")
         return found
@@ -99,7 +99,7 @@ class Finder:
         ours = {*self.mapping.values(), *self.problem.names, *self.problem.context_names}
         for name in [name for name in _STATE_COLUMNS if name not in set(map(header_key, ours))]:
             column = table.column(name)
-            if column is not None and any(meaning(row[column]) for row in _sample(table)):
+            if column is not None and any(parse_status(row[column]) for row in _sample(table)):
                 return column
         return None
 
@@ -146,7 +146,7 @@ class Finder:
 
     def _find_array(self, table: Table, found: Columns) -> None:
         problem, size = self.problem, math.prod(self.problem.array_shape)
-        taken = set(_taken(found))
+        taken = set(_used(found))
         rest = [
             at
             for at, name in enumerate(table.header)
@@ -161,7 +161,9 @@ class Finder:
                 if None not in columns:
                     found.array = [at for at in columns if at is not None]
                     if problem.is_plain and not named and set(labels) <= self.mapping.keys():
-                        _adopt(table, problem, found, [self.mapping[label] for label in labels])
+                        _name_context(
+                            table, problem, found, [self.mapping[label] for label in labels]
+                        )
                     return
         for name in filter(None, (problem.frame, *_IMAGE_COLUMNS)):
             at = self._one(table, name)
@@ -170,7 +172,7 @@ class Finder:
                 return
         if problem.is_plain and not named and len(rest) == size:
             found.array = rest
-            return _adopt(table, problem, found, [table.header[at] for at in rest])
+            return _name_context(table, problem, found, [table.header[at] for at in rest])
         if named:
             self._all(table, named, "c")
         pairs = ",".join(f"c{i}=NAME" for i in range(min(size, 2))) + ",..." * (size > 2)
@@ -183,7 +185,7 @@ class Finder:
         )
 
 
-def _adopt(table: Table, problem: Problem, found: Columns, headers: list[str]) -> None:
+def _name_context(table: Table, problem: Problem, found: Columns, headers: list[str]) -> None:
     """Name the context after its columns, so that another order is never misread later."""
     try:
         _, names = check_names(problem.names, headers, len(problem.names), len(headers))
@@ -195,12 +197,12 @@ def _adopt(table: Table, problem: Problem, found: Columns, headers: list[str]) -
     )
 
 
-def _taken(found: Columns) -> list[int | None]:
+def _used(found: Columns) -> list[int | None]:
     return [*found.params, found.reward, found.status, *found.outcomes, *found.sensors]
 
 
 def _sample(table: Table) -> Iterable[list[str]]:
-    return (cells for _, cells in islice(table, _SAMPLE))
+    return (cells for _, cells in islice(table, _SAMPLE_ROWS))
 
 
 def _is_path(cell: object) -> bool:

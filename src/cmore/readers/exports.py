@@ -18,12 +18,24 @@ from cmore._util.arrays import is_picture
 from cmore._util.checks import Array
 from cmore.problem import Problem
 from cmore.problem.names import numbered
-from cmore.readers.sheets import SHEET_COLUMNS, SHEET_ROWS, excess
+from cmore.readers.sheets import SHEET_COLUMNS, SHEET_ROWS, exceeded_limit
 from cmore.readers.sources import MAX_BYTES
-from cmore.readers.tables import MAX_ROWS, Exact
+from cmore.readers.tables import MAX_ROWS, NumberText
 
-MAX_INLINE = 15_000  # values of a context that get a column each: a spreadsheet can open that
-_UNWRITTEN = (".xls", ".xlsm", ".ods", ".json", ".parquet", ".npz", ".npy", ".gz", ".zip")
+MAX_INLINE_VALUES = (
+    15_000  # values of a context that get a column each: a spreadsheet can open that
+)
+_UNSUPPORTED_SUFFIXES = (
+    ".xls",
+    ".xlsm",
+    ".ods",
+    ".json",
+    ".parquet",
+    ".npz",
+    ".npy",
+    ".gz",
+    ".zip",
+)
 
 
 class Trial(Protocol):
@@ -45,7 +57,7 @@ class Trial(Protocol):
 
 def check_format(path: PathLike) -> None:
     """Refuse a name that promises a format which is not written."""
-    if Path(path).suffix.lower() in _UNWRITTEN:
+    if Path(path).suffix.lower() in _UNSUPPORTED_SUFFIXES:
         raise ValueError(f"{path}: expected a name in .csv, .tsv or .xlsx, or - for the output")
 
 
@@ -60,7 +72,9 @@ def write_trials(
     check_format(path)
     target, suffix = Path(path), Path(path).suffix.lower()
     streams = os.fspath(path) == "-" or (target.exists() and not target.is_file())
-    large = problem.frame or (problem.is_plain and math.prod(problem.array_shape) > MAX_INLINE)
+    large = problem.frame or (
+        problem.is_plain and math.prod(problem.array_shape) > MAX_INLINE_VALUES
+    )
     folder = target.with_name(f"{target.stem}_frames") if large and not streams else None
     outcomes = problem.outcome_names or numbered("outcome", n_outcomes)
     header = ["trial", "status", "reward", *problem.names, *_labels(problem, folder), *outcomes]
@@ -84,7 +98,7 @@ def write_trials(
 
 def _is_too_large(path: Path) -> bool:
     if path.suffix.lower() == ".xlsx":
-        return excess(path) is not None
+        return exceeded_limit(path) is not None
     with path.open("rb") as file:
         return path.stat().st_size > MAX_BYTES or sum(1 for _ in file) > MAX_ROWS
 
@@ -114,7 +128,9 @@ def _row(trial: Trial, problem: Problem, n_outcomes: int, folder: Path | None) -
 
 def _numbers(values: Any) -> list[str]:
     floats = np.asarray(values, dtype=float).tolist()
-    return ["" if math.isnan(value) else Exact(repr(value).removesuffix(".0")) for value in floats]
+    return [
+        "" if math.isnan(value) else NumberText(repr(value).removesuffix(".0")) for value in floats
+    ]
 
 
 def _saved(array: Array, folder: Path) -> str:
@@ -142,15 +158,15 @@ def _saved(array: Array, folder: Path) -> str:
 def _write_text(
     file: IO[bytes], header: list[str], rows: Iterator[list[str]], encoding: str, **dialect: Any
 ) -> None:
-    def inert(cell: str) -> str:  # a spreadsheet would run =A1; the apostrophe marks it as text
-        runs = not isinstance(cell, Exact) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    def escaped(cell: str) -> str:  # a spreadsheet would run =A1; the apostrophe marks it as text
+        runs = not isinstance(cell, NumberText) and cell.lstrip().startswith(("=", "+", "-", "@"))
         return "'" + cell if runs else cell
 
     text = io.TextIOWrapper(file, encoding, newline="")
     try:
         writer = csv.writer(text, **dialect)
-        writer.writerow(map(inert, header))
-        writer.writerows(map(inert, row) for row in rows)
+        writer.writerow(map(escaped, header))
+        writer.writerows(map(escaped, row) for row in rows)
     finally:
         text.detach()
 
@@ -162,7 +178,7 @@ def _write_workbook(file: IO[bytes], header: list[str], rows: Iterator[list[str]
     def typed(text: str) -> Any:
         cell = WriteOnlyCell(sheet, text or None)
         # Given a float, openpyxl writes 16 digits where 17 may be needed; text goes in as it is.
-        cell.data_type = "n" if isinstance(text, Exact) or not text else "s"
+        cell.data_type = "n" if isinstance(text, NumberText) or not text else "s"
         return cell
 
     book = Workbook(write_only=True)

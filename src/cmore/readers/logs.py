@@ -10,7 +10,7 @@ import numpy as np
 
 from cmore._util.checks import Array
 from cmore.problem import Problem
-from cmore.readers.columns import Finder
+from cmore.readers.columns import ColumnFinder
 from cmore.readers.rows import Log
 from cmore.readers.sources import read_table
 
@@ -29,8 +29,8 @@ def read_log(
     """Read a file or a DataFrame: rollouts with `rewards`, or else demonstrations."""
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal: expected '.' or ',', got {decimal!r}")
-    finder = Finder(problem, rewards, columns)
-    table, notes = read_table(source, finder.lacks, encoding)
+    finder = ColumnFinder(problem, rewards, columns)
+    table, notes = read_table(source, finder.missing_columns, encoding)
     log = Log(table, problem, finder.find(table), rewards, decimal)
     log.notes += notes
     if not rewards and len(log) * math.prod(problem.stored_shape) > MAX_DEMO_VALUES:

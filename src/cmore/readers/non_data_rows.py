@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from cmore.readers.statuses import meaning
+from cmore.readers.statuses import parse_status
 from cmore.readers.tables import Row, Table
 
 _SUMMARY = re.compile(
@@ -13,14 +13,14 @@ _SUMMARY = re.compile(
 _NUMERIC = re.compile(r"\W*\d[\d\W]*(e\W?\d+)?|\W?(nan|inf)", re.I)
 
 
-def without_margins(table: Table, notes: list[str], choices: Sequence[int]) -> Iterator[Row]:
+def data_rows(table: Table, notes: list[str], choices: Sequence[int]) -> Iterator[Row]:
     """The rollouts' rows. Each other row gets a note. A cell under `choices` is never a label."""
     held: list[tuple[str, Row]] = []  # rows that are totals if no rollout comes after them
     uses = Counter[str]()
     for i, row in enumerate(table):
         line, cells = row
         words = (cell.casefold() if isinstance(cell, str) else "0" for cell in cells)
-        if i == 0 and not any(_NUMERIC.fullmatch(word) or meaning(word) for word in words):
+        if i == 0 and not any(_NUMERIC.fullmatch(word) or parse_status(word) for word in words):
             notes.append(f"row {line} has no numbers, and is taken for units: left out")
             continue
         at, first = next((at, c) for at, c in enumerate(cells) if not isinstance(c, str) or c)

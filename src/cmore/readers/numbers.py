@@ -10,15 +10,17 @@ import numpy as np
 
 from cmore._util.checks import Array
 from cmore.problem.variables import is_missing
-from cmore.readers.tables import Exact, Row, Table
+from cmore.readers.tables import NumberText, Row, Table
 
-_TIDY = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "’": " ", "'": " "})
-_TIDY |= {0xFEE0 + ord(sign): sign for sign in "0123456789+-.,"}  # their full-width forms
+_TO_ASCII = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "’": " ", "'": " "})
+_TO_ASCII |= {0xFEE0 + ord(sign): sign for sign in "0123456789+-.,"}  # their full-width forms
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., ])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
-_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: a thousand and more, or one and a bit
+_AMBIGUOUS = re.compile(
+    r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
+)  # 1,234: a thousand and more, or one and a bit
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|nan|inf|infinity)", re.I | re.A)
 _PLAIN = re.compile(r"[0-9.eE+-]*")
-_FLAGS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "on": 1.0, "off": 0.0}
+_BOOLEANS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "on": 1.0, "off": 0.0}
 
 
 def numbers(table: Table, row: Row, columns: Sequence[int], decimal: str) -> Array:
@@ -41,14 +43,14 @@ def number(cell: Any, decimal: str) -> float | None:
     """One cell's number: NaN if it is missing, and None if it is something else."""
     if not isinstance(cell, str):
         return None
-    if isinstance(cell, Exact):
+    if isinstance(cell, NumberText):
         return float(cell)
     text = _tidy(cell)
     if (grouped := _GROUPED.fullmatch(text)) and grouped[1] != decimal:
         text = text.replace(grouped[1], "")
     if (decimal == "." or "." not in text) and _NUMBER.fullmatch(text.replace(decimal, ".")):
         return float(text.replace(decimal, "."))
-    return math.nan if is_missing(text) else _FLAGS.get(text.casefold())
+    return math.nan if is_missing(text) else _BOOLEANS.get(text.casefold())
 
 
 def decimal_mark(table: Table, columns: Sequence[int]) -> str:
@@ -58,7 +60,7 @@ def decimal_mark(table: Table, columns: Sequence[int]) -> str:
         for column in [column for column in columns if _is_marked(cells[column])]:
             text = _tidy(cells[column])
             marks = re.findall("[.,]", text)
-            if _EITHER.fullmatch(text):
+            if _AMBIGUOUS.fullmatch(text):
                 if marks == [","] or table.delimiter == ";":
                     doubtful = doubtful or (line, column, text)
             elif marks.count(marks[-1]) == 1:
@@ -76,4 +78,4 @@ def _is_marked(cell: Any) -> bool:
 
 
 def _tidy(cell: str) -> str:
-    return cell.translate(_TIDY).strip()
+    return cell.translate(_TO_ASCII).strip()

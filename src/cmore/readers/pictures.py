@@ -2,7 +2,6 @@
 
 import logging
 import math
-import warnings
 from pathlib import Path
 from typing import IO, Any
 
@@ -12,15 +11,16 @@ from PIL import Image, ImageFile, UnidentifiedImageError
 from cmore._storage import PathLike
 from cmore._util.arrays import is_picture, one_context
 from cmore._util.checks import Array
+from cmore._util.warning_filters import ignore_warnings
 
-MAX_PIXELS = 80_000_000
+MAX_PIXELS = 80_000_000  # below Pillow's own limit, and decoded in under 1 GiB
 MAX_BYTES = 320_000_000  # once decoded
-MAX_SIDE = 65_535
+MAX_SIDE = 65_535  # pixels: JPEG's limit
 _FORMATS = ("PNG", "JPEG", "BMP", "PPM", "TIFF", "WEBP")
-_TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_ORIENTATION = 274  # the tag, in EXIF and in TIFF
+_TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_ORIENTATION_TAG = 274  # the same in EXIF and in TIFF
 # For each orientation: whether to swap the axes, and then the steps down and across.
-_TURNS = {
+_EXIF_TRANSFORMS = {
     2: (False, 1, -1),
     3: (False, -1, -1),
     4: (False, -1, 1),
@@ -31,11 +31,11 @@ _TURNS = {
 }
 # Pillow keeps the high byte of 16-bit colour. Told the wrong byte order, it keeps the low one.
 _LOW_BYTES = {"RGB;16B": "RGB;16L", "RGBA;16B": "RGBA;16L"}
-_SILENCE = logging.NullHandler()  # tifffile logs what it then raises
+_NULL_HANDLER = logging.NullHandler()  # tifffile logs what it then raises
 
 
 class _RefusedError(ValueError):
-    """A sound file that cannot be used. Its text follows the file's name."""
+    """An undamaged file that cannot be used. The message continues "NAME is ..."."""
 
 
 def read_picture(source: PathLike | Image.Image, *, npy: bool = False) -> tuple[Array, bool]:
@@ -48,7 +48,7 @@ def read_picture(source: PathLike | Image.Image, *, npy: bool = False) -> tuple[
     else:
         with Path(source).open("rb") as file:
             pixels, known = _decoded(file, str(source), npy)
-    return _narrowed(pixels) if known else pixels, known
+    return _as_eight_bit(pixels) if known else pixels, known
 
 
 def read_photograph(path: PathLike) -> Image.Image:
@@ -61,7 +61,7 @@ def read_photograph(path: PathLike) -> Image.Image:
     return Image.fromarray(colours)
 
 
-def _narrowed(pixels: Array) -> Array:
+def _as_eight_bit(pixels: Array) -> Array:
     """The 8-bit picture, if this is one that was widened to 16 bits by doubling each byte."""
     if pixels.dtype.kind != "u" or pixels.itemsize != 2 or (pixels % 257).any():
         return pixels
@@ -71,8 +71,7 @@ def _narrowed(pixels: Array) -> Array:
 
 def _decoded(source: IO[bytes] | Image.Image, name: str, npy: bool) -> tuple[Array, bool]:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of odd metadata, and of a size that is checked here
+        with ignore_warnings():  # of odd metadata, and of a size that is checked here
             if not isinstance(source, Image.Image):
                 return _from_file(source, npy)
             unread = getattr(source, "fp", None) if getattr(source, "tile", None) else None
@@ -100,17 +99,17 @@ def _from_file(file: IO[bytes], npy: bool) -> tuple[Array, bool]:
         if mapped.nbytes > MAX_BYTES:
             raise _RefusedError(f"over the limit of {MAX_BYTES:,} bytes: it is {mapped.shape}")
         return mapped, False
-    if head.startswith(_TIFF_MARKS) and (found := _deep_tiff(file)):
+    if head.startswith(_TIFF_SIGNATURES) and (found := _high_bit_depth_tiff(file)):
         return found
     # By its file, never by its name: Pillow would map that, and scramble a rotated grey TIFF.
     image = Image.open(file, formats=_FORMATS)
     layout: Any = image.tile[0][3] if image.tile else None
     if image.format == "PNG" and layout in (*_LOW_BYTES, "LA;16B"):
-        return _deep_png(file, image, layout), True
+        return _sixteen_bit_png(file, image, layout), True
     if image.format == "PPM":  # its layout ends in the largest value, unless that is 255 or 65535
         most = layout[-1] if isinstance(layout, tuple) else 255
         if image.mode == "I" or (image.mode == "RGB" and most > 255):
-            return _deep_ppm(file, image), True
+            return _sixteen_bit_ppm(file, image), True
     return _from_image(image), True
 
 
@@ -124,7 +123,7 @@ def _from_image(image: Image.Image) -> Array:
     return _upright(np.asarray(image), orientation)
 
 
-def _deep_png(file: IO[bytes], image: Image.Image, layout: str) -> Array:
+def _sixteen_bit_png(file: IO[bytes], image: Image.Image, layout: str) -> Array:
     _check_size(image.height, image.width, 2 * layout.index(";"))
 
     def unpacked(as_layout: str) -> Array:
@@ -141,7 +140,7 @@ def _deep_png(file: IO[bytes], image: Image.Image, layout: str) -> Array:
     return _upright(pixels, _orientation(image))
 
 
-def _deep_ppm(file: IO[bytes], image: ImageFile.ImageFile) -> Array:
+def _sixteen_bit_ppm(file: IO[bytes], image: ImageFile.ImageFile) -> Array:
     """Pillow would stretch the values to a full range, of only 8 bits for colour."""
     shape = (image.height, image.width, len(image.getbands()))
     _check_size(shape[0], shape[1], 2 * shape[2])
@@ -153,11 +152,11 @@ def _deep_ppm(file: IO[bytes], image: ImageFile.ImageFile) -> Array:
     return _upright(pixels.reshape(shape), 1)
 
 
-def _deep_tiff(file: IO[bytes]) -> tuple[Array, bool] | None:
+def _high_bit_depth_tiff(file: IO[bytes]) -> tuple[Array, bool] | None:
     """A TIFF of signed, real or wide values, many of which Pillow misreads; None for the rest."""
     import tifffile
 
-    logging.getLogger("tifffile").addHandler(_SILENCE)
+    logging.getLogger("tifffile").addHandler(_NULL_HANDLER)
     with tifffile.TiffFile(file, name="picture") as tiff:
         page, series = tiff.pages.first, tiff.series[0]
         if series.size > page.size:
@@ -176,7 +175,7 @@ def _deep_tiff(file: IO[bytes]) -> tuple[Array, bool] | None:
         if not is_picture(pixels.shape) or page.photometric not in (0, 1, 2):
             raise _RefusedError(f"not grey or RGB with at most 4 channels: it is {pixels.shape}")
         known = page.samplesperpixel % 2 == 1 or any(page.extrasamples)
-        return _upright(pixels, page.tags.valueof(_ORIENTATION)), known
+        return _upright(pixels, page.tags.valueof(_ORIENTATION_TAG)), known
 
 
 def _check_size(height: int, width: int, bytes_per_pixel: float) -> None:
@@ -193,11 +192,11 @@ def _check_size(height: int, width: int, bytes_per_pixel: float) -> None:
 
 def _orientation(image: Image.Image) -> Any:
     try:
-        return image.getexif().get(_ORIENTATION)
+        return image.getexif().get(_ORIENTATION_TAG)
     except Exception:  # viewers too show a picture with unreadable EXIF as it is stored
         return None
 
 
 def _upright(pixels: Array, orientation: Any) -> Array:
-    swap, down, across = _TURNS.get(orientation, (False, 1, 1))
+    swap, down, across = _EXIF_TRANSFORMS.get(orientation, (False, 1, 1))
     return (pixels.swapaxes(0, 1) if swap else pixels)[::down, ::across]

@@ -15,9 +15,9 @@ from cmore.problem.values import unusable
 from cmore.problem.variables import Sensor, is_missing
 from cmore.readers.columns import Columns
 from cmore.readers.images import to_context
-from cmore.readers.non_data_rows import without_margins
+from cmore.readers.non_data_rows import data_rows
 from cmore.readers.numbers import decimal_mark, number, numbers
-from cmore.readers.statuses import meaning
+from cmore.readers.statuses import parse_status
 from cmore.readers.tables import Row, Table
 
 
@@ -69,7 +69,7 @@ class Log:
 
     def _read(self) -> Iterator[float]:
         """Keep the rows that are wanted, and give the reward of each."""
-        table, at, tally = self._table, self._found.picture, Counter[str]()
+        table, at, counts_by_status = self._table, self._found.picture, Counter[str]()
         scored = self._found.reward
         kept = ("completed",) if self._is_demos else ("completed", "failed", "blank")
         # Demonstrations may have a column of rewards that was never filled in.
@@ -78,31 +78,32 @@ class Log:
             and scored is not None
             and all(_is_blank(cells[scored]) for _, cells in table)
         )
-        for row in without_margins(table, self.notes, [at for _, at in self._choices]):
-            status, reward = self._ending(row, None if unscored else scored)
-            tally[status] += 1
+        for row in data_rows(table, self.notes, [at for _, at in self._choices]):
+            status, reward = self._status_and_reward(row, None if unscored else scored)
+            counts_by_status[status] += 1
             if status in kept:
                 cell = None if at is None or _is_blank(row[1][at]) else row[1][at]
                 if at is not None and cell is None and status == "completed":
                     raise table.error(row[0], at, "expected a picture's path, got none")
                 self._rows.append((row[0], self._values(row, status == "completed"), cell))
                 yield reward
-        if not self._rows or tally["blank"] == tally.total():
-            got = "no reward in any" if tally["blank"] else "none"
+        if not self._rows or counts_by_status["blank"] == counts_by_status.total():
+            got = "no reward in any" if counts_by_status["blank"] else "none"
             raise ValueError(f"{table.source}: expected finished rows under the header, got {got}")
         fate = "left out" if self._is_demos else "taken as failed rollouts"
         counts = {
-            f"failed or have no reward: {fate}": tally["failed"] + tally["blank"],
-            "are pending or running: left out": tally["unfinished"],
-            "were dropped: left out": tally["dropped"],
+            f"failed or have no reward: {fate}": counts_by_status["failed"]
+            + counts_by_status["blank"],
+            "are pending or running: left out": counts_by_status["unfinished"],
+            "were dropped: left out": counts_by_status["dropped"],
         }
         self.notes += [f"{n} row(s) {what}" for what, n in counts.items() if n]
 
-    def _ending(self, row: Row, scored: int | None) -> tuple[str, float]:
+    def _status_and_reward(self, row: Row, scored: int | None) -> tuple[str, float]:
         """How a row ended, which is "blank" if only an empty cell tells, and its reward."""
         (line, cells), table, found = row, self._table, self._found
         word = "" if found.status is None or _is_blank(cells[found.status]) else cells[found.status]
-        status = meaning(word) if word else None
+        status = parse_status(word) if word else None
         if found.status is not None and word and status is None:
             cause = (
                 f"expected a status such as completed, failed or pending, got {word!r:.40}: "
@@ -113,7 +114,7 @@ class Log:
             return status or "completed", math.nan
         cell = cells[scored]
         reward = number(cell, self._decimal)
-        if reward is None and (said := meaning(cell)) and said != "completed":
+        if reward is None and (said := parse_status(cell)) and said != "completed":
             return said, math.nan
         if self._is_demos and (reward is None or (status and cell == "")):  # they need no reward
             return "completed", math.nan

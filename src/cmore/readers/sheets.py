@@ -3,7 +3,6 @@
 import io
 import os
 import re
-import warnings
 import zipfile
 from collections.abc import Iterator
 from functools import partial
@@ -14,11 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from cmore.readers.tables import MAX_ROWS, TITLE_ROWS, Exact, Row, Table
+from cmore._util.warning_filters import ignore_warnings
+from cmore.readers.tables import MAX_HEADER_ROW, MAX_ROWS, NumberText, Row, Table
 
 MAX_XML = 50_000_000  # bytes in a workbook's sheets and strings, once unpacked
 MAX_CELLS = 5_000_000  # also the empty ones to the left of a row's last
-SHEET_ROWS, SHEET_COLUMNS = 1_048_576, 16_384  # the most that spreadsheets have
+SHEET_ROWS = 1_048_576  # Excel's limit
+SHEET_COLUMNS = 16_384  # Excel's limit
 _FORMULA = "f"
 _COLUMN = re.compile(rb'<c r="([A-Z]{1,3})')
 
@@ -43,11 +44,11 @@ def candidates(data: bytes, path: Path) -> Iterator[Table]:
     sheets = _read(data, path)
     for title, rows in sheets.items():
         source = f"{path}, sheet {title!r}" if len(sheets) > 1 else str(path)
-        for i, (_, header) in enumerate(rows[:TITLE_ROWS]):
+        for i, (_, header) in enumerate(rows[:MAX_HEADER_ROW]):
             yield Table(source, path.parent, header, partial(islice, rows, i + 1, None))
 
 
-def excess(workbook: Path | io.BytesIO) -> str | None:
+def exceeded_limit(workbook: Path | io.BytesIO) -> str | None:
     """The limit that a workbook is over, if any, from a quick look at its XML."""
     from openpyxl.utils import column_index_from_string
 
@@ -70,10 +71,9 @@ def _read(data: bytes, path: Path) -> dict[str, list[Row]]:
         return openpyxl.load_workbook(io.BytesIO(data), read_only=True, **options)
 
     try:
-        if limit := excess(io.BytesIO(data)):
+        if limit := exceeded_limit(io.BytesIO(data)):
             raise OverflowError(limit)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of styles and extensions, which are not needed
+        with ignore_warnings():  # of styles and extensions, which are not needed
             return _sheets(book(), partial(book, data_only=True))
     except OverflowError as error:
         raise ValueError(
@@ -119,7 +119,7 @@ def _cells(sheet: Any) -> Any:
 def _cell(value: Any) -> Any:
     """Text, unless it is a picture or an array."""
     if isinstance(value, Real) and not isinstance(value, bool):
-        return Exact(repr(float(value)))
+        return NumberText(repr(float(value)))
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if isinstance(value, np.ndarray | list) or hasattr(value, "getbands"):

@@ -9,22 +9,24 @@ from typing import Any
 from cmore.readers import sheets, text
 from cmore.readers.tables import Table, listed
 
-MAX_BYTES = 100_000_000
+MAX_BYTES = 100_000_000  # of a table, which is then read in under 1 GiB
 
 
 def read_table(
-    source: Any, lacks: Callable[[Table], list[str]], encoding: str | None = None
+    source: Any, missing_columns: Callable[[Table], list[str]], encoding: str | None = None
 ) -> tuple[Table, list[str]]:
-    """The table under the first row that `lacks` no column, and what to say about that choice."""
+    """The table under the first row with no `missing_columns`, and notes on that choice."""
     tables, is_text = _candidates(source, encoding)
     best, missing, most = None, None, (-1, 0)
     for table in tables:
-        absent = lacks(table)
+        absent = missing_columns(table)
         if not absent:
             others = (
                 ()
                 if is_text
-                else {t.source for t in tables if t.source != table.source and not lacks(t)}
+                else {
+                    t.source for t in tables if t.source != table.source and not missing_columns(t)
+                }
             )
             return table, [f"only {table.source} is read: save the others apart"] * bool(others)
         words = sum(name[:1].isalpha() and name.casefold() != "nan" for name in table.header)

@@ -11,10 +11,10 @@ _WORDS = {
     "unfinished": "pending running waiting queued new started inprogress candidate staged",
     "dropped": "dropped",
 }
-_MEANINGS = {word: status for status, words in _WORDS.items() for word in words.split()}
+_STATUS_OF_WORD = {word: status for status, words in _WORDS.items() for word in words.split()}
 
 
-def meaning(word: object) -> str | None:
+def parse_status(word: object) -> str | None:
     """One of "completed", "failed", "unfinished" and "dropped", or None for an unknown word."""
     bare = re.sub(r"^trial(state|status)\.|[\s_-]", "", str(word).casefold())
-    return _MEANINGS.get(bare)
+    return _STATUS_OF_WORD.get(bare)

@@ -11,14 +11,14 @@ from cmore.problem.variables import header_key
 
 MAX_ROWS = 500_000
 MAX_COLUMNS = 1_010_000  # the largest context, and room for the rest
-TITLE_ROWS = 50  # how far down the header may be
+MAX_HEADER_ROW = 50  # how far down the header may be
 _UNIT = re.compile(r"\s*(\[[^\[]*\]|\([^(]*\))$")
 _OPTUNA = re.compile(r"^(params|user_attrs)_")
 
 Row: TypeAlias = tuple[int, list[Any]]  # its number in the file, and its cells
 
 
-class Exact(str):
+class NumberText(str):
     """The text of a number that was stored as a number, so its decimal mark is a point."""
 
 

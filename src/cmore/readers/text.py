@@ -10,10 +10,10 @@ from functools import partial
 from itertools import islice
 from pathlib import Path
 
-from cmore.readers.tables import MAX_COLUMNS, MAX_ROWS, TITLE_ROWS, Row, Table
+from cmore.readers.tables import MAX_COLUMNS, MAX_HEADER_ROW, MAX_ROWS, Row, Table
 
 _DELIMITERS = ",;\t|"
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -27,7 +27,7 @@ def candidates(data: bytes, path: Path, encoding: str | None) -> Iterator[Table]
     """The table under each line that could be the header, by each delimiter: spaces come last."""
     text = _Text(data, str(path), encoding)
     for delimiters in (_DELIMITERS, " "):
-        for number, line in enumerate(islice(text.lines(), TITLE_ROWS), 1):
+        for number, line in enumerate(islice(text.lines(), MAX_HEADER_ROW), 1):
             commented = line.startswith("#")  # as np.savetxt writes it
             line = line.lstrip("# " if commented else "")
             for delimiter in [each for each in delimiters if each in line] or delimiters[0]:
@@ -50,7 +50,9 @@ class _Text:
 
     def __init__(self, data: bytes, source: str, encoding: str | None) -> None:
         self.data, self.source, self.errors = data, source, "strict"
-        encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
+        encoding = encoding or next(
+            (name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None
+        )
         head = data[:400]
         if encoding is None and head.count(0) > len(head) // 4:
             encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
@@ -97,7 +99,7 @@ class _Text:
         line = above + 1
         try:
             for cells in reader:
-                if reader.line_num + above > line and _is_runaway(cells, delimiter):
+                if reader.line_num + above > line and _has_unclosed_quote(cells, delimiter):
                     raise csv.Error("a quotation mark is not closed, and swallows the rows below")
                 yield line, list(map(str.strip, cells))
                 line = above + reader.line_num + 1
@@ -105,7 +107,7 @@ class _Text:
             raise ValueError(f"{self.source}, row {line}: {error}") from None
 
 
-def _is_runaway(cells: list[str], delimiter: str) -> bool:
+def _has_unclosed_quote(cells: list[str], delimiter: str) -> bool:
     """Whether a cell of several lines holds what looks like a whole row."""
     later = (line for cell in cells for line in cell.splitlines()[1:])
     return delimiter != " " and any(

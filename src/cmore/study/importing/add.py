@@ -15,7 +15,7 @@ import numpy as np
 from cmore._util.checks import Array
 from cmore.problem import Problem
 from cmore.readers.images import to_context
-from cmore.study.importing.duplicates import Held
+from cmore.study.importing.duplicates import StoredTrials
 from cmore.study.ranges import Ranges
 from cmore.study.store import trials
 from cmore.study.store.blobs import pack, unpack
@@ -54,7 +54,7 @@ def add(
             if named != head.problem:
                 db.execute("UPDATE settings SET problem = ?", (named.to_json(),))
                 mark_revised(db)
-            held = Held(db, head, low, high)
+            held = StoredTrials(db, head, low, high)
             new = _store(db, head._replace(problem=named), held, _rows(spool))
     if held.doubtful:
         warnings.warn(
@@ -102,7 +102,7 @@ def _rows(spool: IO[bytes]) -> Iterator[Row]:
         yield marshal.loads(spool.read(size))
 
 
-def _store(db: sqlite3.Connection, head: Snapshot, held: Held, rows: Iterable[Row]) -> int:
+def _store(db: sqlite3.Connection, head: Snapshot, held: StoredTrials, rows: Iterable[Row]) -> int:
     ranges, size, new = Ranges(db, head), trials.page_size(head.problem), 0
     page: list[Array] = []
     for params, first, sensors, reward, outcomes in rows:

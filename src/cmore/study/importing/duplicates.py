@@ -24,7 +24,7 @@ AND (reward IS NULL OR reward BETWEEN ? AND ? OR id IN (SELECT trial FROM amendm
 """
 
 
-class Held:
+class StoredTrials:
     """The study's finished trials, each of which can account for one logged row.
 
     An amended trial also answers to its old rewards, or its old log would bring them back.
@@ -53,7 +53,7 @@ class Held:
         order = np.argsort(totals, kind="stable")
         self._totals, self._keys = totals[order], np.array(keys)[order]
         self._ids, self._rewards = np.array(ids, int)[order], np.array(rewards, float)[order]
-        self._taken = np.zeros(head.asked + 1, bool)
+        self._used = np.zeros(head.asked + 1, bool)
 
     def take(self, params: Array, context: Array, reward: float | None) -> bool:
         """Whether a trial that no earlier row has taken is this rollout."""
@@ -69,7 +69,7 @@ class Held:
         )
         gaps = np.abs(self._keys[near] - key)
         is_crowded = len(set(self._ids[near[(gaps <= CROWD * slack).all(axis=1)]])) > 1
-        fits = (gaps <= slack).all(axis=1) & ~self._taken[self._ids[near]]
+        fits = (gaps <= slack).all(axis=1) & ~self._used[self._ids[near]]
         row = np.concatenate([params, np.array([reward], float), context])
         total, resembled = float(np.nansum(np.abs(context))), []
         for i in near[fits][np.argsort((gaps[fits] / slack).sum(axis=1), kind="stable")]:
@@ -81,7 +81,7 @@ class Held:
             held = np.concatenate([trial.params, self._rewards[i : i + 1], trial.context.ravel()])
             digits = _agreement(row, held, finest)
             if digits.sum() >= self._needed and (digits.max() >= UNTYPED or not is_crowded):
-                self._taken[number] = True
+                self._used[number] = True
                 return True
             resembled += [number] * bool(digits.sum() >= _RESEMBLES)
         self.doubtful += resembled[:1]
