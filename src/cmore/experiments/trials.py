@@ -5,7 +5,6 @@ import json
 import os
 import signal
 import threading
-import warnings
 from collections.abc import Iterable, Iterator
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, as_completed
 from dataclasses import dataclass
@@ -16,6 +15,7 @@ from pathlib import Path
 from cmore import __version__
 from cmore._storage import write_file
 from cmore._util.threads import one_thread
+from cmore._util.warning_filters import ignore_warnings
 from cmore.experiments.methods import TASKS, Method, make_task
 from cmore.tasks import Arm6
 
@@ -42,9 +42,8 @@ class Job:
         options = {"threads": 1} if TASKS[self.task] is Arm6 else {}
         task = make_task(self.task, self.seed, **options)
         every, curve = max(1, self.iterations // _SCORES_PER_TRIAL), []
-        with one_thread(), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "NuclearNorm stopped")  # raw numbers are ill-scaled
-            warnings.filterwarnings("ignore", "a reward is NaN")  # a baseline may wreck the arm
+        # The paper's raw numbers are ill-scaled, and a baseline may wreck the arm.
+        with one_thread(), ignore_warnings("NuclearNorm stopped|a reward is NaN"):
             optimizer = self.method.build(task)
             for iteration in range(self.iterations + 1):
                 if iteration:
