@@ -57,11 +57,11 @@ def digest(parts: Iterable[bytes]) -> str:
     return hashlib.sha256(b"\0".join(parts)).hexdigest()[:12]
 
 
-def code_version() -> str:
-    """A hash of the library's and the benchmarks' source, and of NumPy's and SciPy's versions."""
+def code_version(*settings: str) -> str:
+    """A hash of the library's and the benchmarks' source, NumPy, SciPy and any `settings`."""
     folders = Path(cmore.__file__).parent, Path(__file__).parent
     sources = [path.read_bytes() for folder in folders for path in sorted(folder.rglob("*.py"))]
-    return digest([*sources, np.__version__.encode(), scipy.__version__.encode()])
+    return digest([*sources, *(x.encode() for x in (np.__version__, scipy.__version__, *settings))])
 
 
 def trials(function: Callable[..., Any], cases: list[tuple], version: str = "") -> dict[tuple, Any]:

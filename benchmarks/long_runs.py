@@ -18,7 +18,7 @@ from study import medians, show
 import cmore
 from cmore._util.threads import one_thread
 from cmore.optimizers.base import to_bytes
-from cmore.optimizers.surrogate.buffer import MOST_VALUES
+from cmore.optimizers.surrogate.buffer import MAX_VALUES
 from cmore.tasks import Room
 
 FULL = 20  # times 24 × 32
@@ -61,7 +61,7 @@ def study(folder: Path) -> None:
                 f"ms each, peak {peak:.2f} GiB, file {study.path.stat().st_size / 1e9:.2f} GB"
             )
     kept = study.optimizer()._state.memory.rollouts.contexts["cells"]
-    print(f"its memory holds {len(kept):,} frames, {kept.size / MOST_VALUES:.0%} of the most")
+    print(f"its memory holds {len(kept):,} frames, {kept.size / MAX_VALUES:.0%} of the most")
 
 
 def predict(folder: Path) -> None:

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 
 import numpy as np
+from evolution import best_per_context
 from harness import cached
 from machines import MACHINES
 from scipy.stats import qmc
 
 from cmore._util.checks import Array
-from cmore._util.streams import stream
 from cmore.policy.base import initial_policy
 from cmore.tasks.base import Outcomes, Situations, Task
 
@@ -57,32 +57,6 @@ class MachineTask(Task):
 
 
 def best_params(name: str) -> list[list[float]]:
-    """The best parameters for each scored context, by differential evolution on all at once.
-
-    It runs twice: from scratch, and then with the winners of other contexts in each population, so
-    that an optimum found for one is tried for its neighbours.
-    """
-    task, rng = MachineTask(name), stream(0, "search")
-    (low, high), n, d = task.bounds.T, task.n_scored, len(task.bounds)
-    size, each = 20 + 3 * d, np.arange(n)[:, None]
-
-    def rewards(population: Array) -> Array:
-        contexts = task.scored.repeat(population.shape[1], axis=0)
-        return task.machine.reward(population.reshape(-1, d), contexts).reshape(n, -1)
-
-    winners = np.empty((0, d))
-    for _ in range(2):
-        pool = np.tile(np.vstack([winners, rng.uniform(low, high, (512, d))]), (n, 1, 1))
-        population = pool[each, np.argsort(-rewards(pool))[:, :size]]
-        values = rewards(population)
-        for _ in range(40 * d):
-            leaders = np.argsort(-values)[:, rng.integers(size // 4, size=size)]
-            a, b = (population[:, rng.permutation(size)] for _ in range(2))
-            step = rng.uniform(0.4, 1, (n, size, 1)) * (
-                population[each, leaders] - population + a - b
-            )
-            tried = np.clip(population + step * (rng.random(step.shape) < 0.9), low, high)
-            better = (new := rewards(tried)) > values
-            population[better], values[better] = tried[better], new[better]
-        winners = population[each[:, 0], values.argmax(axis=1)]
-    return winners.tolist()
+    """The best parameters for each scored context."""
+    task = MachineTask(name)
+    return best_per_context(task.machine.reward, task.bounds, task.scored).tolist()

@@ -18,7 +18,7 @@ from pathlib import Path
 
 import numpy as np
 from ablations import VARIANTS, applied
-from harness import code_version, digest, seed_range, seeded_parser, trials
+from harness import code_version, seed_range, seeded_parser, trials
 from scorecard_rows import FAMILIES, ROWS, Figures
 
 RECORD = Path(__file__).with_suffix(".json")
@@ -41,8 +41,7 @@ def measured(name: str, seed: int, *variants: str) -> Figures:
 
 def run(names: list[str], seeds: range, variants: list[str]) -> Table:
     cases = [(name, seed, *variants) for seed in seeds for name in names]
-    # A file's name drops signs and brackets, so the variants are in the folder's name too.
-    results = trials(measured, cases, f"{VERSION}/{digest(v.encode() for v in variants)}")
+    results = trials(measured, cases, code_version(*variants))
     table: Table = {name: {} for name in names}
     for (name, *_), figures in results.items():
         for figure, value in figures.items():
