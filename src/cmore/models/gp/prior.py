@@ -1,0 +1,59 @@
+"""What is assumed of a Gaussian process before any data."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from cmore._util.checks import Array
+from cmore.models.gp.kernel import TERMS
+
+
+class LogNormal(NamedTuple):
+    """A prior on a positive number: its median, and the standard deviation of its logarithm."""
+
+    median: float
+    log_std: float
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Priors on the hyperparameters, for inputs and values of about unit variance.
+
+    `length` is per √input, as distances grow with the root of the inputs' number. `variances` has
+    an entry for each of the kernel's `TERMS`. `concavity` is how many standard deviations the prior
+    mean falls from the centre of the parameters tried to their usual distance from it.
+    """
+
+    length: LogNormal
+    time_length: LogNormal
+    variances: dict[str, LogNormal]
+    noise: LogNormal
+    concavity: float = 0.0
+
+    def moments(self, n_inputs: int) -> tuple[Array, Array]:
+        """The means and standard deviations of the log hyperparameters, for inputs besides time."""
+        length = (self.length.median * math.sqrt(n_inputs), self.length.log_std)
+        terms = [self.variances[term] for term in TERMS]
+        medians, log_stds = np.array([*[length] * n_inputs, self.time_length, *terms, self.noise]).T
+        return np.log(medians), log_stds
+
+
+REWARD_PRIOR = Prior(
+    length=LogNormal(0.8, 0.7),
+    time_length=LogNormal(10_000.0, 1.5),  # in rollouts: most machines hardly drift
+    variances={
+        "matern": LogNormal(0.5, 1.5),
+        "slope": LogNormal(0.3, 1.5),
+        "slope by context": LogNormal(0.5, 1.5),
+        "level by context": LogNormal(0.3, 1.5),
+        "isotropic": LogNormal(1.0, 1.5),
+        "diagonal": LogNormal(0.5, 2.0),
+        "full": LogNormal(0.1, 2.0),  # small at first, as it has the most coefficients
+    },
+    noise=LogNormal(0.02, 2.5),
+    concavity=0.25,  # so that the mean does not lead away from all that has been tried
+)
