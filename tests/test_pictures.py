@@ -4,6 +4,7 @@ import io
 import struct
 import warnings
 import zlib
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from hypothesis import strategies as st
 from PIL import Image, ImageOps
 
 from cmore._util.contexts import as_batch
+from cmore.readers.errors import TooLargeError
 from cmore.readers.images import to_context
 from cmore.readers.pictures import read_photograph
 
@@ -77,18 +79,18 @@ def test_a_file_gives_back_its_values(tmp_path_factory, file):
     pixels, data = file
     path = tmp_path_factory.getbasetemp() / "picture"
     path.write_bytes(data)
-    np.testing.assert_array_equal(to_context(path, pixels.shape), pixels)
+    for source in (path, data):
+        np.testing.assert_array_equal(to_context(source, pixels.shape), pixels)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @SEEDED
 @given(files(), st.integers(0, 200), st.binary(max_size=2), st.booleans())
 def test_a_damaged_file_gives_a_context_or_its_name(tmp_path_factory, file, at, noise, cut):
     path = tmp_path_factory.getbasetemp() / "damaged"
     path.write_bytes(file[1][:at] + noise + (b"" if cut else file[1][at + len(noise) :]))
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)
-            context = to_context(path, SHAPE)
+        context = to_context(path, SHAPE)
     except ValueError as error:
         assert str(error).startswith(str(path))
     else:
@@ -169,3 +171,41 @@ def test_a_tall_picture_is_shrunk_along_its_length_first():
     tall = np.random.default_rng(0).random((20_000, 3), dtype=np.float32)
     expected = Image.fromarray(tall).resize((600, 8), Image.Resampling.BILINEAR)
     np.testing.assert_allclose(to_context(Image.fromarray(tall), (8, 600)), expected, rtol=1e-5)
+
+
+def test_bytes_are_held_to_a_limit_before_they_are_decoded():
+    array = written(np.save, FRAME)
+    claims_too_much = array.replace(b"(6, 8, 3), }" + b" " * 7, b"(60000, 8000, 3), }")
+    with pytest.raises(TooLargeError, match="320,000,000 bytes"):
+        to_context(claims_too_much, SHAPE)
+    deep = FRAME.astype(np.uint16) * 3
+    jpeg = written(Image.fromarray(FRAME).save, "JPEG")
+    for data in (jpeg, png(deep), pnm(deep), written(tifffile.imwrite, deep)):
+        assert to_context(data, SHAPE, max_pixels=48).shape == SHAPE
+        with pytest.raises(TooLargeError, match="the image is over the limit of 47 pixels"):
+            to_context(data[:-20], SHAPE, max_pixels=47)  # cut short, so it cannot be decoded
+
+
+def test_bytes_never_lead_to_a_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    grey = FRAME[..., 0].astype(np.int16)
+    tifffile.imwrite("other.tif", grey)
+    with pytest.raises(ValueError, match="the image is not a PNG"):
+        to_context(b"other.tif", grey.shape)
+    continued_elsewhere = (
+        '<?xml version="1.0"?><OME UUID="a"><Image><Pixels DimensionOrder="XYCZT" SizeX="8" '
+        'SizeY="6" SizeC="1" SizeZ="2" SizeT="1"><TiffData PlaneCount="1"/><TiffData FirstZ="1" '
+        'PlaneCount="1"><UUID FileName="other.tif">b</UUID></TiffData></Pixels></Image></OME>'
+    )
+    data = written(tifffile.imwrite, grey, description=continued_elsewhere, metadata=None)
+    np.testing.assert_array_equal(to_context(data, grey.shape), grey)
+
+
+def test_threads_leave_the_warning_filters_as_they_were():
+    data, before = (
+        written(Image.fromarray(FRAME).resize((320, 240)).save, "PNG"),
+        [*warnings.filters],
+    )
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda _: to_context(data, SHAPE), range(40)))
+    assert warnings.filters == before

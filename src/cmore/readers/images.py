@@ -9,22 +9,28 @@ from cmore._util.checks import Array
 from cmore._util.contexts import Shape
 
 
-def to_context(source: Any, shape: Shape, *, eight_bit: bool = False) -> Array:
-    """A path, a Pillow image or an array as an array of `shape`: uint8 if it was, else float64.
+def to_context(
+    source: Any, shape: Shape, *, eight_bit: bool = False, max_pixels: int | None = None
+) -> Array:
+    """A path, a file's bytes, a Pillow image or an array as an array of `shape`.
 
-    Values keep their scale, unless `eight_bit` asks for 16-bit ones to be divided by 257.
+    The result is uint8 if the source was, and float64 otherwise. Values keep their scale, unless
+    `eight_bit` asks for 16-bit ones to be divided by 257. Bytes are decoded in memory, and no file
+    is opened for them. `max_pixels` lowers the limit on a picture's size.
     """
-    name, known = "context", False
-    is_path = isinstance(source, str | os.PathLike)
+    name, is_decoded_picture = "context", False
     pillow = sys.modules.get("PIL.Image")  # a sensor study never pays for importing it
-    if is_path or (pillow and isinstance(source, pillow.Image)):
-        from cmore.readers.pictures import read_picture
+    if isinstance(source, str | os.PathLike | bytes) or (
+        pillow and isinstance(source, pillow.Image)
+    ):
+        from cmore.readers.pictures import name_of, read_picture
 
-        name = os.fspath(source) if is_path else name
-        source, known = read_picture(source, npy=True)
-    if known and not is_picture(shape):
+        name = name_of(source)
+        source, is_decoded_picture = read_picture(source, npy=True, max_pixels=max_pixels)
+    if is_decoded_picture and not is_picture(shape):
         raise ValueError(
             f"{name} is a picture, but the study's contexts have shape {shape}, not "
             "(height, width) or (height, width, channels)"
         )
-    return one_context(eight_bit_scale(source) if eight_bit else source, shape, name, picture=known)
+    values = eight_bit_scale(source) if eight_bit else source
+    return one_context(values, shape, name, picture=is_decoded_picture)
