@@ -1,16 +1,15 @@
 """A study's policy as a file for the machine, in the user's names and units."""
 
-import inspect
 import io
 import textwrap
 import zipfile
 from pathlib import Path
-from types import ModuleType
 
 import numpy as np
 
 from cmore import _storage
-from cmore._util import arrays as _arrays
+from cmore._util import arrays
+from cmore._util.source import module_text
 from cmore.policy.base import Policy, policy_content
 from cmore.problem import Problem, variables
 
@@ -21,15 +20,14 @@ _MODULE = '''"""A policy written by cmore. It needs NumPy alone.
 {usage}
 """
 
-{variables}
-
-{arrays}
+{modules}
 
 def _learned():
 {act}
     return act
 
 
+{feasible}
 act = _learned()
 inf = math.inf
 PARAMETERS = [{parameters}
@@ -46,6 +44,8 @@ def _array(given):
 
 {predict}'''
 
+_UNCONSTRAINED = "def _nearest(params):\n    return params\n\n"
+
 _PLAIN = '''
 def predict(context=()):
     """The best known parameters, as an array in the order of PARAMETERS."""
@@ -60,7 +60,7 @@ def predict(context=()):
     parts = [] if FRAME is None else [_array(frame).ravel()]
     parts += [sensor.encode(readings[i : i + 1])[0] for i, sensor in enumerate(SENSORS)]
     encoded = np.concatenate(parts or [[]])
-    tuned = iter(act(encoded if SENSORS or FRAME is None else encoded.reshape(SHAPE)))
+    tuned = iter(_nearest(act(encoded if SENSORS or FRAME is None else encoded.reshape(SHAPE))))
     return {
         p.name: p.shown(p.decode(next(tuned)) if p.value is None else p.value) for p in PARAMETERS
     }
@@ -95,8 +95,8 @@ def source(policy: Policy, problem: Problem, stem: str = "policy") -> str:
     return _MODULE.format(
         stem=stem if stem.isidentifier() else "policy",
         usage=_usage(problem).replace("\\", "\\\\").replace('"', '\\"'),
-        variables=_body(variables),
-        arrays=_body(_arrays),
+        modules=module_text(variables, arrays),
+        feasible=problem.feasible.source() if problem.feasible else _UNCONSTRAINED,
         act=textwrap.indent(policy._source(), "    "),  # so that its names meet no others
         parameters="".join(f"\n    {parameter!r}," for parameter in problem.parameters),
         sensors="".join(f"\n    {sensor!r}," for sensor in problem.sensors),
@@ -105,10 +105,6 @@ def source(policy: Policy, problem: Problem, stem: str = "policy") -> str:
         eight_bit=problem.eight_bit,
         predict=_PLAIN if problem.is_plain else _NAMED,
     )
-
-
-def _body(module: ModuleType) -> str:
-    return inspect.getsource(module).split('"""', 2)[2].strip() + "\n"
 
 
 def _usage(problem: Problem) -> str:
@@ -134,6 +130,10 @@ def _conversion(problem: Problem) -> str | None:
             return f"{parameter.name} is held fixed"
         if parameter.log or parameter.integer:
             return f"{parameter.name} is {'on a log scale' if parameter.log else 'an integer'}"
+        if parameter.step:
+            return f"{parameter.name} has a step"
+    for constraint in problem.constraints:
+        return f"it cannot keep to {constraint}"
     for sensor in problem.sensors:
         if sensor.choices:
             return f"{sensor.name} is a choice"

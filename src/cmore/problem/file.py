@@ -4,17 +4,23 @@ import codecs
 import math
 import re
 from collections.abc import Mapping, Sequence
-from numbers import Integral, Real
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
-from cmore._util.checks import MAX_MAGNITUDE
 from cmore._util.contexts import Shape, image_axes
+from cmore.problem import grids
+from cmore.problem.entries import mistake, number, table
+from cmore.problem.linear import Constraint
 from cmore.problem.names import RESERVED
+from cmore.problem.outcomes import Outcome
+from cmore.problem.printing import format_exact
 from cmore.problem.variables import Parameter, Sensor, choice_key, header_key
 
-MAX_BYTES = 1_000_000
-VERSION = 1  # a file may say `version = 1`, and one that says nothing is version 1
+MAX_BYTES = 1_000_000  # a larger file is something else, such as a log
+VERSIONS = (1, 2)  # that a file may state; 2 added steps, targets, limits and constraints
+_SECTIONS = ("params", "context", "outcomes", "constraints")
+_OPEN_ENDS = {"low": -math.inf, "high": math.inf}
 _GOALS = {"maximize": False, "maximise": False, "minimize": True, "minimise": True}
 _LOOKALIKES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None})
 
@@ -47,15 +53,11 @@ def read(path: Path) -> dict[str, Any]:
 
 def parse(tables: Mapping[str, Any]) -> dict[str, Any]:
     """The fields of a `Problem`, from the tables of its file."""
-    _table("", tables, ("goal", "params", "context", "outcomes", "version"))
-    if tables.get("version", VERSION) != VERSION:
-        raise _mistake("version", f"{VERSION} (a later one needs a newer cmore)", tables["version"])
-    goal = tables.get("goal", "maximize")
-    if not isinstance(goal, str) or goal.casefold() not in _GOALS:
-        raise _mistake("goal", '"minimize" or "maximize"', goal)
-    params, context, outcomes = (
-        _table(key, tables.get(key, {})) for key in ("params", "context", "outcomes")
-    )
+    table("", tables, ("goal", *_SECTIONS, "version"))
+    if tables.get("version", VERSIONS[-1]) not in VERSIONS:
+        expected = f"up to {VERSIONS[-1]} (a later one needs a newer cmore)"
+        raise mistake("version", expected, tables["version"])
+    params, context, outcomes, constraints = (table(key, tables.get(key, {})) for key in _SECTIONS)
     _check_names(params=params, context=context, outcomes=outcomes)
     parameters = tuple(_parameter(name, entry) for name, entry in params.items())
     if all(parameter.value is not None for parameter in parameters):
@@ -63,52 +65,37 @@ def parse(tables: Mapping[str, Any]) -> dict[str, Any]:
             "params: expected at least one parameter to tune, such as "
             "speed = { low = 0, high = 1 }, got none"
         )
-    sensors, frame = [], None
-    shape: Shape = ()
-    for name, entry in context.items():
-        key = f"context.{name}"
-        if len(_table(key, entry, ("choices", "shape"))) > 1:
-            raise _mistake(key, "choices or a shape, not both", entry)
-        if "shape" not in entry:
-            sensors.append(Sensor(name, _choices(key, entry["choices"]) if entry else ()))
-        elif frame is not None:
-            raise ValueError(f"{key}: expected one frame at most, got {frame} too")
-        else:
-            frame, shape = name, _shape(key, entry["shape"])
-    for name, entry in outcomes.items():
-        _table(f"outcomes.{name}", entry, ())
+    sensors, frame, shape = _context(context)
+    specs = tuple(_outcome(name, entry, sensors) for name, entry in outcomes.items())
+    targets = {spec.target for spec in specs} - {None}
+    has_reward = "goal" in tables or not targets
+    goal = tables.get("goal", "maximize" if has_reward else "minimize")
+    if not isinstance(goal, str) or goal.casefold() not in _GOALS:
+        raise mistake("goal", '"minimize" or "maximize"', goal)
     return {
         "parameters": parameters,
-        "sensors": tuple(sensors),
+        "sensors": tuple(sensor._replace(required=sensor.name in targets) for sensor in sensors),
         "frame": frame,
         "array_shape": shape,
-        "outcome_names": tuple(outcomes),
+        "outcome_specs": specs,
         "minimize": _GOALS[goal.casefold()],
+        "has_reward": has_reward,
+        "constraints": tuple(Constraint.parse(*item, list(params)) for item in constraints.items()),
     }
 
 
 def bounded(parameter: Parameter, low: float, high: float) -> Parameter:
-    """The parameter with another range, and its start moved into that if need be."""
+    """The parameter with another range, on the same grid, and its start moved in if need be."""
+    if (low, high) == (parameter.low, parameter.high):
+        return parameter
     entry = {key: value for key, value in parameter._asdict().items() if value is not None}
-    entry |= {"low": low, "high": high}
+    entry |= {"low": grids.snap(parameter, low, math.ceil), "high": high}
     if parameter.start is not None:
-        entry["start"] = min(max(parameter.start, low), high)
+        top = grids.snap(parameter, high, math.floor)
+        entry["start"] = min(max(parameter.start, entry["low"]), top)
+    if parameter.log and low == parameter.low == 0:  # which stands for no `low`
+        del entry["low"]
     return _parameter(entry.pop("name"), entry)
-
-
-def _mistake(key: str, expected: str, got: object) -> ValueError:
-    return ValueError(f"{key}: expected {expected}, got {got!r:.80}")
-
-
-def _table(key: str, entry: Any, known: Sequence[str] | None = None) -> Mapping[str, Any]:
-    if not isinstance(entry, Mapping):
-        example = "{ low = 0, high = 1 } or { value = 0.4 }" if key.startswith("params.") else "{}"
-        raise _mistake(key, f"a table such as {example}", entry)
-    for name in entry:
-        if known is not None and name not in known:
-            expected = f"one of {', '.join(known)}" if known else "no keys, as in width = {}"
-            raise ValueError(f"{key}.{name}: unknown key; expected {expected}".lstrip("."))
-    return entry
 
 
 def _check_names(**sections: Mapping[str, Any]) -> None:
@@ -118,67 +105,123 @@ def _check_names(**sections: Mapping[str, Any]) -> None:
             key = f"{section}.{name}"
             usable = isinstance(name, str) and name.isprintable() and header_key(name)
             if not usable or set(name) & set(",="):
-                raise _mistake(key, "a printable name with no comma or equals sign", name)
+                raise mistake(key, "a printable name with no comma or equals sign", name)
             is_frame = isinstance(entry, Mapping) and "shape" in entry
             if header_key(name) in taken and not (is_frame and header_key(name) == "image"):
                 other = taken[header_key(name)]
-                raise _mistake(key, f"a name that differs, in any letter case, from {other}", name)
+                raise mistake(key, f"a name that differs, in any letter case, from {other}", name)
             taken[header_key(name)] = key
 
 
 def _parameter(name: str, entry: Any) -> Parameter:
     key = f"params.{name}"
-    fields = dict(_table(key, entry, Parameter._fields[1:]))
-    for field, value in fields.items():
-        if field in ("log", "integer"):
-            if not isinstance(value, bool):
-                raise _mistake(f"{key}.{field}", "true or false", value)
-        elif isinstance(value, bool) or not isinstance(value, Real) or not _moderate(field, value):
-            raise _mistake(f"{key}.{field}", "a finite number", value)
-        elif fields.get("log") is True and value <= 0:
-            raise _mistake(f"{key}.{field}", "a number above 0, as the scale is log", value)
-        elif fields.get("integer") is True and field != "sigma" and float(value) % 1 > 0:
-            raise _mistake(f"{key}.{field}", "a whole number, as integer is true", value)
-        else:
-            fields[field] = float(value)
+    if isinstance(entry, Mapping) and "choices" in entry:
+        raise ValueError(
+            f"{key}.choices: a parameter with choices is not offered. For evenly spaced numbers, "
+            "give low, high and step. For others in an order, tune their position with "
+            "integer = true. For kinds with no order, put the choices under [context], try each, "
+            "and compare them in `cmore status`"
+        )
+    example = "{ low = 0, high = 1 } or { value = 0.4 }"
+    fields = _parameter_fields(key, table(key, entry, Parameter._fields[1:], example))
     if fields.get("log"):
-        fields.setdefault("low", 1.0 if fields.get("integer") else 0.0)
+        fields.setdefault("low", 1.0 if fields.get("integer") and "step" not in fields else 0.0)
     parameter = Parameter(name, **fields)
-    low, high = parameter.low, parameter.high
-    if not low < high:
-        expected = f"a number above low = {low:g} (to hold it fixed, write value = {low:g})"
-        raise _mistake(f"{key}.high", expected, high)
+    low, high = format_exact(parameter.low), format_exact(parameter.high)
+    if not parameter.low < parameter.high:
+        expected = f"a number above low = {low} (to hold it fixed, write value = {low})"
+        raise mistake(f"{key}.high", expected, entry["high"])
     for field in ("start", "value"):
-        if field in fields and not low <= fields[field] <= high:
-            raise _mistake(f"{key}.{field}", f"a number from {low:g} to {high:g}", entry[field])
-    if parameter.sigma is not None and parameter.sigma <= 0:
-        raise _mistake(f"{key}.sigma", "a number above 0", entry["sigma"])
+        if field in fields and not parameter.low <= fields[field] <= parameter.high:
+            raise mistake(f"{key}.{field}", f"a number from {low} to {high}", entry[field])
     if parameter.value is not None:
+        if "low" in entry:
+            grids.check_value(f"{key}.value", parameter, parameter.value)
         whole = "log" not in fields and isinstance(entry["value"], Integral)
         return parameter._replace(integer=fields.get("integer", whole))
-    absent = [end for end in ("low", "high") if not math.isfinite(entry.get(end, math.inf))]
+    absent = [end for end in _OPEN_ENDS if not math.isfinite(entry.get(end, math.inf))]
     if absent and not {"start", "sigma"} <= fields.keys():
         raise ValueError(
             f"{key}.{absent[0]}: expected low and high, or else both start and sigma, or a fixed "
             f"value, got {', '.join(entry) or 'no keys'}"
         )
+    grids.check_step(f"{key}.step", parameter)
+    if parameter.start is not None:
+        grids.check_value(f"{key}.start", parameter, parameter.start)
     return parameter
 
 
-def _moderate(field: str, value: Any) -> bool:
-    return abs(value) <= MAX_MAGNITUDE or (field, value) in (("low", -math.inf), ("high", math.inf))
+def _parameter_fields(key: str, entry: Mapping[str, Any]) -> dict[str, Any]:
+    """A parameter's keys, each checked on its own."""
+    fields = dict(entry)
+    for field, value in entry.items():
+        where = f"{key}.{field}"
+        if field in ("log", "integer"):
+            if not isinstance(value, bool):
+                raise mistake(where, "true or false", value)
+            continue
+        fields[field] = number(where, value, _OPEN_ENDS.get(field))
+        if field in ("sigma", "step") and value <= 0:
+            raise mistake(where, "a number above 0", value)
+        if entry.get("log") is True and value <= 0:
+            raise mistake(where, "a number above 0, as the scale is log", value)
+        if entry.get("integer") is True and field != "sigma" and fields[field] % 1 > 0:
+            raise mistake(where, "a whole number, as integer is true", value)
+    return fields
+
+
+def _context(entries: Mapping[str, Any]) -> tuple[list[Sensor], str | None, Shape]:
+    """The sensors, and the frame's name and shape."""
+    sensors, frame = [], None
+    shape: Shape = ()
+    for name, entry in entries.items():
+        key = f"context.{name}"
+        if len(table(key, entry, ("choices", "shape"))) > 1:
+            raise mistake(key, "choices or a shape, not both", entry)
+        if "shape" not in entry:
+            sensors.append(Sensor(name, _choices(key, entry["choices"]) if entry else ()))
+        elif frame is not None:
+            raise ValueError(f"{key}: expected one frame at most, got {frame} too")
+        else:
+            frame, shape = name, _shape(key, entry["shape"])
+    return sensors, frame, shape
+
+
+def _outcome(name: str, entry: Any, sensors: Sequence[Sensor]) -> Outcome:
+    outcome, key = Outcome.parse(name, entry), f"outcomes.{name}.target"
+    if not isinstance(outcome.target, str):
+        return outcome
+    sensor = {header_key(sensor.name): sensor for sensor in sensors}.get(header_key(outcome.target))
+    if sensor is None:
+        numbers = (
+            ", ".join(sensor.name for sensor in sensors if not sensor.choices) or "it has none"
+        )
+        expected = f"a number with no quotes, or the name of a number under [context] ({numbers})"
+        raise mistake(key, expected, outcome.target)
+    if sensor.choices:
+        raise ValueError(
+            f"{key}: expected a context variable that is a number, got the choice {sensor.name!r}. "
+            "Give the wanted value as a variable of its own, such as wanted = {}"
+        )
+    return outcome._replace(target=sensor.name)
 
 
 def _choices(key: str, choices: Any) -> tuple[Any, ...]:
     key += ".choices"
     if not isinstance(choices, list | tuple) or not choices:
-        raise _mistake(key, 'a list such as ["pla", "abs"]', choices)
+        raise mistake(key, 'a list such as ["pla", "abs"]', choices)
+    seen: dict[str | float, Any] = {}
     for choice in choices:
         text = isinstance(choice, str) and choice.isprintable() and header_key(choice)
         if not (text or isinstance(choice, int | float)) or str(choice).casefold() == "nan":
-            raise _mistake(key, "each choice to be a word or a number", choice)
-    if len(set(map(choice_key, choices))) < len(choices):
-        raise _mistake(key, "choices that differ in any letter case", choices)
+            raise mistake(key, "each choice to be a word or a number", choice)
+        if (same := choice_key(choice)) in seen:
+            are_numbers = isinstance(same, float)
+            raise ValueError(
+                f"{key}: expected choices that differ, but {seen[same]!r} equals {choice!r} "
+                + ("as a number. Put a letter before each" if are_numbers else "in any letter case")
+            )
+        seen[same] = choice
     return tuple(choices)
 
 
@@ -187,5 +230,5 @@ def _shape(key: str, shape: Any) -> Shape:
     whole = all(type(size) is int and size > 0 for size in sizes)
     if not (whole and len(sizes) in (2, 3) and image_axes(sizes) == (0, 1) and sizes[2:] < (5,)):
         expected = "[height, width] or [height, width, channels], with sides of at least 6"
-        raise _mistake(f"{key}.shape", f"{expected} and up to 4 channels", shape)
+        raise mistake(f"{key}.shape", f"{expected} and up to 4 channels", shape)
     return sizes

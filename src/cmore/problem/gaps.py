@@ -19,7 +19,8 @@ def after(
     """
     recent = (*recent, *readings[~np.isnan(readings)].tolist())[-RECENT:]
     if not recent:
-        return sensor._replace(origin=None) if len(readings) else sensor, recent
+        is_late = len(readings) > 0 and not sensor.required
+        return sensor._replace(origin=None) if is_late else sensor, recent
     typical = statistics.mode(recent) if sensor.choices else statistics.median(recent)
     origin = typical if sensor.origin is None else sensor.origin
     return sensor._replace(typical=typical, origin=origin), recent

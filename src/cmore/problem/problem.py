@@ -2,26 +2,30 @@
 
 from __future__ import annotations
 
-import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cmore._util.checks import Array, shaped
+from cmore._util.arrays import eight_bit_scale, one_context
+from cmore._util.checks import Array, moderate, shaped
 from cmore._util.contexts import Shape, as_shape, image_axes
-from cmore.problem import scales, values
+from cmore.problem import printing, scales, serialization, values
+from cmore.problem.linear import Constraint
 from cmore.problem.names import check_names
-from cmore.problem.variables import Parameter, Sensor
+from cmore.problem.outcomes import Outcome, OutcomeGoals
+from cmore.problem.variables import Parameter, Sensor, in_order, split_context
 
 if TYPE_CHECKING:
     from cmore._storage import PathLike
+    from cmore.problem.feasible import FeasibleSet
 
-_VERSION = 1  # of the JSON
+Reader = Callable[..., Array]  # as `readers.images.to_context`
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,17 +39,23 @@ class Problem:
     A *plain* problem, which a study made without a problem file has, converts nothing: its
     context is one array of `array_shape`, and its `sensors` only name that array's values.
     `eight_bit` is for picture studies of format 1, which divided 16-bit frames by 257.
+
+    With targets and no goal, `has_reward` is False, and the score is the cost, to be minimised.
+    `feasible_start` is kept where there are constraints, as finding it takes SciPy.
     """
 
     parameters: tuple[Parameter, ...]
     sensors: tuple[Sensor, ...] = ()
     frame: str | None = None
     array_shape: Shape = ()
-    outcome_names: tuple[str, ...] = ()
+    outcome_specs: tuple[Outcome, ...] = ()
     minimize: bool = False
     is_plain: bool = False
     eight_bit: bool = False
     recent: tuple[tuple[float, ...], ...] = field(default=(), repr=False)
+    has_reward: bool = True
+    constraints: tuple[Constraint, ...] = ()
+    feasible_start: tuple[float, ...] = field(default=(), repr=False)
 
     @staticmethod
     def load(path: PathLike) -> Problem:
@@ -62,7 +72,7 @@ class Problem:
         """The problem that a file with these tables describes."""
         from cmore.problem import file
 
-        return Problem(**file.parse(tables))
+        return Problem(**file.parse(tables))._with_feasible_start(move=False)
 
     @staticmethod
     def plain(
@@ -80,28 +90,20 @@ class Problem:
 
     def to_json(self) -> str:
         """Everything, also what has been `seen`."""
-        content = {part.name: getattr(self, part.name) for part in fields(self)}
-        content["parameters"] = [parameter._asdict() for parameter in self.parameters]
-        content["sensors"] = [sensor._asdict() for sensor in self.sensors]
-        return json.dumps({"version": _VERSION, **content})
+        return serialization.dumps({part.name: getattr(self, part.name) for part in fields(self)})
 
     @staticmethod
     def from_json(text: str) -> Problem:
-        """The inverse of `to_json`."""
-        content = json.loads(text)
-        if (version := content["version"]) != _VERSION:
-            raise ValueError(f"the problem has version {version}, which needs a newer cmore")
-        return Problem(
-            tuple(Parameter(**entry) for entry in content["parameters"]),
-            tuple(Sensor(**e | {"choices": tuple(e["choices"])}) for e in content["sensors"]),
-            content["frame"],
-            tuple(content["array_shape"]),
-            tuple(content["outcome_names"]),
-            content["minimize"],
-            content["is_plain"],
-            content.get("eight_bit", False),
-            tuple(map(tuple, content["recent"])),
-        )
+        """The inverse of `to_json`, also of earlier releases."""
+        return Problem(**serialization.loads(text))
+
+    def __getstate__(self) -> str:
+        return self.to_json()
+
+    def __setstate__(self, state: str | dict[str, Any]) -> None:
+        if isinstance(state, dict):  # the fields of version 1, as they were pickled
+            state = serialization.dumps(state, version=1)
+        self.__dict__.update(serialization.loads(state))
 
     def with_bounds(self, bounds: ArrayLike) -> Problem:
         """A copy with a new low and high, in the user's units, for each parameter that is tuned."""
@@ -109,10 +111,24 @@ class Problem:
 
         limits = iter(shaped("bounds", bounds, (len(self.free), 2), finite=False).tolist())
         changed = (file.bounded(p, *next(limits)) if p in self.free else p for p in self.parameters)
-        return replace(self, parameters=tuple(changed))
+        return replace(self, parameters=tuple(changed))._with_feasible_start(move=True)
+
+    def _with_feasible_start(self, move: bool) -> Problem:
+        """Refuses impossible constraints and, unless it may `move` them, starts that break one."""
+        if not self.constraints:
+            return self
+        from cmore.problem.feasible import FeasibleSet
+
+        start = FeasibleSet.of(self.parameters, self.constraints, move_start=move).start.tolist()
+        moved = {p.name: x for p, x in zip(self.free, start, strict=True) if p.start is not None}
+        parameters = tuple(p._replace(start=moved.get(p.name, p.start)) for p in self.parameters)
+        return replace(self, parameters=parameters, feasible_start=tuple(start))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Problem) and self.unseen().to_json() == other.unseen().to_json()
+        return isinstance(other, Problem) and self._declared() == other._declared()
+
+    def _declared(self) -> str:
+        return replace(self.unseen(), feasible_start=()).to_json()
 
     def __hash__(self) -> int:
         return hash(self.parameters)
@@ -128,6 +144,11 @@ class Problem:
         return tuple(sensor.name for sensor in self.sensors)
 
     @property
+    def outcome_names(self) -> tuple[str, ...]:
+        """The outcomes' names."""
+        return tuple(outcome.name for outcome in self.outcome_specs)
+
+    @property
     def free(self) -> tuple[Parameter, ...]:
         """The parameters that are tuned."""
         return tuple(parameter for parameter in self.parameters if parameter.value is None)
@@ -140,6 +161,8 @@ class Problem:
     @property
     def mean(self) -> Array:
         """The optimiser's start."""
+        if self.feasible and (self.constraints or any(p.step for p in self.free)):
+            return self.feasible.encode(self.feasible.start)
         return np.array([scales.start(parameter) for parameter in self.free])
 
     @property
@@ -151,6 +174,28 @@ class Problem:
     def bounds(self) -> Array:
         """The optimiser's low and high for each free parameter."""
         return np.array([scales.limits(parameter) for parameter in self.free])
+
+    @cached_property
+    def goals(self) -> OutcomeGoals | None:
+        """The outcomes' targets and limits for encoded contexts, if there are any."""
+        widths = [len(sensor.choices) or 1 for sensor in self.sensors]
+        columns = {s.name: -sum(widths[i:]) for i, s in enumerate(self.sensors) if s.required}
+        return OutcomeGoals.of(self.outcome_specs, columns, self.has_reward)
+
+    @cached_property
+    def feasible(self) -> FeasibleSet | None:
+        """The steps, integers and constraints for encoded parameters, if there are any."""
+        if not self.constraints and not any(p.step or p.integer for p in self.free):
+            return None
+        from cmore.problem.feasible import FeasibleSet
+
+        return FeasibleSet.of(self.parameters, self.constraints, self.feasible_start)
+
+    @property
+    def optimizer_options(self) -> dict[str, Any]:
+        """The keywords that give `GlobalCMORE` the `goals` and the `feasible` set."""
+        options = {"outcomes": self.goals, "constraints": self.feasible}
+        return {keyword: value for keyword, value in options.items() if value is not None}
 
     @property
     def picture_shape(self) -> Shape | None:
@@ -182,22 +227,56 @@ class Problem:
     def _is_array(self) -> bool:
         return self.is_plain or (self.frame is not None and not self.sensors)
 
-    def context(self, given: Any, read: values.Reader | None = None) -> Array:
+    def context(self, given: Any, read: Reader | None = None) -> Array:
         """One context as it is stored. `read` turns a path or a picture into an array."""
-        return values.context(self, given, read)
+        if self.is_plain:
+            size = math.prod(self.array_shape)
+            return self._array(in_order("context", given, self.context_names, "c", size), read)
+        frame, readings = split_context(given, self.frame, self.sensors)
+        if self.frame is None:
+            return readings
+        pixels = self._array(frame, read)
+        return np.concatenate([pixels.ravel(), readings]) if self.sensors else pixels
 
-    def params(self, given: Any, base: ArrayLike | None = None) -> Array:
-        """Parameters as they are stored. Those that are not named are taken from `base`."""
-        return values.params(self, given, base)
+    def _array(self, given: Any, read: Reader | None) -> Array:
+        if read is not None:
+            array = read(given, self.array_shape, eight_bit=self.eight_bit)
+        else:
+            array = eight_bit_scale(given) if self.eight_bit else given
+            array = one_context(array, self.array_shape)
+        return array if array.dtype == np.uint8 else moderate("context", array)
+
+    def params(self, given: Any, base: ArrayLike | None = None, *, logged: bool = False) -> Array:
+        """Parameters as they are stored. Those that are not named are taken from `base`.
+
+        They may be off their ranges, steps and constraints, as they may have been run so. Only
+        `logged` ones may have a fraction for an integer.
+        """
+        if self.is_plain and not isinstance(given, Mapping):
+            return values.plain_params(self.names, given)
+        return values.params(self.parameters, given, base, logged)
 
     def outcomes(self, given: Any) -> Array:
         """Outcomes as they are stored, with NaN for each that is missing."""
-        return values.outcomes(self, given)
+        return values.outcomes(self.outcome_names, given, self.is_plain)
 
     def named(self, params: ArrayLike) -> dict[str, float | int]:
         """Stored parameters by name."""
         pairs = zip(self.parameters, np.asarray(params).tolist(), strict=True)
         return {parameter.name: parameter.shown(value) for parameter, value in pairs}
+
+    def printed(self, params: ArrayLike, spans: ArrayLike = 0.0) -> dict[str, str]:
+        """Stored parameters by name, rounded for reading so that they still meet the constraints.
+
+        `spans` is how far each has varied, which gives the digits of one that has no range.
+        """
+        exact = np.asarray(params, dtype=float)
+        widths = np.broadcast_to(spans, exact.shape).tolist()
+        short = np.array(list(map(printing.rounded, self.parameters, exact.tolist(), widths)))
+        if self.constraints and self.feasible:
+            tuned = [parameter.value is None for parameter in self.parameters]
+            short[tuned] = self.feasible.rounded(exact[tuned], short[tuned])
+        return dict(zip(self.names, map(printing.format_exact, short), strict=True))
 
     def named_context(self, context: Array) -> dict[str, Any]:
         """A stored context by name, with None for a missing reading."""
@@ -214,10 +293,12 @@ class Problem:
         return np.stack([p.encode(column) for p, column in columns if p.value is None], axis=-1)
 
     def decode_params(self, encoded: ArrayLike) -> Array:
-        """Stored parameters, from one of the optimiser's vectors or a batch."""
+        """The nearest feasible stored parameters, for one of the optimiser's vectors or a batch."""
         array = np.asarray(encoded, dtype=float)
         if self.is_plain:
             return array
+        if self.feasible:
+            array = self.feasible.nearest(array)
         tuned = {p.name: p.decode(column) for p, column in zip(self.free, array.T, strict=True)}
         columns = [tuned.get(p.name, np.full(array.shape[:-1], p.value)) for p in self.parameters]
         return np.stack(columns, axis=-1)
@@ -250,4 +331,5 @@ class Problem:
 
     def unseen(self) -> Problem:
         """The problem as it was before it had `seen` any context."""
-        return replace(self, sensors=tuple(Sensor(*s[:2]) for s in self.sensors), recent=())
+        sensors = tuple(sensor._replace(typical=None, origin=0.0) for sensor in self.sensors)
+        return replace(self, sensors=sensors, recent=())

@@ -2,16 +2,17 @@
 
 import math
 
+from cmore.problem import grids
 from cmore.problem.variables import Parameter
 
 SIGMAS_IN_RANGE = 4  # from the middle, 95% of the first draws fall inside the range
 
 
 def limits(parameter: Parameter) -> tuple[float, float]:
-    """An integer's range is wider by a half at each end, so that the ends get a full share."""
-    margin = 0.5 if parameter.integer else 0.0
-    low, high = parameter.low - margin, parameter.high + margin
-    return float(parameter.encode(low)), float(parameter.encode(high))
+    """A range with steps is wider by half a step at each end, so that the ends get a full share."""
+    (low, high), margin = grids.ends(parameter), grids.step(parameter) / 2
+    low = max(low - margin, low / 2) if parameter.log else low - margin
+    return float(parameter.encode(low)), float(parameter.encode(high + margin))
 
 
 def start(parameter: Parameter) -> float:
@@ -20,6 +21,11 @@ def start(parameter: Parameter) -> float:
         return float(parameter.encode(parameter.start))
     low, high = limits(parameter)
     return (low + high) / 2 if math.isfinite(high - low) else min(max(0.0, low), high)
+
+
+def user_start(parameter: Parameter) -> float:
+    """The same in the user's units."""
+    return float(parameter.decode(start(parameter))) if parameter.start is None else parameter.start
 
 
 def sigma(parameter: Parameter) -> float:

@@ -1,81 +1,67 @@
-"""Contexts, parameters and outcomes as people give them, checked and put in the problem's order."""
-
-from __future__ import annotations
+"""Parameters and outcomes as people give them, checked and put in the problem's order."""
 
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cmore._util.arrays import eight_bit_scale, one_context
 from cmore._util.checks import Array, moderate, shaped
 from cmore.problem.names import numbered
-from cmore.problem.variables import Parameter, all_of, by_name, in_order, reading, split_context
-
-if TYPE_CHECKING:
-    from cmore.problem.problem import Problem
-
-Reader = Callable[..., Array]  # as `readers.images.to_context`
+from cmore.problem.printing import format_exact
+from cmore.problem.variables import Parameter, all_of, by_name, in_order, reading
 
 
-def context(problem: Problem, given: Any, read: Reader | None) -> Array:
-    """See `Problem.context`."""
-    if problem.is_plain:
-        given = in_order(
-            "context", given, problem.context_names, "c", math.prod(problem.array_shape)
-        )
-        return _array(problem, given, read)
-    frame, readings = split_context(given, problem.frame, problem.sensors)
-    if problem.frame is None:
-        return readings
-    pixels = _array(problem, frame, read)
-    return np.concatenate([pixels.ravel(), readings]) if problem.sensors else pixels
+def plain_params(names: Sequence[str], given: Any) -> Array:
+    """A plain problem's parameters, from an array or a row of a table."""
+    own = () if names == numbered("p", len(names)) else names
+    given = in_order("params", given, own, "p", len(names))
+    return moderate("params", shaped("params", given, (len(names),)))
 
 
-def params(problem: Problem, given: Any, base: ArrayLike | None) -> Array:
-    """See `Problem.params`."""
-    names = problem.names
-    if problem.is_plain and not isinstance(given, Mapping):
-        own = () if names == numbered("p", len(names)) else names
-        given = in_order("params", given, own, "p", len(names))
-        return moderate("params", shaped("params", given, (len(names),)))
-    known: dict[str, Any] = {p.name: p.value for p in problem.parameters if p.value is not None}
+def params(
+    parameters: Sequence[Parameter], given: Any, base: ArrayLike | None, logged: bool
+) -> Array:
+    """Parameters by name or in order. Those that are not named are fixed, or taken from `base`."""
+    names = [parameter.name for parameter in parameters]
+    known: dict[str, Any] = {p.name: p.value for p in parameters if p.value is not None}
     if base is not None:
         known |= zip(names, np.asarray(base).tolist(), strict=True)
     values = all_of("params", known | by_name("params", given, names), names)
-    for parameter, value in zip(problem.parameters, values, strict=True):
-        if cause := unusable(parameter, value):
+    for parameter, value in zip(parameters, values, strict=True):
+        if cause := unusable(parameter, value, logged):
             raise ValueError(f"params {parameter.name!r}: {cause}")
-        if parameter.value not in (None, value):
+        if parameter.value is not None and parameter.value != value:
             message = (
-                f"{parameter.name} is held at {parameter.value:g}, but was run at another value: "
-                "that is stored, and its effect is not learned"
+                f"{parameter.name} is held at {format_exact(parameter.value)}, but was run at "
+                "another value: that is stored, and its effect is not learned"
             )
             warnings.warn(message, stacklevel=4)
     return np.array(values)
 
 
-def unusable(parameter: Parameter, value: float) -> str | None:
-    """Why a value cannot have been run, if so. One outside the range can."""
+def unusable(parameter: Parameter, value: float, logged: bool = False) -> str | None:
+    """Why a value cannot have been run, if so. One outside the range can.
+
+    A `logged` value may be from before the parameter was made an integer.
+    """
     if parameter.value is not None:  # the optimiser never sees it
         return None
     if parameter.log and value <= 0:
         return f"expected a number above 0, as the scale is log, got {value:g}"
-    if parameter.integer and value != round(value):
+    if parameter.integer and value != round(value) and not logged:
         return f"expected a whole number, got {value!r}"
     return None
 
 
-def outcomes(problem: Problem, given: Any) -> Array:
-    """See `Problem.outcomes`. A plain problem takes any number of them, by position."""
-    names = problem.outcome_names
+def outcomes(names: Sequence[str], given: Any, is_plain: bool) -> Array:
+    """Outcomes with NaN for each that is missing. A plain problem takes any number, by position."""
     if given is None:
         return np.full(len(names), math.nan)
-    if problem.is_plain:
+    if is_plain:
         size = len(given) if isinstance(given, Mapping) else np.size(np.array(given, dtype=object))
         names = numbered("outcome", size)
         given = given if isinstance(given, Mapping) else np.array(given, dtype=object)
@@ -90,12 +76,3 @@ def outcomes(problem: Problem, given: Any) -> Array:
             for n, v in zip(names, measured, strict=True)
         ]
     )
-
-
-def _array(problem: Problem, given: Any, read: Reader | None) -> Array:
-    if read is not None:
-        array = read(given, problem.array_shape, eight_bit=problem.eight_bit)
-    else:
-        array = eight_bit_scale(given) if problem.eight_bit else given
-        array = one_context(array, problem.array_shape)
-    return array if array.dtype == np.uint8 else moderate("context", array)

@@ -4,6 +4,7 @@ Exported policies hold a copy of this file, so it imports only NumPy and the sta
 """
 
 import math
+import re
 import unicodedata
 import warnings
 from collections.abc import Mapping, Sequence
@@ -12,7 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 _LARGEST = 1e100  # squares of anything smaller are far from overflowing
-_NO_READING = ("", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "none", "null")
+_MAX_EXPONENT = 230  # e²³⁰ is near that
+_ROUNDING = 1e-15  # the relative error that a few operations leave, for each unit of a logarithm
+_TYPED_DIGITS = 12  # the most that a person types
+_TIME_START = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d|\d\d?:\d\d")  # of a date or time in any form
+_NO_READING = ("", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "none", "null", "nat")
 
 
 class Parameter(NamedTuple):
@@ -26,6 +31,7 @@ class Parameter(NamedTuple):
     value: float | None = None
     start: float | None = None
     sigma: float | None = None
+    step: float | None = None
 
     def encode(self, values: Any) -> Any:
         """From the user's units to the optimiser's."""
@@ -33,13 +39,23 @@ class Parameter(NamedTuple):
             return np.log(values) if self.log else values
 
     def decode(self, values: Any) -> Any:
-        """From the optimiser's units to values that can be set."""
-        values = np.exp(np.clip(values, -230, 230)) if self.log else values  # e²³⁰ is near 1e100
+        """From the optimiser's units to the user's, in the range. Steps are `FeasibleSet`'s job.
+
+        A value that is a short decimal but for rounding errors becomes that decimal.
+        """
+        error = _ROUNDING
+        if self.log:
+            exponents = np.clip(values, -_MAX_EXPONENT, _MAX_EXPONENT)
+            values, error = np.exp(exponents), error * (1 + np.abs(exponents))
+        typed = [float(f"{value:.{_TYPED_DIGITS}g}") for value in np.ravel(values).tolist()]
+        short = np.reshape(typed, np.shape(values))
+        values = np.where(np.isclose(short, values, rtol=error, atol=0), short, values)
         return np.clip(np.rint(values) + 0.0 if self.integer else values, self.low, self.high)
 
     def shown(self, value: float) -> float | int:
         """A value as a Python number of the right type."""
-        return int(value) if self.integer and value == round(value) else float(value)
+        is_whole = self.integer or (self.step is not None and self.step % 1 == 0)
+        return int(value) if is_whole and value == round(value) else float(value)
 
 
 class Sensor(NamedTuple):
@@ -48,17 +64,23 @@ class Sensor(NamedTuple):
     A missing reading is replaced by `typical`. The optimiser sees a number less its `origin`. That
     is 0 unless the optimiser had to learn before the sensor's first reading: it then sees 0, with
     an origin of None, until readings come, and their median becomes the origin.
+    One that gives an outcome's target is `required`: it must be read, and its origin stays 0.
     """
 
     name: str
     choices: tuple[Any, ...] = ()
     typical: float | None = None
     origin: float | None = 0.0
+    required: bool = False
 
     def read(self, given: Any) -> float:
         """A reading as it is stored: NaN if it is missing."""
+        if self.required and is_missing(given):
+            raise ValueError(
+                f"context {self.name!r}: expected a number, as it gives a target, got no reading"
+            )
         if not self.choices:
-            return reading(f"context {self.name!r}", given)
+            return context_reading(f"context {self.name!r}", given)
         for key in (str, choice_key):
             for position, choice in enumerate(self.choices):
                 if given is not None and key(given) == key(choice):
@@ -120,6 +142,29 @@ def reading(what: str, given: Any) -> float:
     raise ValueError(f"{what}: expected a finite number, got {given!r:.60}")
 
 
+def context_reading(what: str, given: Any) -> float:
+    """The same, and also a time: in seconds since 1970, or with no date since midnight.
+
+    A date with no offset is taken as UTC, so that it means the same on every computer.
+    """
+    text = "" if isinstance(given, float) else str(given).strip()
+    if not _TIME_START.match(text):
+        return reading(what, given)
+    from datetime import date, datetime, time, timedelta, timezone
+
+    try:
+        if ":" in text[:3]:
+            clock = time.fromisoformat(text.rjust(len(text) + 2 - text.index(":"), "0"))
+            return (datetime.combine(date.min, clock, None) - datetime.min) / timedelta(seconds=1)
+        moment = datetime.fromisoformat(text)
+        return moment.replace(tzinfo=moment.tzinfo or timezone.utc).timestamp()  # noqa: UP017
+    except ValueError:
+        raise ValueError(
+            f"{what}: expected a number, or a time such as 2026-03-02, 2026-03-02T14:30 or 14:30, "
+            f"got {given!r:.60}"
+        ) from None
+
+
 def labelled(given: Any) -> list[tuple[str, Any]] | None:
     """The labels and values of a dict, a named tuple or a row of a table; None for the rest."""
     if isinstance(given, Mapping):
@@ -168,7 +213,8 @@ def by_name(what: str, given: Any, names: Sequence[str]) -> dict[str, Any]:
 
 def all_of(what: str, found: dict[str, Any], names: Sequence[str]) -> list[float]:
     """A number for each of `names`, none of which may be missing."""
-    values = [reading(f"{what} {name!r}", found.get(name)) for name in names]
+    read = context_reading if what == "context" else reading
+    values = [read(f"{what} {name!r}", found.get(name)) for name in names]
     for name, value in zip(names, values, strict=True):
         if math.isnan(value):
             raise ValueError(f"{what}: expected a number for {name!r}, got none")

@@ -1,0 +1,162 @@
+"""Move parameters to the nearest that meet their bounds, steps and linear constraints."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cmore.problem.constraints.lattice import Lattice, as_fraction
+from cmore.problem.constraints.polytope import Polytope
+
+# Each search is tried on the points that those before it failed on: the beam's width, the values
+# tried for each variable, and the share of the way towards the start that the target is moved.
+_SEARCHES = ((4, 3, 0.0), (32, 9, 0.0), (32, 9, 0.1), (32, 9, 0.5))
+_MAX_EXPONENT = 230  # e²³⁰ is near 1e100, the largest parameter
+_FAR = 1e4  # scales outside its range, from where a point loses too many digits in a projection
+_SHORT_DIGITS = 8  # below the scale: a result that is this short but for rounding is made so
+_ROUNDING = 1e-13  # that rounding, as a share of the scale and the value
+_MAX_DECIMALS = 22  # up to which powers of ten are exact floats
+
+
+@dataclass(frozen=True, eq=False)
+class Projector:
+    """Parameters from `low` to `high`, at `origin` plus a multiple of any `step` that is not 0,
+    with `lower` <= `weights` @ parameters <= `upper`.
+
+    All fields are in the user's units. `start` is one such point, and distances are in units of
+    `scale`. The optimiser holds the logarithm of each parameter that is marked in `log`.
+    """
+
+    low: np.ndarray
+    high: np.ndarray
+    step: np.ndarray
+    origin: np.ndarray
+    log: np.ndarray
+    scale: np.ndarray
+    weights: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    start: np.ndarray
+
+    def nearest(self, params: np.ndarray) -> np.ndarray:
+        """The optimiser's vectors, in an array of any shape, moved so as to meet everything.
+
+        A point that does so stays. With steps inside constraints, the search for the nearest is
+        approximate, but its result is always feasible: at worst it is the start.
+        """
+        return self._moved(params, stepped=True)
+
+    def relaxed(self, params: np.ndarray) -> np.ndarray:
+        """The same for the bounds and constraints alone."""
+        return self._moved(params, stepped=False)
+
+    def decode(self, params: np.ndarray) -> np.ndarray:
+        """From the optimiser's units to the user's."""
+        return np.where(self.log, np.exp(np.clip(params, -_MAX_EXPONENT, _MAX_EXPONENT)), params)
+
+    def encode(self, values: np.ndarray) -> np.ndarray:
+        """From the user's units to the optimiser's."""
+        return np.log(values, out=np.array(values, dtype=float), where=self.log)
+
+    def snapped(self, values: np.ndarray) -> np.ndarray:
+        """Values in the user's units, each moved into its range and to its nearest step."""
+        values = np.clip(values, self.low, self.high)
+        for j in np.flatnonzero(self.step):
+            origin, step = self.origin[j], self.step[j]
+            values[..., j] = on_grid(origin, step, np.rint((values[..., j] - origin) / step))
+        return np.clip(values, self.low, self.high)
+
+    def completed(self, values: np.ndarray, held: np.ndarray) -> np.ndarray:
+        """Rows in the user's units, projected while those that are `held` stay. NaN if none can."""
+        low, high = np.where(held, values, self.low), np.where(held, values, self.high)
+        found = np.clip(values, low, high)
+        if (rows := self.polytope.broken(found).any(axis=1)).any():
+            columns, reach = self._constrained, _FAR * self.scale
+            part = np.ix_(rows, columns)
+            near = np.clip(values, low - reach, high + reach)[part]
+            own = Polytope(self.weights[:, columns], self.lower, self.upper, self.scale[columns])
+            projected = _shortened(own.project(near, low[part], high[part]), own.scale)
+            found[part] = np.clip(projected, low[part], high[part])
+            found[self.polytope.broken(found).any(axis=1)] = np.nan
+        return found
+
+    @property
+    def polytope(self) -> Polytope:
+        """The linear constraints."""
+        return Polytope(self.weights, self.lower, self.upper, self.scale)
+
+    @cached_property
+    def _constrained(self) -> np.ndarray:
+        return self.weights.any(axis=0)
+
+    def _moved(self, params: np.ndarray, stepped: bool) -> np.ndarray:
+        rows = np.asarray(params, dtype=float).reshape(-1, len(self.start))
+        given = self.decode(rows)
+        found = self.nearest_values(np.where(np.isfinite(given), given, self.start), stepped)
+        return np.where(found == given, rows, self.encode(found)).reshape(np.shape(params))
+
+    def nearest_values(self, values: np.ndarray, stepped: bool) -> np.ndarray:
+        """`nearest`, or unless `stepped` `relaxed`, for rows in the user's units."""
+        found = self.snapped(values) if stepped else np.clip(values, self.low, self.high)
+        if (broken := self.polytope.broken(found).any(axis=1)).any():
+            moved = self.completed(values[broken], np.zeros(len(self.start), bool))
+            moved = np.where(np.isnan(moved), self.start, moved)
+            if stepped and self.step[self._constrained].any():
+                moved = self._rounded(moved)
+            found[broken] = np.where(self._constrained, moved, found[broken])
+        return found
+
+    def _rounded(self, relaxed: np.ndarray) -> np.ndarray:
+        """Feasible points near those that meet all but the steps."""
+        columns, lattice = self._lattice
+        whole, unit = columns[: len(lattice.basis)], np.where(self.step, self.step, self.scale)
+        found = np.full_like(relaxed, np.nan)
+        for width, branches, retreat in _SEARCHES:
+            if not len(rows := np.flatnonzero(np.isnan(found[:, 0]))):
+                return found
+            targets = (1 - retreat) * ((relaxed[rows] - self.start) / unit)[:, columns]
+            for counts in lattice.search(targets, width, branches).swapaxes(0, 1):
+                if (trying := np.isnan(found[rows, 0]) & ~np.isnan(counts[:, 0])).any():
+                    values = relaxed[rows[trying]]
+                    values[:, whole] = self.start[whole] + counts[trying] * unit[whole]
+                    found[rows[trying]] = self.completed(self.snapped(values), self.step > 0)
+        return np.where(np.isnan(found), self.start, found)
+
+    @cached_property
+    def _lattice(self) -> tuple[np.ndarray, Lattice]:
+        """The constrained columns, coarsest steps first, and their lattice about the start."""
+        sizes = np.abs(self.weights[self.weights.any(axis=1)])
+        coarseness = (sizes / (sizes @ self.scale)[:, None]).max(axis=0) * self.step
+        order = np.argsort(-coarseness, kind="stable")
+        columns = order[self._constrained[order]]
+        unit = np.where(self.step, self.step, self.scale)[columns]
+        weights = [
+            [
+                as_fraction(weight) * as_fraction(size)
+                for weight, size in zip(row, unit, strict=True)
+            ]
+            for row in self.weights[:, columns].tolist()
+        ]
+        sums, is_equality = self.weights @ self.start, self.lower == self.upper
+        lower, upper = (np.where(is_equality, 0, end - sums) for end in (self.lower, self.upper))
+        low, high = ((end - self.start)[columns] / unit for end in (self.low, self.high))
+        n_whole = int(np.count_nonzero(self.step[columns]))
+        return columns, Lattice(
+            weights, lower, upper, low, high, self.scale[columns] / unit, n_whole
+        )
+
+
+def on_grid(origin: float, step: float, counts: np.ndarray) -> np.ndarray:
+    """`origin` + `counts` × `step` in decimal arithmetic: 0.3, and not 0.30000000000000004."""
+    decimals = max(len(np.format_float_positional(x).partition(".")[2]) for x in (origin, step))
+    values = origin + counts * step
+    return (np.round(values, decimals) if decimals <= _MAX_DECIMALS else values) + 0.0
+
+
+def _shortened(points: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """The points with the rounding errors of a projection taken off their short decimals."""
+    decimals = [_SHORT_DIGITS - math.floor(math.log10(size)) for size in scale]
+    short = np.column_stack(list(map(np.round, points.T, decimals))) + 0.0
+    is_close = np.abs(short - points) <= _ROUNDING * (np.abs(points) + scale)
+    return np.where(is_close, short, points)

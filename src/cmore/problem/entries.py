@@ -1,0 +1,44 @@
+"""Checks that every table of a problem shares, in a file or as an optimiser's option."""
+
+import math
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+from cmore._util.checks import MAX_MAGNITUDE
+
+
+def mistake(key: str, expected: str, got: object) -> ValueError:
+    """The error for a wrong value under `key`."""
+    return ValueError(f"{key}: expected {expected}, got {got!r:.80}")
+
+
+def table(
+    key: str, entry: object, known: Sequence[str] | None = None, example: str = "{}"
+) -> Mapping[str, Any]:
+    """`entry`, which must be a table with no keys but the `known`."""
+    if not isinstance(entry, Mapping):
+        raise mistake(key, f"a table such as {example}", entry)
+    for name in entry:
+        if known is not None and name not in known:
+            raise ValueError(
+                f"{key}.{name}: unknown key; expected one of {', '.join(known)}".lstrip(".")
+            )
+    return entry
+
+
+def number(key: str, value: Any, unbounded: float | None = None) -> float:
+    """A finite number, or the infinity `unbounded` that leaves this end of a range open."""
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not is_number or not (abs(value) <= MAX_MAGNITUDE or value == unbounded):
+        raise mistake(key, "a finite number", value)
+    return float(value)
+
+
+def limits(key: str, entry: Mapping[str, Any]) -> tuple[float, float]:
+    """The `min` and `max` of a table, which are infinite if it leaves them out."""
+    low = number(f"{key}.min", entry.get("min", -math.inf), -math.inf)
+    high = number(f"{key}.max", entry.get("max", math.inf), math.inf)
+    if low > high:
+        raise mistake(f"{key}.max", f"a number above min = {entry['min']}", entry["max"])
+    return low, high

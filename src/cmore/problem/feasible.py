@@ -1,0 +1,184 @@
+"""What the machine can take: each parameter's range and step, and linear constraints on them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cmore._storage import stored
+from cmore._util.checks import Array, check_bounds, shaped, with_gaps
+from cmore._util.source import embed, module_text
+from cmore.problem import entries, grids, printing, scales
+from cmore.problem.constraints import lattice, polytope, projector
+from cmore.problem.constraints.projector import Projector
+from cmore.problem.linear import Constraint
+from cmore.problem.names import numbered
+from cmore.problem.variables import Parameter
+
+_LOG_FLOOR = 1e-9  # of its start: how near 0 a constraint can push a log scale that has no `low`
+
+_SOURCE = """import numpy as np
+
+
+def _projector():
+{modules}
+    return Projector({fields}
+    )
+
+
+_nearest = _projector().nearest
+"""
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class FeasibleSet(Projector):
+    """The tuned parameters' feasible values. Its methods take and give the optimiser's vectors."""
+
+    @staticmethod
+    def of(
+        parameters: Sequence[Parameter],
+        constraints: Sequence[Constraint],
+        start: Sequence[float] = (),
+        *,
+        move_start: bool = False,
+    ) -> FeasibleSet:
+        """The set that these declare. A feasible `start` for the tuned ones saves finding one.
+
+        Default starts are moved into the set, and with `move_start` so are those that were given.
+        """
+        free = [parameter for parameter in parameters if parameter.value is None]
+        weights = [[dict(c.weights).get(p.name, 0.0) for p in free] for c in constraints]
+        matrix = np.reshape(weights, (len(constraints), len(free)))
+        lower, upper = np.reshape([_limits(c, parameters) for c in constraints], (-1, 2)).T
+        low, high = np.array([grids.ends(parameter) for parameter in free]).T
+        log = np.array([parameter.log for parameter in free])
+        wanted = np.array([scales.user_start(parameter) for parameter in free])
+        floor = np.where(matrix.any(axis=0), _LOG_FLOOR * wanted, np.finfo(float).tiny)
+        feasible = FeasibleSet(
+            np.where(log & (low == 0), floor, low),
+            high,
+            np.array([grids.step(parameter) for parameter in free]),
+            np.array([grids.origin(parameter) for parameter in free]),
+            log,
+            np.array([scales.sigma(parameter) for parameter in free]) * np.where(log, wanted, 1),
+            matrix,
+            lower,
+            upper,
+            np.array(start) if len(start) else wanted,
+        )
+        if len(start):
+            return feasible
+        from cmore.problem.constraints.starts import feasible_start
+
+        given = np.array([parameter.start is not None and not move_start for parameter in free])
+        names = [f"{constraint.name} ({constraint})" for constraint in constraints]
+        point = feasible_start(feasible, given, names)
+        short = np.where(given, point, list(map(printing.rounded, free, point)))
+        return replace(feasible, start=feasible.rounded(point, short, given))
+
+    @staticmethod
+    def parse(
+        steps: ArrayLike | None,
+        constraints: Any,
+        bounds: ArrayLike | None,
+        start: ArrayLike,
+        sigma: ArrayLike | None = None,
+        *,
+        move_start: bool = False,
+    ) -> FeasibleSet | None:
+        """From an optimiser's options, or None if they declare nothing.
+
+        Steps count from the lower bound, or else from the start. A constraint's `sum` is a weight
+        for each parameter. A `start` that breaks either is refused, unless it may be moved.
+        """
+        if isinstance(constraints, FeasibleSet):
+            if steps is not None:
+                raise entries.mistake("steps", "None, as constraints holds a problem's", steps)
+            return constraints
+        mean = shaped("mean", start, (None,))
+        names = numbered("p", len(mean))
+        declared = _plain_constraints(constraints, names)
+        sizes = _plain_steps(steps, len(mean))
+        if not declared and not sizes.any():
+            return None
+        limits = check_bounds(bounds, len(mean))
+        low, high = np.tile([-np.inf, np.inf], (len(mean), 1)).T if limits is None else limits.T
+        usual = np.where(np.isfinite(high - low), (high - low) / scales.SIGMAS_IN_RANGE, 1.0)
+        spread = usual if sigma is None else np.broadcast_to(sigma, mean.shape)
+        rows = zip(names, *(a.tolist() for a in (low, high, mean, spread, sizes)), strict=True)
+        parameters = [
+            Parameter(name, low, high, start=value, sigma=scale, step=step or None)
+            for name, low, high, value, scale, step in rows
+        ]
+        for i, parameter in enumerate(parameters):
+            grids.check_step(f"steps[{i}]", parameter)
+            if not move_start:
+                grids.check_value(f"mean[{i}]", parameter, float(mean[i]))
+        return FeasibleSet.of(parameters, declared, move_start=move_start)
+
+    def step_sizes(self, params: ArrayLike) -> Array:
+        """For each of the optimiser's values, one step up from it in those units; 0 for none."""
+        values = np.clip(self.decode(np.asarray(params, dtype=float)), self.low, self.high)
+        return np.where(self.log, np.log1p(self.step / np.where(self.log, values, 1)), self.step)
+
+    def rounded(self, values: Array, short: Array, kept: Array | bool = False) -> Array:
+        """Feasible `values` in the user's units, with as many of the `short` ones as can stay so.
+
+        The rest, unless they are `kept`, take up the difference, as a mixture's last share does.
+        """
+        if self.polytope.broken(values).any() or not self.polytope.broken(short).any():
+            return short
+        held = kept | (self.step > 0) | ~self.weights.any(axis=0)
+        values = np.where(held, short, values)
+        held |= (values == short) & ((values == self.low) | (values == self.high))
+        for j in np.flatnonzero(~held):
+            held[j] = True
+            tried = np.where(np.arange(len(values)) == j, short, values)
+            if not np.isnan(found := self.completed(tried[None], held)[0]).any():
+                values = found
+        return values
+
+    def source(self) -> str:
+        """Python that needs NumPy alone and defines `_nearest(params)`."""
+        import textwrap
+
+        arrays = (embed(np.asarray(getattr(self, field.name))) for field in fields(self))
+        return _SOURCE.format(
+            modules=textwrap.indent(module_text(polytope, lattice, projector), "    "),
+            fields="".join(f"\n        {array}," for array in arrays),
+        )
+
+
+def _limits(constraint: Constraint, parameters: Sequence[Parameter]) -> list[float]:
+    """A constraint's `min` and `max`, less the share of the parameters that are fixed."""
+    exact = lattice.as_fraction
+    held = {p.name: p.value for p in parameters if p.value is not None}
+    share = sum(exact(weight) * exact(held.get(name, 0.0)) for name, weight in constraint.weights)
+    ends = constraint.min, constraint.max
+    return [float(exact(end) - share) if math.isfinite(end) else end for end in ends]
+
+
+def _plain_steps(steps: ArrayLike | None, n: int) -> Array:
+    sizes = with_gaps("steps", steps, 0.0)
+    if sizes.shape not in ((), (n,)) or not (np.isfinite(sizes) & (sizes >= 0)).all():
+        raise entries.mistake("steps", f"a step for each of {n} parameters, or 0 for none", steps)
+    return np.broadcast_to(sizes, (n,))
+
+
+def _plain_constraints(given: Any, names: Sequence[str]) -> list[Constraint]:
+    example = '[{"sum": [1, 1], "equals": 1}]'
+    if not isinstance(given, list | tuple | None):
+        raise entries.mistake("constraints", f"a list such as {example}", given)
+    declared = []
+    for i, entry in enumerate(given or ()):
+        if isinstance(entry, Mapping) and "sum" in entry:
+            weights = shaped(f"constraints.{i}.sum", entry["sum"], (len(names),))
+            entry = {**entry, "sum": dict(zip(names, weights.tolist(), strict=True))}
+        declared.append(Constraint.parse(str(i), entry, names))
+    return declared
