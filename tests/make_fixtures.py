@@ -1,13 +1,17 @@
-"""Write a study, and a checkpoint and a policy of each kind, to `fixtures` in today's versions.
+"""Write the fixtures that today's versions lack: a study, checkpoints, policies and pickles.
 
-Run it before a release that has a new version. Files of other versions are left as they are, and
-a released version's files must never be written again.
+Run `python tests/make_fixtures.py` before a release that has a new version. No file is written
+twice, so delete those of a version that is not yet released to renew them. With an earlier release
+on `PYTHONPATH` it writes that release's.
 """
 
 import dataclasses
+import functools
 import json
+import pickle
 import tempfile
 import warnings
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -32,16 +36,30 @@ KINDS = {
     "creps": ("CREPS", (2,), {"components": 1, "pca_contexts": PRETRAINING}),
     "ccmaes": ("CCMAES", (2,), {"features": cmore.RadialBasis(PRETRAINING[:3], 1.0)}),
 }
-POLICIES = ("default", "ccmaes", "global")
+POLICIES = ("default", "ccmaes", "global", "encoder")
+SIDE = 16
+FRAME_AND_SENSORS = (SIDE * SIDE + 2,)
+
+
+class Labelled(cmore.CMORE):
+    """A user's subclass, which gets an attribute and a callable as its features."""
 
 
 def reward(params, contexts):
+    if contexts.shape[1:] == FRAME_AND_SENSORS:  # aim at the brightest pixel, offset by a sensor
+        spots = np.column_stack(np.divmod(contexts[:, :-2].argmax(axis=1), SIDE))
+        return -np.sum((params - spots / 8 - contexts[:, -2:] * [0.5, 0]) ** 2, axis=1)
     first = contexts.reshape(len(params), -1)[:, :1].sum(axis=1, keepdims=True)
     return -np.sum((params - 1 - first / 2) ** 2, axis=1)
 
 
 def contexts_of(shape, n, seed):
-    return np.random.default_rng(seed).uniform(-1, 1, (n, *shape))
+    rng = np.random.default_rng(seed)
+    if shape != FRAME_AND_SENSORS:
+        return rng.uniform(-1, 1, (n, *shape))
+    offsets = np.indices((SIDE, SIDE)) - rng.uniform(2, SIDE - 3, (n, 2, 1, 1))
+    frames = np.exp(-np.sum(offsets**2, axis=1) / 2)
+    return np.column_stack([frames.reshape(n, -1), rng.uniform(-1, 1, (n, 2))])
 
 
 def go_on(optimizer, rollouts):
@@ -63,27 +81,74 @@ def in_mid_batch(kind):
     return optimizer
 
 
-def with_sight():
-    """A network policy that has learned where to look: at a bright spot."""
-    rng, optimizer = np.random.default_rng(0), cmore.GlobalCMORE([0, 0], 1, (16, 16), seed=0)
-    while optimizer.policy.encoder.sight is None:
-        spots = rng.uniform(2, 13, (optimizer.due, 2))
-        offsets = np.indices((16, 16)) - spots[:, :, None, None]
-        frames = np.exp(-np.sum(offsets**2, axis=1) / 2)
-        params = optimizer.ask(frames)
-        optimizer.tell(frames, params, -np.sum((params - spots / 8) ** 2, axis=1))
-        assert optimizer.rollouts < 1000
-    return optimizer.policy
+def with_encoder():
+    """A `GlobalCMORE` in mid-batch whose policy reads both a frame's features and sensors."""
+    optimizer = cmore.GlobalCMORE(
+        [0, 0], 1, FRAME_AND_SENSORS, seed=0, batch_size=15, frame_shape=(SIDE, SIDE)
+    )
+    contexts = contexts_of(FRAME_AND_SENSORS, 2, 0)
+    contexts[:, -2:] = 0
+    while np.ptp(optimizer.predict(contexts), axis=0).max() < 0.1:
+        assert go_on(optimizer, 15).rollouts < 1000
+    return go_on(optimizer, 5)
 
 
-def write(saved, kind, expected):
-    with tempfile.TemporaryDirectory() as folder:
-        saved.save(path := Path(folder) / "file.npz")
-        with np.load(path) as archive:
-            header = json.loads(archive["header"].tobytes())
-        name = f"{header['format'].removeprefix('cmore-')}-v{header['version']}-{kind}"
-        (FOLDER / f"{name}.npz").write_bytes(path.read_bytes())
-    (FOLDER / f"{name}.json").write_text(json.dumps(expected(saved)) + "\n")
+def optimizers():
+    """One of each kind that this release has."""
+    made = {kind: in_mid_batch(kind) for kind, (name, *_) in KINDS.items() if hasattr(cmore, name)}
+    return made | ({"encoder": with_encoder()} if hasattr(cmore, "GlobalCMORE") else {})
+
+
+def write_archive(saved, what, kind, expected):
+    path = FOLDER / f"{what}-v{VERSIONS[what]}-{kind}.npz"
+    if not path.exists():
+        saved.save(path)
+        path.with_suffix(".json").write_text(json.dumps(expected(saved)) + "\n")
+
+
+@functools.cache
+def values():
+    """Whatever else a user may have pickled, by name, and what to note of each."""
+    rng = np.random.default_rng(0)
+    data = rng.normal(size=(30, 2)), rng.normal(size=(30, 2)), rng.normal(size=30)
+    optimizer = go_on(cmore.CMORE([0, 0], 1, 2, batch_size=5, seed=0), 10)
+    estimators = [*RIVALS, Ridge(), RidgePCA(1).pretrained(PRETRAINING), CrossValidated(RIVALS)]
+    result = cmore.maximize(
+        lambda params, context: -params @ params,
+        lambda n: contexts_of((2,), n, 0),
+        optimizer=optimizer,
+        budget=5,
+        progress=False,
+    )
+    return {
+        "features": (
+            [cmore.Polynomial(3), cmore.RadialBasis(PRETRAINING[:3], 1.0)],
+            lambda maps: [each(PRETRAINING[:1]).sum(axis=0)[-3:].tolist() for each in maps],
+        ),
+        "estimators": (estimators, lambda each: [e.fit(*data).r1.tolist() for e in each]),
+        "model": (Ridge().fit(*data), lambda model: model.predict(*data[:2])[:3].tolist()),
+        "history": (optimizer.history, lambda each: [[r.update, r.kl, r.reward] for r in each]),
+        "result": (result, lambda result: result.predict([0.5, 0.5]).tolist()),
+    }
+
+
+def write_pickles():
+    """One zip file, with `kind.pkl` and what to expect of it in `kind.json`."""
+    path = FOLDER / f"pickles-v{VERSIONS['checkpoint']}.zip"
+    if path.exists():
+        return
+    made = optimizers()
+    made.pop("global-picture", None)  # large, and "encoder" has all of its classes
+    made["subclass"] = go_on(Labelled([0, 0], 1, 2, batch_size=15, seed=0, features=np.tanh), 20)
+    made["subclass"].label = "left arm"
+    items = {f"policy-{kind}": (made[kind].policy, of_policy) for kind in POLICIES if kind in made}
+    items |= {f"optimizer-{kind}": (each, of_optimizer) for kind, each in made.items()}
+    items |= {f"value-{kind}": pair for kind, pair in values().items()}
+    items |= {f"study-{kind}": (each, of_study_value) for kind, each in study_values().items()}
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, (value, expected) in items.items():
+            archive.writestr(f"{name}.pkl", pickle.dumps(value))
+            archive.writestr(f"{name}.json", json.dumps(expected(value)))
 
 
 def of_policy(policy):
@@ -101,7 +166,7 @@ def of_optimizer(optimizer):
     }
 
 
-def write_study():
+def amended_study(path):
     """One that has a row in every table: a frame with sensors, amended and configured."""
     tables = {
         "goal": "minimize",
@@ -109,8 +174,6 @@ def write_study():
         "context": {"frame": {"shape": [6, 6]}, "load": {}, "kind": {"choices": ["x", "y"]}},
         "outcomes": {"width": {}},
     }
-    path = FOLDER.with_name(f"study-v{VERSIONS['study']}.db")
-    path.unlink(missing_ok=True)
     problem = cmore.Problem.from_dict(tables)
     study = cmore.Study.create(path, problem, method="local", batch_size=4, seed=0)
     for i in range(8):
@@ -121,7 +184,32 @@ def write_study():
     study.amend(5, drop=True)
     tables["params"]["gap"] = {"value": 0.4}
     study.configure(cmore.Problem.from_dict(tables))
-    path.with_suffix(".json").write_text(json.dumps(of_study(study)) + "\n")
+    return study
+
+
+def study_values():
+    """What a study hands out."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "study.db"
+        if not hasattr(cmore, "Problem"):
+            return {"trial": cmore.Study.create(path, cmore.CMORE([0], 1, 1, seed=0)).ask([0.5])}
+        study = amended_study(path)
+        trial = list(study.trials())[3]
+        return {"trial": trial, "problem": study.problem, "amendment": study.amendments()[0]}
+
+
+def of_study_value(value):
+    if hasattr(value, "old_status"):
+        return [value.trial, value.old_status, value.old_reward, value.status, value.reward]
+    if hasattr(value, "status"):
+        named = value.named if len(value.params) > 1 else None
+        return [value.id, value.status, value.reward, value.params.tolist(), named]
+    context = value.named_context(np.append(np.zeros(36), [0.5, 1]))
+    return [
+        [value.names, value.context_names, value.outcome_names, value.frame, value.minimize],
+        [value.named([2, 3, 0.4]), context["load"], context["kind"]],
+        [np.asarray(each).tolist() for each in (value.mean, value.sigma, value.bounds)],
+    ]
 
 
 def of_study(study):
@@ -138,12 +226,19 @@ def of_study(study):
     }
 
 
-if __name__ == "__main__":
+def main():
     FOLDER.mkdir(exist_ok=True)
-    write_study()
-    write(with_sight(), "sight", of_policy)
-    for kind in KINDS:
-        optimizer = in_mid_batch(kind)
+    path = FOLDER.with_name(f"study-v{VERSIONS.get('study', 1)}.db")
+    if not path.exists():
+        path.with_suffix(".json").write_text(json.dumps(of_study(amended_study(path))) + "\n")
+    for kind, optimizer in optimizers().items():
         if kind in POLICIES:
-            write(optimizer.policy, kind, of_policy)
-        write(optimizer, kind, of_optimizer)
+            write_archive(optimizer.policy, "policy", kind, of_policy)
+        write_archive(optimizer, "checkpoint", kind, of_optimizer)
+    write_pickles()
+
+
+if __name__ == "__main__":
+    import make_fixtures  # so that pickles name `Labelled` by this module, and not `__main__`
+
+    make_fixtures.main()

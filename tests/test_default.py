@@ -6,7 +6,7 @@ from helpers import best, cost, reward, sample, train
 from problems import SUITE, SuiteTask
 
 import cmore
-from cmore.optimizers.local.scaling import ContextScaler
+from cmore.models.context_scaler import ContextScaler
 from cmore.tasks import Arm6, PlanarArm, Quadratic
 
 

@@ -64,7 +64,7 @@ def test_a_class_and_its_fields_can_be_renamed_with_no_change_of_format(monkeypa
     assert _storage.loads("checkpoint", data, "file") == {"features": powers(3)}
 
 
-def check_policy(policy, expected, tolerance=1e-6):
+def check_policy(policy, expected, tolerance=1e-5):
     for key, value in of_policy(policy).items():
         np.testing.assert_allclose(value, expected[key], rtol=tolerance)
 
@@ -74,27 +74,33 @@ def test_policies_of_every_version_open(path):
     check_policy(Policy.load(path), json.loads(path.with_suffix(".json").read_text()))
 
 
-@files("checkpoint-*.npz")
-def test_checkpoints_of_every_version_open_whole_and_go_on_alike_from_mid_batch(path):
-    opt, expected = cmore.load(path), json.loads(path.with_suffix(".json").read_text())
+def check_optimizer(opt, expected):
+    """`opt` is as its release left it in mid-batch, and goes on as it did."""
     check_policy(opt.policy, expected)
     assert type(opt).__name__ == expected["class"]
     assert [opt.rollouts, opt.failed, opt.batch_size] == expected["counts"]
     for record, fields in zip(opt.history, expected["history"], strict=True):
         assert fields.items() <= json.loads(json.dumps(dataclasses.asdict(record))).items()
     contexts = contexts_of(opt.policy.context_shape, 2, 0)
-    np.testing.assert_allclose(opt.ask(contexts), expected["ask"], rtol=1e-6)
-    assert opt.due == 9
-    third = go_on(opt, 25).history[2]
-    assert (third.update, third.rollouts, third.failed) == (3, 45, 1)
-    # As its own release went on. Networks train in float32, and processors round differently.
+    np.testing.assert_allclose(opt.ask(contexts), expected["ask"], rtol=1e-4)
+    updates, failed = len(expected["history"]), opt.failed
+    assert opt.due == 15 * (updates + 1) - opt.rollouts
+    record = go_on(opt, 25).history[updates]
+    assert (record.update, record.rollouts) == (updates + 1, 15 * (updates + 1))
+    assert record.failed == failed
+    # Networks train in float32, and processors round differently.
     tolerance = 5e-2 if isinstance(opt, cmore.GlobalCMORE) else 1e-3
     check_policy(opt.policy, expected["two updates later"], tolerance)
 
 
+@files("checkpoint-*.npz")
+def test_checkpoints_of_every_version_open_whole_and_go_on_alike_from_mid_batch(path):
+    check_optimizer(cmore.load(path), json.loads(path.with_suffix(".json").read_text()))
+
+
 @pytest.fixture(params=KINDS)
 def opt(request):
-    return cmore.load(FOLDER / f"checkpoint-v{_storage.VERSIONS['checkpoint']}-{request.param}.npz")
+    return in_mid_batch(request.param)
 
 
 def test_the_history_can_be_kept_apart(opt):

@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from cmore._storage import former_paths
+
 if TYPE_CHECKING:
     from cmore import models, tasks
     from cmore.optimizers import CCMAES, CMORE, CREPS, MORE, GlobalCMORE, load
@@ -15,6 +17,8 @@ if TYPE_CHECKING:
     from cmore.study import Study
 
 __version__ = "0.1.0"
+
+former_paths.install()  # so that the pickles of earlier releases open
 
 # Names load on first use, so that a shell `cmore ask` does not pay for SciPy.
 _HOMES = {

@@ -52,9 +52,14 @@ def loads(kind: str, data: bytes, source: str) -> dict[str, Any]:
             f"{source} has {kind} format version {version}, newer than this cmore reads "
             f"({VERSIONS[kind]}): upgrade cmore"
         )
+    return decode(kind, version, header.get("content"), source)
+
+
+def decode(kind: str, version: int, content: Any, source: str) -> dict[str, Any]:
+    """Migrate `content` in place from `version`, and build the records that it holds as dicts."""
     with reading(kind, source):
-        upgrade(kind, version, header["content"])
-        return _decode(header["content"])
+        upgrade(kind, version, content)
+        return _decode({**content})
 
 
 @contextmanager

@@ -9,8 +9,9 @@ from __future__ import annotations
 
 import dataclasses
 from functools import cache
-from importlib import import_module
 from typing import Any, TypeVar
+
+from cmore._util.lazy import resolve
 
 T = TypeVar("T", bound=type)
 
@@ -19,18 +20,29 @@ RECORDS = {
     # Policies and their features
     "linear": (
         "policy.base.LinearGaussianPolicy",
-        "offset gain factor context_shape bounds features",
+        "offset gain factor context_shape bounds features layout",
     ),
     "Polynomial": ("policy.features.Polynomial", "degree"),
     "RadialBasis": ("policy.features.RadialBasis", "centers width"),
+    "DictLayout": ("vision.observations.DictLayout", "entries"),
+    "FeasibleSet": (
+        "problem.feasible.FeasibleSet",
+        "low high step origin log scale weights lower upper start",
+    ),
+    "OutcomeGoals": (
+        "problem.outcomes.OutcomeGoals",
+        "target target_column tolerance low high has_reward names",
+    ),
     # Every optimiser
     "Rollouts": ("optimizers.rollouts.Rollouts", "contexts params rewards outcomes"),
     "Record": (
         "optimizers.history.Record",
         "update rollouts failed reward reward_std kl entropy rank model_error kl_bound "
-        "entropy_bound window memory l2 nuclear components glitches glitched unused unexplored",
+        "entropy_bound window memory l2 nuclear components glitches glitched unused unexplored "
+        "unsafe_start",
     ),
     "Screen": ("optimizers.screen.SensorScreen", "recent learned waiting reported"),
+    "FrameScreen": ("optimizers.frame_screen.FrameScreen", "seen low high"),
     "Lookout": ("optimizers.local.logs.detection.OffPolicyDetector", "recent own spreads source"),
     # CMORE and MORE
     "Search": ("optimizers.local.cmore.LocalState", "method stopped"),
@@ -47,14 +59,14 @@ RECORDS = {
         "window memory estimator model variances agreement error loss confirmation",
     ),
     "ContextScaler": (
-        "optimizers.local.scaling.ContextScaler",
+        "models.context_scaler.ContextScaler",
         "shape whiten seen mean peaks variances sketch weights focus components cuts",
     ),
     "Printed": ("optimizers.local.paper.PaperUpdate", "options window estimator rollouts model"),
     # GlobalCMORE
     "network": (
         "policy.network.NetworkPolicy",
-        "layers factor context_shape bounds features encoder guide",
+        "layers factor context_shape bounds features encoder guide layout",
     ),
     "Encoder": ("vision.encoder.Encoder", "shape sight columns"),
     "Sight": ("vision.encoder.EncoderWeights", "background centre spread detectors paints axes"),
@@ -144,18 +156,12 @@ def class_path(cls: type) -> str:
     return f"{cls.__module__}.{cls.__qualname__}".removeprefix("cmore.")
 
 
-def resolve(path: str) -> Any:
-    """The class at a path from the tables. Only now is its module imported."""
-    module, _, name = path.rpartition(".")
-    return getattr(import_module(f"cmore.{module}"), name)
-
-
 @cache
 def attributes(name: str) -> dict[str, str]:
     """For each field of a record in files, the attribute that holds it."""
     path, listed = RECORDS[name]
     held = [field.name for field in dataclasses.fields(resolve(path))]
-    return dict(zip([each.split("=")[0] for each in listed.split()], held, strict=True))
+    return dict(zip([each.split("=")[0] for each in listed.split()], held, strict=False))
 
 
 def to_fields(value: object) -> tuple[str, dict[str, Any]]:
@@ -168,4 +174,5 @@ def to_fields(value: object) -> tuple[str, dict[str, Any]]:
 def from_fields(name: str, fields: dict[str, Any]) -> Any:
     """The inverse of `to_fields`."""
     held = attributes(name)
-    return resolve(RECORDS[name][0])(**{held[field]: value for field, value in fields.items()})
+    values = {held[field]: value for field, value in fields.items() if field in held}
+    return resolve(RECORDS[name][0])(**values)

@@ -1,7 +1,9 @@
-"""Quadratic reward models, and the ways to fit them."""
+"""Models of rewards and outcomes. The public ones are the quadratic model and its estimators."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from cmore._storage.records import RECORDS
+from cmore._util.lazy import lazy_names
 
 if TYPE_CHECKING:
     from cmore.models.quadratic.apg import APG
@@ -13,10 +15,4 @@ if TYPE_CHECKING:
 __all__ = ["APG", "CrossValidated", "NuclearNorm", "QuadraticModel", "Ridge", "RidgePCA"]
 
 # They load on first use, as an `ask` needs this package's Gaussian process and no SciPy.
-_HOMES = ("apg", "selection", "nuclear", "model", "ridge", "ridge")
-
-
-def __getattr__(name: str) -> Any:
-    if name not in __all__:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.quadratic.{_HOMES[__all__.index(name)]}"), name)
+__getattr__ = lazy_names(__name__, {name: RECORDS[name][0] for name in __all__})

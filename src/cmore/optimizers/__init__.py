@@ -1,8 +1,9 @@
 """The optimisers. Each loads on first use, so that this package's light modules need no SciPy."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from cmore._storage.records import OPTIMIZERS, resolve
+from cmore._storage.records import OPTIMIZERS
+from cmore._util.lazy import lazy_names
 from cmore.optimizers.checkpoints import load
 
 if TYPE_CHECKING:
@@ -13,9 +14,4 @@ if TYPE_CHECKING:
 
 __all__ = ["CCMAES", "CMORE", "CREPS", "MORE", "GlobalCMORE", "load"]
 
-
-def __getattr__(name: str) -> Any:
-    for path in OPTIMIZERS.values():
-        if path.endswith(f".{name}"):
-            return resolve(path)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+__getattr__ = lazy_names(__name__, OPTIMIZERS)

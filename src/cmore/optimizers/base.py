@@ -5,21 +5,21 @@ from __future__ import annotations
 import copy
 import threading
 import warnings
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cmore import _storage
 from cmore._util.checks import Array, count, moderate
-from cmore._util.contexts import as_batch, flatten, image_axes
+from cmore._util.contexts import Shape, flatten, image_axes
+from cmore._util.lazy import resolve as _resolve
 from cmore._util.streams import stream
 from cmore._util.threads import one_thread
-from cmore.optimizers.checkpoints import from_bytes, to_bytes
-from cmore.optimizers.history import Record
+from cmore.optimizers.frame_screen import FrameScreen, frame_statistics
+from cmore.optimizers.history import Record, unsafe_start_messages
 from cmore.optimizers.rollouts import (
     Rollouts,
     check_outcomes,
@@ -28,19 +28,18 @@ from cmore.optimizers.rollouts import (
     mean_and_std,
 )
 from cmore.optimizers.screen import MAX_SENSORS, SensorScreen
+from cmore.optimizers.serialization import Serializable, to_bytes
 from cmore.policy.base import Policy
-
-if TYPE_CHECKING:
-    from cmore.optimizers.local.logs.detection import OffPolicyDetector
+from cmore.vision.observations import outcome_rows
 
 __all__ = [
     "Optimizer",
     "Rollouts",
     "Step",
-    "from_bytes",
     "outcome_width",
     "restarted",
     "stream_seed",
+    "tell_quietly",
     "to_bytes",
 ]
 
@@ -63,7 +62,7 @@ class Step(Generic[Learned]):
     messages: Sequence[str] = ()
 
 
-class Optimizer(ABC, Generic[State]):
+class Optimizer(Serializable, Generic[State]):
     """The interface of every optimiser. Any number of threads can share one.
 
     A subclass keeps its options and all that it has learned in `_state`, one immutable `stored`
@@ -82,9 +81,8 @@ class Optimizer(ABC, Generic[State]):
         self._history: tuple[Record, ...] = ()
         self._updates = self._used = self._failed = 0
         self._screen: SensorScreen | None = None
-        self._off_policy_detector: OffPolicyDetector | None = (
-            None  # kept by the optimisers of a linear policy
-        )
+        self._frame_screen: FrameScreen | None = None
+        self._outcome_names: tuple[str, ...] = ()
         self._lock = threading.RLock()
 
     @classmethod
@@ -137,14 +135,22 @@ class Optimizer(ABC, Generic[State]):
     def ask(self, contexts: ArrayLike) -> Array:
         """Parameters to try for one context, or for each of a batch."""
         with self._lock, one_thread():
-            return self._policy.sample(contexts, self._rng)
+            params = self._policy.sample(contexts, self._rng)
+        self._warn_of_changed_frames(contexts)
+        return params
 
     def predict(self, contexts: ArrayLike) -> Array:
         """The best known parameters for one context, or for each of a batch."""
-        return self._policy.predict(contexts)
+        params = self._policy.predict(contexts)
+        self._warn_of_changed_frames(contexts)
+        return params
 
     def tell(
-        self, contexts: ArrayLike, params: ArrayLike, rewards: ArrayLike, outcomes: Any = None
+        self,
+        contexts: ArrayLike,
+        params: ArrayLike,
+        rewards: ArrayLike | None = None,
+        outcomes: Any = None,
     ) -> None:
         """Learn from any number of rollouts, asked for or not; each full batch makes an update.
 
@@ -153,35 +159,13 @@ class Optimizer(ABC, Generic[State]):
         If this raises, nothing has changed.
         """
         with self._lock:
-            batch, _ = as_batch(contexts, self._policy.context_shape)
-            told = self._check(batch, params, rewards, outcomes)
-            readings = moderate("contexts", self._sensors(batch).astype(float))
-            screen = self._screen or SensorScreen.start(readings.shape[1], len(self._waiting))
-            draft = copy.copy(self)
-            draft._failed += int(np.sum(~np.isfinite(told.rewards)))
-            draft._waiting, draft._screen = self._waiting + told, screen.told(readings)
-            messages = [_FAILED] if draft._failed and not self._failed else []
-            while draft.due <= 0:
-                messages += draft._use_batch()
-            if draft._updates > self._updates:  # a copy, as a slice would keep the used ones alive
-                draft._waiting = Rollouts.none() + draft._waiting
-            for message in dict.fromkeys(messages):
+            draft, messages = self._told(contexts, params, rewards, outcomes)
+            if draft._failed and not self._failed:
+                messages.insert(0, _FAILED)
+            messages += unsafe_start_messages(draft._history, len(self._history))
+            for message in messages:  # first, as a filter can turn a warning into an error
                 warnings.warn(message, RuntimeWarning, stacklevel=2)
-            self.__dict__ = draft.__dict__ | {"_lock": self._lock}
-
-    def save(self, path: _storage.PathLike) -> None:
-        """Write a checkpoint atomically. `cmore.load` continues from it bit for bit."""
-        with self._lock:  # or a slow save could replace a later one
-            _storage.write_file(path, to_bytes(self))
-
-    def __getstate__(self) -> dict[str, Any]:
-        with self._lock:
-            state = self.__dict__ | {"_rng": copy.deepcopy(self._rng)}
-        del state["_lock"]
-        return state
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__ = state | {"_lock": threading.RLock()}
+            self._become(draft)
 
     @abstractmethod
     def _rows(self, batch: Array) -> Array:
@@ -190,6 +174,17 @@ class Optimizer(ABC, Generic[State]):
     @abstractmethod
     def _update(self, policy: Any, state: State, batch: Rollouts) -> Step[State]:
         """Learn from a batch of one or more finite rewards, and modify nothing."""
+
+    @property
+    def _frame(self) -> Shape | None:
+        """The shape of the frame that each context starts with, if it is not the context's own."""
+        return self._policy.layout.frame_shape if self._policy.layout else None
+
+    def _rewards(self, rewards: ArrayLike | None, n: int) -> Array:
+        """The checked rewards of `n` rollouts."""
+        if rewards is None:
+            raise ValueError(f"rewards: expected shape {(n,)} for {n} context(s), got None")
+        return check_rewards(rewards, n)
 
     def _sensors(self, batch: Array) -> Array:
         """The columns of checked contexts that are screened for wild readings: no pixels."""
@@ -215,6 +210,35 @@ class Optimizer(ABC, Generic[State]):
     def _stream(self, purpose: str, index: int) -> np.random.Generator:
         """Random numbers that follow from the seed, however asks and tells have interleaved."""
         return stream(self._stream_seed, purpose, index)
+
+    def _told(
+        self, contexts: ArrayLike, params: ArrayLike, rewards: ArrayLike | None, outcomes: Any
+    ) -> tuple[Self, list[str]]:
+        """A copy that has been told of these rollouts, and its warnings."""
+        batch, _ = self._policy._batch(contexts)
+        n, draft = len(batch), copy.copy(self)
+        tried, scores = check_params(params, n, self._policy.n_params), self._rewards(rewards, n)
+        outcomes, draft._outcome_names = outcome_rows(outcomes, self._outcome_names)
+        measured = check_outcomes(outcomes, n, outcome_width(self))
+        draft._waiting += Rollouts(self._rows(batch), tried, scores, measured)
+        draft._failed += int(np.sum(~np.isfinite(scores)))
+
+        readings = moderate("contexts", self._sensors(batch).astype(float))
+        screen = self._screen or SensorScreen.start(readings.shape[1], len(self._waiting))
+        draft._screen = screen.told(readings)
+        messages: list[str] = []
+        if len(frames := frame_statistics(batch, self._frame)):
+            frame_screen = self._frame_screen or FrameScreen.start()
+            draft._frame_screen, messages = frame_screen.told(frames), frame_screen.messages(frames)
+
+        while draft.due <= 0:
+            messages += draft._use_batch()
+        if draft._updates > self._updates:  # a copy, as a slice would keep the used ones alive
+            draft._waiting = Rollouts.none() + draft._waiting
+        return draft, list(dict.fromkeys(messages))
+
+    def _become(self, draft: Self) -> None:
+        self.__dict__ = draft.__dict__ | {"_lock": self._lock}
 
     def _use_batch(self) -> list[str]:
         """Make the update that is due, and return its warnings."""
@@ -246,13 +270,25 @@ class Optimizer(ABC, Generic[State]):
         self._history += (Record(self._updates, self._used, failed, entropy=entropy, **notes),)
         return messages
 
-    def _check(
-        self, batch: Array, params: ArrayLike, rewards: ArrayLike, outcomes: Any
-    ) -> Rollouts:
-        n = len(batch)
-        tried, scores = check_params(params, n, self._policy.n_params), check_rewards(rewards, n)
-        measured = check_outcomes(outcomes, n, outcome_width(self))
-        return Rollouts(self._rows(batch), tried, scores, measured)
+    def _warn_of_changed_frames(self, contexts: ArrayLike) -> None:
+        if self._frame_screen is not None:
+            frames = frame_statistics(self._policy._batch(contexts)[0], self._frame)
+            for message in self._frame_screen.messages(frames):
+                warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+
+def tell_quietly(
+    optimizer: Optimizer[Any],
+    contexts: ArrayLike,
+    params: ArrayLike,
+    rewards: ArrayLike | None,
+    outcomes: Any,
+) -> list[str]:
+    """`tell`, which returns its warnings, but for those of failures and of an unsafe start."""
+    with optimizer._lock:
+        draft, messages = optimizer._told(contexts, params, rewards, outcomes)
+        optimizer._become(draft)
+    return messages
 
 
 def restarted(
@@ -277,3 +313,9 @@ def outcome_width(optimizer: Optimizer[Any]) -> int:
 def stream_seed(optimizer: Optimizer[Any]) -> int:
     """The seed from which a loop or a study that drives `optimizer` takes its random streams."""
     return optimizer._stream_seed
+
+
+def __getattr__(name: str) -> Any:  # until experiments/single.py imports it from checkpoints
+    if name != "from_bytes":
+        raise AttributeError(name)
+    return _resolve("optimizers.checkpoints.from_bytes")

@@ -52,6 +52,21 @@ class Record:
     """Rollouts from a log that had nothing to teach the policy."""
     unexplored: tuple[int, ...] = ()
     """The parameters that stayed as they were, because a log had not explored them."""
+    unsafe_start: tuple[int, ...] = ()
+    """The outcomes whose limits the starting parameters break."""
+
+
+def unsafe_start_messages(history: Sequence[Record], known: int) -> list[str]:
+    """A warning for each record after the first `known` that finds the start newly unsafe."""
+    messages = []
+    for i in range(known, len(history)):
+        outcomes, before = history[i].unsafe_start, history[i - 1].unsafe_start if i else ()
+        if outcomes and outcomes != before:
+            messages.append(
+                f"the start breaks the limit of outcome {', '.join(map(str, outcomes))} (counting "
+                "from 0): looking for settings that keep it"
+            )
+    return messages
 
 
 def to_row(record: Record) -> dict[str, Any]:

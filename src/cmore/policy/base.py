@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,23 +13,26 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cmore import _storage
-from cmore._storage.records import from_fields, to_fields
+from cmore._storage.pickles import ARCHIVE, SOURCE, Attributes, PickledAsArchive, former_policy
+from cmore._storage.records import attributes, from_fields, record_name, to_fields
 from cmore._util.checks import Array, assign, check_bounds, frozen, real_array, shaped
 from cmore._util.contexts import Features, Shape, as_batch, as_shape, featurize
 from cmore._util.source import embed
 from cmore.policy.source import act_source, module_source
+from cmore.vision.observations import DictLayout
 
 
-class Policy(ABC):
+class Policy(PickledAsArchive):
     """The immutable distribution N(mean(context), factor @ factor.T), clipped to `bounds`.
 
-    A subclass is a frozen `stored` dataclass that has these four fields among its own.
+    A subclass is a frozen `stored` dataclass that has these five fields among its own.
     """
 
     factor: Array
     context_shape: Shape
     bounds: Array | None
     features: Features | None
+    layout: DictLayout | None = None
 
     @property
     def n_params(self) -> int:
@@ -61,7 +64,8 @@ class Policy(ABC):
         The module defines `predict(context)` and needs NumPy alone.
         """
         if Path(path).suffix.lower() == ".py":
-            data = module_source(self._source(), self.context_shape).encode()
+            text = module_source(self._source(), self.context_shape)
+            data = (text + (self.layout.source() if self.layout else "")).encode()
         else:
             data = _storage.dumps("policy", policy_content(self))
         _storage.write_file(path, data)
@@ -78,6 +82,30 @@ class Policy(ABC):
             f"context_shape={self.context_shape}, entropy={self.entropy:.3g})"
         )
 
+    def __setstate__(self, state: Attributes) -> None:
+        kind = self._stored_kind()
+        if kind and not state.keys() >= set(attributes(kind).values()):  # an earlier release's
+            content = former_policy(kind, state)
+            state = state | vars(policy_from_content(content, state["features"], SOURCE))
+        vars(self).update(state)
+
+    def _pack(self, state: Attributes) -> Attributes:
+        if not (kind := self._stored_kind()):
+            return state
+        fields = {field: state.pop(held) for field, held in attributes(kind).items()}
+        content = policy_content(from_fields(kind, fields))
+        if isinstance(content["features"], str):  # a user's own callable, which pickle can hold
+            state["features"] = self.features
+        return state | {ARCHIVE: _storage.dumps("policy", content)}
+
+    def _unpack(self, archive: bytes, state: Attributes) -> Attributes:
+        content = _storage.loads("policy", archive, SOURCE)
+        return vars(policy_from_content(content, state.get("features"), SOURCE))
+
+    def _stored_kind(self) -> str | None:
+        """The name in files of this class, or of its nearest base that has one."""
+        return next(filter(None, map(record_name, type(self).__mro__)), None)
+
     @abstractmethod
     def _means(self, batch: Array) -> Array:
         """The unclipped mean for each context of a checked batch, which may be uint8."""
@@ -90,8 +118,13 @@ class Policy(ABC):
         """An unclipped exploring draw for each context of a checked batch."""
         return self._means(batch) + rng.standard_normal((len(batch), self.n_params)) @ self.factor.T
 
+    def _batch(self, contexts: Any) -> tuple[Array, bool]:
+        """A checked batch of `contexts`, which may be dicts, and whether there was a single one."""
+        flat = self.layout.flatten(contexts) if self.layout else contexts
+        return as_batch(flat, self.context_shape)
+
     def _act(self, contexts: ArrayLike, rng: np.random.Generator | None) -> Array:
-        batch, single = as_batch(contexts, self.context_shape)
+        batch, single = self._batch(contexts)
         params = self._means(batch) if rng is None else self._draws(batch, rng)
         if self.bounds is not None:
             params = np.clip(params, *self.bounds.T)
@@ -112,6 +145,7 @@ class LinearGaussianPolicy(Policy):
     context_shape: Shape
     bounds: Array | None = None
     features: Features | None = None
+    layout: DictLayout | None = None
 
     def __post_init__(self) -> None:
         shape = as_shape(self.context_shape)
@@ -144,7 +178,8 @@ def initial_policy(
     features: Features | None = None,
 ) -> LinearGaussianPolicy:
     """The policy that ignores the context and explores around `mean` by `sigma`."""
-    shape = as_shape(context_shape)
+    layout = DictLayout.of(context_shape)
+    shape = (layout.size,) if layout else as_shape(context_shape)
     offset = shaped("mean", mean, (None,))
     n = len(offset)
     if n == 0:
@@ -164,8 +199,8 @@ def initial_policy(
         raise ValueError(f"features: expected a callable or None, got {features!r}")
     with np.errstate(all="ignore"):  # only the size of this probe's result matters
         size = math.prod(shape) if features is None else np.size(features(np.ones((1, *shape))))
-    factor = np.eye(n) * spread
-    return LinearGaussianPolicy(offset, np.zeros((n, size)), factor, shape, limits, features)
+    gain, factor = np.zeros((n, size)), np.eye(n) * spread
+    return LinearGaussianPolicy(offset, gain, factor, shape, limits, features, layout)
 
 
 def feature_rows(policy: LinearGaussianPolicy, batch: Array) -> Array:

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from cmore._util.checks import Array, check_bounds, shaped
 from cmore._util.contexts import Features, as_batch, as_values, featurize
-from cmore.optimizers.local.scaling import ContextScaler
+from cmore.models.context_scaler import ContextScaler
 from cmore.policy.base import LinearGaussianPolicy, initial_policy
 
 _PENALTIES = np.logspace(-6, 3, 28)

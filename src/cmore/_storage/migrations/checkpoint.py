@@ -1,21 +1,24 @@
 """Steps between the versions of a checkpoint's content, in which a record is a dict."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from cmore._storage.migrations.policy import name_the_kind
+from cmore._storage.migrations import policy
+from cmore._storage.migrations.tree import add_fields, records
+
+# The fields that version 3 added to records that no policy holds, as files hold them.
+_NEW_IN_3: dict[str, dict[str, Any]] = {}
 
 
 def _count_apart_from_the_history(content: dict[str, Any]) -> None:
     """Version 1 had batches of one size, no outcomes, no guards, and always its whole history."""
     if content["policy"] is not None:
-        name_the_kind(content["policy"])
+        policy.name_the_kind(content["policy"])
     content["updates"] = len(content["history"]["update"])
     content["used"] = content["updates"] * content["batch_size"]
     content["screen"] = content["lookout"] = None
-    for record in list(_records(content)):
+    for record in list(records(content)):
         if record["$class"] == "Rollouts":
             record["outcomes"] = np.empty((len(record["rewards"]), 0))
         for field in ("_projection", "_chosen", "_fits"):
@@ -23,14 +26,12 @@ def _count_apart_from_the_history(content: dict[str, Any]) -> None:
                 record[field.lstrip("_")] = record.pop(field)
 
 
-def _records(tree: Any) -> Iterator[dict[str, Any]]:
-    if isinstance(tree, dict):
-        if "$class" in tree:
-            yield tree
-        tree = list(tree.values())
-    if isinstance(tree, list):
-        for item in tree:
-            yield from _records(item)
+def _add_limits_and_layouts(content: dict[str, Any]) -> None:
+    """Version 2 had no targets, limits or constraints, no dicts, and no screen for frames."""
+    if content["policy"] is not None:
+        policy.add_limits_and_layouts(content["policy"])
+    add_fields(content["state"], policy.NEW_IN_3 | _NEW_IN_3)
+    content["frames"], content["outcome_names"] = None, []
 
 
-STEPS = {1: _count_apart_from_the_history}
+STEPS = {1: _count_apart_from_the_history, 2: _add_limits_and_layouts}

@@ -2,10 +2,24 @@
 
 from typing import Any
 
+from cmore._storage.migrations.tree import add_fields
+
+# The fields that version 3 added to a policy of each kind and to its records, as files hold them.
+NEW_IN_3: dict[str, dict[str, Any]] = {
+    "linear": {"layout": None},
+    "network": {"layout": None},
+}
+
 
 def name_the_kind(content: dict[str, Any]) -> None:
     """Version 1 had linear policies only."""
     content["kind"] = "linear"
 
 
-STEPS = {1: name_the_kind}
+def add_limits_and_layouts(content: dict[str, Any]) -> None:
+    """Version 2 had no targets, limits or constraints, and no dict observations."""
+    add_fields(content, NEW_IN_3)
+    content.update(NEW_IN_3[content["kind"]])
+
+
+STEPS = {1: name_the_kind, 2: add_limits_and_layouts}

@@ -7,6 +7,7 @@ import numpy as np
 
 from cmore._storage import stored
 from cmore._util.checks import Array
+from cmore.models.context_scaler import ContextScaler
 from cmore.optimizers.base import Step
 from cmore.optimizers.conditioning import worsens_conditioning
 from cmore.optimizers.local import online_model
@@ -15,7 +16,6 @@ from cmore.optimizers.local.logs.restricted_step import supported
 from cmore.optimizers.local.online_model import OnlineModel, context_breadth
 from cmore.optimizers.local.options import Options
 from cmore.optimizers.local.outliers import tame
-from cmore.optimizers.local.scaling import ContextScaler
 from cmore.optimizers.local.step_size import next_pace, paced_step
 from cmore.optimizers.local.trust_region import Move, TrustRegion, moved, scheduled_change
 from cmore.optimizers.local.whitening import whitened, within_reach

@@ -29,6 +29,7 @@ class LinearOptimizer(Optimizer[State]):
     """An optimiser whose `_update` sees rows of features, and parameters as if never clipped."""
 
     _policy: LinearGaussianPolicy
+    _off_policy_detector: OffPolicyDetector | None = None
     _imitates: ClassVar[bool] = False
     """Whether the update refits the policy to the better rollouts, and so takes on a log's ways."""
 
