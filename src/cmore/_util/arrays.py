@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 IMAGE_SIDE = 6  # a context with two or more axes this long is an image
-MAX_CHANNELS = 4
+MAX_CHANNELS = 4  # colour and alpha
 _MAX_STRETCH = 8  # no camera's frame is this much wider or taller in proportion than another's
-_LUMA = np.array([0.299, 0.587, 0.114])
-_BAND = 512  # rows resized at a time, so that a large picture is never whole as floats
-_MAX_HALFWAY = 10_000_000  # pixels, once a picture has its new width and not yet its new height
+_LUMA = np.array([0.299, 0.587, 0.114])  # the weights of red, green and blue in grey: ITU-R BT.601
+_BAND_ROWS = 512  # resized at a time, so that a large picture is never whole as floats
+_MAX_INTERMEDIATE = 10_000_000  # pixels, once a picture has its new width but its old height
+_ROUND_UP_FROM = np.float64(0.499)  # so that an exact half rounds alike in any order of summing
 
 
 def is_picture(shape: tuple[int, ...]) -> bool:
@@ -30,9 +31,9 @@ def one_context(
     It is reshaped or resized only where its meaning is certain. `picture` says that it is known to
     be one, with channels last and alpha as the second of two or the fourth of four.
     """
-    array = _numbers(given, name)
+    array = _real_array(given, name)
     framed = is_picture(shape) and min(shape[:2]) >= IMAGE_SIDE
-    certain = _sides(array.shape) in (_sides(shape), _sides((math.prod(shape),)))
+    certain = _squeezed(array.shape) in (_squeezed(shape), _squeezed((math.prod(shape),)))
     if certain and (not picture or array.shape[:2] == shape[:2]):
         array = array.reshape(shape)
     elif not is_picture(shape) or not (picture or framed or array.dtype == np.uint8):
@@ -47,7 +48,7 @@ def one_context(
             )
         array = _without_holes(array, known, name)
     if array.shape != shape:
-        array = _fitted(array.reshape(*array.shape[:2], -1), shape, name)
+        array = _converted(array.reshape(*array.shape[:2], -1), shape, name)
     return np.array(array, dtype=np.uint8 if array.dtype == np.uint8 else float, order="C")
 
 
@@ -59,7 +60,7 @@ def eight_bit_scale(frame: Any) -> Any:
     return frame / np.float32(257) if (frame % 257).any() else (frame // 257).astype(np.uint8)
 
 
-def _numbers(given: Any, name: str) -> Any:
+def _real_array(given: Any, name: str) -> Any:
     if hasattr(given, "filled") and given.dtype.kind in "biuf" and np.ma.is_masked(given):
         given = given.astype(float).filled(np.nan)
     try:
@@ -74,7 +75,7 @@ def _numbers(given: Any, name: str) -> Any:
     return array
 
 
-def _sides(shape: tuple[int, ...]) -> tuple[int, ...]:
+def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(side for side in shape if side != 1)
 
 
@@ -85,7 +86,7 @@ def _as_picture(array: Any, shape: tuple[int, ...], name: str) -> Any:
         return ValueError(f"{name}: expected shape {shape}, got shape {array.shape}{why}")
 
     pixels, wanted = array.squeeze(), math.prod(shape[2:])
-    if pixels.shape[1:] in (_sides(shape), (math.prod(shape),)):
+    if pixels.shape[1:] in (_squeezed(shape), (math.prod(shape),)):
         raise refuse(", which looks like a batch: pass one context at a time")
     if pixels.ndim == 3 and pixels.shape[2] > MAX_CHANNELS and len(pixels) in (3, wanted):
         pixels = np.moveaxis(pixels, 0, 2)
@@ -125,7 +126,7 @@ def _without_holes(pixels: Any, known: Any, name: str) -> Any:
     return filled
 
 
-def _fitted(pixels: Any, shape: tuple[int, ...], name: str) -> Any:
+def _converted(pixels: Any, shape: tuple[int, ...], name: str) -> Any:
     """A picture of (height, width, channels) at the size and with the channels of `shape`."""
     wanted, channels = math.prod(shape[2:]), pixels.shape[2]
     has_alpha, keeps_alpha = channels % 2 == 0, wanted % 2 == 0
@@ -137,12 +138,12 @@ def _fitted(pixels: Any, shape: tuple[int, ...], name: str) -> Any:
     if blends and pixels[..., -1].max() < white:
         message = f"{name} has no opaque pixel, so it is faded or blank: is its last channel alpha?"
         warnings.warn(message, stacklevel=5)
-    if len(pixels) * shape[1] > max(_MAX_HALFWAY, pixels.shape[1] * shape[0]):
+    if len(pixels) * shape[1] > max(_MAX_INTERMEDIATE, pixels.shape[1] * shape[0]):
         turned = (shape[1], shape[0], *shape[2:])  # so that the long side is shrunk first
-        return _fitted(pixels.swapaxes(0, 1), turned, name).swapaxes(0, 1)
+        return _converted(pixels.swapaxes(0, 1), turned, name).swapaxes(0, 1)
     bands = []
-    for top in range(0, len(pixels), _BAND):
-        band = pixels[top : top + _BAND]
+    for top in range(0, len(pixels), _BAND_ROWS):
+        band = pixels[top : top + _BAND_ROWS]
         if blends:  # over a white background
             band = band.astype(np.float32)
             band += (white - band) * (1 - band[..., -1:] / white)
@@ -157,9 +158,8 @@ def _fitted(pixels: Any, shape: tuple[int, ...], name: str) -> Any:
         result[..., -1] = small[..., -1]
     if pixels.dtype != np.uint8:
         return result.astype(np.float32).reshape(shape)
-    # The nudge keeps a value of exactly one half from rounding either way with the file's layout.
     whole = np.floor(result)
-    return (whole + (result - whole >= np.float64(0.499))).astype(np.uint8).reshape(shape)
+    return (whole + (result - whole >= _ROUND_UP_FROM)).astype(np.uint8).reshape(shape)
 
 
 def _resized(array: Any, size: int) -> Any:

@@ -320,13 +320,13 @@ class Problem:
         A missing reading is filled from those seen: with the median of the sensor's last 50, or
         the commonest choice among them. So keep the result together with the updated policy.
         """
-        from cmore.problem import gaps
+        from cmore.problem import imputation
 
         if self._is_array or not self.sensors:
             return self
         readings = np.reshape(contexts, (-1, *self.stored_shape))[:, self.frame_size :]
         recent = self.recent or ((),) * len(self.sensors)
-        pairs = list(map(gaps.after, self.sensors, recent, readings.astype(float).T))
+        pairs = list(map(imputation.updated, self.sensors, recent, readings.astype(float).T))
         return replace(self, sensors=tuple(s for s, _ in pairs), recent=tuple(r for _, r in pairs))
 
     def unseen(self) -> Problem:

@@ -156,7 +156,7 @@ def context_reading(what: str, given: Any) -> float:
         if ":" in text[:3]:
             clock = time.fromisoformat(text.rjust(len(text) + 2 - text.index(":"), "0"))
             return (datetime.combine(date.min, clock, None) - datetime.min) / timedelta(seconds=1)
-        moment = datetime.fromisoformat(text)
+        moment = datetime.fromisoformat(text.replace("Z", "+00:00"))
         return moment.replace(tzinfo=moment.tzinfo or timezone.utc).timestamp()  # noqa: UP017
     except ValueError:
         raise ValueError(
@@ -198,7 +198,7 @@ def by_name(what: str, given: Any, names: Sequence[str]) -> dict[str, Any]:
         return dict(zip(names, values, strict=True))
     known = {header_key(name): name for name in names}
     found, unknown = {}, []
-    for label, value in pairs:
+    for label, value in _unnested(pairs, known):
         name = known.get(header_key(label))
         if name is None:
             unknown.append(label)
@@ -209,6 +209,24 @@ def by_name(what: str, given: Any, names: Sequence[str]) -> dict[str, Any]:
     if unknown and (isinstance(given, Mapping) or len(found) < len(names)):
         raise ValueError(f"{what}: expected the names {listed or '(none)'}, got {unknown[0]!r}")
     return found
+
+
+def _unnested(pairs: Any, known: Mapping[str, str]) -> list[tuple[str, Any]]:
+    """Gymnasium's entries as single values: `joints` gives joints_0, joints_1, and so on.
+
+    A nested dict is opened in the same way. That is done only where a name asks for it.
+    """
+    flat = []
+    for label, value in pairs:
+        key, is_vector = header_key(label), getattr(value, "ndim", 0) == 1 or type(value) is list
+        is_opened = key not in known and any(name.startswith(f"{key}_") for name in known)
+        if is_opened and (is_vector or isinstance(value, Mapping)):
+            parts = enumerate(value) if is_vector else value.items()
+            flat += _unnested([(f"{label}_{part}", each) for part, each in parts], known)
+        else:
+            is_single = isinstance(value, np.ndarray) and value.shape == (1,)
+            flat.append((label, value[0] if is_single else value))
+    return flat
 
 
 def all_of(what: str, found: dict[str, Any], names: Sequence[str]) -> list[float]:

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-import inspect
 import math
+import pickle
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import cache
 from queue import SimpleQueue
-from typing import Any, TypeAlias
+from typing import Any
 
 from cmore._util.checks import real_array
-from cmore.run import remote_call as errand
-
-Reward: TypeAlias = Callable[[Any, Any], Any]
+from cmore.run import remote_call
+from cmore.run.remote_call import Reward
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Attempt:
 
     @staticmethod
     def of(result: Any, error: Exception | None) -> Attempt:
-        """From what an `errand` returned."""
+        """From what `remote_call.call` returned."""
         if error is not None:
             return Attempt(math.nan, error=error)
         is_pair = isinstance(result, tuple) and len(result) == 2
@@ -45,13 +45,21 @@ class Attempt:
 
 
 class RemoteCall:
-    """`errand.errand`, which is unpickled as `errand.abroad`, with no import of this package."""
+    """`remote_call.call`, which is unpickled as `call_remotely` with no import of this package."""
 
     def __call__(self, reward: Reward, params: Any, context: Any) -> tuple[Any, Exception | None]:
-        return errand.errand(reward, params, context)
+        return remote_call.call(reward, params, context)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return eval, ("exec(source, globals()) or abroad", {"source": inspect.getsource(errand)})
+        return pickle.loads, (_pickled_by_value(),)
+
+
+@cache
+def _pickled_by_value() -> bytes:
+    import cloudpickle
+
+    cloudpickle.register_pickle_by_value(remote_call)
+    return cloudpickle.dumps(remote_call.call_remotely)
 
 
 def run_all(
@@ -67,33 +75,33 @@ def run_all(
     """
     if executor is None:
         for i, job in enumerate(jobs):
-            keep(i, Attempt.of(*errand.errand(reward, *job)))
+            keep(i, Attempt.of(*remote_call.call(reward, *job)))
         return
-    unkept: dict[Future[Any], int] = {}
+    outstanding: dict[Future[Any], int] = {}
     finished: SimpleQueue[Future[Any]] = SimpleQueue()
     try:
         for i, job in enumerate(jobs):
-            with _executors_fault():
+            with _executor_errors():
                 future = executor.submit(RemoteCall(), reward, *job)
-            unkept[future] = i
+            outstanding[future] = i
             future.add_done_callback(finished.put)
-        while unkept:
+        while outstanding:
             future = finished.get()
-            with _executors_fault():
+            with _executor_errors():
                 result = future.result()
-            keep(unkept[future], Attempt.of(*result))
-            del unkept[future]
+            keep(outstanding[future], Attempt.of(*result))
+            del outstanding[future]
     finally:
-        for future in unkept:
+        for future in outstanding:
             future.cancel()
         with ExitStack() as each:  # which goes on to the next if one raises
-            for future, i in reversed(unkept.items()):
+            for future, i in reversed(outstanding.items()):
                 if future.done() and not future.cancelled() and future.exception() is None:
                     each.callback(keep, i, Attempt.of(*future.result()))
 
 
 @contextmanager
-def _executors_fault() -> Iterator[None]:
+def _executor_errors() -> Iterator[None]:
     try:
         yield
     except Exception as error:

@@ -29,7 +29,7 @@ class Batch:
         """The results in the order of asking, which no executor changes."""
         return [self._results[i] for i in sorted(self._results)]
 
-    def teach(
+    def run_with_optimizer(
         self, optimizer: Optimizer[Any], reward: Reward, contexts: Array, executor: Executor | None
     ) -> None:
         """Run a rollout for each context, and tell the optimiser of all that finish."""
@@ -47,9 +47,11 @@ class Batch:
         finally:
             if ran := sorted(self._results):
                 rewards, outcomes = [r.reward for r in self.in_order()], [*map(measured.get, ran)]
-                _tell_anyway(optimizer, contexts[ran], params[ran], rewards, outcomes)
+                _tell_despite_interrupt(optimizer, contexts[ran], params[ran], rewards, outcomes)
 
-    def store(self, study: Study, reward: Reward, sample: Any, executor: Executor | None) -> None:
+    def run_with_study(
+        self, study: Study, reward: Reward, sample: Any, executor: Executor | None
+    ) -> None:
         """Run a trial for each context of `sample`, and store each result as it finishes."""
         plain, is_table = study.problem.is_plain, hasattr(sample, "columns")
         asked = sample.to_dict("records") if is_table else list(sample)
@@ -78,7 +80,7 @@ class Batch:
         self._show(len(self._results))
 
 
-def _tell_anyway(optimizer: Optimizer[Any], *rollouts: Any) -> None:
+def _tell_despite_interrupt(optimizer: Optimizer[Any], *rollouts: Any) -> None:
     """Tell rollouts that are paid for. It takes a second Ctrl-C to abandon their update."""
     before = optimizer.rollouts
     try:

@@ -28,7 +28,7 @@ from cmore.run.batch import Batch
 if TYPE_CHECKING:
     from cmore.study import Study
 
-_PATIENCE = 20  # failures in a row, or a batch of them if that is more, end the run
+_MAX_FAILURES_IN_A_ROW = 20  # or a batch, if that is more: the rollout is then taken to be broken
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,7 @@ def maximize(
 
     named = study if study and not study.problem.is_plain else None
     sign = study.problem.sign if study else 1.0
-    failures = _Failures(max(_PATIENCE, optimizer.batch_size))
+    failures = _FailureStreak(max(_MAX_FAILURES_IN_A_ROW, optimizer.batch_size))
     try:
         with _progress_bar(budget, sys.stderr.isatty() if progress is None else progress) as show:
             while (done := optimizer.rollouts) < budget:
@@ -119,10 +119,10 @@ def maximize(
                 last = next((r.reward for r in reversed(optimizer.history)), None)
                 batch = Batch(partial(show, done, None if last is None else sign * last))
                 if study is None:
-                    batch.teach(optimizer, reward, np.array(sample), executor)
+                    batch.run_with_optimizer(optimizer, reward, np.array(sample), executor)
                 else:
                     try:
-                        batch.store(study, reward, sample, executor)
+                        batch.run_with_study(study, reward, sample, executor)
                     finally:
                         optimizer = study.optimizer()
                 failures.check(batch.in_order(), finished=optimizer.rollouts >= budget)
@@ -149,11 +149,11 @@ def _sample(sample_contexts: Callable[..., Any], n: int, rng: np.random.Generato
     return sample
 
 
-class _Failures:
-    """Notices when nothing works."""
+class _FailureStreak:
+    """Warns of the first rollout that raises, and ends a run in which too many fail in a row."""
 
-    def __init__(self, patience: int) -> None:
-        self._patience = patience
+    def __init__(self, limit: int) -> None:
+        self._limit = limit
         self._streak = 0
         self._first: Exception | None = None
         self._worked = self._warned = False
@@ -171,7 +171,7 @@ class _Failures:
                     f"a rollout raised {attempt.error!r}: it counts as failed (this is said once)"
                 )
                 warnings.warn(message, RuntimeWarning, stacklevel=3)
-        if self._streak >= self._patience or (finished and not self._worked):
+        if self._streak >= self._limit or (finished and not self._worked):
             cause = f"raised {self._first!r}" if self._first else "returned NaN or infinity"
             message = f"{self._streak} rollouts in a row failed; the first {cause}"
             raise RuntimeError(message) from self._first

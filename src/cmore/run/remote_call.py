@@ -1,12 +1,15 @@
-"""What a worker runs. It travels as source, so that a cluster's workers need not have cmore."""
+"""What a worker runs. It is pickled by value, so that a cluster's workers need not have cmore."""
 
 import copy
 import pickle
 import traceback
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+Reward: TypeAlias = Callable[[Any, Any], Any]
 
 
-def errand(reward: Any, params: Any, context: Any) -> tuple[Any, Exception | None]:
+def call(reward: Reward, params: Any, context: Any) -> tuple[Any, Exception | None]:
     """A rollout's result or its error, so that any error of a future is the executor's."""
     try:
         result = reward(params, context)
@@ -17,9 +20,9 @@ def errand(reward: Any, params: Any, context: Any) -> tuple[Any, Exception | Non
         return None, error
 
 
-def abroad(reward: Any, params: Any, context: Any) -> tuple[Any, Exception | None]:
-    """The same in another process: an error takes its traceback along, also if it cannot travel."""
-    result, error = errand(reward, params, context)
+def call_remotely(reward: Reward, params: Any, context: Any) -> tuple[Any, Exception | None]:
+    """The same in another process. An error keeps its traceback, also if it cannot be pickled."""
+    result, error = call(reward, params, context)
     if error is not None:
         trace = "".join(traceback.format_exception(error))
         try:

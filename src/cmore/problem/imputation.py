@@ -1,4 +1,4 @@
-"""What stands in for a sensor's missing reading."""
+"""Imputation: the value that stands in for a sensor's missing reading."""
 
 import statistics
 
@@ -7,17 +7,17 @@ import numpy as np
 from cmore._util.checks import Array
 from cmore.problem.variables import Sensor
 
-RECENT = 50  # readings: enough for a steady median, and few enough to follow a drift
+WINDOW = 50  # readings: enough for a steady median, and few enough to follow a drift
 
 
-def after(
+def updated(
     sensor: Sensor, recent: tuple[float, ...], readings: Array
 ) -> tuple[Sensor, tuple[float, ...]]:
     """The sensor and its recent readings, once these have come too.
 
     The median, unlike the mean, is not moved by a glitch. A choice gets the commonest one.
     """
-    recent = (*recent, *readings[~np.isnan(readings)].tolist())[-RECENT:]
+    recent = (*recent, *readings[~np.isnan(readings)].tolist())[-WINDOW:]
     if not recent:
         is_late = len(readings) > 0 and not sensor.required
         return sensor._replace(origin=None) if is_late else sensor, recent
