@@ -5,10 +5,12 @@ BIN := $(VENV)/bin
 # Modules are compiled once, when first used: many tests start a process.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow lint
+.PHONY: install demo test test-slow lint scorecard
 
 demo: $(VENV)/.installed
 	$(BIN)/cmore run room --outcomes --rollouts 3000
+
+install: $(VENV)/.installed-dev
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2
@@ -19,7 +21,11 @@ test-slow: $(VENV)/.installed-dev
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy
+
+scorecard: $(VENV)/.installed-dev
+	$(BIN)/python benchmarks/scorecard.py
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -24,7 +24,7 @@ class _ThreadPattern(threading.local):
 def ignore_warnings(message: str = "") -> Iterator[None]:
     """Ignore this thread's warnings that start with the regular expression `message`, or all."""
     if getattr(sys.flags, "context_aware_warnings", False):  # Python 3.14's filters per context
-        with warnings.catch_warnings():
+        with warnings.catch_warnings():  # noqa: TID251
             warnings.filterwarnings("ignore", message)
             yield
         return
