@@ -12,7 +12,7 @@ from scipy import stats
 
 import cmore
 from cmore.policy.network import linear_layers
-from cmore.report import plots
+from cmore.report import sensitivity
 from cmore.report.advice import advise
 from cmore.report.frames import Viewer
 from cmore.vision import discovery
@@ -43,9 +43,11 @@ def test_a_healthy_run_gets_no_advice():
 
 def test_bars_rank_variables_by_their_effect_not_their_units():
     policy = cmore.LinearGaussianPolicy([0], [[1.0, 0.01]], [[1.0]], (2,))
-    axes = plots.attention(policy, np.array([[-1, -300], [1, 300]]), ["angle", "force"]).axes[0]
-    assert [label.get_text() for label in axes.get_yticklabels()] == ["angle", "force"]
-    assert [bar.get_width() for bar in axes.patches] == pytest.approx([25, 75])
+    contexts = np.array([[-1, -300], [1, 300]])
+    shares = sensitivity.variable_shares(policy, contexts, ["angle", "force"])
+    assert list(shares) == ["force", "angle"]
+    bars = sensitivity.share_bars(shares).axes[0].patches
+    assert [bar.get_width() for bar in bars] == pytest.approx([75, 25])
 
 
 def test_an_empty_study_and_a_checkpoint_have_self_contained_reports(cli):
@@ -55,7 +57,7 @@ def test_an_empty_study_and_a_checkpoint_have_self_contained_reports(cli):
     train(cmore.CMORE(np.zeros(3), 1, 2, seed=0), 200).save("run.npz")
     cli("report", "run.npz")
     links = re.findall(r'(?:src|href)="(.{5})', Path("report.html").read_text())
-    assert links == ["data:"] * 6
+    assert links == ["data:"] * 5
 
 
 def pictures(page):
@@ -85,7 +87,7 @@ def test_a_report_starts_with_the_answers_and_shows_what_was_set_aside(cli):
     assert headings[-2:] == ["Amended trials", "Inside the optimiser"]
     assert "wild reading of heat: 1 rollout," in page
     assert "<td>3</td><td>4.25</td>" in page.split("Worst trials")[0]  # the lowest cost is best
-    assert "压力$^$ against heat" in page and "<i>" not in page
+    assert "<figcaption>压力$^$</figcaption>" in page and "<i>" not in page
 
 
 def bright_spot_policy(shape, sensors):
@@ -152,7 +154,7 @@ def test_a_linear_policys_directions_are_its_singular_vectors(shape):
     gain = np.zeros((2, *shape))
     gain[0, ..., 2, 7], gain[1, ..., 5, 1] = 1, 30  # the second explores ten times as widely
     policy = cmore.LinearGaussianPolicy([0, 0], gain.reshape(2, -1), np.diag([1, 10]), shape)
-    drawn = plots.attention(policy, np.empty((0, 0))).axes
+    drawn = sensitivity.pixel_directions(policy).axes
     assert [axes.get_title() for axes in drawn] == ["1: 90%", "2: 10%"]
     peaks = [np.argwhere(np.abs(axes.images[0].get_array()) > 0.1).tolist() for axes in drawn]
     assert peaks == [[[5, 1]], [[2, 7]]]

@@ -19,10 +19,8 @@ from cmore.answers.settings import Settings, tabulate
 from cmore.answers.stopping import Stopping, weigh
 from cmore.policy.base import spreads
 
-__all__ = ["LEAST_ROLLOUTS", "TOO_EARLY", "Answers", "Ledger", "answer"]
+__all__ = ["Answers", "StudyView", "answer"]
 
-LEAST_ROLLOUTS = 20  # failed ones included
-TOO_EARLY = f"It is too early to say how it is going: that takes {LEAST_ROLLOUTS} rollouts."
 LEAST_COMPLETED = 8
 SUPPORT = 4.0  # nats of evidence that the parameters matter at all, before the model is believed
 
@@ -51,7 +49,7 @@ class Answers:
 
 def answer(ledger: StudyView) -> Answers | None:
     """The answers, or None before there are enough rollouts. They are repeatable."""
-    if len(ledger.rewards) < LEAST_ROLLOUTS:
+    if len(ledger.rewards) < text.MIN_ROLLOUTS:
         return None
     rng, sample, prospects = stream(0, "answers"), None, None
     with one_thread():

@@ -13,8 +13,12 @@ from cmore.answers.settings import Settings, Table
 if TYPE_CHECKING:
     from cmore.answers import Answers
 
-QUESTIONS = "Is it learning?", "What should I set?", "Should I stop?"
-RANGES = "Ranges in brackets should hold the truth nine times in ten."
+MIN_ROLLOUTS = 20  # failed ones included; with fewer, the intervals do not hold
+TOO_EARLY = f"It is too early to say how it is going: that takes {MIN_ROLLOUTS} rollouts."
+LEARNING = "Is it learning?"
+SETTINGS = "What should I set?"
+STOPPING = "Should I stop?"
+INTERVALS = "Ranges in brackets should hold the truth nine times in ten."
 WIDTH, ROWS, MOST_PARAMS = 88, 3, 6  # in a terminal
 _INDENT = "  "
 
@@ -55,15 +59,15 @@ def exploring(settings: Settings, most_params: int) -> str:
 def plain(answers: Answers) -> str:
     """All three, for a terminal."""
     learning, settings = answers.learning, answers.settings
-    lines = [QUESTIONS[0], _wrapped(learning.text)]
+    lines = [LEARNING, _wrapped(learning.text)]
     lines += [_wrapped(f"WARNING: {warning}") for warning in learning.warnings]
-    lines += ["", QUESTIONS[1], _wrapped(settings.text)]
+    lines += ["", SETTINGS, _wrapped(settings.text)]
     for table in settings.tables:
         lines += ["", *_aligned(cells(table, answers, ROWS, MOST_PARAMS))]
     if settings.tables:
         lines += ["", _wrapped(exploring(settings, MOST_PARAMS))]
-    lines += ["", QUESTIONS[2], _wrapped(answers.stopping.text), ""]
-    return "\n".join(lines + [textwrap.fill(note, WIDTH) for note in (*answers.notes, RANGES)])
+    lines += ["", STOPPING, _wrapped(answers.stopping.text), ""]
+    return "\n".join(lines + [textwrap.fill(note, WIDTH) for note in (*answers.notes, INTERVALS)])
 
 
 def _wrapped(text: str) -> str:

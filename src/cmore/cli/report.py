@@ -52,7 +52,7 @@ def status(
         say(f"warning: there are no answers: {error}")
         return
     if given is None:
-        from cmore.answers import TOO_EARLY
+        from cmore.answers.text import TOO_EARLY
 
         say(TOO_EARLY)
     else:

@@ -5,111 +5,104 @@ from itertools import groupby
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from cmore._util.checks import Array
 from cmore.answers.learning import Learning
 from cmore.answers.settings import Table
 from cmore.problem import Problem
-from cmore.report.plots import BLUE, ORANGE, styled
+from cmore.report import plots
+from cmore.report.plots import BLUE, COLOURS, ORANGE, RED, LegendEntry, Plot, new_figure, svg
 
-_DOTS, _MEANS = 1500, 25  # the most rollouts that are drawn, and groups that are averaged
-_SKEWED = 10.0  # times the median, from which the largest cost asks for a log scale
-_FAR = 3.0  # widths of the rewards' middle 90%, past which one is drawn at the plot's edge
+_MAX_DOTS = 1500  # of one kind; more would hide one another
+_MAX_VECTOR_DOTS = 200  # more are drawn small and as pixels, which keeps the page small
+_MAX_MEANS = 25  # points on the running mean
+_ROLLOUTS_PER_MEAN = 6  # at least, so that the running mean is smoother than the dots
+_LOG_SCORE_RATIO = 10.0  # of the largest cost to the median, from which the scale is logarithmic
+_LOG_PARAMETER_RATIO = 5.0  # of a log-scale parameter's ends; under it, a log axis has no ticks
+_MAX_PARAMETER_PLOTS = 5  # for each table; with the expected reward they fill two rows
+_OUTLIER_WIDTHS = 3.0  # of the middle 90% of values, past which one is drawn at the plot's edge
 
 
-def rewards(told: Array, word: str, learning: Learning | None) -> Figure:
-    """Every rollout's reward, their running mean, and the levels with no exploration."""
-    figure = Figure((5.6, 3.3), layout="constrained")
-    axes = styled(figure.subplots(), "rollouts", word)
-    x, ran = np.arange(1, len(told) + 1), np.isfinite(told)
-    values = told[ran].clip(-1e100, 1e100)
+def score_curve(scores: Array, name: str, learning: Learning | None) -> Plot:
+    """Every rollout's score, their running mean, and the levels with no exploration."""
+    figure, axes = new_figure(plots.FULL_SIZE)
+    x, completed = np.arange(1, len(scores) + 1), np.isfinite(scores)
+    values = scores[completed].clip(-1e100, 1e100)
     low, high = np.quantile(values, [0.05, 0.95])
-    shown = (
-        values.clip(low - _FAR * (high - low), high + _FAR * (high - low)) if low < high else values
-    )
-    size = 9 if len(told) < 200 else 5
-    step, off = 1 + len(told) // _DOTS, shown != values
-    axes.plot(x[ran][~off][::step], shown[~off][::step], ".", color=BLUE, alpha=0.4, ms=size, mew=0)
-    if off.any():
-        axes.plot(
-            x[ran][off][::step], shown[off][::step], "d", color=BLUE, ms=4, label="off the scale"
-        )
-    groups = np.array_split(np.column_stack([x[ran], shown]), min(_MEANS, 1 + len(shown) // 6))
-    axes.plot(*np.transpose([g.mean(axis=0) for g in groups]), color=BLUE, label="mean, exploring")
-    if not ran.all():
-        edge, failed = axes.get_xaxis_transform(), x[~ran][::step]
-        axes.plot(
-            failed,
-            np.full(len(failed), 0.98),
-            "x",
-            c="#c43030",
-            ms=5,
-            transform=edge,
-            label="failed",
-        )
+    margin = _OUTLIER_WIDTHS * (high - low) or np.inf
+    shown = values.clip(low - margin, high + margin)
+    is_clipped = shown != values
+    _dots(axes, x[completed][~is_clipped], shown[~is_clipped], "o", BLUE, alpha=0.4)
+    n_means = min(_MAX_MEANS, 1 + len(shown) // _ROLLOUTS_PER_MEAN)
+    groups = np.array_split(np.column_stack([x[completed], shown]), n_means)
+    axes.plot(*np.transpose([group.mean(axis=0) for group in groups]), color=BLUE)
+    legend = [LegendEntry("blue", "━", "mean, exploring")]
     if learning and learning.start and learning.now:
         levels = learning.start, learning.now
         errors = [[e.value - e.low for e in levels], [e.high - e.value for e in levels]]
-        places, label = [0, 1.02 * len(told)], "expected, not exploring"
-        axes.errorbar(
-            places, [e.value for e in levels], errors, fmt="o", c=ORANGE, capsize=3, label=label
-        )
-    if shown.min() > 0 and shown.max() > _SKEWED * np.median(shown):
-        _logarithmic(axes)
+        ends = [0, 1.02 * len(scores)]
+        axes.errorbar(ends, [e.value for e in levels], errors, fmt="o", color=ORANGE, capsize=3)
+        legend.append(LegendEntry("orange", "●", "expected, not exploring"))
+    if is_clipped.any():
+        _dots(axes, x[completed][is_clipped], shown[is_clipped], "D", BLUE)
+        legend.append(LegendEntry("blue", "◆", "off the scale"))
+    if not completed.all():
+        _marks_at_top(axes, x[~completed])
+        legend.append(LegendEntry("red", "×", "failed"))
+    if shown.min() > 0 and shown.max() > _LOG_SCORE_RATIO * np.median(shown):
+        _log_scale(axes)
     axes.xaxis.set_major_locator(MaxNLocator(7, integer=True))
-    figure.legend(frameon=False, fontsize=8.5, loc="outside upper center", ncols=4, columnspacing=1)
-    return figure
+    return Plot(svg(figure), f"Each rollout's {name}", "rollouts, in the order told", legend)
 
 
-def settings(table: Table, problem: Problem, score: str, most: int) -> Iterator[tuple[str, Figure]]:
-    """The name and plot of the first few parameters that vary along a number, and of the reward."""
+def setting_curves(table: Table, problem: Problem, score_name: str) -> Iterator[Plot]:
+    """The first few parameters that vary along a table's number, and then the expected score."""
+    variable = str(table.variable)
     groups = groupby(table.rows, lambda row: row.context.get(table.split or ""))
-    lines = [(str(choice), list(rows)) for choice, rows in groups]
-    along = [[row.context[str(table.variable)] for row in rows] for _, rows in lines]
-    labels = [choice for choice, _ in lines] if table.split else []
+    lines = {choice: list(rows) for choice, rows in groups}
+    along = [[row.context[variable] for row in rows] for rows in lines.values()]
+    keyed = zip(COLOURS, lines if table.split else (), strict=False)
+    legend = [LegendEntry(colour, "━", str(choice)) for colour, choice in keyed]
+
     varying = [p for p in problem.free if len({row.params[p.name] for row in table.rows}) > 1]
-    for parameter in varying[:most]:
-        figure, axes = _small(str(table.variable), parameter.name)
-        for x, (_, rows) in zip(along, lines, strict=True):
+    for parameter in varying[:_MAX_PARAMETER_PLOTS]:
+        figure, axes = new_figure(plots.THIRD_SIZE)
+        style = "steps-mid" if parameter.integer else "default"
+        for x, rows, colour in zip(along, lines.values(), COLOURS.values(), strict=False):
             y = [row.params[parameter.name] for row in rows]
-            axes.plot(x, y, ".-", drawstyle="steps-mid" if parameter.integer else "default")
-        if parameter.log and (ends := axes.dataLim.intervaly)[1] > 5 * ends[0]:
-            _logarithmic(axes)
+            axes.plot(x, y, ".-", color=colour, drawstyle=style)
+        if parameter.log and axes.dataLim.y1 > _LOG_PARAMETER_RATIO * axes.dataLim.y0:
+            _log_scale(axes)
         elif parameter.integer:
             axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
-        yield parameter.name, _keyed(figure, axes, labels)
+        yield Plot(svg(figure), parameter.name, variable, legend)
+
     if table.rows[0].reward is not None:
-        figure, axes = _small(str(table.variable), f"expected {score}")
-        for x, (_, rows) in zip(along, lines, strict=True):
-            value, low, high = np.transpose(
-                [(e.value, e.low, e.high) for r in rows if (e := r.reward)]
-            )
-            (line,) = axes.plot(x, value, ".-")
-            axes.fill_between(x, low, high, color=line.get_color(), alpha=0.15, lw=0)
-        yield f"expected {score}", _keyed(figure, axes, labels)
+        figure, axes = new_figure(plots.THIRD_SIZE)
+        for x, rows, colour in zip(along, lines.values(), COLOURS.values(), strict=False):
+            estimates = [row.reward for row in rows if row.reward]
+            value, low, high = np.transpose([(e.value, e.low, e.high) for e in estimates])
+            axes.plot(x, value, ".-", color=colour)
+            axes.fill_between(x, low, high, color=colour, alpha=0.15, lw=0)
+        yield Plot(svg(figure), f"expected {score_name}", variable, legend)
 
 
-def _logarithmic(axes: Axes) -> None:
+def _dots(axes: Axes, x: Array, y: Array, marker: str, colour: str, alpha: float = 1.0) -> None:
+    step, is_crowded = 1 + len(x) // _MAX_DOTS, len(x) > _MAX_VECTOR_DOTS
+    (dots,) = axes.plot(x[::step], y[::step], marker, color=colour, alpha=alpha, mew=0)
+    dots.set(markersize=2.5 if is_crowded else 4.5, rasterized=is_crowded)
+
+
+def _marks_at_top(axes: Axes, x: Array) -> None:
+    """Crosses along the top edge, for rollouts that have no value to draw."""
+    x = x[:: 1 + len(x) // _MAX_VECTOR_DOTS]
+    axes.plot(x, np.full(len(x), 0.97), "x", color=RED, ms=5, transform=axes.get_xaxis_transform())
+
+
+def _log_scale(axes: Axes) -> None:
     low, high = axes.dataLim.minposy, axes.dataLim.y1
     axes.set_yscale("log")
     axes.yaxis.set_major_locator(LogLocator(subs=(1, 3) if high < 1e3 * low else (1,)))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axes.yaxis.set_minor_formatter(NullFormatter())
-
-
-def _small(xlabel: str, ylabel: str) -> tuple[Figure, Axes]:
-    figure = Figure((3.2, 2.3), layout="constrained")
-    return figure, styled(figure.subplots(), xlabel[:30], ylabel[:24])
-
-
-def _keyed(figure: Figure, axes: Axes, labels: list[str]) -> Figure:
-    if labels:
-        short = [f" {label[:14]}" for label in labels]  # a leading underscore would hide one
-        key = figure.legend(
-            axes.lines, short, frameon=False, fontsize=9, loc="outside upper center", ncols=2
-        )
-        for label in key.get_texts():
-            label.set_parse_math(False)
-    return figure

@@ -11,10 +11,13 @@ from cmore._storage import write_file
 from cmore._util.contexts import flatten
 from cmore.experiments.single import Run
 from cmore.policy.base import LinearGaussianPolicy
-from cmore.report import page, plots, sources
+from cmore.report import history_plots, page, sensitivity, sources
 from cmore.report.animation import before_and_after
 from cmore.report.frames import Viewer
+from cmore.report.plots import png
 from cmore.tasks.base import Task
+
+_CONTEXTS = 200  # which give each variable's range to within about 5%
 
 
 def csv_bytes(rows: Iterable[Mapping[str, Any]]) -> bytes:
@@ -30,20 +33,24 @@ def write_run(run: Run, task: Task, folder: Path) -> list[Path]:
     """Write the policy, the tables and the pictures, and return their paths."""
     policy, history = run.optimizer.policy, run.optimizer.history
     policy.save(folder / "policy.npz")
-    source, looks = sources.from_run(run, folder.resolve().name), None
+    source, directions = sources.from_run(run, folder.resolve().name), None
     viewer, keypoints = Viewer.of(policy, source.problem), None
     if viewer and viewer.n_keypoints:
-        keypoints = viewer.sheet(list(task.sample(sources.FRAMES, task.stream("plots")).contexts))
+        keypoints = viewer.sheet(
+            list(task.sample(sources.GALLERY_FRAMES, task.stream("plots")).contexts)
+        )
     if isinstance(policy, LinearGaussianPolicy):
-        looks = plots.attention(policy, flatten(task.sample(200, task.stream("plots")).contexts))
+        contexts = flatten(task.sample(_CONTEXTS, task.stream("plots")).contexts)
+        shares = sensitivity.variable_shares(policy, contexts)
+        directions = sensitivity.pixel_directions(policy) or sensitivity.share_bars(shares)
     after = f"after {run.optimizer.rollouts:,} rollouts"
     if run.recipe.get("outcomes"):
         after += ", with outcomes"
     files = {
         "history.csv": csv_bytes(map(asdict, history)),
         "scores.csv": csv_bytes(run.scores),
-        "learning_curve.png": plots.png(plots.learning_curve(history, run.scores)),
-        "context_directions.png": plots.png(looks) if looks else None,
+        "learning_curve.png": png(history_plots.learning_curve(history, run.scores)),
+        "context_directions.png": png(directions) if directions else None,
         "keypoints.png": keypoints,
         "before_after.gif": before_and_after(task, policy, after),
         "report.html": page.render(source).encode(),

@@ -1,130 +1,104 @@
 """The report: one HTML file that needs nothing else."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cmore._util.contexts import featurize
-from cmore.answers.figures import column, noun
+from cmore.answers import text
+from cmore.answers.figures import column
 from cmore.answers.notes import set_aside
 from cmore.answers.sample import sensors_of
 from cmore.policy.base import LinearGaussianPolicy
-from cmore.report import plots, questions
-from cmore.report.advice import advise
+from cmore.report import advice, history_plots, sensitivity
 from cmore.report.frames import Viewer
-from cmore.report.markup import Markup, document, figure, image, table, tag
-from cmore.report.sources import Source
+from cmore.report.plots import Plot, svg
+from cmore.report.sources import RankedTrial, Source
+from cmore.report.templating import environment
+from cmore.study.store.trials import Amendment
 
-_DIAGNOSTICS = (
-    ("kl", "KL (nats)", "Step size: how far each update moved the policy."),
-    ("entropy", "entropy (nats)", "Exploration: it should fall as the rollouts improve."),
-    ("rank", "rank of B", "Context directions in the reward model's quadratic part."),
-    ("model_error", "held-out error", "Share of a new batch's variance that the model missed."),
-)
-_VALUES = 6  # listed for a trial
-_AMENDMENTS = 50  # the latest
+_MAX_VALUES = 6  # of a trial's context or parameters, which then fit half a page
+_MAX_AMENDMENTS = 50  # the latest
+
+
+class _TrialRow(NamedTuple):
+    number: int
+    score: str
+    context: str
+    params: str
 
 
 def render(source: Source) -> str:
-    """The report's HTML: the answers first, and the optimiser's insides last."""
-    facts = (tag("div", tag("dt", name), tag("dd", f"{n:,}")) for name, n in source.counts.items())
-    parts = [tag("dl", *facts), *questions.sections(source), *_notes(source), *_sight(source)]
-    if source.ranked:
-        tables = (
-            _trials("Best trials", source.best, source),
-            _trials("Worst trials", source.worst, source),
-        )
-        luck = "The best trials may owe that to luck or an easy context: they are not the answer."
-        parts += [tag("div", *tables, kind="grid"), tag("p", tag("small", luck))]
-    parts += _amendments(source)
-    if source.history:
-        drawn = ((plots.diagnostic(source.history, f, y), text) for f, y, text in _DIAGNOSTICS)
-        figures = (figure(plot, text) for plot, text in drawn if plot)
-        parts += [tag("h2", "Inside the optimiser"), tag("div", *figures, kind="grid")]
-    return document(source.title, parts)
+    """The report's HTML: the answers first, and the optimiser's diagnostics last."""
+    history, policy, is_study = source.history, source.policy, source.watch is not None
+    batch_curve = None
+    if not is_study and any(record.reward is not None for record in history):
+        figure = history_plots.learning_curve(history, source.scores)
+        batch_curve = Plot(svg(figure), "Reward by batch, and its spread")
+    notes = advice.advise(history, policy.n_params, is_study)
+    directions, shares = _sensitivity(source)
+    template = environment().get_template("report.html")
+    return template.render(
+        text=text,
+        source=source,
+        progress=None
+        if is_study
+        else advice.progress(history, source.scores, source.with_outcomes),
+        batch_curve=batch_curve,
+        notes=notes + set_aside(history, source.problem, policy),
+        viewer=Viewer.of(policy, source.problem),
+        directions=directions,
+        shares=shares,
+        best=[_trial_row(trial, source) for trial in source.best],
+        worst=[_trial_row(trial, source) for trial in source.worst],
+        amendments=list(map(_amendment_row, source.amendments[-_MAX_AMENDMENTS:])),
+        diagnostics=list(history_plots.diagnostics(history)),
+    ).lstrip()
 
 
-def _notes(source: Source) -> Iterator[Markup]:
-    is_answered = source.rewards is not None
-    notes = advise(source.history, source.policy.n_params, is_answered)
-    if notes := [*notes, *set_aside(source.history, source.problem, source.policy)]:
-        yield tag("h2", "Worth knowing")
-        yield from (tag("p", note, kind="advice") for note in notes)
-
-
-def _sight(source: Source) -> Iterator[Markup]:
+def _sensitivity(source: Source) -> tuple[Plot | None, dict[str, float]]:
+    """For a linear policy: its strongest directions in a frame, or each variable's share."""
     policy, problem = source.policy, source.problem
-    if viewer := Viewer.of(policy, problem):
-        yield tag("h2", "What the policy sees")
-        yield tag("p", viewer.describe())
-        frames = (figure(source.pictures[n], f"trial {n}") for n in source.gallery)
-        if source.gallery:
-            yield tag("div", *frames, kind="frames")
-        elif viewer.n_keypoints:
-            yield tag("p", "A checkpoint has no frames to draw them on; a study or a run has.")
     if not isinstance(policy, LinearGaussianPolicy):
-        return
+        return None, {}
+    if figure := sensitivity.pixel_directions(policy, problem.picture_shape):
+        title = "What moves the parameters most. Red and blue pull opposite ways"
+        return Plot(svg(figure), title), {}
     rows = np.empty((0, 0))
-    if source.recent:
-        rows = featurize(problem.encode_contexts(np.array(source.recent, float)), policy.features)
+    if len(source.contexts):
+        rows = featurize(problem.encode_contexts(np.array(source.contexts, float)), policy.features)
     names = [
-        f"{s.name} = {c}" if s.choices else s.name
-        for s in problem.sensors
-        for c in s.choices or [""]
+        f"{sensor.name} = {choice}" if sensor.choices else sensor.name
+        for sensor in problem.sensors
+        for choice in sensor.choices or [""]
     ]
-    if looks := plots.attention(policy, rows, names or None, problem.picture_shape):
-        if not viewer:
-            yield tag("h2", "What the policy looks at")
-        pulls = " Red and blue pull opposite ways." * (viewer is not None and not policy.features)
-        yield figure(looks, f"What moves the parameters most.{pulls}")
+    return None, sensitivity.variable_shares(policy, rows, names)
 
 
-def _trials(heading: str, trials: Sequence[dict[str, Any]], source: Source) -> Markup:
-    rows = (
-        [
-            str(t["id"]),
-            f"{t['reward']:.4g}",
-            _context(t, source),
-            _values(source.problem.named(t["params"])),
-        ]
-        for t in trials
-    )
-    names = "trial", noun(source.problem), "context", "parameters"
-    return tag("section", tag("h2", heading), table(names, rows))
-
-
-def _context(trial: dict[str, Any], source: Source) -> Markup:
-    sensors, flat = sensors_of(source.problem, source.policy), np.ravel(trial["context"])
-    picture = source.pictures.get(trial["id"])
+def _trial_row(trial: RankedTrial, source: Source) -> _TrialRow:
+    sensors, flat = sensors_of(source.problem, source.policy), np.ravel(trial.context)
     pairs = zip(sensors, flat[len(flat) - len(sensors) :], strict=True)
     readings = {sensor.name: sensor.shown(value) for sensor, value in pairs}
-    if not (readings or picture):
-        readings = {f"c{j}": float(value) for j, value in enumerate(flat[: _VALUES + 1])}
-    return tag("div", image(picture, "the trial's frame") if picture else "", _values(readings))
+    if not readings and trial.number not in source.frames:
+        readings = {f"c{j}": float(value) for j, value in enumerate(flat[: _MAX_VALUES + 1])}
+    params = source.problem.named(trial.params)
+    return _TrialRow(trial.number, f"{trial.score:.4g}", _listing(readings), _listing(params))
 
 
-def _values(values: Mapping[str, Any]) -> Markup:
-    pairs = list(values.items())[:_VALUES]
+def _listing(values: Mapping[str, Any]) -> str:
+    pairs = list(values.items())[:_MAX_VALUES]
     words = [f"{name}\xa0{'missing' if v is None else column([v])[0]}" for name, v in pairs]
-    return tag("small", ", ".join(words + ["…"] * (len(values) > _VALUES)))
+    return ", ".join(words + ["…"] * (len(values) > _MAX_VALUES))
 
 
-def _amendments(source: Source) -> Iterator[Markup]:
+def _amendment_row(amendment: Amendment) -> list[str]:
     def result(status: str, reward: float | None) -> str:
         return status if reward is None else f"{reward:.6g}"
 
-    if amendments := source.amendments:
-        yield tag("h2", "Amended trials")
-        rows = (
-            [
-                str(a.trial),
-                result(a.old_status, a.old_reward),
-                result(a.status, a.reward),
-                a.time[:16].replace("T", " "),
-            ]
-            for a in amendments[-_AMENDMENTS:]
-        )
-        yield table(["trial", "was", "became", "when (UTC)"], rows)
-        if len(amendments) > _AMENDMENTS:
-            yield tag("p", tag("small", f"`cmore amend --list` gives all {len(amendments):,}."))
+    return [
+        str(amendment.trial),
+        result(amendment.old_status, amendment.old_reward),
+        result(amendment.status, amendment.reward),
+        amendment.time[:16].replace("T", " "),
+    ]

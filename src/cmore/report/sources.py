@@ -2,34 +2,46 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from markupsafe import Markup
 
 from cmore._util.checks import Array
-from cmore.answers import Answers, StudyView, answer
+from cmore.answers import StudyView
+from cmore.answers.figures import noun
 from cmore.experiments.single import CHECKPOINT, EXTREMES, Run
 from cmore.optimizers.history import Record
 from cmore.policy.base import Policy
 from cmore.problem import Problem
 from cmore.report.frames import Viewer
+from cmore.report.watch import watch_html
 from cmore.study import Study
 from cmore.study.store.trials import Amendment
 from cmore.study.view import consult, history
 
-FRAMES = 8  # of the latest, on which the report shows what the policy sees
-_RECENT, _RECENT_VALUES = 200, 2_000_000  # the most contexts, and values, that give their ranges
+GALLERY_FRAMES = 8  # the latest, on which the report shows what the policy sees
+_MAX_CONTEXTS = 200  # the latest, which give each variable's range to within about 5%
+_MAX_CONTEXT_VALUES = 2_000_000  # in all of those, which bounds the memory for frames
+
+
+class RankedTrial(NamedTuple):
+    """One of the best or the worst trials, in the user's units and sign."""
+
+    number: int
+    score: float
+    context: Array
+    params: Array
 
 
 @dataclass(frozen=True)
 class Source:
-    """Trials and rewards are in the user's units and sign; the policy and history are not.
+    """The policy and the history are in the optimiser's units and sign, and the rest the user's.
 
-    `ranked` holds the worst and best trials, worst first, and `recent` some of the latest contexts.
-    `pictures` are JPEG files by trial number, and `gallery` the numbers of those to show together.
-    Only a study has `rewards`, one for each rollout, and so `answers`. Only a run has `scores`.
+    `contexts` are some of the latest. `frames` are JPEG files by trial number, and `gallery` the
+    numbers of those to show together. Only a study has a `watch` view, and only a run `scores`.
     """
 
     title: str
@@ -37,23 +49,16 @@ class Source:
     policy: Policy
     history: Sequence[Record]
     counts: dict[str, int]
-    ranked: Sequence[dict[str, Any]]
-    recent: Sequence[Array]
-    pictures: dict[int, bytes] = field(default_factory=dict)
-    gallery: Sequence[int] = ()
-    rewards: Array | None = None
-    answers: Answers | None = None
+    best: Sequence[RankedTrial]
+    worst: Sequence[RankedTrial]
+    contexts: Sequence[Array]
+    frames: dict[int, bytes]
+    gallery: Sequence[int]
+    score_name: str = "reward"
+    watch: Markup | None = None
     amendments: Sequence[Amendment] = ()
     scores: Sequence[dict[str, float]] = ()
     with_outcomes: bool = False
-
-    @property
-    def best(self) -> Sequence[dict[str, Any]]:
-        return self.ranked[::-1][:EXTREMES]
-
-    @property
-    def worst(self) -> Sequence[dict[str, Any]]:
-        return self.ranked[:EXTREMES]
 
 
 def read_source(path: Path) -> Source:
@@ -61,15 +66,10 @@ def read_source(path: Path) -> Source:
     file = path / CHECKPOINT if path.is_dir() else path
     with file.open("rb") as opened:
         is_checkpoint = opened.read(2) == b"PK"
-    return (
-        from_run(Run.load(file), path.resolve().name) if is_checkpoint else from_study(Study(file))
-    )
-
-
-def from_study(study: Study) -> Source:
-    """Reads a few hundred trials, however many there are, and keeps few."""
-    records = history(study.path, None)
-    return consult(study.path, None, lambda ledger: _from_ledger(study, ledger, records))
+    if is_checkpoint:
+        return from_run(Run.load(file), path.resolve().name)
+    study = Study(file)
+    return consult(study.path, None, lambda view: _from_study(study, view))
 
 
 def from_run(run: Run, title: str) -> Source:
@@ -77,53 +77,52 @@ def from_run(run: Run, title: str) -> Source:
     optimizer, policy = run.optimizer, run.optimizer.policy
     problem = Problem.plain(policy.n_params, policy.context_shape)
     completed, updates = optimizer.rollouts - optimizer.failed, len(optimizer.history)
+    ranked = [RankedTrial(t["id"], t["reward"], t["context"], t["params"]) for t in run.extremes]
     viewer = Viewer.of(policy, problem)
-    pictures = {t["id"]: viewer.jpeg(t["context"]) for t in run.extremes} if viewer else {}
+    frames = {trial.number: viewer.jpeg(trial.context) for trial in ranked} if viewer else {}
     return Source(
         title,
         problem,
         policy,
         optimizer.history,
-        {"completed": completed, "failed": optimizer.failed, "updates": updates},
-        run.extremes,
-        [trial["context"] for trial in run.extremes],
-        pictures,
-        sorted(pictures)[-FRAMES:],
+        counts={"completed": completed, "failed": optimizer.failed, "updates": updates},
+        best=ranked[::-1][:EXTREMES],
+        worst=ranked[:EXTREMES],
+        contexts=[trial.context for trial in ranked],
+        frames=frames,
+        gallery=sorted(frames)[-GALLERY_FRAMES:],
         scores=run.scores,
         with_outcomes=bool(run.recipe.get("outcomes")),
     )
 
 
-def _from_ledger(study: Study, ledger: StudyView, records: Sequence[Record]) -> Source:
-    problem, numbers, answers = ledger.problem, ledger.numbers, answer(ledger)
-    completed = np.flatnonzero(np.isfinite(ledger.rewards))
-    order = completed[np.argsort(problem.sign * ledger.rewards[completed], kind="stable")].tolist()
-    del order[EXTREMES:-EXTREMES]
-    ranked = []
-    for row in order:
-        context, params = ledger.read(row)
-        trial = {"id": int(numbers[row]), "reward": ledger.rewards[row], "params": params}
-        ranked.append(trial | {"context": context})
-    room = min(_RECENT, 2 + _RECENT_VALUES // (1 + math.prod(problem.stored_shape)))
-    recent = [ledger.read(row)[0] for row in completed[-room:]]
+def _from_study(study: Study, view: StudyView) -> Source:
+    problem, numbers = view.problem, view.numbers
+    completed = np.flatnonzero(np.isfinite(view.rewards))
+    worst_first = completed[np.argsort(problem.sign * view.rewards[completed], kind="stable")]
+    best, worst = worst_first[::-1][:EXTREMES], worst_first[:EXTREMES]
+    ranked = {
+        row: RankedTrial(int(numbers[row]), view.rewards[row], *view.read(row))
+        for row in (*best, *worst)
+    }
+    room = min(_MAX_CONTEXTS, 2 + _MAX_CONTEXT_VALUES // (1 + math.prod(problem.stored_shape)))
 
-    pictures, latest = {}, completed[-FRAMES:].tolist()
-    if viewer := Viewer.of(ledger.policy, problem):
-        tables = answers.settings.tables if answers else ()
-        listed = [row.context.get("trial", 0) for table in tables for row in table.rows]
-        for row in {*order, *latest, *np.flatnonzero(np.isin(numbers, listed)).tolist()}:
-            pictures[int(numbers[row])] = viewer.jpeg(problem.encode_contexts(ledger.read(row)[0]))
+    frames, latest = {}, completed[-GALLERY_FRAMES:]
+    if viewer := Viewer.of(view.policy, problem):
+        for row in {*ranked, *latest}:
+            frames[int(numbers[row])] = viewer.jpeg(problem.encode_contexts(view.read(row)[0]))
     return Source(
         study.path.name,
         problem,
-        ledger.policy,
-        records,
-        study.status(),
-        ranked,
-        recent,
-        pictures,
-        numbers[latest].tolist() if viewer else (),
-        ledger.rewards,
-        answers,
-        study.amendments(),
+        view.policy,
+        history(study.path, None),
+        counts=study.status(),
+        best=[ranked[row] for row in best],
+        worst=[ranked[row] for row in worst],
+        contexts=[view.read(row)[0] for row in completed[-room:]],
+        frames=frames,
+        gallery=numbers[latest].tolist() if viewer else (),
+        score_name=noun(problem),
+        watch=watch_html(view),
+        amendments=study.amendments(),
     )

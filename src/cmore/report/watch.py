@@ -1,0 +1,64 @@
+"""The watch view: a study's answers and curves, as HTML for the report and the server's page."""
+
+from typing import NamedTuple
+
+import numpy as np
+from markupsafe import Markup
+
+from cmore.answers import Answers, StudyView, answer, text
+from cmore.answers.figures import noun
+from cmore.answers.settings import Table
+from cmore.report import curves
+from cmore.report.frames import Viewer
+from cmore.report.plots import Plot
+from cmore.report.templating import environment
+from cmore.study import Study
+from cmore.study.view import consult
+
+_ROWS = 5  # of a table along a number; its plots show the rest
+_ROWS_PER_CHOICE = 3  # of such a table that is repeated for each choice
+_MAX_PARAMS = 8  # columns of a table, which then fits a wide screen
+
+
+class _ShownTable(NamedTuple):
+    """A table of settings. `frames` are JPEG files, by the first cell of their rows."""
+
+    title: str
+    heading: list[str]
+    rows: list[list[str]]
+    frames: dict[str, bytes]
+    plots: list[Plot]
+
+
+def render_watch(study: Study) -> Markup:
+    """One `<div>` that needs `templating.stylesheet()`, and has no script, style or link."""
+    return consult(study.path, None, watch_html)
+
+
+def watch_html(view: StudyView) -> Markup:
+    """`render_watch`, for a study that has been read."""
+    answers, curve, tables, exploring = answer(view), None, [], ""
+    if np.isfinite(view.rewards).any():
+        learning = answers.learning if answers else None
+        curve = curves.score_curve(view.rewards, noun(view.problem), learning)
+    if answers and answers.settings.tables:
+        tables = [_shown(table, answers, view) for table in answers.settings.tables]
+        exploring = text.exploring(answers.settings, _MAX_PARAMS)
+    template = environment().get_template("watch.html")
+    return Markup(
+        template.render(text=text, answers=answers, curve=curve, tables=tables, exploring=exploring)
+    )
+
+
+def _shown(table: Table, answers: Answers, view: StudyView) -> _ShownTable:
+    n_rows = _ROWS_PER_CHOICE if table.split else _ROWS
+    heading, *rows = text.cells(table, answers, n_rows, _MAX_PARAMS)
+    names = [name for name in (table.variable, table.split) if name]
+    frames, plots = {}, []
+    if table.kind == "trials" and (viewer := Viewer.of(view.policy, view.problem)):
+        for trial, *_ in rows:
+            context = view.read(int(np.argmax(view.numbers == int(trial))))[0]
+            frames[trial] = viewer.jpeg(view.problem.encode_contexts(context))
+    if table.kind == "number":
+        plots = list(curves.setting_curves(table, view.problem, answers.score))
+    return _ShownTable(f"By {' and '.join(names)}" if names else "", heading, rows, frames, plots)
