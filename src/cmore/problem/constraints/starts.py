@@ -8,10 +8,7 @@ import numpy as np
 from cmore._util.checks import Array
 from cmore.problem.constraints.projector import Projector
 
-_TIME_LIMIT = (
-    20.0  # seconds for one mixed-integer program; those of real machines take milliseconds
-)
-_OPTIMALITY_GAP = 0.5  # any point will do, as `nearest` then moves it to the start that is wanted
+_TIME_LIMIT = 5.0  # seconds for one integer program; those of real machines take milliseconds
 _INFEASIBLE = 2  # the status that `milp` then gives
 
 
@@ -61,27 +58,27 @@ def _only(whole: Projector, rows: list[int]) -> Projector:
 
 
 def _any_point(space: Projector) -> Array | None:
-    """A feasible point near `space.start` in the L1 norm, or None if there is none."""
+    """A feasible point, or None if there is none."""
     base = space.snapped(space.start)
-    if not space.polytope.broken(base).any():
-        return base
+    if (point := _completed(space, base)) is not None:
+        return point
 
     from scipy.optimize import milp
 
-    # The variables are the moves up and the moves down from `base`, in steps or scales.
+    # The variables are the moves from `base`, in steps or scales. Each row's smallest weight is 1,
+    # so that the solver's tolerance is far below the effect of one step.
     unit = np.where(space.step, space.step, space.scale)
-    room = np.concatenate([(space.high - base) / unit, (base - space.low) / unit])
-    is_whole = np.tile(space.step > 0, 2)
+    room = (np.array([space.low, space.high]) - base) / unit
     matrix, sums = space.weights * unit, space.weights @ base
-    norms = np.abs(matrix).max(axis=1)
-    norms[norms == 0] = 1.0
-    limits = (space.lower - sums) / norms, (space.upper - sums) / norms
+    norms = np.abs(matrix).min(axis=1, where=matrix != 0, initial=np.abs(matrix).max() or 1.0)
+    limits = (np.array([space.lower, space.upper]) - sums) / norms
     result = milp(
-        np.tile(unit / space.scale, 2),
-        constraints=(np.hstack([matrix, -matrix]) / norms[:, None], *limits),
-        integrality=is_whole,
-        bounds=(0, np.where(is_whole, np.rint(room), room)),
-        options={"time_limit": _TIME_LIMIT, "mip_rel_gap": _OPTIMALITY_GAP},
+        np.zeros(len(base)),
+        constraints=(matrix / norms[:, None], *limits),
+        integrality=space.step > 0,
+        bounds=tuple(np.where(space.step, np.rint(room), room)),
+        # With presolve, HiGHS now and then fails, and prints to standard output.
+        options={"time_limit": _TIME_LIMIT, "presolve": False},
     )
     if result.status == _INFEASIBLE:
         return None
@@ -90,6 +87,10 @@ def _any_point(space: Projector) -> Array | None:
             "constraints: found no setting that meets them all in time. Give each parameter a "
             "start that does"
         )
-    up, down = np.split(result.x, 2)
-    point = space.completed(space.snapped(base + (up - down) * unit)[None], space.step > 0)[0]
+    return _completed(space, space.snapped(base + result.x * unit))
+
+
+def _completed(space: Projector, values: Array) -> Array | None:
+    """A feasible point that has these values where there are steps, if there is one."""
+    point = space.completed(values[None], space.step > 0)[0]
     return None if np.isnan(point).any() else point
