@@ -81,7 +81,7 @@ def test_ask_answers_from_the_stored_policy_while_another_updates(study, monkeyp
         assert not began.is_set(), "the update is computed twice"
         began.set()
         finish.wait(60)
-        tell(self, page)
+        return tell(self, page)
 
     monkeypatch.setattr(learner.Learner, "_tell", slow)
     start, asked = study.policy, [study.ask([0, i]) for i in range(3)]
@@ -154,7 +154,7 @@ def test_one_past_a_limit_is_refused(cli, sizes):
 def test_waiting_for_a_lock_says_so_and_can_be_interrupted(study):
     with closing(sqlite3.connect(study.path)) as viewer:
         viewer.execute("BEGIN")
-        viewer.execute("SELECT * FROM tally").fetchall()
+        viewer.execute("SELECT * FROM state").fetchall()
         line = command("ask", study.path, "--context=0,0")
         with subprocess.Popen(
             line,

@@ -205,7 +205,7 @@ def test_an_old_study_is_read_without_a_write_and_migrated_by_the_first(old, tmp
         old.tell(99, 0.0)
     assert old.path.read_bytes() == data
     old.ask([0, 0])
-    assert version(old) == 2
+    assert version(old) == 3
     assert [(t.status, list(t.params)) for t in old.trials()][:-1] == trials
     assert (list(old.predict([0.5, -0.5])), old.status()) == (list(best), counts | {"pending": 2})
 
@@ -299,5 +299,5 @@ def test_a_change_and_its_migration_are_all_or_nothing_under_kill_9(old, call):
     while (code := killed_at(step, change)) == -signal.SIGKILL:
         assert dump(old.path) == before
         step += 5
-    assert (code, version(old)) == (0, 2)
+    assert (code, version(old)) == (0, 3)
     assert step > 30

@@ -10,7 +10,7 @@ from cmore.problem import Problem
 from cmore.study.learning import methods
 from cmore.study.learning.learner import Learner
 from cmore.study.store import database
-from cmore.study.store.snapshot import read_snapshot
+from cmore.study.store.snapshot import imputation_of, read_snapshot
 
 
 def create(
@@ -47,11 +47,13 @@ def create(
             f"optimizer: expected the problem's {len(problem.free)} parameters and context shape "
             f"{problem.context_shape}, got {n_params} and {shape}"
         )
+    optimizer = methods.adapted(optimizer, problem)
     methods.check_fit(optimizer, problem)
     with database.creating(path, math.prod(shape), n_params) as db:
-        settings = (stream_seed(optimizer), problem.to_json())
-        db.execute("INSERT INTO settings VALUES (?, ?, '[]')", settings)
-        db.execute("UPDATE tally SET outcomes = ?", (outcome_width(optimizer),))
+        imputation = imputation_of(problem)  # which demonstrations may have given it
+        settings = (stream_seed(optimizer), problem.unseen().to_json(), imputation, imputation)
+        db.execute("INSERT INTO settings VALUES (?, ?, NULL, ?, ?)", settings)
+        db.execute("UPDATE state SET n_outcomes = ?", (outcome_width(optimizer),))
         learner = Learner(optimizer, read_snapshot(db))
         learner.save(db, learner.files())
     return optimizer

@@ -12,11 +12,13 @@ from cmore._util.checks import Array, count
 from cmore._util.contexts import Features
 from cmore.policy.base import Policy
 from cmore.problem import Problem
-from cmore.study.store import trials
+from cmore.study.checks.results import warn_of_results
+from cmore.study.store import amendments, trials
+from cmore.study.store.amendments import Amendment
 from cmore.study.store.database import transaction
-from cmore.study.store.snapshot import read_snapshot
-from cmore.study.store.trials import Amendment, Trial
-from cmore.study.worker import Worker
+from cmore.study.store.snapshot import Snapshot, read_snapshot
+from cmore.study.store.trials import Trial
+from cmore.study.worker import Worker, warn_of_failure
 
 # What only some calls need is imported in them, so that a shell `ask` starts fast.
 if TYPE_CHECKING:
@@ -32,10 +34,12 @@ class Study:
     file. Pass `features` again if the study was created with a callable of your own.
     """
 
+    _UPDATES = True  # whether its calls make the updates that fall due
+
     def __init__(self, path: _storage.PathLike, *, features: Features | None = None) -> None:
         self.path = Path(path).absolute()
         self._features = features
-        self._worker = Worker(self.path, features)
+        self._worker = Worker(self.path, features, self._UPDATES)
         self._worker.snapshot()
 
     @staticmethod
@@ -76,34 +80,39 @@ class Study:
     def n_outcomes(self) -> int:
         """How many outcomes a trial has. With no problem file, the first that are told fix it."""
         snapshot = self._worker.snapshot()
-        return len(snapshot.problem.outcome_names) or snapshot.outcomes
+        return len(snapshot.problem.outcome_names) or snapshot.n_outcomes
 
     @property
     def policy(self) -> Policy:
         """The current policy, in the optimiser's terms. `predict` speaks the problem's."""
         return self._worker.current(self._worker.snapshot())[1]
 
-    def ask(self, context: Any) -> Trial:
-        """Store a new trial for one context, and return it with the parameters to try."""
-        return self._worker.ask(context)
+    def ask(self, context: Any, *, request_id: str | None = None) -> Trial:
+        """Store a new trial for one context, and return it with the parameters to try.
+
+        Asking again with the same `request_id` gives the same trial, so a lost reply costs nothing.
+        """
+        return self._worker.ask(context, request_id)
 
     def tell(
         self,
         trial: int | Trial,
-        reward: float,
+        reward: float | None = None,
         outcomes: Any = None,
         params: Any = None,
         *,
+        failed: bool = False,
         in_order: bool = False,
-    ) -> None:
-        """Store a trial's reward, and then update if that completes a batch.
+    ) -> str:
+        """Store a trial's result, update if that completes a batch, and return the trial's status.
 
-        NaN or infinity marks the trial as failed. `params` are those that were really run, if they
+        A problem with targets and no goal takes `outcomes` and no reward. `failed`, or a NaN or
+        infinite reward, marks the trial as failed. `params` are those that were really run, if they
         differed: all of them, or some by name. Telling the same again is harmless; telling
         something else, or an unknown trial, raises `ConflictError`. A batch is learned in the order
         told, or with `in_order` in the order asked, whichever of its rollouts finished first.
         """
-        self._worker.tell(_number(trial), reward, outcomes, params, in_order)
+        return self._worker.tell(_number(trial), reward, outcomes, params, failed, in_order)
 
     def predict(self, context: Any) -> Array:
         """The best known parameters for one context. Nothing is stored."""
@@ -124,8 +133,13 @@ class Study:
         """
         from cmore.study.importing.add import add
 
+        before = self._worker.snapshot()
         new = add(self.path, self.problem, rollouts, context_names)
-        self._worker.update_now(progress)
+        bounds = self._worker.plain_bounds(before)
+        added = (t for t in self._trials(before.asked, bulk=False) if t.asked_at is None)
+        warn_of_results(before.problem, added, bounds)
+        shown = progress and (lambda done, total: progress(done - before.used, total - before.used))
+        warn_of_failure(self._worker.update_now(shown))
         return new
 
     def amend(
@@ -135,21 +149,25 @@ class Study:
         *,
         failed: bool = False,
         drop: bool = False,
+        params: Any = None,
+        outcomes: Any = None,
         progress: Progress | None = None,
     ) -> Amendment | None:
-        """Correct a trial's reward, mark it failed or drop it, and learn the corrected data.
+        """Correct a trial's result, mark it failed or drop it, and learn the corrected data.
 
-        Returns the record of that, or None if the trial was already so. `progress` is called with
-        how many results have been learned again, and of how many.
+        `params` and `outcomes` are all of them, or some by name. Returns the record of the change,
+        or None if the trial was already so. `progress` is called with how many results have been
+        learned again, and of how many.
         """
-        from cmore.study.revising.revise import amend
+        from cmore.study.revising.amend import Change, amend
 
-        if (given := (reward is not None) + bool(failed) + bool(drop)) != 1:
-            raise ValueError(f"expected one of a reward, failed and drop, got {given or 'none'}")
-        told = None if reward is None else trials.stored_reward(reward)
-        status = "dropped" if drop else trials.status_of(told)
-        made = amend(self.path, self._features, _number(trial), status, told, progress)
-        self._worker.update_if_due(self._worker.snapshot())
+        number, change = _number(trial), Change(reward, failed, drop, params, outcomes)
+        made = amend(self.path, self._features, number, change, progress)
+        snapshot = self._finish_revision(progress)
+        if made and made.changes:
+            corrected = next(self._trials(number - 1, bulk=False))
+            bounds = self._worker.plain_bounds(snapshot)
+            warn_of_results(snapshot.problem, [corrected], bounds, params=params is not None)
         return made
 
     def configure(
@@ -161,17 +179,19 @@ class Study:
         batch_size: int | str | None = None,
         past: Mapping[str, Any] | None = None,
         progress: Progress | None = None,
-    ) -> None:
+    ) -> list[str]:
         """Change the problem, the method, the bounds or the batch size, and learn the trials again.
 
-        `bounds` are pairs in order, or some by name. `past` gives, for each variable that the
-        problem adds, its value in the trials so far, or its old name.
+        `bounds` are pairs in order, or some by name. `past` gives the old name of each variable or
+        choice that is renamed, and for each variable that is added its value in the trials so far.
+        Returns a line for each thing that has changed.
         """
-        from cmore.study.revising.revise import configure
+        from cmore.study.revising.configure import Change, configure
 
-        changes = (problem, method, bounds, batch_size, past or {})
-        configure(self.path, self._features, *changes, progress)
-        self._worker.update_if_due(self._worker.snapshot())
+        change = Change(problem, method, bounds, batch_size, {} if past is None else past)
+        changes = configure(self.path, self._features, change, progress)
+        self._finish_revision(progress)
+        return changes
 
     def status(self) -> dict[str, int]:
         """How many trials are `completed`, `pending` and `failed`, and how many `updates` made."""
@@ -192,21 +212,12 @@ class Study:
 
     def trials(self) -> Iterator[Trial]:
         """Every trial, in the order in which they were asked or added."""
-        last = 0
-        while True:
-            with transaction(self.path) as db:
-                snapshot = read_snapshot(db)
-                values = (last, trials.page_size(snapshot.problem))
-                page = list(trials.select(db, snapshot, "WHERE id > ? ORDER BY id LIMIT ?", values))
-            if not page:
-                return
-            yield from page
-            last = page[-1].id
+        return self._trials(0, bulk=True)
 
     def amendments(self) -> list[Amendment]:
         """Every correction, oldest first, with the result that it replaced."""
         with transaction(self.path) as db:
-            return trials.amendments(db)
+            return amendments.read(db, read_snapshot(db))
 
     def optimizer(self) -> Optimizer[Any]:
         """A copy of the optimiser that has been told every result so far, with its `history`."""
@@ -226,6 +237,28 @@ class Study:
 
         snapshot, policy = self._worker.current(self._worker.snapshot())
         export_policy(path, policy, snapshot.problem)
+        warn_of_failure(snapshot)
+
+    def _trials(self, after: int, *, bulk: bool) -> Iterator[Trial]:
+        """Each page is read in a transaction of its own, so that a slow caller holds no lock."""
+        while True:
+            with transaction(self.path) as db:
+                snapshot = read_snapshot(db)
+                size = trials.page_size(snapshot.problem) if bulk else trials.PAGE_TRIALS
+                where = "WHERE id > ? ORDER BY id LIMIT ?"
+                page = list(trials.select(db, snapshot, where, (after, size), bulk=bulk))
+            if not page:
+                return
+            yield from page
+            after = page[-1].id
+
+    def _finish_revision(self, progress: Progress | None) -> Snapshot:
+        """Learn the results that a revision left to the ordinary update."""
+        snapshot = self._worker.update_if_due(self._worker.snapshot(), progress)
+        if progress:
+            progress(snapshot.told, snapshot.told)
+        warn_of_failure(snapshot)
+        return snapshot
 
 
 def _number(trial: int | Trial) -> int:

@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
+import sqlite3
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from cmore._util.checks import Array, moderate
-from cmore._util.contexts import Features
+from cmore._util.contexts import Features, featurize
 from cmore._util.streams import stream
 from cmore.policy.base import Policy
 from cmore.readers.images import to_context
 from cmore.study.checks.contexts import ContextRanges
+from cmore.study.checks.guesses import UntriedChoices, warn_if_extrapolated
+from cmore.study.checks.results import warn_of_results
+from cmore.study.checks.warn import warn
 from cmore.study.store import blobs, results, trials
-from cmore.study.store.database import transaction
+from cmore.study.store.database import ConflictError, transaction
 from cmore.study.store.locks import claim
 from cmore.study.store.snapshot import Snapshot, read_snapshot
 from cmore.study.store.trials import Trial
@@ -21,96 +28,167 @@ from cmore.study.store.trials import Trial
 if TYPE_CHECKING:
     from cmore.study.learning.learner import Progress
 
-_BACKLOG_SECONDS = 10.0  # for which a worker that is a whole batch ahead waits for the updates
+_WAIT_SECONDS = 10.0  # for another process's update, where going on without it would do harm
+_MAX_REQUEST_ID = 200  # characters, which is several times a UUID
 
 
 class Worker:
-    """It remembers nothing but the last policy that it loaded, so it sees every other's changes."""
+    """It keeps only what the file can confirm, so it sees every other's changes.
 
-    def __init__(self, path: Path, features: Features | None) -> None:
-        self.path, self._features = path, features
+    Unless it `updates`, its calls neither make nor wait for an update.
+    """
+
+    def __init__(self, path: Path, features: Features | None, updates: bool) -> None:
+        self.path, self._features, self._updates = path, features, updates
         self._loaded: tuple[int, Policy] | None = None
+        self._untried = UntriedChoices()
 
-    def ask(self, context: Any) -> Trial:
+    def ask(self, context: Any, request_id: str | None) -> Trial:
         """See `Study.ask`."""
+        if request_id is not None and not _is_request_id(request_id):
+            raise ValueError(
+                f"request_id: expected printable text of 1 to {_MAX_REQUEST_ID} characters, got "
+                f"{request_id!r:.60}"
+            )
         while True:
-            snapshot, policy, stored = self._prepared(context)
-            problem = snapshot.problem
+            snapshot, policy, stored, encoded = self._prepared(context)
+            problem, asked_at = snapshot.problem, trials.now()
             packed = trials.packed_context(problem, stored)
             with transaction(self.path, write=True) as db:
                 if (now := read_snapshot(db)).revision != snapshot.revision:
                     continue
-                rng = stream(snapshot.seed, "ask", now.asked + 1)
-                params = problem.decode_params(policy.sample(problem.encode_contexts(stored), rng))
+                if request_id is not None and (trial := _repeated(db, now, request_id, stored)):
+                    return trial
+                if snapshot.has_unlearned_violation or now.has_unlearned_violation:
+                    drawn = policy.predict(encoded)
+                else:
+                    drawn = policy.sample(encoded, stream(now.seed, "ask", now.asked + 1))
+                params = moderate("params", problem.decode_params(drawn))
                 ranges = ContextRanges(db, now)
                 ranges.check([stored])
                 ranges.save(db)
-                number = trials.insert(db, blobs.pack(moderate("params", params)), *packed)
-            return Trial(number, params, stored.astype(float), problem=problem)
+                number = trials.insert(
+                    db, blobs.pack(params), *packed, asked_at=asked_at, request_id=request_id
+                )
+            return Trial(number, params, stored.astype(float), problem=problem, asked_at=asked_at)
 
-    def tell(self, number: int, reward: Any, outcomes: Any, params: Any, in_order: bool) -> None:
+    def tell(
+        self, number: int, reward: Any, outcomes: Any, params: Any, failed: bool, in_order: bool
+    ) -> str:
         """See `Study.tell`."""
         with ExitStack() as claims:
             with transaction(self.path, write=True) as db:
-                results.tell(db, self.path, number, reward, outcomes, params, in_order)
+                before = read_snapshot(db)
+                result = results.checked(before.problem, reward, outcomes, failed)
+                trial = results.tell(db, before, self.path, number, result, params, in_order)
                 snapshot = read_snapshot(db)
+                is_due = self._updates and snapshot.is_update_due
                 # Claimed before anyone can see the full batch, or an `ask` might get the work.
-                ours = snapshot.waiting >= snapshot.due and claims.enter_context(claim(self.path))
-            if not ours and snapshot.waiting >= 2 * snapshot.due:
-                ours = claims.enter_context(claim(self.path, _BACKLOG_SECONDS))
+                ours = is_due and claims.enter_context(claim(self.path))
+            if is_due and not ours and snapshot.waiting >= 2 * snapshot.due:
+                ours = claims.enter_context(claim(self.path, _WAIT_SECONDS))
+            bounds = None if params is None else self.plain_bounds(snapshot)
+            warn_of_results(snapshot.problem, [trial], bounds, params=params is not None)
             if ours:
-                self._catch_up()
+                snapshot = self._catch_up()
+        warn_of_failure(snapshot)
+        return trial.status
 
     def predict(self, context: Any) -> Array:
         """See `Study.predict`."""
-        snapshot, policy, stored = self._prepared(context)
+        snapshot, policy, stored, encoded = self._prepared(context)
         with transaction(self.path) as db:
             if (now := read_snapshot(db)).revision == snapshot.revision:
                 ContextRanges(db, now).check([stored])
-        return snapshot.problem.decode_params(
-            policy.predict(snapshot.problem.encode_contexts(stored))
-        )
+                self._untried.check(db, snapshot, stored)
+        return snapshot.problem.decode_params(policy.predict(encoded))
 
     def snapshot(self) -> Snapshot:
         """The study's settings and counts, now."""
         with transaction(self.path) as db:
             return read_snapshot(db)
 
-    def _prepared(self, context: Any) -> tuple[Snapshot, Policy, Array]:
-        """The study's present state, and the context as its problem stores it."""
+    def current(self, snapshot: Snapshot) -> tuple[Snapshot, Policy]:
+        """The stored policy and its problem, after any update that is due and nobody is making."""
+        return self._stored_policy(self.update_if_due(snapshot))
+
+    def plain_bounds(self, snapshot: Snapshot) -> Array | None:
+        """The bounds of a plain study, which its policy holds and its problem does not."""
+        if not snapshot.problem.is_plain:
+            return None
+        with transaction(self.path) as db:
+            return blobs.bounds(blobs.read(db, "policy"))
+
+    def update_if_due(self, snapshot: Snapshot, progress: Progress | None = None) -> Snapshot:
+        """Make the updates that are due, unless another process is making them.
+
+        That one is waited for if it is learning of a broken limit. Returns the study afterwards.
+        """
+        if not (self._updates and snapshot.is_update_due):
+            return snapshot
+        with claim(self.path, _WAIT_SECONDS * snapshot.has_unlearned_violation) as ours:
+            snapshot = self.snapshot()
+            return self._catch_up(progress) if ours and snapshot.is_update_due else snapshot
+
+    def update_now(self, progress: Progress | None) -> Snapshot:
+        """Make them in any case, after giving another process some time to finish its own."""
+        if not self._updates:
+            return self.snapshot()
+        with claim(self.path, _WAIT_SECONDS):
+            return self._catch_up(progress)
+
+    def _prepared(self, context: Any) -> tuple[Snapshot, Policy, Array, Array]:
+        """The study's present state, and the context as it is stored and as it is encoded."""
         while True:
             before = self.snapshot()
             stored = before.problem.context(context, to_context)
             snapshot, policy = self.current(before)
             if snapshot.revision == before.revision:
-                return snapshot, policy, stored
+                break
+        encoded = snapshot.problem.encode_contexts(stored)
+        if policy.features is not None:  # or the trial would make its batch's update fail
+            moderate("features(context)", featurize(encoded[None], policy.features))
+        warn_of_failure(snapshot)
+        warn_if_extrapolated(snapshot.problem, policy, encoded)
+        return snapshot, policy, stored, encoded
 
-    def current(self, snapshot: Snapshot) -> tuple[Snapshot, Policy]:
-        """The stored policy and its problem, after any update that is due and nobody is making."""
-        self.update_if_due(snapshot)
+    def _stored_policy(self, snapshot: Snapshot) -> tuple[Snapshot, Policy]:
+        if (loaded := self._loaded) and loaded[0] == snapshot.policy_version:
+            return snapshot, loaded[1]
         with transaction(self.path) as db:
-            snapshot, loaded = read_snapshot(db), self._loaded
-            if loaded and loaded[0] == snapshot.policy_version:
-                return snapshot, loaded[1]
-            data = blobs.read(db, "policy")
+            snapshot, data = read_snapshot(db), blobs.read(db, "policy")
         policy = blobs.policy(data, self._features, self.path)
         self._loaded = snapshot.policy_version, policy
         return snapshot, policy
 
-    def update_if_due(self, snapshot: Snapshot) -> None:
-        """Make the updates that are due, unless another process is making them."""
-        if snapshot.waiting >= snapshot.due:
-            with claim(self.path) as ours:
-                if ours:
-                    self._catch_up()
-
-    def update_now(self, progress: Progress | None) -> None:
-        """Make them in any case, after giving another process some time to finish its own."""
-        with claim(self.path, _BACKLOG_SECONDS):
-            self._catch_up(progress)
-
-    def _catch_up(self, progress: Progress | None = None) -> None:
+    def _catch_up(self, progress: Progress | None = None) -> Snapshot:
         from cmore.study.learning.updates import catch_up
 
         self._loaded = None  # it may be large, and is about to be stale
         catch_up(self.path, self._features, progress)
+        return self.snapshot()
+
+
+def warn_of_failure(snapshot: Snapshot) -> None:
+    """Say that the policy is held up by an update that failed, if it is."""
+    if snapshot.failure:
+        warn(f"results are stored, but the policy stays as it is, because {snapshot.failure}")
+
+
+def _is_request_id(given: Any) -> bool:
+    return isinstance(given, str) and 0 < len(given) <= _MAX_REQUEST_ID and given.isprintable()
+
+
+def _repeated(
+    db: sqlite3.Connection, snapshot: Snapshot, request_id: str, context: Array
+) -> Trial | None:
+    """The trial that this request has made before, if any, with the parameters that it got."""
+    where = "WHERE id = (SELECT trial FROM provenance WHERE request_id = ?)"
+    if (trial := next(trials.select(db, snapshot, where, (request_id,)), None)) is None:
+        return None
+    if not np.array_equal(trial.context, context, equal_nan=True):
+        raise ConflictError(
+            f"request_id {request_id!r} made trial {trial.id}, which has another context: give "
+            "each ask an id of its own"
+        )
+    return trial if trial.asked is None else replace(trial, params=trial.asked, asked=None)

@@ -1,12 +1,14 @@
 """Older studies. A step runs inside the caller's transaction, so it happens whole or not at all.
 
-Version 2 leaves version 1's `trials` and `saved` as they are, so no frame is copied. Each other
-table is defined once, as a query on the old ones: the step stores its result, and `VIEWS` shows
-it without writing, which is how an old study is read until something is added to it.
+No step touches `trials` or `saved`, so no frame is copied. Each table that a version changes is
+defined once, as a query on the tables before it: the step stores its result, and `VIEWS` shows it
+without writing, which is how an old study is read until something is added to it.
 """
 
 import json
 import sqlite3
+
+from cmore._storage.migrations import study_settings
 
 # table: its columns, and its rows from version 1
 _SECOND = {
@@ -56,12 +58,6 @@ def _to_second(db: sqlite3.Connection) -> None:
         db.execute(f"ALTER TABLE new_{table} RENAME TO {table}")
 
 
-def _view_as_second(db: sqlite3.Connection) -> None:
-    _define_functions(db)
-    for table, (_, rows) in _SECOND.items():
-        db.execute(f"CREATE TEMP VIEW {table} AS {rows}")
-
-
 def _define_functions(db: sqlite3.Connection) -> None:
     db.create_function("field", 2, lambda text, key: json.loads(text)[key])
     db.create_function("plain_problem", 1, _plain_problem)
@@ -84,5 +80,74 @@ def _plain_problem(text: str) -> str:
     return json.dumps(problem)
 
 
-STEPS = {1: _to_second}
-VIEWS = {1: _view_as_second}  # each shows its version as today's
+# table: its columns, and its rows from version 2, whose tables' names start with {old}
+_THIRD = {
+    "settings": (
+        "seed INTEGER NOT NULL, problem TEXT NOT NULL, variables TEXT, "
+        "imputation TEXT, start_imputation TEXT",
+        "SELECT seed, declared_problem(problem) AS problem, "
+        "variables(problem, layouts) AS variables, imputation(problem) AS imputation, "
+        "start_imputation(problem) AS start_imputation FROM {old}settings",
+    ),
+    "state": (
+        "revision INTEGER NOT NULL, policy_version INTEGER NOT NULL, used INTEGER NOT NULL, "
+        "due INTEGER NOT NULL, updates INTEGER NOT NULL, failed INTEGER NOT NULL, "
+        "dropped INTEGER NOT NULL, n_outcomes INTEGER NOT NULL, last_unsafe INTEGER NOT NULL, "
+        "retry_at INTEGER NOT NULL, failure TEXT, low REAL, high REAL, least_peak REAL",
+        "SELECT revision, edition AS policy_version, used, due, updates, failed, dropped, "
+        "outcomes AS n_outcomes, 0 AS last_unsafe, 0 AS retry_at, NULL AS failure, low, high, "
+        "faintest AS least_peak FROM {old}tally",
+    ),
+    "provenance": (
+        "trial INTEGER PRIMARY KEY REFERENCES trials, asked_at TEXT, request_id TEXT, source TEXT",
+        "SELECT 0 AS trial, NULL AS asked_at, NULL AS request_id, NULL AS source WHERE 0",
+    ),
+    "pending": (
+        "trial INTEGER PRIMARY KEY REFERENCES trials",
+        "SELECT id AS trial FROM main.trials WHERE id NOT IN (SELECT trial FROM main.results)",
+    ),
+    "results": (
+        "position INTEGER PRIMARY KEY, trial INTEGER NOT NULL UNIQUE REFERENCES trials, "
+        "reward REAL, failed INTEGER NOT NULL, dropped INTEGER NOT NULL, ran BLOB, outcomes BLOB, "
+        "corrections TEXT, told_at TEXT",
+        "SELECT position, trial, reward, reward IS NULL AND dropped != 1 AS failed, dropped, ran, "
+        "outcomes, NULL AS corrections, NULL AS told_at FROM {old}results",
+    ),
+    "amendments": (
+        "trial INTEGER NOT NULL REFERENCES trials, time TEXT NOT NULL, old_status TEXT NOT NULL, "
+        "old_reward REAL, status TEXT NOT NULL, reward REAL, changes TEXT",
+        "SELECT *, NULL AS changes FROM {old}amendments",
+    ),
+}
+
+
+def _to_third(db: sqlite3.Connection) -> None:
+    study_settings.define_functions(db)
+    for table, (columns, rows) in _THIRD.items():
+        db.execute(f"CREATE TABLE new_{table} ({columns})")
+        db.execute(f"INSERT INTO new_{table} {rows.format(old='main.')}")
+    db.execute("DROP TABLE tally")
+    for table in _THIRD:
+        db.execute(f"DROP TABLE IF EXISTS {table}")
+        db.execute(f"ALTER TABLE new_{table} RENAME TO {table}")
+    db.execute(
+        "CREATE UNIQUE INDEX requests ON provenance (request_id) WHERE request_id IS NOT NULL"
+    )
+
+
+def _view_second(db: sqlite3.Connection, old: str = "main.") -> None:
+    study_settings.define_functions(db)
+    for table, (_, rows) in _THIRD.items():
+        db.execute(f"CREATE TEMP VIEW {table} AS {rows.format(old=old)}")
+
+
+def _view_first(db: sqlite3.Connection) -> None:
+    _define_functions(db)
+    for table, (_, rows) in _SECOND.items():
+        name = table if table in ("readings", "history") else f"second_{table}"
+        db.execute(f"CREATE TEMP VIEW {name} AS {rows}")
+    _view_second(db, "second_")
+
+
+STEPS = {1: _to_second, 2: _to_third}
+VIEWS = {1: _view_first, 2: _view_second}  # each shows its version as today's

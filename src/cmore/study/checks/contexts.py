@@ -1,22 +1,29 @@
-"""Warn of a context that is unlike those before it: swapped values, or another unit or scale."""
+"""Warn of a context that is unlike those before it: swapped values, another unit, a new choice."""
 
+import math
 import sqlite3
-import warnings
 
 import numpy as np
 
 from cmore._util.checks import Array
+from cmore.problem import Problem
+from cmore.problem.printing import format_number
+from cmore.study.checks.warn import warn
 from cmore.study.store import trials
 from cmore.study.store.snapshot import Snapshot
 
 RECENT = 100  # trials whose readings make a sensor's range, which so follows a drift
-_FEW = 5  # readings that a sensor needs before it has a range
-_SURE = 20  # values from which a range is taken at its word; with fewer, more room is left
-_FAR = 20.0  # ranges, or times: a step that no honest reading takes
-_FAINT = 10.0  # times smaller: the least change of unit
-_STEADY = 0.1  # the share of its level by which any sensor may wander, however steady so far
-_WIDE = 32  # sensors, among more than which some reading is always unusual
-_MANY = 3  # values that a context needs before its being near zero throughout is unusual
+_MIN_READINGS = 5  # that a sensor needs before it has a range
+_TRUSTED_READINGS = 20  # from which a range is taken as it is; with fewer, the margin is wider
+_FAR_FACTOR = 20.0  # ranges, or times the level: a jump that no sound reading makes
+_UNIT_FACTOR = 10.0  # the smallest ratio between two units, such as cm and mm
+_MIN_GAP_SPACINGS = 5  # between zero and the range, for a reading near zero to be unusual
+_MIN_RELATIVE_RANGE = 0.1  # of its level, by which any sensor may drift, however steady so far
+_MANY_SENSORS = 32  # among more than these, some reading is always a little unusual
+_MIN_FAINT_VALUES = 3  # that a context needs before its being near zero throughout is unusual
+_MAX_NAMED = 5  # sensors in one warning
+
+Untried = dict[int, set[int]]  # a sensor's position: those of its choices
 
 
 class ContextRanges:
@@ -25,21 +32,21 @@ class ContextRanges:
     def __init__(self, db: sqlite3.Connection, snapshot: Snapshot) -> None:
         self._problem, self._count = snapshot.problem, snapshot.asked
         self._bulk = trials.bulk_size(snapshot.problem)
-        self._pooled = db.execute("SELECT low, high, faintest FROM tally").fetchone()
-        self._said: set[int | None] = set()
+        self._pooled = db.execute("SELECT low, high, least_peak FROM state").fetchone()
+        self._warned_sensors: set[int] = set()
+        self._has_warned = False
         self._recent: list[Array] = []
-        if np.prod(snapshot.problem.stored_shape) > self._bulk:
-            latest = trials.select(
-                db, snapshot, "WHERE id > ?", (snapshot.asked - RECENT,), bulk=False
-            )
-            self._recent = [trial.context for trial in latest if trial.status != "dropped"]
+        if math.prod(snapshot.problem.stored_shape) > self._bulk:
+            where = f"WHERE id > ? AND dropped IS NOT {trials.DROPPED}"
+            self._recent += trials.select_readings(db, snapshot, where, (snapshot.asked - RECENT,))
 
     def check(self, contexts: list[Array]) -> None:
-        """Warn if any of these stored contexts is strange, and count them as seen."""
+        """Warn if any of these stored contexts is unusual, and count them as seen."""
         rows = [context.ravel()[self._bulk :].astype(float) for context in contexts]
         if rows and rows[0].size:
-            is_log = len(rows) > _SURE > len(self._recent)  # which is then its own yardstick
-            self._check_sensors(np.array(rows), self._recent + rows * is_log)
+            # A first log has nothing to be compared with but itself.
+            is_first_log = len(rows) > _TRUSTED_READINGS > len(self._recent)
+            self._check_sensors(np.array(rows), self._recent + rows * is_first_log)
             self._recent = (self._recent + rows)[-RECENT:]
         for context in contexts:
             whole = context if self._problem.is_plain else context.ravel()[: self._bulk]
@@ -48,61 +55,99 @@ class ContextRanges:
             self._count += 1
 
     def save(self, db: sqlite3.Connection) -> None:
-        """Keep what the stored trials are too large to give again."""
-        db.execute("UPDATE tally SET low = ?, high = ?, faintest = ?", self._pooled)
+        """Keep the range of the frames' values, as the frames are too large to read again."""
+        db.execute("UPDATE state SET low = ?, high = ?, least_peak = ?", self._pooled)
 
     def _check_sensors(self, rows: Array, before: list[Array]) -> None:
-        if len(before) < _FEW:
+        if len(before) < _MIN_READINGS:
             return
-        strange, low, high = _strange(rows, np.array(before))
+        unusual, lows, highs = _unusual(rows, np.array(before))
         sensors, found = self._problem.sensors, []
-        for i in np.flatnonzero(strange.any(axis=0)).tolist():
-            if i not in self._said and not (sensors and sensors[i].choices):
-                self._said |= {i, None}
-                name, value = sensors[i].name if sensors else f"c{i}", rows[strange[:, i], i][0]
-                found.append(
-                    f"{name} is {value:.4g}, but has run from {low[i]:.4g} to {high[i]:.4g}"
-                )
+        for i in np.flatnonzero(unusual.any(axis=0)).tolist():
+            if i not in self._warned_sensors and not (sensors and sensors[i].choices):
+                self._warned_sensors.add(i)
+                low, high, value = _texts(lows[i], highs[i], rows[unusual[:, i], i][0])
+                name = sensor_name(self._problem, i)
+                found.append(f"{name} is {value}, but has run from {low} to {high}")
         if found:
-            _warn(
-                f"the context's {'; '.join(found[:_FEW])}: is it in the same unit, on the same "
-                "scale, and not swapped with another value?"
+            self._has_warned = True
+            warn(
+                f"the context's {'; '.join(found[:_MAX_NAMED])}: is it in the same unit, on the "
+                "same scale, and not swapped with another value?"
             )
 
     def _check_pooled(self, least: float, most: float, size: int) -> None:
+        """Compare all of a context's values together with all that came before."""
         peak = max(-least, most) or np.inf  # a black frame says nothing about the scale
-        low, high, faintest = (least, most, peak) if self._pooled[0] is None else self._pooled
-        self._pooled = min(low, least), max(high, most), min(faintest, peak)
-        if None in self._said or self._count * size < _SURE or faintest == np.inf:
+        low, high, least_peak = (least, most, peak) if self._pooled[0] is None else self._pooled
+        self._pooled = min(low, least), max(high, most), min(least_peak, peak)
+        if self._has_warned or self._count * size < _TRUSTED_READINGS or least_peak == np.inf:
             return
-        reach = _FAR * ((high - low) or faintest)
-        if least < low - reach or most > high + reach or (size >= _MANY and peak * _FAR < faintest):
-            self._said.add(None)
-            _warn(
-                f"this context's values run from {least:.4g} to {most:.4g}, but the "
-                f"study's so far run from {low:.4g} to {high:.4g}: is it on the same scale?"
+        margin = _FAR_FACTOR * ((high - low) or least_peak)
+        is_faint = size >= _MIN_FAINT_VALUES and peak * _FAR_FACTOR < least_peak
+        if least < low - margin or most > high + margin or is_faint:
+            self._has_warned = True
+            texts = _texts(low, high, least, most)
+            warn(
+                f"this context's values run from {texts[2]} to {texts[3]}, but the study's so far "
+                f"run from {texts[0]} to {texts[1]}: is it on the same scale?"
             )
 
 
-def _strange(rows: Array, before: Array) -> tuple[Array, Array, Array]:
+def sensor_name(problem: Problem, position: int) -> str:
+    """The name of a sensor, or the number of a plain context's value."""
+    return problem.sensors[position].name if problem.sensors else f"c{position}"
+
+
+def all_choices(problem: Problem) -> Untried:
+    """What is untried before any trial."""
+    return {i: set(range(len(s.choices))) for i, s in enumerate(problem.sensors) if s.choices}
+
+
+def still_untried(
+    db: sqlite3.Connection, snapshot: Snapshot, untried: Untried, after: int, last: int
+) -> Untried:
+    """`untried`, less the choices of completed trials at positions from `after` + 1 to `last`."""
+    where = "WHERE position > ? AND position <= ? AND NOT failed AND NOT dropped"
+    for readings in trials.select_readings(db, snapshot, where, (after, last)) if untried else ():
+        untried = {i: rest for i, choices in untried.items() if (rest := choices - {readings[i]})}
+        if not untried:
+            break
+    return untried
+
+
+def untried_choices(db: sqlite3.Connection, snapshot: Snapshot) -> dict[str, list[object]]:
+    """By sensor, the choices that no completed trial has had."""
+    sensors = snapshot.problem.sensors
+    untried = still_untried(db, snapshot, all_choices(snapshot.problem), 0, snapshot.told)
+    return {sensors[i].name: [sensors[i].choices[j] for j in sorted(untried[i])] for i in untried}
+
+
+def _texts(low: float, high: float, *others: float) -> list[str]:
+    """The ends of a range and other values, in enough digits for the range and for themselves."""
+    return [format_number(value, min(high - low, abs(value))) for value in (low, high, *others)]
+
+
+def _unusual(rows: Array, before: Array) -> tuple[Array, Array, Array]:
     """Which readings are far from their column's range `before`, and that range."""
     n = np.maximum(np.sum(~np.isnan(before), axis=0), 1)
     ordered, columns = np.sort(before, axis=0), np.arange(before.shape[1])
-    spare = (n >= _SURE).astype(int)  # one glitch must not hide the next
-    low, high = ordered[spare, columns], ordered[n - 1 - spare, columns]
-    span, level = high - low, np.maximum(-low, high)
-    room = _FAR if len(columns) > _WIDE else 1 + _SURE / n
-    reach = np.where(span > 0, room * np.maximum(span, _STEADY * level), _FAR * level)
-    far = (rows < low - reach) | (rows > high + reach)
+    trimmed = (n >= _TRUSTED_READINGS).astype(int)  # so that one glitch does not hide the next
+    low, high = ordered[trimmed, columns], ordered[n - 1 - trimmed, columns]
+    width, level = high - low, np.maximum(-low, high)
+    ranges = _FAR_FACTOR if len(columns) > _MANY_SENSORS else 1 + _TRUSTED_READINGS / n
+    margin = np.where(
+        width > 0, ranges * np.maximum(width, _MIN_RELATIVE_RANGE * level), _FAR_FACTOR * level
+    )
+    far = (rows < low - margin) | (rows > high + margin)
 
-    # A unit too large brings readings near zero, which is strange where they have kept clear of
+    # A unit too large brings readings near zero, which is unusual where they have kept clear of
     # it by several times their usual spacing, or where a whole log's stay there.
     gap, size = np.maximum(low, -high), np.abs(rows)
-    faint = (span > 0) & (gap * n > _FEW * span) & (size > 0) & (size * _FAINT < gap)
-    if len(rows) >= _SURE:
-        faint |= (np.ptp(rows, axis=0) > 0) & (size.max(axis=0) * _FAINT * _FEW < span)
-    return (n >= _FEW) & (level > 0) & (far | (faint & (len(columns) <= _WIDE))), low, high
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, RuntimeWarning, stacklevel=6)
+    is_clear_of_zero = (width > 0) & (gap * n > _MIN_GAP_SPACINGS * width)
+    faint = is_clear_of_zero & (size > 0) & (size * _UNIT_FACTOR < gap)
+    if len(rows) >= _TRUSTED_READINGS:
+        is_tiny = size.max(axis=0) * _UNIT_FACTOR * _MIN_GAP_SPACINGS < width
+        faint |= (np.ptp(rows, axis=0) > 0) & is_tiny
+    faint &= len(columns) <= _MANY_SENSORS
+    return (n >= _MIN_READINGS) & (level > 0) & (far | faint), low, high

@@ -2,36 +2,38 @@
 
 from __future__ import annotations
 
+import copy
 import json
 import sqlite3
-import warnings
 import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cmore import _storage
-from cmore._util.contexts import Features
+from cmore._util.contexts import Features, flatten
+from cmore.optimizers.base import Optimizer, tell_quietly
 from cmore.optimizers.checkpoints import from_bytes, to_bytes
 from cmore.optimizers.history import from_row, to_row
-from cmore.policy.base import Policy, policy_content
-from cmore.problem import Problem
+from cmore.policy.base import policy_content
+from cmore.study.checks.warn import warn
+from cmore.study.learning.failures import UpdateError, suspects
+from cmore.study.learning.methods import is_global
 from cmore.study.store import blobs, trials
 from cmore.study.store.database import transaction
-from cmore.study.store.snapshot import Snapshot, read_snapshot
+from cmore.study.store.snapshot import Snapshot, imputation_of, read_snapshot, with_imputation
 from cmore.study.store.trials import Trial
-
-if TYPE_CHECKING:
-    from cmore.optimizers.base import Optimizer
 
 Progress = Callable[[int, int], object]  # is given how many results are done, and of how many
 
-_NEXT = """
-WHERE position > ? AND position <= ? AND (id = ? AND ? OR id != ? AND NOT dropped)
-ORDER BY position LIMIT ?
+_NEXT_BATCH = """
+SELECT position, trial FROM results
+WHERE position > :used AND position <= :last
+    AND CASE trial WHEN :corrected THEN :counts ELSE NOT dropped END
+ORDER BY position LIMIT :due
 """
 
 
@@ -40,10 +42,9 @@ class RevisedError(Exception):
 
 
 class Correction(NamedTuple):
-    """A result that is yet to be stored, and whether it is one to learn from."""
+    """A trial as it is about to be amended, and whether it is then one to learn from."""
 
-    trial: int
-    reward: float | None
+    trial: Trial
     counts: bool
 
 
@@ -51,15 +52,15 @@ class Correction(NamedTuple):
 class Learner:
     """An optimiser that has been told the results up to the position `used`.
 
-    It reads the study as `snapshot` has it, and with the result of `corrected`. So a change can be
-    learned before any of it is stored.
+    It reads the study as `snapshot` has it, and with its `correction`. So a change can be learned
+    before any of it is stored.
     """
 
     optimizer: Optimizer[Any]
     snapshot: Snapshot
     used: int = 0
     updates: int = 0
-    corrected: Correction | None = None
+    correction: Correction | None = None
 
     @staticmethod
     def load(
@@ -68,19 +69,19 @@ class Learner:
         """The saved optimiser, or with `start` the one that the study began from, if it is kept."""
         with transaction(path) as db:
             snapshot = read_snapshot(db)
-            first = blobs.read(db, "start") if start else b""
-            files = [] if first else [blobs.read(db, "checkpoint"), blobs.read(db, "policy")]
-            whole = history or (start and not first)
-            rows = db.execute("SELECT json FROM history").fetchall() if whole else []
+            if first := blobs.read(db, "start") if start else b"":
+                (imputation,) = db.execute("SELECT start_imputation FROM settings").fetchone()
+            else:
+                files = [blobs.read(db, "checkpoint"), blobs.read(db, "policy")]
+                rows = db.execute("SELECT json FROM history").fetchall() if history or start else []
         if first:
             with _storage.reading("study", str(path)):
                 first = zlib.decompress(first)
-            optimizer, extra = from_bytes(first, str(path), features)
-            return Learner(
-                optimizer, snapshot._replace(problem=Problem.from_json(extra["problem"]))
-            )
-        policy = blobs.policy(files.pop(), features, path)
-        # Until the first update in this format, the checkpoint holds its own history.
+            optimizer, _ = from_bytes(first, str(path), features)
+            problem = with_imputation(snapshot.problem, imputation)
+            return Learner(optimizer, snapshot._replace(problem=problem))
+        policy = blobs.policy(files.pop(), features, path)  # popped, as each may be large
+        # A study of version 1 has its history in the checkpoint, until its next update.
         records = [from_row(json.loads(text)) for (text,) in rows] or None
         optimizer, _ = from_bytes(files.pop(), str(path), policy=policy, history=records)
         return Learner(optimizer, snapshot, snapshot.used, snapshot.updates)
@@ -88,37 +89,39 @@ class Learner:
     def learn_batch(self, path: Path, last: int, *, partly: bool = False) -> bool:
         """Make one update from the results up to the position `last`, if they are enough.
 
-        If they are not, and `partly`, tell what there is.
+        If they are not, and `partly`, tell what there is. If the optimiser cannot learn them, it
+        stays as it was, and an `UpdateError` names the trials that are to blame.
         """
-        size = trials.page_size(self.snapshot.problem)
-        number, reward, counts = self.corrected or (0, None, False)
-        while True:
-            due = self.optimizer.due
-            with transaction(path) as db:
-                if read_snapshot(db).revision != self.snapshot.revision:
-                    raise RevisedError
-                values = (self.used, last, number, counts, number)
-                query = f"SELECT position FROM results JOIN trials ON id = trial {_NEXT}"
-                positions = db.execute(query, (*values, due)).fetchall()
-                if not positions or (len(positions) < due and not partly):
-                    return False
-                page = list(trials.select(db, self.snapshot, _NEXT, (*values, min(due, size))))
-            self._tell([replace(t, reward=reward) if t.id == number else t for t in page])
-            (self.used,) = positions[len(page) - 1]
-            if len(page) == due:
-                self.updates += 1
-                return True
+        corrected, counts = self.correction or (None, False)
+        due = self.optimizer.due
+        with transaction(path) as db:
+            self._check_revision(db)
+            values = {"used": self.used, "last": last, "due": due, "counts": counts}
+            rows = db.execute(_NEXT_BATCH, values | {"corrected": corrected and corrected.id})
+            batch = dict(rows.fetchall())
+        if not batch or (len(batch) < due and not partly):
+            return False
+        numbers = list(batch.values())
+        try:
+            taught, messages = self._taught(path, numbers)
+        except UpdateError as error:
+            blamed = suspects(numbers, lambda others: self._taught(path, others))
+            raise UpdateError(error.cause, blamed) from error.__cause__
+        messages += taught._unsafe_start() if len(batch) == due else []
+        for message in dict.fromkeys(messages):
+            warn(message)
+        self.optimizer, self.snapshot, self.used = taught.optimizer, taught.snapshot, max(batch)
+        self.updates += len(batch) == due
+        return len(batch) == due
 
     def as_start(self) -> dict[str, bytes]:
         """The file that keeps this as the study's start. It is mostly zeros, and seldom read."""
-        extra = {"problem": self.snapshot.problem.to_json()}
-        return {"start": zlib.compress(to_bytes(self.optimizer, extra=extra), 1)}
+        return {"start": zlib.compress(to_bytes(self.optimizer), 1)}
 
     def files(self) -> dict[str, bytes]:
         """What `save` writes. Making them takes time, which is not spent holding a lock."""
-        policy: Policy = self.optimizer.policy
         return {
-            "policy": _storage.dumps("policy", policy_content(policy)),
+            "policy": _storage.dumps("policy", policy_content(self.optimizer.policy)),
             "checkpoint": to_bytes(self.optimizer, policy=False, history=False),
         }
 
@@ -129,22 +132,64 @@ class Learner:
         new = (record for record in self.optimizer.history if record.update > known)
         rows = ((record.update, json.dumps(to_row(record))) for record in new)
         db.executemany("INSERT INTO history VALUES (?, ?)", rows)
-        db.execute("UPDATE settings SET problem = ?", (self.snapshot.problem.to_json(),))
+        db.execute("UPDATE settings SET imputation = ?", (imputation_of(self.snapshot.problem),))
         db.execute(
-            "UPDATE tally SET edition = random(), used = ?, due = ?, updates = ?",
+            "UPDATE state SET policy_version = random(), used = ?, due = ?, updates = ?, "
+            "failure = NULL, retry_at = 0",
             (self.used, self.optimizer.due, self.updates),
         )
 
-    def _tell(self, page: Sequence[Trial]) -> None:
-        from cmore.optimizers.base import Optimizer
+    def _check_revision(self, db: sqlite3.Connection) -> None:
+        if db.execute("SELECT revision FROM state").fetchone()[0] != self.snapshot.revision:
+            raise RevisedError
 
+    def _taught(self, path: Path, numbers: list[int]) -> tuple[Learner, list[str]]:
+        """A copy that has been told these trials, and the optimiser's warnings."""
+        taught, messages = replace(self, optimizer=copy.copy(self.optimizer)), []
+        size = trials.page_size(self.snapshot.problem)
+        for at in range(0, len(numbers), size):
+            try:
+                messages += taught._tell(self._read(path, numbers[at : at + size]))
+            except (RevisedError, MemoryError, OSError, Warning):  # no fault of these trials
+                raise
+            except Exception as error:  # such as from the caller's own `features`
+                raise UpdateError(str(error) or type(error).__name__, numbers) from error
+        return taught, messages
+
+    def _read(self, path: Path, numbers: list[int]) -> list[Trial]:
+        where = f"WHERE id IN ({', '.join('?' * len(numbers))})"
+        with transaction(path) as db:
+            self._check_revision(db)
+            found = {trial.id: trial for trial in trials.select(db, self.snapshot, where, numbers)}
+        if self.correction:
+            found[self.correction.trial.id] = self.correction.trial
+        return [found[number] for number in numbers]
+
+    def _tell(self, page: Sequence[Trial]) -> list[str]:
         stored = np.array([trial.context for trial in page])
         problem = self.snapshot.problem.seen(stored)
         contexts = problem.encode_contexts(stored)
         params = problem.encode_params([trial.params for trial in page])
-        rewards = problem.sign * np.array([trial.reward for trial in page], dtype=float)
+        told = [np.nan if trial.status == "failed" else trial.reward or 0.0 for trial in page]
+        rewards = problem.sign * np.array(told)
         outcomes = [trial.outcomes for trial in page]
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "a reward is NaN")  # `status` counts them
-            Optimizer.tell(self.optimizer, contexts, params, rewards, outcomes)
+        if problem.goals is not None:
+            missing = np.full(len(problem.outcome_names), np.nan)
+            outcomes = [missing if row is None else row for row in outcomes]
+            if not is_global(type(self.optimizer)):  # which subtracts the cost itself
+                rewards -= problem.goals.cost(np.array(outcomes), flatten(contexts))
         self.snapshot = self.snapshot._replace(problem=problem)
+        return tell_quietly(self.optimizer, contexts, params, rewards, outcomes)
+
+    def _unsafe_start(self) -> list[str]:
+        """A warning, if the last update found that the start breaks a limit."""
+        broken = getattr(self.optimizer.history[-1], "unsafe_start", None)
+        if not broken:
+            return []
+        names = self.snapshot.problem.outcome_names
+        listed = ", ".join(names[i] if names else f"outcome{i}" for i in broken)
+        return [
+            f"the start itself breaks the limit on {listed}, so no setting is known to be safe: "
+            "the next trials look for one, and may break it too. If you know a safe setting, give "
+            "it as the start with `cmore configure --problem`"
+        ]

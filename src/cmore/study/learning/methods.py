@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from cmore import optimizers
+from cmore.optimizers.base import Optimizer, restarted
 from cmore.problem import Problem
 from cmore.study.learning.sizes import check_global, check_size, check_whole_batch
-
-if TYPE_CHECKING:
-    from cmore.optimizers.base import Optimizer
 
 METHODS = {"global": "GlobalCMORE", "local": "CMORE"}
 _ALIASES = {"globalcmore": "global", "cmore": "local", "default": "local"}
@@ -29,11 +27,35 @@ def is_global(kind: Any) -> bool:
     return any(base.__name__ == METHODS["global"] for base in kind.__mro__)
 
 
+def batch_size_of(optimizer: Optimizer[Any]) -> int | str:
+    """Its option of that name, as `configure` takes it."""
+    return optimizer._options()["batch_size"] or "auto"
+
+
 def options_for(kind: Any, problem: Problem, batch_size: int | None) -> dict[str, Any]:
     """The options of an optimiser for `problem`, whose size is checked first."""
     check_size(len(problem.free), problem.context_shape, batch_size)
     options: dict[str, Any] = {} if batch_size is None else {"batch_size": batch_size}
-    return options | ({"frame_shape": problem.frame_shape} if is_global(kind) else {})
+    if not is_global(kind):
+        _refuse_limits(problem)
+        return options
+    return options | {"frame_shape": problem.frame_shape} | _goals_and_constraints(problem)
+
+
+def adapted(optimizer: Optimizer[Any], problem: Problem) -> Optimizer[Any]:
+    """A caller's own optimiser, with the problem's targets, limits, steps and constraints."""
+    if not is_global(type(optimizer)):
+        _refuse_limits(problem)
+    elif options := _goals_and_constraints(problem):
+        if optimizer.rollouts and problem.goals is None:
+            return optimizer  # the study itself keeps to steps and constraints
+        if optimizer.rollouts:
+            raise ValueError(
+                "optimizer: expected one that has been told nothing, as the problem has targets "
+                "or limits. Give its rollouts to the study's add instead"
+            )
+        return restarted(optimizer, optimizer.policy, **options)
+    return optimizer
 
 
 def check_fit(optimizer: Optimizer[Any], problem: Problem) -> None:
@@ -63,3 +85,18 @@ def for_problem(
         seed=seed,
         **options,
     )
+
+
+def _goals_and_constraints(problem: Problem) -> dict[str, Any]:
+    import inspect  # until GlobalCMORE takes them
+
+    is_ready = "outcomes" in inspect.signature(optimizers.GlobalCMORE).parameters
+    return problem.optimizer_options if is_ready else {}
+
+
+def _refuse_limits(problem: Problem) -> None:
+    if names := ", ".join(spec.name for spec in problem.outcome_specs if spec.is_limited):
+        raise ValueError(
+            f"method: expected global, as the local method cannot keep to the limits on {names}. "
+            "Use --method global, or take min and max out of the problem's outcomes"
+        )

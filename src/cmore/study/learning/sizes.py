@@ -1,17 +1,18 @@
 """The largest study that can be made. benchmarks/limits.py runs one at each of these limits."""
 
 import math
-import warnings
 
 from cmore._util.contexts import Shape
+from cmore.study.checks.warn import warn
 
-MAX_PARAMS = 1_000
-MAX_CONTEXT = 1_000_000
-MAX_BATCH = 5_000
+MAX_PARAMS = 1_000  # an update's time grows with their cube
+MAX_CONTEXT = 1_000_000  # values of one context, such as a frame of 480 × 640 × 3
+MAX_BATCH = 5_000  # rollouts; a fit's memory grows with their square
 MAX_GAIN = 50_000_000  # parameters times context values
 MAX_BATCH_VALUES = 50_000_000  # batch size times context values, where contexts are kept whole
 MAX_GLOBAL_PARAMS = 250  # with 1,000, one of GlobalCMORE's updates can take minutes
 MAX_PRODUCT = 500_000  # for GlobalCMORE, of any two of: parameters, sensors and the batch size
+WARNING_GIB = 2  # of memory for an update, which a small computer may not have
 BYTES_PER_VALUE = 165  # of a batch or of the gain, whichever is larger, at a CMORE update's peak
 
 
@@ -28,11 +29,11 @@ def check_whole_batch(n_params: int, context_shape: Shape, batch_size: int) -> N
     """The same for an optimiser that keeps contexts whole. Warn if it will need gigabytes."""
     size = math.prod(context_shape)
     _check("context values in a batch", batch_size * size, MAX_BATCH_VALUES)
-    if (peak := BYTES_PER_VALUE * max(n_params, batch_size) * size / 2**30) > 2:
-        warnings.warn(
+    if (peak := BYTES_PER_VALUE * max(n_params, batch_size) * size / 2**30) > WARNING_GIB:
+        warn(
             f"each update will need about {peak:.0f} GiB of memory. For large frames "
             "GlobalCMORE (--method global) needs far less",
-            stacklevel=5,
+            UserWarning,
         )
 
 

@@ -1,7 +1,6 @@
 """The optimiser from which a study learns its trials again."""
 
 import math
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,24 +13,28 @@ from cmore._util.streams import stream
 from cmore.optimizers.base import restarted
 from cmore.policy.base import LinearGaussianPolicy, Policy, initial_policy, spreads
 from cmore.policy.imitation import imitate
+from cmore.study.checks.warn import warn
 from cmore.study.learning.learner import Learner
 from cmore.study.store import trials
 from cmore.study.store.database import transaction
 from cmore.study.store.snapshot import Snapshot
 from cmore.study.store.trials import Trial
 
-_SAMPLE = 20  # trials, at least, from which a start is estimated
-_SAMPLE_VALUES = 20_000_000  # and the most context values that they may have in all
+_MIN_SAMPLE = 20  # trials, at least, from which a start is estimated
+_MAX_SAMPLE_VALUES = 20_000_000  # context values of those trials in all, to bound the memory
 _DIGITS = 11  # to which a recovered start is right; rounding to them gives back what was typed
-_LEAST_SHARE = 0.1  # of a parameter's spread over the sample, that an estimated start explores
+_MIN_SPREAD_SHARE = 0.1  # of a parameter's spread in the sample, that an estimated start explores
+_TOLERANCE = 1e-9  # in σ: two values that differ by less differ by rounding alone
+_MAX_DRAWS = 64  # among whose pairs a line is looked for, as the search is quadratic
 
 
-def start_of(path: Path, features: Features | None) -> Learner:
+def start_of(path: Path, features: Features | None, *, quiet: bool = False) -> Learner:
     """The study's optimiser before its first result.
 
     Version 1 did not keep that. But each of its first draws is mean + sigma × z, with a z that
     follows from the seed, so they give mean and sigma exactly. Where they do not (the study began
-    with demonstrations or an import), it starts from an imitation of its first trials.
+    with demonstrations or an import), it starts from an imitation of its first trials, and
+    warns of that unless `quiet`.
     """
     learner = Learner.load(path, features, start=True)
     if not learner.used:
@@ -45,28 +48,29 @@ def start_of(path: Path, features: Features | None) -> Learner:
         mean = found[0] if now.bounds is None else np.clip(found[0], *now.bounds.T)
         policy = initial_policy(mean, found[1], now.context_shape, now.bounds, now.features)
     else:
-        contexts, params = _first(path, snapshot, max(size, _SAMPLE))
-        least = np.maximum(spreads(now), _LEAST_SHARE * params.std(axis=0))
+        contexts, params = _first(path, snapshot, max(size, _MIN_SAMPLE))
+        least = np.maximum(spreads(now), _MIN_SPREAD_SHARE * params.std(axis=0))
         policy = imitate(contexts, params, sigma=least, bounds=now.bounds, features=now.features)
-        warnings.warn(
-            f"{path.name} was made by a release that did not keep its start: from now on it "
-            f"starts from an imitation of its first {len(params)} trials",
-            stacklevel=4,
-        )
+        if not quiet:
+            warn(
+                f"{path.name} was made by a release that did not keep its start: from now on it "
+                f"starts from an imitation of its first {len(params)} trials",
+                UserWarning,
+            )
     return Learner(restarted(optimizer, policy), snapshot)
 
 
 def as_linear(path: Path, start: Learner) -> LinearGaussianPolicy:
-    """The starting policy as every optimiser takes it: one that bends is straightened."""
+    """The starting policy as every optimiser takes it: a network is replaced by a linear fit."""
     policy: Any = start.optimizer.policy
     if isinstance(policy, LinearGaussianPolicy):
         return policy
     contexts, _ = _first(path, start.snapshot, trials.PAGE_TRIALS)
-    if len(contexts) < _SAMPLE:
-        shape = (_SAMPLE, *policy.context_shape)
+    if len(contexts) < _MIN_SAMPLE:
+        shape = (_MIN_SAMPLE, *policy.context_shape)
         contexts = stream(start.snapshot.seed, "probes").standard_normal(shape)
     means, shape = replace(policy, bounds=None).predict(contexts), policy.context_shape
-    if np.allclose(means, means[0], rtol=0, atol=1e-9 * spreads(policy).min()):
+    if np.allclose(means, means[0], rtol=0, atol=_TOLERANCE * spreads(policy).min()):
         linear = initial_policy(means[0], 1.0, shape, None, policy.features)
     else:
         linear = imitate(contexts, means, sigma=1.0, features=policy.features)
@@ -76,7 +80,7 @@ def as_linear(path: Path, start: Learner) -> LinearGaussianPolicy:
 def _first(path: Path, snapshot: Snapshot, n: int) -> tuple[Array, Array]:
     """The contexts and parameters of the first `n` trials, in the optimiser's terms."""
     problem = snapshot.problem
-    n = min(n, _SAMPLE_VALUES // (1 + math.prod(problem.context_shape)))
+    n = min(n, _MAX_SAMPLE_VALUES // (1 + math.prod(problem.context_shape)))
     where = "WHERE position IS NULL OR NOT dropped ORDER BY id LIMIT ?"
     with transaction(path) as db:
         first = list(trials.select(db, snapshot, where, (n,)))
@@ -96,7 +100,7 @@ def _mean_and_sigma(first: list[Trial], seed: int) -> tuple[Array, Array] | None
         for low, high in _pairs(len(drawn)):
             sigma = (drawn[high] - drawn[low]) / (noise[high] - noise[low])
             mean = drawn[low] - sigma * noise[low]
-            if sigma > 0 and np.sum(np.abs(mean + sigma * noise - drawn) < 1e-9 * sigma) > 2:
+            if sigma > 0 and np.sum(np.abs(mean + sigma * noise - drawn) < _TOLERANCE * sigma) > 2:
                 places = _DIGITS - math.ceil(math.log10(max(abs(mean), sigma)))
                 lines.append((round(mean, places) + 0.0, round(sigma, places) or sigma))
                 break
@@ -108,5 +112,5 @@ def _mean_and_sigma(first: list[Trial], seed: int) -> tuple[Array, Array] | None
 
 def _pairs(n: int) -> list[tuple[int, int]]:
     """Pairs of a few dozen of `n` places, the far apart first, as they fix a line best."""
-    some = range(0, n, 1 + n // 64)
+    some = range(0, n, 1 + n // _MAX_DRAWS)
     return sorted(((i, j) for i in some for j in some if i < j), key=lambda p: p[0] - p[1])

@@ -1,6 +1,5 @@
 """The starting optimiser under a new problem, method, bounds or batch size."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -13,13 +12,14 @@ from cmore.optimizers.base import restarted
 from cmore.policy.base import Policy, initial_policy
 from cmore.problem import Problem
 from cmore.problem.variables import by_name
+from cmore.study.checks.warn import warn
 from cmore.study.learning import methods, starts
 from cmore.study.learning.learner import Learner
-from cmore.study.store.layouts import Layout
-from cmore.study.store.snapshot import Snapshot
+from cmore.study.revising.rereading import variables_of
+from cmore.study.store.snapshot import Snapshot, imputation_of, with_imputation
 
 
-def limits(bounds: Any, problem: Problem, present: Array | None) -> Array:
+def merged_bounds(bounds: Any, problem: Problem, present: Array | None) -> Array:
     """A low and high for each tuned parameter, from pairs in order or from some by name."""
     names = [parameter.name for parameter in problem.free]
     if isinstance(bounds, Mapping):
@@ -51,14 +51,19 @@ def changed(
             raise ValueError("batch_size: expected a number, as only --method global takes auto")
         options["batch_size"] = None
 
+    if not problem.is_plain:  # what the problem no longer declares must not be carried over
+        carried = set(old._options()) if kind is type(old) else set()
+        options = dict.fromkeys(carried & {"outcomes", "steps", "constraints"}) | options
+
     policy: Any = old.policy
-    is_new = problem != start.snapshot.problem
+    is_renumbered = snapshot.variables.current != start.snapshot.variables.current
+    is_new = problem != start.snapshot.problem or is_renumbered
     if is_new or bounds is not None or not methods.is_global(kind):
         linear = starts.as_linear(path, start)
         is_own = bool(linear.gain.any())  # as from demonstrations, and not just a mean and sigma
         policy = policy if is_own and methods.is_global(kind) else linear
         if is_new:
-            policy, problem = _for_problem(policy, is_own, start.snapshot.problem, problem)
+            policy, problem = _for_problem(policy, is_own, start.snapshot, snapshot)
         elif bounds is not None and problem.is_plain:
             moved = {} if is_own else {"offset": np.clip(linear.offset, *bounds.T)}
             policy = replace(policy, bounds=bounds, **moved)
@@ -68,30 +73,38 @@ def changed(
 
 
 def _for_problem(
-    policy: Any, is_own: bool, old: Problem, problem: Problem
+    policy: Any, is_own: bool, before: Snapshot, after: Snapshot
 ) -> tuple[Policy, Problem]:
-    """The start that the problem gives, unless the study has its own and that still fits."""
-    if is_own and _encode_alike(old, problem):
-        seen = problem if old.is_plain else replace(problem, sensors=old.sensors, recent=old.recent)
-        return replace(policy, bounds=problem.bounds), seen
+    """The start that the new problem gives, unless the study has its own and that still fits."""
+    problem = after.problem
+    if is_own and _encode_alike(before, after):
+        imputed = with_imputation(problem, imputation_of(before.problem))
+        return replace(policy, bounds=problem.bounds), imputed
     if is_own:
-        warnings.warn(
+        warn(
             "the study's own start, such as one from demonstrations, does not fit the new "
             "problem: it now starts where the problem says",
-            stacklevel=5,
+            UserWarning,
         )
     shape = problem.context_shape
     fresh = initial_policy(problem.mean, problem.sigma, shape, problem.bounds, policy.features)
     return fresh, problem.unseen()
 
 
-def _encode_alike(old: Problem, new: Problem) -> bool:
+def _encode_alike(before: Snapshot, after: Snapshot) -> bool:
     """Whether the optimiser's numbers mean the same under both."""
-    before, after = Layout.of(old), Layout.of(new)
-    orders = [([p.name for p in old.free], [p.name for p in new.free])]
-    orders.append((before.sensors, after.sensors))
+    old, new = variables_of(before).current, after.variables.current
+    tuned = [
+        [id_ for id_, p in zip(layout.params, problem.parameters, strict=True) if p.value is None]
+        for layout, problem in ((old, before.problem), (new, after.problem))
+    ]
+    # Before its first trial, a plain study's variables may take new names with no `past`.
+    same_order = all(
+        was == now or (before.problem.is_plain and len(was) == len(now) and not {*was} & {*now})
+        for was, now in (tuned, (old.sensors, new.sensors))
+    )
     return (
-        [p.log for p in old.free] == [p.log for p in new.free]
-        and (before.frame, before.choices) == (after.frame, after.choices)
-        and all(was == now or (old.is_plain and not {*was} & {*now}) for was, now in orders)
+        same_order
+        and [p.log for p in before.problem.free] == [p.log for p in after.problem.free]
+        and (old.frame_shape, old.choices) == (new.frame_shape, new.choices)
     )

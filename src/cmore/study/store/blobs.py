@@ -61,3 +61,8 @@ def has(db: sqlite3.Connection, name: str) -> bool:
 def policy(data: bytes, features: Features | None, path: Path) -> Policy:
     """The policy in a saved file."""
     return policy_from_content(_storage.loads("policy", data, str(path)), features, str(path))
+
+
+def bounds(data: bytes) -> Array:
+    """The bounds of the policy in a saved file, which need none of the caller's `features`."""
+    return _storage.loads("policy", data, "the study")["bounds"]

@@ -7,38 +7,49 @@ from contextlib import closing, contextmanager
 from pathlib import Path, PurePath
 
 from cmore._storage import VERSIONS, sync_folder
-from cmore._storage.migrations import upgrade
 from cmore.study.store.locks import SLICE_SECONDS, patiently
 
 APPLICATION_ID = int.from_bytes(b"cMOR")
-VERSION = VERSIONS["study"]
+VERSION = max(3, VERSIONS["study"])
+_LONG_CONTEXT = 1000  # values, from which a row spans several of the smallest pages
+_ROWS_PER_PAGE = 4  # at least, for shorter rows, so that at most a fifth of a page is wasted
 
-# Counts and maxima come from primary keys and `tally`, so `ask` and `tell` scan no table.
+# Counts and maxima come from primary keys and `state`, so `ask` and `tell` scan no table.
 _SCHEMA = """
-CREATE TABLE settings (seed INTEGER NOT NULL, problem TEXT NOT NULL, layouts TEXT NOT NULL);
-CREATE TABLE tally (
-    revision INTEGER NOT NULL, edition INTEGER NOT NULL, used INTEGER NOT NULL,
+CREATE TABLE settings (
+    seed INTEGER NOT NULL, problem TEXT NOT NULL, variables TEXT,
+    imputation TEXT, start_imputation TEXT
+);
+CREATE TABLE state (
+    revision INTEGER NOT NULL, policy_version INTEGER NOT NULL, used INTEGER NOT NULL,
     due INTEGER NOT NULL, updates INTEGER NOT NULL, failed INTEGER NOT NULL,
-    dropped INTEGER NOT NULL, outcomes INTEGER NOT NULL, low REAL, high REAL, faintest REAL
+    dropped INTEGER NOT NULL, n_outcomes INTEGER NOT NULL, last_unsafe INTEGER NOT NULL,
+    retry_at INTEGER NOT NULL, failure TEXT, low REAL, high REAL, least_peak REAL
 );
 CREATE TABLE saved (name TEXT PRIMARY KEY, npz BLOB NOT NULL);
 CREATE TABLE trials (id INTEGER PRIMARY KEY, params BLOB NOT NULL, context BLOB NOT NULL);
 CREATE TABLE readings (trial INTEGER PRIMARY KEY REFERENCES trials, sensors BLOB NOT NULL);
+CREATE TABLE provenance (
+    trial INTEGER PRIMARY KEY REFERENCES trials, asked_at TEXT, request_id TEXT, source TEXT
+);
+CREATE UNIQUE INDEX requests ON provenance (request_id) WHERE request_id IS NOT NULL;
+CREATE TABLE pending (trial INTEGER PRIMARY KEY REFERENCES trials);
 CREATE TABLE results (
     position INTEGER PRIMARY KEY, trial INTEGER NOT NULL UNIQUE REFERENCES trials,
-    reward REAL, dropped INTEGER NOT NULL, ran BLOB, outcomes BLOB
+    reward REAL, failed INTEGER NOT NULL, dropped INTEGER NOT NULL, ran BLOB, outcomes BLOB,
+    corrections TEXT, told_at TEXT
 );
 CREATE TABLE amendments (
     trial INTEGER NOT NULL REFERENCES trials, time TEXT NOT NULL,
-    old_status TEXT NOT NULL, old_reward REAL, status TEXT NOT NULL, reward REAL
+    old_status TEXT NOT NULL, old_reward REAL, status TEXT NOT NULL, reward REAL, changes TEXT
 );
 CREATE TABLE history (number INTEGER PRIMARY KEY, json TEXT NOT NULL);
-INSERT INTO tally VALUES (0, 0, 0, 0, 0, 0, 0, 0, NULL, NULL, NULL);
+INSERT INTO state VALUES (0, 0, 0, 0, 0, 0, 0, 0, 0, 0, NULL, NULL, NULL, NULL);
 """
 
 
 class ConflictError(ValueError):
-    """The study rules the request out: an unknown trial, or a different reward for one."""
+    """The study rules the request out: an unknown trial, or a different result for one."""
 
 
 @contextmanager
@@ -82,7 +93,9 @@ def transaction(path: Path, *, write: bool = False) -> Iterator[sqlite3.Connecti
     address = uri(path.resolve())
     with (
         _translated(path),
-        closing(sqlite3.connect(address, SLICE_SECONDS, isolation_level=None, uri=True)) as db,
+        closing(
+            sqlite3.connect(address, timeout=SLICE_SECONDS, isolation_level=None, uri=True)
+        ) as db,
     ):
         patiently(lambda: _begin(db, write), path)
         if db.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
@@ -116,7 +129,7 @@ def _be_durable(db: sqlite3.Connection) -> None:
 
 
 def _bring_up_to_date(db: sqlite3.Connection, version: int, write: bool, path: Path) -> None:
-    from cmore._storage.migrations.study import VIEWS
+    from cmore._storage.migrations.study import STEPS, VIEWS
 
     if version > VERSION:
         raise ValueError(
@@ -126,7 +139,8 @@ def _bring_up_to_date(db: sqlite3.Connection, version: int, write: bool, path: P
     if version not in VIEWS:
         raise ValueError(f"{path} is damaged: there is no study format version {version}")
     if write:
-        upgrade("study", version, db)
+        for old in range(version, VERSION):
+            STEPS[old](db)
         db.execute(f"PRAGMA user_version = {VERSION}")
     else:
         VIEWS[version](db)
@@ -134,9 +148,10 @@ def _bring_up_to_date(db: sqlite3.Connection, version: int, write: bool, path: P
 
 def _page_size(context_size: int, n_params: int) -> int:
     """Rows about half a page long waste the other half, so pages are far shorter or far longer."""
-    if context_size >= 1000:
+    if context_size >= _LONG_CONTEXT:
         return 1024
-    return min(32768, max(4096, 1 << (32 * (context_size + n_params)).bit_length()))
+    row_bytes = 8 * (context_size + n_params)
+    return min(32768, max(4096, 1 << (_ROWS_PER_PAGE * row_bytes).bit_length()))
 
 
 @contextmanager

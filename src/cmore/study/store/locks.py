@@ -6,10 +6,12 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
-SLICE_SECONDS = 0.2  # SQLite is deaf to Ctrl-C while it waits, so it waits this long at a time
+# SQLite waits for a lock this long at a time. Left to itself it would ignore Ctrl-C, and sleep for
+# up to 100 ms between tries, which is many times what another worker's transaction takes.
+SLICE_SECONDS = 0.003
 QUIET_SECONDS = 1.0  # workers that take turns wait less than this, which is not worth a message
-LOCK_SECONDS = 120.0
-_POLL_SECONDS = 0.01
+LOCK_SECONDS = 120.0  # after which a lock counts as a fault; the largest import takes less
+_POLL_SECONDS = 0.01  # between tries for the claim, which is held for a whole update
 
 
 def patiently(attempt: Callable[[], object], path: Path) -> None:
@@ -63,7 +65,7 @@ def claim(path: Path, seconds: float = 0.0) -> Iterator[bool]:
 
 
 def _locked(marker: Path) -> sqlite3.Connection:
-    db = sqlite3.connect(marker, 0, isolation_level=None)
+    db = sqlite3.connect(marker, timeout=0, isolation_level=None)
     try:
         db.execute("PRAGMA journal_mode = MEMORY")
         db.execute("BEGIN IMMEDIATE")

@@ -1,38 +1,48 @@
-"""Trials and their results, as rows and as the caller sees them: in the user's units and sign."""
+"""Trials as rows, and as the caller sees them: in the user's units and sign."""
 
 from __future__ import annotations
 
+import json
 import math
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from cmore._util.checks import Array, shaped
+from cmore._util.checks import Array
 from cmore.problem import Problem
+from cmore.problem.names import numbered
+from cmore.problem.variables import Sensor
 from cmore.study.store.blobs import pack, unpack
 from cmore.study.store.database import ConflictError
 from cmore.study.store.snapshot import Snapshot
+from cmore.study.store.variables import REWARD, Layout, by_id, in_order
 
-PAGE_TRIALS, PAGE_VALUES = 200, 4_000_000  # per read, which so neither holds up nor fills memory
+PAGE_TRIALS = 200  # per read, so that no read holds up the writers
+PAGE_VALUES = 4_000_000  # context values per read, so that frames do not fill the memory
 MAX_ARRAY = 1_000  # values of a plain context, above which it is handled as one thing, like a frame
-DROPPED, BLANK = 1, 2  # why a result is not learned from; a blank one failed with values missing
+DROPPED = 1  # in the column `dropped`: left out by `amend`
+BLANK = 2  # in the column `dropped`: a logged failure that lacks its context or parameters
 
-_SELECT = """
-SELECT id, params, {}, sensors, position, reward, dropped, ran, outcomes
+_FROM = """
 FROM trials LEFT JOIN results ON results.trial = id LEFT JOIN readings ON readings.trial = id
+LEFT JOIN provenance ON provenance.trial = id
 """
+_RESULT = "position, reward, failed, dropped, ran, outcomes, corrections"
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
     """One rollout. `status` is "pending", "completed", "failed" or "dropped".
 
-    Only a completed one has a `reward`. `params` are those that were run, and `asked` those that
-    the study had asked for, if they differ. `outcomes` has NaN for one that is missing.
+    Only a completed one has a `reward`, and only if its problem takes one. `params` are those that
+    were run, and `asked` those that the study had asked for, if they differ. `outcomes` has NaN for
+    one that is missing. `asked_at` and `told_at` are UTC in ISO 8601, or None if unknown. `source`
+    has what tells a logged row from others, such as its own id and date; it is None if not logged.
     """
 
     id: int
@@ -43,6 +53,9 @@ class Trial:
     outcomes: Array | None = None
     asked: Array | None = None
     problem: Problem | None = field(default=None, repr=False)
+    asked_at: str | None = None
+    told_at: str | None = None
+    source: dict[str, Any] | None = field(default=None, repr=False)
 
     @property
     def named(self) -> dict[str, float | int]:
@@ -52,22 +65,53 @@ class Trial:
     @property
     def named_context(self) -> dict[str, Any]:
         """The context by name, with None for a missing reading."""
-        return self._problem.named_context(self.context)
+        problem = self._problem
+        if self.context.size == math.prod(problem.stored_shape):
+            return problem.named_context(self.context)
+        pairs = zip(problem.sensors, self.context, strict=False)  # it was read without its frame
+        return {sensor.name: sensor.shown(value) for sensor, value in pairs}
+
+    @property
+    def named_outcomes(self) -> dict[str, float | None]:
+        """The outcomes by name, with None for a missing one."""
+        values = [] if self.outcomes is None else self.outcomes.tolist()
+        names = self._problem.outcome_names or numbered("outcome", len(values))
+        measured = zip(names, values, strict=False)
+        return dict.fromkeys(names) | {name: v for name, v in measured if not math.isnan(v)}
+
+    @property
+    def cost(self) -> float | None:
+        """The root mean square of the misses of today's targets, each in its tolerance.
+
+        None unless the trial is completed, and its targets and their outcomes are all known.
+        """
+        goals, sensors = self._problem.goals, self._problem.sensors
+        if self.status != "completed" or self.outcomes is None or goals is None:
+            return None
+        columns = [np.empty((1, 0))]
+        if goals.target_column.any():  # these count from the end, so no frame is needed
+            readings = self.context[-len(sensors) :, None]
+            columns = list(map(Sensor.encode, sensors, readings))
+        cost = float(goals.cost(self.outcomes[None], np.hstack(columns))[0])
+        return cost if goals.targeted.any() and not math.isnan(cost) else None
+
+    @property
+    def violations(self) -> tuple[str, ...]:
+        """The names of the outcomes that are outside today's limits."""
+        problem = self._problem
+        if problem.goals is None or self.outcomes is None:
+            return ()
+        broken = problem.goals.violations(self.outcomes[None])[0]
+        return tuple(problem.outcome_names[i] for i in np.flatnonzero(broken))
 
     @property
     def _problem(self) -> Problem:
         return self.problem or Problem.plain(len(self.params), self.context.shape)
 
 
-class Amendment(NamedTuple):
-    """A correction to a trial's result. `time` is UTC, in ISO 8601."""
-
-    trial: int
-    time: str
-    old_status: str
-    old_reward: float | None
-    status: str
-    reward: float | None
+def now() -> str:
+    """The time, as a trial has it."""
+    return datetime.now(UTC).isoformat(timespec="milliseconds")
 
 
 def page_size(problem: Problem) -> int:
@@ -76,11 +120,17 @@ def page_size(problem: Problem) -> int:
 
 
 def bulk_size(problem: Problem) -> int:
-    """How many of a stored context's first values are a frame, or as many as one."""
+    """How many of a stored context's first values are a frame, or an array as large as one."""
     size = math.prod(problem.stored_shape)
     if problem.is_plain and (problem.picture_shape or size > MAX_ARRAY):
         return size
     return problem.frame_size
+
+
+def is_blank(problem: Problem, params: Array, context: Array) -> bool:
+    """Whether a logged failure lacks its parameters, or more of its context than may be missing."""
+    needed = context.ravel()[: None if problem.is_plain else problem.frame_size]
+    return bool(np.isnan(params).any() or np.isnan(needed).any())
 
 
 def select(
@@ -94,37 +144,53 @@ def select(
 ) -> Iterator[Trial]:
     """The trials that an SQL clause picks. With no `bulk`, a context is just its sensors.
 
-    A dropped trial may have a choice that the problem has lost: an error only if `strict`.
+    A dropped trial may have a context that the problem no longer takes: an error only if `strict`.
     """
     problem = snapshot.problem
-    skip = not bulk and bulk_size(problem)
-    for row in db.execute(_SELECT.format("NULL" if skip else "context") + where, values):
-        number, packed, context, sensors, position, reward, dropped, ran, outcomes = row
-        try:
-            params = _params(snapshot, packed, number)
-            shown = _context(snapshot, context, sensors, number, strict or not dropped)
-        except ValueError as error:
-            raise ValueError(f"trial {number}: {error}") from None
-        told = next(
-            (each for each in snapshot.layouts if (position or 0) <= each.last_result), None
+    context_column = "context" if bulk or not bulk_size(problem) else "NULL"
+    columns = f"id, params, {context_column}, sensors, asked_at, told_at, source, {_RESULT}"
+    for row in db.execute(f"SELECT {columns} {_FROM} {where}", values):
+        number, packed, first, second, asked_at, told_at, source = row[:7]
+        position, reward, failed, dropped, *told = row[7:]
+        context = _context(snapshot, number, first, second, strict or not dropped)
+        asked, params, outcomes = _params_and_outcomes(snapshot, number, position, packed, *told)
+        status = "failed" if failed else "completed" if position else "pending"
+        status = "dropped" if dropped == DROPPED else status
+        if status != "completed" or not problem.has_reward:
+            reward = None
+        elif reward is None:
+            reward = snapshot.variables.of_result(position).past.get(REWARD)
+        yield Trial(
+            number,
+            params,
+            context.reshape(problem.stored_shape) if bulk else context,
+            status,
+            reward,
+            outcomes,
+            asked,
+            problem,
+            asked_at,
+            told_at,
+            source and json.loads(source),
         )
-        asked = None
-        if ran is not None:
-            asked, params = params, unpack(ran).astype(float)
-            params = told.read_params(params, problem) if told else params
-        if outcomes is not None:
-            outcomes = unpack(outcomes).astype(float)
-            outcomes = told.read_outcomes(outcomes, problem) if told else outcomes
-        status = "dropped" if dropped == DROPPED else status_of(reward) if position else "pending"
-        shown = shown.reshape(problem.stored_shape) if bulk else shown
-        yield Trial(number, params, shown, status, reward, outcomes, asked, problem)
 
 
-def one(db: sqlite3.Connection, snapshot: Snapshot, number: int, path: Path) -> Trial:
-    """The trial of this number, without its bulk."""
+def select_readings(
+    db: sqlite3.Connection, snapshot: Snapshot, where: str, values: Sequence[Any] = ()
+) -> Iterator[Array]:
+    """The sensor readings alone of the trials that `select` would give, several times faster."""
+    context_column = "NULL" if bulk_size(snapshot.problem) else "context"
+    for row in db.execute(f"SELECT id, {context_column}, sensors {_FROM} {where}", values):
+        yield _context(snapshot, *row, strict=False)
+
+
+def one(
+    db: sqlite3.Connection, snapshot: Snapshot, number: int, path: Path, *, bulk: bool = False
+) -> Trial:
+    """The trial of this number."""
     if not 0 < number <= snapshot.asked:
         raise ConflictError(f"there is no trial {number} in {path.name}")
-    return next(select(db, snapshot, "WHERE id = ?", (number,), bulk=False))
+    return next(select(db, snapshot, "WHERE id = ?", (number,), bulk=bulk))
 
 
 def packed_context(problem: Problem, context: Array) -> tuple[bytes, bytes | None]:
@@ -133,82 +199,104 @@ def packed_context(problem: Problem, context: Array) -> tuple[bytes, bytes | Non
     return (pack(flat[:size]), pack(flat[size:])) if problem.frame_shape else (pack(flat), None)
 
 
-def insert(db: sqlite3.Connection, params: bytes, context: bytes, sensors: bytes | None) -> int:
-    """Store a new trial, and return its number."""
+def insert(
+    db: sqlite3.Connection,
+    params: bytes,
+    context: bytes,
+    sensors: bytes | None,
+    *,
+    asked_at: str | None = None,
+    request_id: str | None = None,
+    source: Mapping[str, Any] | None = None,
+) -> int:
+    """Store a new, pending trial, and return its number."""
     number = db.execute("INSERT INTO trials VALUES (NULL, ?, ?)", (params, context)).lastrowid or 0
+    db.execute("INSERT INTO pending VALUES (?)", (number,))
     if sensors is not None:
         db.execute("INSERT INTO readings VALUES (?, ?)", (number, sensors))
+    if asked_at or source is not None:
+        text = None if source is None else json.dumps(source, sort_keys=True)
+        row = (number, asked_at, request_id, text)
+        db.execute("INSERT INTO provenance VALUES (?, ?, ?, ?)", row)
     return number
 
 
-def record(
-    db: sqlite3.Connection,
-    trial: int,
-    reward: float | None,
-    outcomes: Array | None = None,
-    ran: Array | None = None,
-    blank: bool = False,
-) -> None:
-    """Store a trial's result, as the last in the order of learning."""
-    if outcomes is not None:
-        (width,) = db.execute("SELECT outcomes FROM tally").fetchone()
-        if not width:
-            db.execute("UPDATE tally SET outcomes = ?", (len(outcomes),))
-        elif width != len(outcomes):
-            raise ValueError(
-                f"outcomes: expected {width}, as many as the first that were told, got "
-                f"{len(outcomes)}. Give nan for one that is missing"
-            )
-    blobs = (None if values is None else pack(values) for values in (ran, outcomes))
-    db.execute(
-        "INSERT INTO results VALUES (NULL, ?, ?, ?, ?, ?)", (trial, reward, BLANK * blank, *blobs)
+def _params_and_outcomes(
+    snapshot: Snapshot,
+    number: int,
+    position: int | None,
+    packed: bytes,
+    packed_ran: bytes | None,
+    packed_outcomes: bytes | None,
+    corrections: str | None,
+) -> tuple[Array | None, Array, Array | None]:
+    """The parameters asked for (None if they were run), those that were run, and the outcomes."""
+    asked = unpack(packed).astype(float)
+    ran = None if packed_ran is None else unpack(packed_ran).astype(float)
+    outcomes = None if packed_outcomes is None else unpack(packed_outcomes).astype(float)
+    variables = snapshot.variables
+    current, when_asked = variables.current, variables.of_trial(number)
+    if when_asked is current and not corrections:
+        return (None, asked, outcomes) if ran is None else (asked, ran, outcomes)
+
+    when_told = variables.of_result(position or 0)
+    values = when_asked.past | by_id(when_asked.params, asked)
+    asked = in_order(current.params, values)
+    values |= by_id(when_told.params, ran) | by_id(when_told.outcomes, outcomes)
+    values |= json.loads(corrections or "{}")
+    ran, outcomes = in_order(current.params, values), in_order(current.outcomes, values)
+    return (
+        None if np.array_equal(asked, ran, equal_nan=True) else asked,
+        ran,
+        None if np.isnan(outcomes).all() else outcomes,
     )
-    if reward is None:
-        db.execute("UPDATE tally SET failed = failed + 1")
-
-
-def amendments(db: sqlite3.Connection) -> list[Amendment]:
-    """Every correction, oldest first."""
-    return [Amendment(*row) for row in db.execute("SELECT * FROM amendments")]
-
-
-def stored_reward(reward: Any) -> float | None:
-    """A finite number, or None for a failure."""
-    value = float(shaped("reward", reward, (), finite=False))
-    return value + 0.0 if math.isfinite(value) else None  # −0.0 becomes 0.0, as SQLite stores it
-
-
-def stored_outcomes(problem: Problem, given: Any) -> Array | None:
-    """None unless something was measured."""
-    outcomes = None if given is None else problem.outcomes(given)
-    return None if outcomes is None or np.isnan(outcomes).all() else outcomes
-
-
-def is_blank(problem: Problem, params: Array, context: Array) -> bool:
-    """Whether a logged failure lacks its parameters, or more of its context than may be missing."""
-    needed = context.ravel()[: None if problem.is_plain else problem.frame_size]
-    return bool(np.isnan(params).any() or np.isnan(needed).any())
-
-
-def status_of(reward: float | None) -> str:
-    """The status that a stored reward gives its trial."""
-    return "failed" if reward is None else "completed"
-
-
-def _params(snapshot: Snapshot, packed: bytes, number: int) -> Array:
-    params = unpack(packed).astype(float)
-    layout = next((each for each in snapshot.layouts if number <= each.last_trial), None)
-    return layout.read_params(params, snapshot.problem) if layout else params
 
 
 def _context(
-    snapshot: Snapshot, context: bytes | None, sensors: bytes | None, number: int, strict: bool
+    snapshot: Snapshot, number: int, context: bytes | None, sensors: bytes | None, strict: bool
 ) -> Array:
-    """Flat, and without its bulk if `context` was not read."""
-    problem, none = snapshot.problem, np.empty(0, np.uint8)
-    first, second = (none if blob is None else unpack(blob) for blob in (context, sensors))
-    if layout := next((each for each in snapshot.layouts if number <= each.last_trial), None):
-        frame, readings = (first, second) if layout.frame else (none, first)
-        first = layout.read_frame(frame, problem) if problem.frame and frame.size else none
-        second = layout.read_sensors(readings, problem, strict)
+    """A trial's flat context, without its bulk if `context` was not read."""
+    problem, variables, empty = snapshot.problem, snapshot.variables, np.empty(0, np.uint8)
+    first, second = (empty if blob is None else unpack(blob) for blob in (context, sensors))
+    if (layout := variables.of_trial(number)) is not variables.current:
+        frame, readings = (first, second) if layout.frame else (empty, first)
+        try:
+            first = _frame(layout, frame, problem, strict) if problem.frame and context else empty
+            second = variables.readings(layout, readings, problem, strict)
+        except ValueError as error:
+            raise ValueError(f"trial {number}: {error}") from None
     return np.concatenate([first, second], dtype=float)
+
+
+def _frame(layout: Layout, stored: Array, problem: Problem, strict: bool) -> Array:
+    """A flat frame of an earlier problem, in the shape that `problem` has."""
+    from cmore.readers.images import to_context
+
+    if tuple(layout.frame_shape) == problem.array_shape:
+        return stored
+    if not np.isnan(stored).any():  # a logged failure may have had no frame
+        try:
+            return to_context(stored.reshape(layout.frame_shape), problem.array_shape).ravel()
+        except ValueError:
+            if strict:
+                raise
+    return np.full(problem.frame_size, math.nan)
+
+
+def __getattr__(name: str) -> Any:  # until importing/, view.py and report/ use the new modules
+    from importlib import import_module
+
+    if name not in ("Amendment", "amendments", "stored_reward", "stored_outcomes", "record"):
+        raise AttributeError(name)
+    results, amendments, snapshot = (
+        import_module(f"cmore.study.store.{m}") for m in ("results", "amendments", "snapshot")
+    )
+    return {
+        "Amendment": amendments.Amendment,
+        "amendments": lambda db: amendments.read(db, snapshot.read_snapshot(db)),
+        "stored_reward": lambda r: results.checked(Problem(()), r, None).reward,
+        "stored_outcomes": results.checked_outcomes,
+        "record": lambda db, n, r, o, blank: results.record(
+            db, snapshot.read_snapshot(db), n, results.Result(r is None, r, o), blank=blank
+        ),
+    }[name]

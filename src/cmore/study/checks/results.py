@@ -1,0 +1,79 @@
+"""Warn of a result that broke a limit, or whose parameters look like a slip of the keyboard."""
+
+import math
+from collections.abc import Iterable, Iterator
+
+from cmore._util.checks import Array
+from cmore.problem import Problem
+from cmore.problem.printing import format_exact
+from cmore.problem.variables import Parameter
+from cmore.study.checks.warn import warn
+from cmore.study.store.trials import Trial
+
+_FAR_RATIO = 10.0  # on a log scale, between a value and the range: the smallest change of unit
+
+
+def warn_of_results(
+    problem: Problem, trials: Iterable[Trial], bounds: Array | None = None, *, params: bool = True
+) -> None:
+    """One warning of each kind, for all of `trials`. `bounds` are those of a plain problem.
+
+    Without `params`, the parameters are the study's own, and are not checked.
+    """
+    parameters = problem.parameters
+    if problem.is_plain and bounds is not None:
+        pairs = zip(parameters, bounds.tolist(), strict=True)
+        parameters = tuple(p._replace(low=low, high=high) for p, (low, high) in pairs)
+    slips, violations = _Findings(), _Findings()
+    for trial in trials:
+        if trial.status != "dropped":
+            slips.add(trial, _far_values(parameters, trial) if params else ())
+            violations.add(trial, _broken_limits(problem, trial))
+    if violations.first:
+        warn(f"{violations.first}{violations.others('broke a limit')}")
+    if slips.first:
+        warn(
+            f"{slips.first}{slips.others('ran such a value')}. That is stored and learned from: if "
+            "it is a slip or in another unit, correct it with `cmore amend --params`"
+        )
+
+
+class _Findings:
+    """What was found in the first trial that had anything, and how many trials had."""
+
+    def __init__(self) -> None:
+        self.first, self._count = "", 0
+
+    def add(self, trial: Trial, findings: Iterable[str]) -> None:
+        if text := "; ".join(findings):
+            self.first = self.first or f"trial {trial.id}: {text}"
+            self._count += 1
+
+    def others(self, did: str) -> str:
+        return f" (and {self._count - 1:,} more trial(s) {did})" if self._count > 1 else ""
+
+
+def _far_values(parameters: tuple[Parameter, ...], trial: Trial) -> Iterator[str]:
+    for parameter, value in zip(parameters, trial.params.tolist(), strict=True):
+        if parameter.value is None and _is_far(parameter, value):
+            low, high, ran = map(format_exact, (parameter.low, parameter.high, value))
+            yield f"{parameter.name} was run at {ran}, far outside its range of {low} to {high}"
+
+
+def _is_far(parameter: Parameter, value: float) -> bool:
+    """Outside the range by more than its width. Nearer values may predate a narrowing."""
+    low, high = parameter.low, parameter.high
+    if parameter.log and (value * _FAR_RATIO < low or value > _FAR_RATIO * high):
+        return True
+    edge = min(max(value, low), high)
+    width = high - low if math.isfinite(high - low) else max(abs(edge), parameter.sigma or 0)
+    return abs(value - edge) > width
+
+
+def _broken_limits(problem: Problem, trial: Trial) -> Iterator[str]:
+    broken = trial.violations
+    for spec in problem.outcome_specs if broken else ():
+        if spec.name in broken and (value := trial.named_outcomes[spec.name]) is not None:
+            is_above = value > spec.max
+            side, limit = ("above its max", spec.max) if is_above else ("below its min", spec.min)
+            yield f"{spec.name} was {format_exact(value)}, {side} of {format_exact(limit)}"

@@ -1,0 +1,84 @@
+"""Change a study's problem, method, bounds or batch size, and learn its trials again."""
+
+import sqlite3
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from cmore._util.contexts import Features
+from cmore.problem import Problem
+from cmore.study.checks.warn import warn
+from cmore.study.learning import starts
+from cmore.study.learning.learner import Progress, RevisedError
+from cmore.study.learning.sizes import check_size
+from cmore.study.revising import rereading, restarts, summary
+from cmore.study.revising.relearning import relearn, unrevised
+from cmore.study.store.database import transaction
+from cmore.study.store.snapshot import Snapshot, set_problem
+
+
+class Change(NamedTuple):
+    """The arguments of `Study.configure`."""
+
+    problem: Problem | None
+    method: str | None
+    bounds: Any
+    batch_size: int | str | None
+    past: Mapping[str, Any]
+
+
+def configure(
+    path: Path, features: Features | None, change: Change, progress: Progress | None
+) -> list[str]:
+    """See `Study.configure`."""
+    problem = change.problem
+    if problem is not None and (not isinstance(problem, Problem) or problem.is_plain):
+        raise ValueError(f"problem: expected cmore.Problem.load(...), got {problem!r:.60}")
+    if not isinstance(change.past, Mapping):
+        raise ValueError(f"past: expected a dict by name, got {change.past!r:.60}")
+    if all(given is None for given in change[:-1]) and not change.past:
+        raise ValueError("expected a problem, a method, bounds or a batch size, got none")
+    while True:
+        with suppress(RevisedError):
+            return _configure(path, features, change, progress)
+
+
+def _configure(
+    path: Path, features: Features | None, change: Change, progress: Progress | None
+) -> list[str]:
+    start = starts.start_of(path, features)
+    new, bounds = start.snapshot.problem, None
+    if change.problem is not None:
+        new = replace(change.problem, eight_bit=new.eight_bit)
+    if change.bounds is not None:
+        bounds = restarts.merged_bounds(change.bounds, new, start.optimizer.bounds)
+        new = new if new.is_plain else new.with_bounds(bounds)
+    check_size(len(new.free), new.context_shape)
+    checked = 0
+
+    def reread(db: sqlite3.Connection, now: Snapshot) -> Snapshot:
+        """The study under the new problem, with a check of the trials that have come since."""
+        nonlocal checked
+        snapshot = rereading.under(now, new, change.past)
+        rereading.check_trials(db, snapshot, checked)
+        checked = now.used
+        return snapshot
+
+    with transaction(path) as db:
+        snapshot = reread(db, unrevised(db, start.snapshot))
+    learner = restarts.changed(path, start, snapshot, change.method, bounds, change.batch_size)
+    changes = summary.of_optimizers(start.optimizer, learner.optimizer, new)
+    del start  # it may be large
+    relearned = relearn(path, learner, progress, reread)
+    with transaction(path, write=True) as db:
+        before = unrevised(db, snapshot)
+        after = reread(db, before)
+        relearned.store(db)
+        set_problem(db, new, None if new.is_plain else after.variables)
+        # Any result that is yet to be learned may break a limit that is new.
+        db.execute("UPDATE state SET last_unsafe = ?", (before.told * after.has_limits,))
+        for caveat in summary.caveats(before, after, change.past):
+            warn(caveat, UserWarning)
+    return summary.of_problems(before, after) + changes

@@ -1,0 +1,151 @@
+"""The stored trials as they read under a new problem, and whether they can be learned so."""
+
+import math
+import sqlite3
+from collections.abc import Mapping
+from itertools import chain
+from typing import Any
+
+from cmore.problem import Problem
+from cmore.problem.values import unusable
+from cmore.problem.variables import Parameter, Sensor, is_missing, reading
+from cmore.study.revising.matching import Matching
+from cmore.study.store import trials
+from cmore.study.store.snapshot import Snapshot
+from cmore.study.store.variables import PARAM, REWARD, SENSOR, Layout, Variables, kind_of
+
+_MAX_LISTED = 20  # names in a message
+
+
+def variables_of(snapshot: Snapshot) -> Variables:
+    """The study's variables, with those of a plain context, which a snapshot leaves out."""
+    if snapshot.problem.is_plain:
+        return Variables.of(snapshot.problem, snapshot.n_outcomes)
+    return snapshot.variables
+
+
+def under(snapshot: Snapshot, problem: Problem, past: Mapping[str, Any]) -> Snapshot:
+    """The study as it reads under `problem`. `past` has new variables' values, or old names."""
+    if problem.is_plain and past:
+        raise ValueError("past: expected it together with a problem that adds variables")
+    if problem.is_plain:
+        return snapshot._replace(problem=problem)
+    old = variables_of(snapshot)
+    matching = Matching(old, snapshot.problem.is_plain, problem, past)
+    layouts, last = list(old.earlier), old.earlier[-1] if old.earlier else old.current
+    is_in_use = (snapshot.asked, snapshot.told) != (last.last_trial, last.last_result)
+    if is_in_use and (old.current != matching.layout or REWARD in matching.values):
+        layouts.append(old.current._replace(last_trial=snapshot.asked, last_result=snapshot.told))
+
+    earlier, last_trial = [], 0
+    for layout in layouts:
+        choices = {
+            sensor: [matching.merged.get(choice, choice) for choice in ids]
+            for sensor, ids in layout.choices.items()
+        }
+        layout = layout._replace(choices=choices, past=dict(layout.past))
+        if REWARD in matching.values:
+            layout.past.setdefault(REWARD, _past_number(REWARD, matching.values[REWARD]))
+        if layout.last_trial > last_trial:  # or it has only results of trials that were pending
+            _add_past(layout, old.current, matching, problem)
+        earlier.append(layout)
+        last_trial = layout.last_trial
+    variables = Variables(matching.names, matching.layout, tuple(earlier))
+    return snapshot._replace(problem=problem, variables=variables)
+
+
+def check_trials(db: sqlite3.Connection, snapshot: Snapshot, after: int = 0) -> None:
+    """Refuse a problem under which a trial that is pending, or told `after`, cannot be learned."""
+    # Any frame can be resized, but whether it can change its channels depends on its values.
+    bulk = len({shape[2:] for shape in snapshot.frame_shapes()}) > 1
+    pending = "WHERE id IN (SELECT trial FROM pending)"
+    unrewarded = None
+    try:
+        for trial in chain(
+            trials.select(db, snapshot, "WHERE position > ? AND NOT dropped", (after,), bulk=bulk),
+            trials.select(db, snapshot, pending, bulk=bulk),
+        ):
+            check_trial(trial)
+            if trial.status == "completed" and trial.reward is None:
+                unrewarded = unrewarded or trial.id
+    except ValueError as error:
+        raise ValueError(
+            f"{error}. Keep room for that value in the problem, or first drop the trials that "
+            "have it with `cmore amend --drop`. A choice is renamed with --past NEW=OLD"
+        ) from None
+    if unrewarded and snapshot.problem.has_reward:
+        raise ValueError(
+            f"past trials, such as trial {unrewarded}, were told with no reward, which this "
+            "problem needs: give what it was with --past reward=VALUE (past= in Python)"
+        )
+
+
+def check_trial(trial: trials.Trial) -> None:
+    """Refuse a trial with a value that its problem has no scale for, or without its target."""
+    if trial.problem is None or trial.problem.is_plain:
+        return
+    for parameter, value in zip(trial.problem.parameters, trial.params.tolist(), strict=True):
+        if cause := unusable(parameter, value, logged=True):
+            raise ValueError(f"trial {trial.id}: {parameter.name}: {cause}")
+    for sensor in trial.problem.sensors:
+        if (
+            sensor.required
+            and trial.status != "failed"
+            and trial.named_context[sensor.name] is None
+        ):
+            raise ValueError(
+                f"trial {trial.id} has no reading of {sensor.name}, which gives a target"
+            )
+
+
+def _add_past(layout: Layout, before: Layout, matching: Matching, problem: Problem) -> None:
+    """Give `layout` a past value for each variable of the problem that it did not store.
+
+    A value that it has already is replaced only for a variable that was in use `before`, where
+    giving one can only be meant as a correction.
+    """
+    new = matching.layout
+    if new.frame and layout.frame != new.frame:
+        old_name = (
+            f", or give its old name: --past {problem.frame}={matching.names[layout.frame][-1]}"
+            if layout.frame
+            else ""
+        )
+        raise ValueError(
+            f"{problem.frame}: past trials have no frame of that name. Start a new study for the "
+            f"camera{old_name}"
+        )
+    stored, in_use, needed = set(layout.ids), set(before.ids), []
+    declared: list[Parameter | Sensor] = [*problem.parameters, *problem.sensors]
+    for id_, variable in zip(new.params + new.sensors, declared, strict=True):
+        is_given = id_ in matching.values
+        if id_ in stored or (id_ in layout.past and not (is_given and id_ in in_use)):
+            continue
+        if isinstance(variable, Sensor) and is_given:
+            value = variable.read(matching.values[id_])
+            layout.past[id_] = None if math.isnan(value) else value
+            layout.choices.pop(id_, None)
+            if variable.choices:
+                layout.choices[id_] = new.choices[id_]
+        elif isinstance(variable, Parameter) and (is_given or variable.value is not None):
+            layout.past[id_] = _past_number(variable.name, matching.values.get(id_, variable.value))
+            if cause := unusable(variable, layout.past[id_]):
+                raise ValueError(f"past {variable.name!r}: {cause}")
+        else:
+            needed.append(variable.name)
+    if needed:
+        example = ",".join(f"{name}=VALUE" for name in needed)
+        kept = set(new.ids)
+        gone = [id_ for id_ in layout.ids if id_ not in kept and kind_of(id_) in (PARAM, SENSOR)]
+        listed = ", ".join(matching.names[id_][-1] for id_ in gone[:_MAX_LISTED])
+        raise ValueError(
+            f"past trials have no value for {', '.join(needed)}: give what it was with --past "
+            f"{example} (past= in Python). A sensor that was not read takes nan"
+            + (f", and a renamed variable its old name ({listed})" if gone else "")
+        )
+
+
+def _past_number(name: str, given: Any) -> float:
+    if is_missing(given):
+        raise ValueError(f"past {name!r}: expected a number, got none")
+    return reading(f"past {name!r}", given)

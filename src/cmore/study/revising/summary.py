@@ -1,0 +1,135 @@
+"""What a `configure` has changed, in words."""
+
+import json
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from cmore.optimizers.base import Optimizer
+from cmore.problem import Problem
+from cmore.problem.printing import format_exact
+from cmore.study.learning.methods import batch_size_of
+from cmore.study.revising.matching import Matching
+from cmore.study.revising.rereading import variables_of
+from cmore.study.store.snapshot import Snapshot
+from cmore.study.store.variables import FRAME, OUTCOME, PARAM, SENSOR, Variables, kind_of
+
+_KINDS = {PARAM: "parameter", SENSOR: "sensor", OUTCOME: "outcome", FRAME: "frame"}
+
+Declaration = dict[str, str]  # a key of the problem file: its value, as text
+
+
+def of_problems(before: Snapshot, after: Snapshot) -> list[str]:
+    """A line for each difference between two problems of one study."""
+    if after.problem.is_plain:
+        return []
+    old, new = variables_of(before), after.variables
+    was, now = _declarations(before.problem, old), _declarations(after.problem, new)
+    lines = [
+        f"{_label(old, id_)}: taken out; its past values are kept" for id_ in was if id_ not in now
+    ]
+    for id_, declaration in now.items():
+        label = _label(new, id_)
+        if id_ not in was:
+            lines.append(
+                f"{label}: {'back, with its past values' if id_ in old.names else 'added'}"
+            )
+            continue
+        if old.name(id_) != new.name(id_):
+            lines.append(f"{label}: renamed from {old.name(id_)}")
+        lines += _differences(label, was[id_], declaration)
+    for kind in (PARAM, SENSOR, OUTCOME):
+        orders = (
+            [i for i in a if i in b and kind_of(i) == kind] for a, b in ((was, now), (now, was))
+        )
+        if next(orders) != next(orders):
+            listed = ", ".join(new.name(id_) for id_ in now if kind_of(id_) == kind)
+            lines.append(f"{_KINDS[kind]}s: now in the order {listed}")
+    return lines + _differences("problem", _whole(before.problem), _whole(after.problem))
+
+
+def of_optimizers(old: Optimizer[Any], new: Optimizer[Any], problem: Problem) -> list[str]:
+    """A line for each option that differs between two starting optimisers."""
+    was, now = ({"method": type(o).__name__, "batch size": batch_size_of(o)} for o in (old, new))
+    lines = [f"{key}: {was[key]} -> {now[key]}" for key in was if was[key] != now[key]]
+    if problem.is_plain:  # otherwise the bounds are the problem's
+        unbounded = np.tile([-np.inf, np.inf], (len(problem.names), 1))
+        bounds = (unbounded if o.bounds is None else o.bounds for o in (old, new))
+        for name, *pairs in zip(problem.names, *bounds, strict=True):
+            lines += _differences(name, *({"range": _range(*pair)} for pair in pairs))
+    return lines
+
+
+def caveats(before: Snapshot, after: Snapshot, past: Mapping[str, Any]) -> Iterator[str]:
+    """Where past trials will mean something else than they did."""
+    old, new, variables = before.problem, after.problem, variables_of(before)
+    if not before.told or new.is_plain:
+        return
+    if old.is_plain and (taken := Matching(variables, True, new, past).numbered):
+        pairs = ", ".join(f"{number} is {name}" for name, number in taken.items())
+        yield f"in past trials, by their order, {pairs:.300}"
+    if old.has_reward and not new.has_reward:
+        yield "past rewards are kept but no longer count, as the problem has targets and no goal"
+    elif old.has_reward and old.minimize != new.minimize:
+        better = "lower" if new.minimize else "higher"
+        yield f"past rewards stay as told, and {better} is now better"
+    held = {i: p.value for i, p in zip(variables.current.params, old.parameters, strict=True)}
+    for id_, parameter in zip(after.variables.current.params, new.parameters, strict=True):
+        if parameter.value is not None and held.get(id_, parameter.value) != parameter.value:
+            yield (
+                f"{parameter.name} is now held at {parameter.value:g}: past trials, which ran "
+                "other values, are learned from as if it made no difference"
+            )
+    for id_, spec in zip(after.variables.current.outcomes, new.outcome_specs, strict=True):
+        if id_ not in variables.names and _declared(spec):
+            yield (
+                f"past trials did not measure {spec.name}, so they cannot show what meets its "
+                "target or limit. `cmore amend --outcomes` can add the measurements"
+            )
+
+
+def _declarations(problem: Problem, variables: Variables) -> dict[str, Declaration]:
+    """By id, what the problem says of each variable and choice."""
+    layout = variables.current
+    choices = [choice for ids in layout.choices.values() for choice in ids]
+    found: dict[str, Declaration] = {id_: {} for id_ in layout.ids + choices}
+    for id_, parameter in zip(layout.params, problem.parameters, strict=True):
+        others = _declared(parameter._replace(low=-np.inf, high=np.inf))
+        found[id_] = {"range": _range(parameter.low, parameter.high)} | others
+    for id_, spec in zip(layout.outcomes, problem.outcome_specs, strict=False):
+        found[id_] = _declared(spec)
+    if layout.frame:
+        found[layout.frame] = {"shape": str(layout.frame_shape)}
+    return found
+
+
+def _declared(entry: Any) -> Declaration:
+    """The fields of a parameter or an outcome that differ from their defaults."""
+    fields = entry._asdict()
+    default = type(entry)(fields.pop("name"))
+    return {key: _text(value) for key, value in fields.items() if value != getattr(default, key)}
+
+
+def _whole(problem: Problem) -> Declaration:
+    goal = "minimize" if problem.minimize else "maximize"
+    constraints = {f"constraint {each.name}": str(each) for each in problem.constraints}
+    return ({"goal": goal} if problem.has_reward else {}) | constraints
+
+
+def _differences(label: str, old: Declaration, new: Declaration) -> list[str]:
+    keys = (key for key in old | new if old.get(key) != new.get(key))
+    return [f"{label}: {key} {old.get(key, 'none')} -> {new.get(key, 'none')}" for key in keys]
+
+
+def _label(variables: Variables, id_: str) -> str:
+    kind, name = kind_of(id_), variables.name(id_)
+    return str(name) if kind in _KINDS else f"{variables.name(kind)}.{name}"
+
+
+def _range(low: float, high: float) -> str:
+    return f"{format_exact(low)} to {format_exact(high)}"
+
+
+def _text(value: Any) -> str:
+    return format_exact(value) if isinstance(value, float) else json.dumps(value)

@@ -1,0 +1,61 @@
+"""A study as a server uses it: no call waits for an update, or takes longer as the trials grow."""
+
+from cmore._util.checks import count
+from cmore.study.store import trials
+from cmore.study.store.database import transaction
+from cmore.study.store.snapshot import read_snapshot
+from cmore.study.store.trials import Trial
+from cmore.study.study import Study
+from cmore.study.worker import Worker
+
+
+class ServedStudy(Study):
+    """A `Study` that leaves its updates to `update`, which another thread or process can call.
+
+    `amend` and `configure` still learn the past again before they return.
+    """
+
+    _UPDATES = False
+
+    def update(self) -> bool:
+        """Make the updates that are due, unless another process is. True if the policy changed."""
+        before = self._worker.snapshot()
+        after = Worker(self.path, self._features, updates=True).update_if_due(before)
+        return after.policy_version != before.policy_version
+
+    def is_update_due(self) -> bool:
+        """Whether `update` has work to do."""
+        return self._worker.snapshot().is_update_due
+
+    def update_failure(self) -> str | None:
+        """Why the next update cannot be made, with the trial to blame and the remedy."""
+        return self._worker.snapshot().failure
+
+    def revision(self) -> int:
+        """A number that changes when the problem or a past result does."""
+        return self._worker.snapshot().revision
+
+    def stamp(self) -> str:
+        """Text that changes when anything in the study does."""
+        now = self._worker.snapshot()
+        return f"{now.policy_version % 2**64:x}-{now.asked}-{now.told}-{now.retry_at}"
+
+    def trial(self, number: int, *, frame: bool = True) -> Trial:
+        """One trial. With no `frame`, its context is its sensors alone."""
+        with transaction(self.path) as db:
+            snapshot = read_snapshot(db)
+            return trials.one(db, snapshot, count("trial", number, 0), self.path, bulk=frame)
+
+    def page(
+        self, *, before: int | None = None, limit: int = 50, pending: bool = False
+    ) -> list[Trial]:
+        """The newest trials with numbers under `before`, newest first, without their frames."""
+        table, number = ("pending", "trial") if pending else ("trials", "id")
+        newest = f"SELECT {number} FROM {table} WHERE {number} < ? ORDER BY {number} DESC LIMIT ?"
+        with transaction(self.path) as db:
+            snapshot = read_snapshot(db)
+            end = snapshot.asked + 1
+            end = end if before is None else min(end, count("before", before, 0))
+            values = (end, min(end, count("limit", limit, 0)))
+            where = f"WHERE id IN ({newest}) ORDER BY id DESC"
+            return list(trials.select(db, snapshot, where, values, bulk=False))
