@@ -112,8 +112,8 @@ def test_true_readings_pass_the_screen(name, batch_size):
     readings, lost = draw(np.random.default_rng(0)), 0
     screen = SensorScreen.start(readings.shape[1], 0).told(readings)
     for used in range(0, 400, batch_size):
-        screen, verdict = screen.judge(np.ones(batch_size, dtype=bool), used)
-        lost += verdict.notes["glitches"]
+        screen, result = screen.judge(np.ones(batch_size, dtype=bool), used)
+        lost += result.notes["glitches"]
     assert lost <= most
 
 
@@ -129,7 +129,7 @@ def old(c):
     return np.column_stack([0.6 + 0.5 * c[:, 0], -0.4 + 0.25 * c[:, 1]])
 
 
-BLIND_LOGS = {
+UNEXPLORED_LOGS = {
     "constant": lambda c, noise: np.full(c.shape, 0.3),
     "whole": lambda c, noise: np.ones(c.shape),
     "linear": lambda c, noise: old(c).round(4),
@@ -156,11 +156,11 @@ linear = pytest.mark.parametrize("kind", LINEAR.values(), ids=LINEAR)
 
 
 @linear
-@pytest.mark.parametrize("name", BLIND_LOGS)
+@pytest.mark.parametrize("name", UNEXPLORED_LOGS)
 def test_a_log_that_explored_nothing_here_is_as_no_log(kind, name):
     opt = new(kind)
     with pytest.warns(RuntimeWarning, match="--demos") as caught:
-        opt.tell(*log_of(kind, BLIND_LOGS[name]))
+        opt.tell(*log_of(kind, UNEXPLORED_LOGS[name]))
     assert len(caught) == 1
     assert {(r.unused, r.unexplored, r.kl) for r in opt.history} == {(50, (0, 1), 0)}
     np.testing.assert_array_equal(run(opt, 50).policy.offset, run(new(kind), 50).policy.offset)
@@ -173,7 +173,7 @@ def test_old_logs_do_not_undo_what_was_learned(kind, batch_size):
     trained = run(new(kind, batch_size=batch_size), 250)
     for name in ("constant", "linear", "jitter", "far"):
         opt = copy.copy(trained)
-        opt.tell(*log_of(kind, BLIND_LOGS[name], 100))
+        opt.tell(*log_of(kind, UNEXPLORED_LOGS[name], 100))
         assert error(opt) <= error(trained), name
         assert no_wider(opt.policy, trained.policy), name
 

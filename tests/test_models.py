@@ -20,12 +20,12 @@ def problem(n, n_contexts, concave=True, seed=0):
     return theta, c, rewards + 0.1 * rng.standard_normal(n)
 
 
-def by_cvxpy(theta, c, rewards, l2, nuclear, prior=0, weights=1, freedom=1):
+def by_cvxpy(theta, c, rewards, l2, nuclear, prior=0, weights=1, block_variances=1):
     n, p = theta.shape
     x = np.column_stack([theta, c, np.ones(n)])
     H = cp.Variable((x.shape[1], x.shape[1]), symmetric=True)
     errors = cp.multiply(np.sqrt(weights), cp.sum(cp.multiply(x @ H, x), axis=1) - rewards)
-    ridge = cp.sum_squares(cp.multiply(freedom**-0.5, H - prior))
+    ridge = cp.sum_squares(cp.multiply(block_variances**-0.5, H - prior))
     objective = (
         cp.sum_squares(errors) / (2 * n) + l2 / 2 * ridge + nuclear * cp.normNuc(H[p:-1, p:-1])
     )
@@ -48,9 +48,11 @@ def test_nuclear_norm_agrees_with_cvxpy(n, n_contexts, concave, with_prior):
 
 def test_the_defaults_weighted_problem_agrees_with_cvxpy():
     data, weights = problem(40, 6, concave=False), np.linspace(0.1, 2, 40)
-    freedom = np.array([[0.5, 2, 1], [2, 0.3, 3], [1, 3, 10]])
-    model, _ = solve(NuclearNorm(0.02, 0.01), *data, QuadraticModel.zero(3, 6), weights, freedom)
-    spread = freedom.repeat([3, 6, 1], 0).repeat([3, 6, 1], 1)
+    block_variances = np.array([[0.5, 2, 1], [2, 0.3, 3], [1, 3, 10]])
+    model, _ = solve(
+        NuclearNorm(0.02, 0.01), *data, QuadraticModel.zero(3, 6), weights, block_variances
+    )
+    spread = block_variances.repeat([3, 6, 1], 0).repeat([3, 6, 1], 1)
     expected = by_cvxpy(*data, 0.02, 0.01, 0, weights, spread)
     np.testing.assert_allclose(to_matrix(model), expected, atol=1e-5)
 

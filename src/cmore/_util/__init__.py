@@ -1,1 +1,1 @@
-"""Argument checks, array shapes, random streams and the BLAS thread limit."""
+"""Argument checks, array shapes, random streams, lazy imports and per-process settings."""

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 Array: TypeAlias = NDArray[Any]
-MAX_MAGNITUDE = 1e100  # of a context value or a parameter
+MAX_MAGNITUDE = 1e100  # of a context value or a parameter, so that squares cannot overflow
 
 
 def real_array(name: str, value: ArrayLike, *, finite: bool = True) -> Array:

@@ -32,7 +32,7 @@ def ridge(x: Array, y: Array, penalty: float) -> Array:
     return solve_shifted(x.T @ x, penalty, x.T @ y)
 
 
-def principal(rows: Array, most: int) -> tuple[Array, Array]:
+def leading_spectrum(rows: Array, most: int) -> tuple[Array, Array]:
     """The largest squared singular values of `rows`, and their left singular vectors as rows."""
     if len(rows) > rows.shape[1]:
         left, values, _ = np.linalg.svd(rows, full_matrices=False)
@@ -57,8 +57,8 @@ class Projection:
         rows = flatten(np.atleast_1d(real_array("contexts", contexts)))
         centre = rows.mean(axis=0)
         rows -= centre
-        power, mixes = principal(rows, components)
-        return Projection(centre, mixes @ rows / np.sqrt(power)[:, None])
+        power, left = leading_spectrum(rows, components)
+        return Projection(centre, left @ rows / np.sqrt(power)[:, None])
 
     def __call__(self, rows: Array) -> Array:
         if rows.shape[1] != len(self.centre):

@@ -196,7 +196,7 @@ class Optimizer(Serializable, Generic[State]):
         return self._update(self._policy, self._state, batch)
 
     def _note_failures(self, batch: Rollouts) -> Step[State]:
-        """What becomes of the policy and the state on hearing of these failed rollouts."""
+        """The policy and the state after these failed rollouts."""
         return Step(self._policy, self._state)
 
     def _options(self) -> dict[str, Any]:
@@ -246,17 +246,17 @@ class Optimizer(Serializable, Generic[State]):
         batch, self._waiting = self._waiting[:size], self._waiting[size:]
         ran = np.isfinite(batch.rewards)
         assert self._screen is not None
-        self._screen, verdict = self._screen.judge(ran, self._used)
-        if verdict.late.any():  # too few readings had come to tell, and it has spoilt the scales
+        self._screen, screened = self._screen.judge(ran, self._used)
+        if screened.late.any():  # a wild reading was learned from, and has spoilt the scales
             self._state = restarted(self, self._policy)._state
-        notes: dict[str, Any] = {"reward": None, "reward_std": None, "kl": 0.0, **verdict.notes}
-        messages = verdict.messages
-        if (lost := ~ran & ~verdict.wild.any(axis=1)).any():
+        notes: dict[str, Any] = {"reward": None, "reward_std": None, "kl": 0.0, **screened.notes}
+        messages = screened.messages
+        if (crashed := ~ran & ~screened.wild.any(axis=1)).any():
             with one_thread():
-                step = self._note_failures(batch[lost])
+                step = self._note_failures(batch[crashed])
             self._policy, self._state = step.policy, step.state
-        if (sound := ran & ~verdict.wild.any(axis=1)).any():
-            batch = batch if sound.all() else batch[sound]  # frames are costly to copy
+        if (usable := ran & ~screened.wild.any(axis=1)).any():
+            batch = batch if usable.all() else batch[usable]  # frames are costly to copy
             if np.isnan(batch.outcomes).all():  # so that later outcomes in this tell leave no mark
                 batch = replace(batch, outcomes=np.empty((0, 0)))
             notes["reward"], notes["reward_std"] = mean_and_std(batch.rewards)

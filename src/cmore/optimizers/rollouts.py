@@ -39,7 +39,9 @@ class Rollouts:
 
     def __add__(self, newer: Rollouts) -> Rollouts:
         width = max(self.outcomes.shape[1], newer.outcomes.shape[1])
-        parts = [part for part in (self, newer) if len(part)] or [newer]  # an empty one has no say
+        parts = [part for part in (self, newer) if len(part)] or [
+            newer
+        ]  # an empty one has any widths
         return Rollouts(
             np.concatenate([part.contexts for part in parts]),
             np.concatenate([part.params for part in parts]),

@@ -12,7 +12,7 @@ from cmore._storage import stored
 from cmore._util.checks import Array, assign, count, frozen, positive, real_array, shaped
 from cmore._util.contexts import flatten
 
-MAX_POLYNOMIAL_FEATURES = 100_000
+MAX_POLYNOMIAL_FEATURES = 100_000  # more would exhaust memory, as from a picture's pixels
 
 
 @stored

@@ -8,8 +8,9 @@ from cmore._util.contexts import Features, as_batch, as_values, featurize
 from cmore.models.context_scaler import ContextScaler
 from cmore.policy.base import LinearGaussianPolicy, initial_policy
 
-_PENALTIES = np.logspace(-6, 3, 28)
+_PENALTIES = np.logspace(-6, 3, 28)  # ridge penalties to try, three a decade, on scaled contexts
 _MIN_SHARE = 0.1  # of a parameter's spread over the demonstrations, left for exploring
+_IMAGE_DETAIL = 3.0  # the scaler's resolution: that of CMORE after 40 rollouts per parameter
 
 
 def imitate(
@@ -23,7 +24,7 @@ def imitate(
     """The policy that imitates a batch of demonstrations; start from it with `from_policy`.
 
     The mean is a ridge regression, tuned by leaving one demonstration out at a time. The covariance
-    is that of those held-out errors, so it stays honest when there are far fewer demonstrations
+    is that of those held-out errors, so it is not too small with far fewer demonstrations
     than pixels. Each parameter explores by at least `sigma`: by default a tenth of its spread.
     """
     theta = shaped("params", params, (None, None))
@@ -44,13 +45,15 @@ def imitate(
     least = initial_policy(mean, _MIN_SHARE * spread if sigma is None else sigma, 0).factor
 
     scaler = ContextScaler.start(shape if features is None else rows.shape[1:], whiten=False)
-    scaler = scaler.observe(rows, detail=3.0)
+    scaler = scaler.observe(rows, _IMAGE_DETAIL)
     linear, errors = _leave_one_out(scaler.scale(rows), (theta - mean) / spread)
     offset, gain = scaler.unscale(mean, linear.T * spread[:, None])
 
     covariance = (errors * spread).T @ (errors * spread) / n
-    doubt = p / (p + n)  # few demonstrations say little about correlations
-    covariance = (1 - doubt) * covariance + doubt * np.diag(covariance.diagonal()) + least**2
+    shrinkage = p / (p + n)  # few demonstrations say little about correlations
+    covariance = (
+        (1 - shrinkage) * covariance + shrinkage * np.diag(covariance.diagonal()) + least**2
+    )
     factor = np.linalg.cholesky(covariance)
     return LinearGaussianPolicy(offset, gain, factor, shape, check_bounds(bounds, p), features)
 

@@ -12,7 +12,7 @@ from cmore.models.quadratic.blocks import clip_to_concave, from_matrix, to_matri
 from cmore.models.quadratic.model import Estimator, QuadraticModel, check_model, check_rollouts
 from cmore.models.quadratic.ridge import Ridge
 
-_OVERSAMPLING = 10
+_OVERSAMPLING = 10  # extra columns of the randomised SVD (Halko, Martinsson and Tropp, 2011)
 
 
 @stored

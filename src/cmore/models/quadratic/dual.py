@@ -51,7 +51,7 @@ class Dual:
     """The dual problem for rows `x`, `targets` R, `prior` H₀ and `l2` λ.
 
     `blocks` tile H's diagonal. The ridge penalty on the part of H between blocks i and j is
-    λ / `freedom[i, j]`; the paper's problem has a freedom of 1 throughout.
+    λ / `block_variances[i, j]`; the paper's problem has 1 throughout.
     """
 
     def __init__(
@@ -61,15 +61,17 @@ class Dual:
         prior: Array,
         l2: float,
         blocks: Sequence[Block],
-        freedom: Array,
+        block_variances: Array,
     ) -> None:
         self._x, self._targets, self._prior, self._l2, self._blocks = x, targets, prior, l2, blocks
         parts = [x[:, block.span] for block in blocks]
         sizes = [part.shape[1] for part in parts]
-        self._freedom = freedom.diagonal()
-        self._rates = np.repeat(np.repeat(freedom / l2, sizes, axis=0), sizes, axis=1)
+        self._block_variances = block_variances.diagonal()
+        self._rates = np.repeat(np.repeat(block_variances / l2, sizes, axis=0), sizes, axis=1)
         grams = np.stack([part @ part.T for part in parts])
-        self._ridge_kernel = np.einsum("inm,inm->nm", grams, np.tensordot(freedom, grams, 1))
+        self._ridge_kernel = np.einsum(
+            "inm,inm->nm", grams, np.tensordot(block_variances, grams, 1)
+        )
 
     def solve(self, gap: float, max_steps: int, alpha: Array | None = None) -> Point:
         """Descend from `alpha`, or the ridge solution, until the duality gap is at most `gap`."""
@@ -107,7 +109,7 @@ class Dual:
     def _line_search(self, point: Point, direction: Array) -> Point | None:
         """Find where the slope along `direction` has nearly vanished, by safeguarded secants.
 
-        Slopes stay accurate long after differences of the objective have drowned in rounding, and
+        Slopes stay accurate long after differences of the objective are lost in rounding, and
         adding to `raw` rather than rebuilding it keeps earlier rounding out of them.
         """
         change = self._outer(direction)
@@ -127,13 +129,13 @@ class Dual:
         return best
 
     def _kernel(self, point: Point) -> Array:
-        """λ times the generalised Hessian, without its N·I: the ridge kernel less the cuts."""
+        """λ times the generalised Hessian, without its N·I: the ridge kernel less a prox term."""
         kernel = self._ridge_kernel.copy()
-        for block, spectrum, freedom in zip(
-            self._blocks, point.spectra, self._freedom, strict=True
+        for block, spectrum, variance in zip(
+            self._blocks, point.spectra, self._block_variances, strict=True
         ):
-            y = self._x[:, block.span] @ spectrum.vectors * freedom**0.25
-            _subtract_cut(kernel, y, _dampings(spectrum), 0.01 * len(kernel) * self._l2)
+            y = self._x[:, block.span] @ spectrum.vectors * variance**0.25
+            _subtract_prox_term(kernel, y, _dampings(spectrum), 0.01 * len(kernel) * self._l2)
         return kernel
 
     def _newton_solve(self, kernel: Array, right: Array) -> Array:
@@ -151,7 +153,7 @@ def _dampings(spectrum: Spectrum) -> Array:
     return np.divide(cut[:, None] - cut, apart, out=same_side, where=crossing)
 
 
-def _subtract_cut(kernel: Array, y: Array, dampings: Array, negligible: float) -> None:
+def _subtract_prox_term(kernel: Array, y: Array, dampings: Array, negligible: float) -> None:
     """Take Σᵢⱼ dampingsᵢⱼ yₙᵢ yₙⱼ yₘᵢ yₘⱼ from `kernel`, to within about `negligible`.
 
     Pair by pair, this costs the square of the block's size. But the dampings have a fast-decaying
@@ -165,7 +167,9 @@ def _subtract_cut(kernel: Array, y: Array, dampings: Array, negligible: float) -
         pairs = y[:, i] * y[:, j] * np.sqrt(dampings[i, j] * (1 + (i != j)))
         kernel -= pairs @ pairs.T
         return
-    strengths, patterns = np.linalg.eigh(dampings)
-    felt = np.abs(strengths) * largest > max(negligible, 1e-13 * largest)
-    for strength, pattern in zip(strengths[felt], patterns.T[felt], strict=True):
-        kernel -= strength * ((y * pattern) @ y.T) ** 2
+    eigenvalues, eigenvectors = np.linalg.eigh(dampings)
+    significant = np.abs(eigenvalues) * largest > max(negligible, 1e-13 * largest)
+    for eigenvalue, eigenvector in zip(
+        eigenvalues[significant], eigenvectors.T[significant], strict=True
+    ):
+        kernel -= eigenvalue * ((y * eigenvector) @ y.T) ** 2

@@ -1,8 +1,9 @@
 """Choose the fit's penalties from the data, by marginal likelihood.
 
 A ridge penalty on a block of H is a Gaussian prior on that block, so the rewards are a Gaussian
-process whose kernel is a sum of one term per block. Each term's variance follows MacKay's
-fixed-point rule, and the inverse variances are the penalties of the nuclear-norm fit.
+process whose kernel is a sum of one term per block. Each term's variance follows the
+fixed-point rule of MacKay (1992, "Bayesian Interpolation"), and the inverse variances are the
+penalties of the nuclear-norm fit.
 """
 
 from dataclasses import dataclass, replace
@@ -19,9 +20,9 @@ from cmore.models.quadratic.nuclear import NuclearNorm, solve
 A, ISOTROPIC, D, R1, B, R2, NOISE, REMOTE = range(8)
 BLOCKS = slice(A, NOISE)
 
-ROUNDS = 2
+ROUNDS = 2  # of the fixed-point rule per fit: few, as each fit starts from the last one's variances
 SHRINKAGE = 0.3  # B's eigenvalues are cut by this share of the size of its unshrunk change
-GAP = 1e-3  # duality gap at which to stop, in units of the noise's variance
+GAP = 1e-3  # duality gap at which to stop, in noise variances: a finer fit is lost in the noise
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ def fit(
             variances = _floored(variances * size * ratios**rate, floors)
 
     v = variances
-    freedom = np.array(
+    block_variances = np.array(
         [
             [v[A] / p**2, v[D] / (2 * p), v[R1] / (2 * p)],
             [v[D] / (2 * p), v[B], v[R2] / 2],
@@ -79,7 +80,7 @@ def fit(
     nuclear = SHRINKAGE * np.sqrt(max(alpha @ kernels[B] @ alpha, 0.0)) / n
     tolerance = GAP / max(np.mean(rewards**2 / noise), GAP)
     settings = NuclearNorm(1 / n, nuclear, tolerance, max_steps=20)
-    model, _ = solve(settings, z, u, rewards, prior, 1 / noise, freedom)
+    model, _ = solve(settings, z, u, rewards, prior, 1 / noise, block_variances)
     return Fit(model, v, float(v[NOISE] / (n * v[B])), float(nuclear * v[NOISE]))
 
 
@@ -94,7 +95,7 @@ def _evidence_ratios(cholesky: Array, alpha: Array, kernels: Array, noises: Arra
 
 
 def _floored(variances: Array, floors: Array) -> Array:
-    """Keep every variance within reach of the others, so that each can come back."""
+    """Bound each variance's ratio to the others: the rule multiplies, so 0 would stay 0."""
     largest = max(variances.max(), 1e-30)
     noise = max(variances[NOISE], 1e-4 * variances[REMOTE], 1e-12 * largest)
     blocks = np.maximum(variances[BLOCKS], floors * noise + 1e-9 * largest)

@@ -14,7 +14,7 @@ from cmore.models.quadratic.blocks import from_matrix
 from cmore.models.quadratic.dual import Block, Dual
 from cmore.models.quadratic.model import Estimator, QuadraticModel, check_model, check_rollouts
 
-_DIRECT_STEPS = 30
+_DIRECT_STEPS = 30  # Newton steps, after which continuation in λ is the quicker way
 
 
 @stored
@@ -84,13 +84,13 @@ def solve(
     rewards: Array,
     prior: QuadraticModel,
     weights: Array,
-    freedom: Array | None = None,
+    block_variances: Array | None = None,
 ) -> tuple[QuadraticModel, float]:
     """The fit to checked arrays, and its relative duality gap.
 
-    `freedom` divides `l2` block by block: a symmetric 3 × 3 array over the parts [θ, c, 1] of x.
+    `block_variances` divides `l2` block by block: symmetric, 3 × 3, over the parts [θ, c, 1] of x.
     """
-    freedom = np.ones((3, 3)) if freedom is None else freedom
+    block_variances = np.ones((3, 3)) if block_variances is None else block_variances
     n, p = theta.shape
     span = Span(np.vstack([c, prior.directions.T]))
     reduced, prior_directions = span.coordinates[:n], span.coordinates[n:].T
@@ -105,9 +105,9 @@ def solve(
     start[B, B] = (prior_directions * prior.eigenvalues) @ prior_directions.T
 
     def dual(l2: float) -> Dual:
-        threshold = settings.nuclear / l2 * freedom[1, 1]
+        threshold = settings.nuclear / l2 * block_variances[1, 1]
         blocks = [Block(A, 0.0, np.inf), Block(B, -threshold, threshold), Block(slice(-1, None))]
-        return Dual(x, targets, start, l2, blocks, freedom)
+        return Dual(x, targets, start, l2, blocks, block_variances)
 
     size = max(np.mean(targets**2), np.mean(weights * rewards**2)) or 1.0
     gap, steps = settings.tolerance * size, settings.max_steps

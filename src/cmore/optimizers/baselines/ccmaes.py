@@ -14,7 +14,7 @@ from cmore.models.linalg import ridge
 from cmore.optimizers.base import Step
 from cmore.optimizers.baselines.weighted import Regression, standardised
 from cmore.optimizers.local.linear import LinearOptimizer
-from cmore.optimizers.local.whitening import whitened, within_reach
+from cmore.optimizers.local.whitening import whitened, within_range
 from cmore.optimizers.rollouts import Rollouts
 from cmore.policy.base import LinearGaussianPolicy
 
@@ -54,9 +54,9 @@ class CCMAES(LinearOptimizer[EvolutionPaths]):
         **shared: Any,
     ) -> None:
         super().__init__(mean, sigma, context_shape, **shared)
-        rest = np.zeros(len(self._policy.offset))
+        zeros = np.zeros(len(self._policy.offset))
         self._state = EvolutionPaths(
-            Regression.start(self._policy, l2, components, pca_contexts), rest, rest
+            Regression.start(self._policy, l2, components, pca_contexts), zeros, zeros
         )
 
     def _options(self) -> dict[str, Any]:
@@ -66,13 +66,14 @@ class CCMAES(LinearOptimizer[EvolutionPaths]):
         self, policy: LinearGaussianPolicy, state: EvolutionPaths, batch: Rollouts
     ) -> Step[EvolutionPaths]:
         z = whitened(policy, batch)
-        batch, z = batch[within_reach(z)], z[within_reach(z)]
+        batch, z = batch[within_range(z)], z[within_range(z)]
         if len(batch) < 2 or (advantages := standardised(batch.rewards)) is None:
             return Step(policy, state)
         (n, p), regression = z.shape, state.regression
-        # Hansen's rule for injected samples: one from elsewhere counts as no further than a draw.
-        reach = math.sqrt(p) + 4
-        z = z * (reach / np.maximum(reach, np.linalg.norm(z, axis=1)))[:, None]
+        # Clip injected samples to about the length of a draw (Hansen, 2011, "Injecting External
+        # Solutions Into CMA-ES").
+        max_norm = math.sqrt(p) + 4
+        z = z * (max_norm / np.maximum(max_norm, np.linalg.norm(z, axis=1)))[:, None]
         inputs = regression.inputs(batch.contexts)
         if (features := inputs.value_features()).size:
             advantages = advantages - features @ ridge(features, advantages, n * regression.l2)
@@ -82,7 +83,7 @@ class CCMAES(LinearOptimizer[EvolutionPaths]):
         weights /= weights.sum()
         shift = regression.shift(inputs, z, weights)
 
-        # CMA-ES's usual rates, for a dimension of parameters plus context variables.
+        # The learning rates of Abdolmaleki et al. (2017): CMA-ES's, for the dimension p + k.
         mu, k = 1 / (weights @ weights), inputs.rows.shape[1]
         d = p + k
         c_path, c_size = 4 / (4 + d), (mu + 2) / (d + mu + 3)
@@ -93,9 +94,9 @@ class CCMAES(LinearOptimizer[EvolutionPaths]):
         step = math.sqrt(mu) * shift[0]  # the mean's move at the average context
         size_path = (1 - c_size) * state.size_path + math.sqrt(c_size * (2 - c_size)) * step
         length = np.linalg.norm(size_path) / (math.sqrt(p) * (1 - 1 / (4 * p) + 1 / (21 * p**2)))
-        steady = length < 1.4 + 2 / (p + 1)
-        path = (1 - c_path) * state.shape_path + steady * math.sqrt(c_path * (2 - c_path)) * step
-        kept = 1 - c_mu - c_one * (1 if steady else 1 - c_path * (2 - c_path))
+        h_sigma = length < 1.4 + 2 / (p + 1)
+        path = (1 - c_path) * state.shape_path + h_sigma * math.sqrt(c_path * (2 - c_path)) * step
+        kept = 1 - c_mu - c_one * (1 if h_sigma else 1 - c_path * (2 - c_path))
         shape = kept * np.eye(p) + c_one * np.outer(path, path) + c_mu * (z.T * weights) @ z
         size = math.exp(min(1.0, c_size / damping * (length - 1)))
 

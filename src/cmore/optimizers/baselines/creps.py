@@ -13,11 +13,11 @@ from cmore._util.checks import Array, count, positive
 from cmore.optimizers.base import Step
 from cmore.optimizers.baselines.weighted import Regression, standardised
 from cmore.optimizers.local.linear import LinearOptimizer
-from cmore.optimizers.local.whitening import whitened, within_reach
+from cmore.optimizers.local.whitening import whitened, within_range
 from cmore.optimizers.rollouts import Rollouts
 from cmore.policy.base import LinearGaussianPolicy
 
-BATCHES = 5  # in the default window
+WINDOW_BATCHES = 5  # in the default window, as in the paper's C-MORE
 
 
 @stored
@@ -61,14 +61,14 @@ class CREPS(LinearOptimizer[REPSState]):
         super().__init__(mean, sigma, context_shape, **shared)
         self._state = REPSState(
             positive("kl_bound", kl_bound),
-            BATCHES * self._batch_size if window is None else count("window", window, 2),
+            WINDOW_BATCHES * self._batch_size if window is None else count("window", window, 2),
             Regression.start(self._policy, l2, components, pca_contexts),
             Rollouts.none(),
         )
 
     def _options(self) -> dict[str, Any]:
         state = self._state
-        window = None if state.window == BATCHES * self._batch_size else state.window
+        window = None if state.window == WINDOW_BATCHES * self._batch_size else state.window
         own = {"kl_bound": state.kl_bound, "window": window}
         return super()._options() | own | state.regression.options()
 
@@ -77,7 +77,7 @@ class CREPS(LinearOptimizer[REPSState]):
     ) -> Step[REPSState]:
         state = replace(state, rollouts=(state.rollouts + batch)[-state.window :])
         z = whitened(policy, state.rollouts)
-        data, z = state.rollouts[within_reach(z)], z[within_reach(z)]
+        data, z = state.rollouts[within_range(z)], z[within_range(z)]
         if len(data) < 2 or (rewards := standardised(data.rewards)) is None:
             return Step(policy, state)
         regression = state.regression
@@ -93,7 +93,7 @@ class CREPS(LinearOptimizer[REPSState]):
 def reps_weights(rewards: Array, features: Array, kl_bound: float) -> Array:
     """The weights that maximise the reward within `kl_bound`, and keep centred `features` centred.
 
-    They are proportional to exp((R − φᵀv) / η), where η and v minimise the dual
+    They are proportional to exp((R − φᵀv) / η), where η and v minimise the dual of REPS,
     ηε + η log mean exp((R − φᵀv) / η).
     """
     left, values, _ = np.linalg.svd(features, full_matrices=False)

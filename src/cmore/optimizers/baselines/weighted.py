@@ -12,7 +12,7 @@ from cmore._util.checks import Array, count, positive
 from cmore._util.contexts import as_batch
 from cmore.models.linalg import Projection, ridge
 from cmore.optimizers.conditioning import worsens_conditioning
-from cmore.optimizers.local.outliers import tame
+from cmore.optimizers.local.outliers import clip_penalties
 from cmore.policy.base import LinearGaussianPolicy, feature_rows, spreads
 from cmore.policy.features import Polynomial
 
@@ -41,7 +41,7 @@ class Regression:
     l2: float
     components: int | None
     projection: Projection | None
-    first_spread: Array
+    initial_sigma: Array
 
     @staticmethod
     def start(
@@ -104,15 +104,15 @@ class Regression:
             offset=policy.offset + policy.factor @ constant - gain @ inputs.centre,
             gain=policy.gain + gain,
             factor=policy.factor
-            if worsens_conditioning(factor, policy.factor, self.first_spread)
+            if worsens_conditioning(factor, policy.factor, self.initial_sigma)
             else factor,
         )
 
 
 def standardised(rewards: Array) -> Array | None:
-    """Tamed rewards with mean 0 and variance 1, or None if they are all the same."""
+    """Rewards with huge penalties clipped, at mean 0 and variance 1; None if all are the same."""
     if rewards.min() == rewards.max():
         return None
-    rewards = tame(rewards, np.empty(0))
+    rewards = clip_penalties(rewards, np.empty(0))
     rewards = rewards / np.abs(rewards).max()
     return (rewards - rewards.mean()) / rewards.std()

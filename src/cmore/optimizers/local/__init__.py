@@ -1,1 +1,1 @@
-"""CMORE: the default update, the paper's update, and their scaling and pacing."""
+"""CMORE: the default update, the paper's update, and their trust region and step size."""

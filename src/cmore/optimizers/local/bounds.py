@@ -6,7 +6,7 @@ from scipy.special import log_ndtr, ndtri_exp
 from cmore._util.checks import Array
 from cmore.policy.base import LinearGaussianPolicy, means
 
-_SWEEPS = 5
+_GIBBS_SWEEPS = 5  # enough to mix, as few parameters of one rollout lie on a bound
 
 
 def unclip(
@@ -24,11 +24,11 @@ def unclip(
     inverse = np.linalg.inv(policy.factor)
     precision = inverse.T @ inverse
     noise = np.where(side * (centre - params) > 0, 0.0, params - centre)
-    for j in np.tile(np.flatnonzero(side.any(axis=0)), _SWEEPS):
+    for j in np.tile(np.flatnonzero(side.any(axis=0)), _GIBBS_SWEEPS):
         on = side[:, j] != 0
-        spread = side[on, j] / np.sqrt(precision[j, j])
+        signed_std = side[on, j] / np.sqrt(precision[j, j])
         expected = noise[on, j] - noise[on] @ precision[j] / precision[j, j]
-        edge = (params[on, j] - centre[on, j] - expected) / spread
+        edge = (params[on, j] - centre[on, j] - expected) / signed_std
         tail = log_ndtr(-edge) - rng.standard_exponential(len(edge))
-        noise[on, j] = expected - spread * ndtri_exp(tail)
+        noise[on, j] = expected - signed_std * ndtri_exp(tail)
     return np.where(side != 0, centre + noise, params)

@@ -14,7 +14,7 @@ from cmore.models.quadratic.model import Estimator
 from cmore.optimizers.base import Step
 from cmore.optimizers.local.adaptive import AdaptiveUpdate
 from cmore.optimizers.local.linear import LinearOptimizer
-from cmore.optimizers.local.logs.detection import Finding
+from cmore.optimizers.local.logs.detection import LogAssessment
 from cmore.optimizers.local.options import Options
 from cmore.optimizers.local.paper import PaperUpdate
 from cmore.optimizers.rollouts import Rollouts
@@ -97,18 +97,18 @@ class CMORE(LinearOptimizer[LocalState]):
             | {"normalize": type(method) is AdaptiveUpdate}
         )
 
-    def _reshaped(self, state: LocalState, change: Array) -> LocalState:
+    def _rewhitened(self, state: LocalState, change: Array) -> LocalState:
         if not isinstance(method := state.method, AdaptiveUpdate):
             return state
-        learners = tuple(each.reshaped(change) for each in method.learners)
-        return replace(state, method=replace(method, learners=learners))
+        models = tuple(each.rewhitened(change) for each in method.models)
+        return replace(state, method=replace(method, models=models))
 
     def _update(
         self,
         policy: LinearGaussianPolicy,
         state: LocalState,
         batch: Rollouts,
-        log: Finding | None = None,
+        log: LogAssessment | None = None,
     ) -> Step[LocalState]:
         if state.stopped:
             return Step(policy, state)
@@ -121,9 +121,9 @@ class CMORE(LinearOptimizer[LocalState]):
         return Step(step.policy, LocalState(step.state, stopped and not log), step.notes)
 
     def _update_from_log(
-        self, policy: LinearGaussianPolicy, state: LocalState, batch: Rollouts, found: Finding
+        self, policy: LinearGaussianPolicy, state: LocalState, batch: Rollouts, log: LogAssessment
     ) -> Step[LocalState]:
-        return self._update(policy, state, batch, found)
+        return self._update(policy, state, batch, log)
 
 
 class MORE(CMORE):
@@ -137,7 +137,7 @@ class MORE(CMORE):
         super().__init__(mean, sigma, 0, **options)
 
     @classmethod
-    def _blank(cls, policy: LinearGaussianPolicy, sigma: Array, **options: Any) -> Self:
+    def _sized_for(cls, policy: LinearGaussianPolicy, sigma: Array, **options: Any) -> Self:
         if policy.context_shape != (0,):
             raise ValueError(f"policy: expected no context, got the shape {policy.context_shape}")
         return cls(policy.offset, sigma, **options)

@@ -13,8 +13,8 @@ from cmore._util.checks import Array, moderate
 from cmore._util.contexts import Features
 from cmore.optimizers.base import Optimizer, State, Step
 from cmore.optimizers.local.bounds import unclip
-from cmore.optimizers.local.logs import restricted_step as caution
-from cmore.optimizers.local.logs.detection import Finding, OffPolicyDetector
+from cmore.optimizers.local.logs import restricted_step
+from cmore.optimizers.local.logs.detection import UNEXPLORED_LOG, LogAssessment, OffPolicyDetector
 from cmore.optimizers.rollouts import Rollouts
 from cmore.policy.base import (
     LinearGaussianPolicy,
@@ -31,7 +31,7 @@ class LinearOptimizer(Optimizer[State]):
     _policy: LinearGaussianPolicy
     _off_policy_detector: OffPolicyDetector | None = None
     _imitates: ClassVar[bool] = False
-    """Whether the update refits the policy to the better rollouts, and so takes on a log's ways."""
+    """Whether the update refits the policy to the best rollouts, and so would copy a log."""
 
     def __init__(
         self,
@@ -54,12 +54,13 @@ class LinearOptimizer(Optimizer[State]):
             raise ValueError(f"policy: expected a LinearGaussianPolicy, got {policy!r}")
         if "bounds" in options:
             policy = replace(policy, bounds=options.pop("bounds"))
-        optimizer = cls._blank(policy, spreads(policy), **options)
+        optimizer = cls._sized_for(policy, spreads(policy), **options)
         optimizer._policy = policy
         return optimizer
 
     @classmethod
-    def _blank(cls, policy: LinearGaussianPolicy, sigma: Array, **options: Any) -> Self:
+    def _sized_for(cls, policy: LinearGaussianPolicy, sigma: Array, **options: Any) -> Self:
+        """An optimiser of the same sizes as `policy`, which `from_policy` then gives to it."""
         return cls(policy.offset, sigma, policy.context_shape, features=policy.features, **options)
 
     @property
@@ -73,42 +74,43 @@ class LinearOptimizer(Optimizer[State]):
     def _step(self, batch: Rollouts) -> Step[State]:
         old, rng = self._policy, self._stream("bounds", self._updates + 1)
         params = unclip(old, batch.contexts, batch.params, rng)
-        lookout = self._off_policy_detector or OffPolicyDetector(Rollouts.none(), np.empty(0))
-        self._off_policy_detector, found = lookout.examine(old, batch, params)
+        detector = self._off_policy_detector or OffPolicyDetector(Rollouts.none(), np.empty(0))
+        self._off_policy_detector, log = detector.examine(old, batch, params)
         batch = Rollouts(batch.contexts, params, batch.rewards)
-        step = self._step_from_log(batch, found, rng) if found else super()._step(batch)
-        if found and found.blind.any() and lookout.source != "blind":
-            step = replace(step, messages=[caution.message(found.blind)])
+        step = self._step_from_log(batch, log, rng) if log else super()._step(batch)
+        if log and log.unexplored.any() and detector.source != UNEXPLORED_LOG:
+            step = replace(step, messages=[restricted_step.unexplored_message(log.unexplored)])
         if "kl" in step.notes:
             return step
         kl = expected_kl(step.policy, old, batch.contexts)
         return replace(step, notes=step.notes | {"kl": kl})
 
     def _step_from_log(
-        self, batch: Rollouts, found: Finding, rng: np.random.Generator
+        self, batch: Rollouts, log: LogAssessment, rng: np.random.Generator
     ) -> Step[State]:
         """A step that moves only the parameters that the log explored, and widens nothing."""
-        old, usable = self._policy, caution.usable(self._policy, batch, found, self._imitates, rng)
+        old = self._policy
+        usable = restricted_step.usable_rollouts(old, batch, log, self._imitates, rng)
         step = Step(old, self._state)
         if len(usable):
-            step = self._update_from_log(old, self._state, usable, found)
+            step = self._update_from_log(old, self._state, usable, log)
         wanted = replace(step.policy, factor=old.factor) if self._imitates else step.policy
-        new, state = caution.restrained(wanted, old, found), step.state
+        new, state = restricted_step.restricted(wanted, old, log), step.state
         if not np.array_equal(new.factor, step.policy.factor):
-            state = self._reshaped(state, np.linalg.solve(step.policy.factor, new.factor))
+            state = self._rewhitened(state, np.linalg.solve(step.policy.factor, new.factor))
         notes = {
             k: v for k, v in step.notes.items() if k not in ("kl", "kl_bound", "entropy_bound")
         }
         notes["unused"] = len(batch) - len(usable)
-        notes["unexplored"] = tuple(np.flatnonzero(found.blind).tolist())
+        notes["unexplored"] = tuple(np.flatnonzero(log.unexplored).tolist())
         return Step(new, state, notes)
 
     def _update_from_log(
-        self, policy: LinearGaussianPolicy, state: State, batch: Rollouts, found: Finding
+        self, policy: LinearGaussianPolicy, state: State, batch: Rollouts, log: LogAssessment
     ) -> Step[State]:
         """`_update`, unless the optimiser has a model that could lead it far from the log."""
         return self._update(policy, state, batch)
 
-    def _reshaped(self, state: State, change: Array) -> State:
+    def _rewhitened(self, state: State, change: Array) -> State:
         """`state`, for a policy whose factor has been multiplied by `change` from outside."""
         return state

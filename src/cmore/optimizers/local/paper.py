@@ -11,7 +11,10 @@ from cmore.optimizers.local.trust_region import TrustRegion, moved, scheduled_ch
 from cmore.optimizers.rollouts import Rollouts
 from cmore.policy.base import LinearGaussianPolicy
 
-KL_BOUND, ENTROPY_DECAY, BATCHES = 0.9, 0.99, 5  # the paper's values
+# The values of Tangkaratt et al. (2017)
+KL_BOUND = 0.9  # ε
+ENTROPY_DECAY = 0.99  # γ
+WINDOW_BATCHES = 5  # batches that the model is fitted to
 
 
 @stored
@@ -28,7 +31,7 @@ class PaperUpdate:
     @staticmethod
     def start(policy: LinearGaussianPolicy, options: Options, batch_size: int) -> "PaperUpdate":
         """The state before the first rollout."""
-        window = options.window or BATCHES * batch_size
+        window = options.window or WINDOW_BATCHES * batch_size
         zero = QuadraticModel.zero(*policy.gain.shape)
         return PaperUpdate(options, window, options.model or NuclearNorm(), Rollouts.none(), zero)
 

@@ -1,8 +1,8 @@
 """The policy step: maximise a quadratic model within a KL bound and an entropy bound.
 
 Everything is in whitened coordinates z, in which the old policy is N(0, I) for every context and
-the model is g(c)ᵀz − ½ zᵀWz. Along W's eigenvectors, with eigenvalues w, the paper's closed-form
-policy has mean g / (η + w) and variance (η + ω) / (η + w).
+the model is g(c)ᵀz − ½ zᵀWz. Along W's eigenvectors, with eigenvalues w, the closed-form
+policy of Tangkaratt et al. (2017) has mean g / (η + w) and variance (η + ω) / (η + w).
 """
 
 import math
@@ -44,25 +44,25 @@ class TrustRegion:
         eta = self.least_eta(lambda e: self._kl(e, e, entropy_change), kl_bound)
         return self.at(eta, eta, entropy_change)
 
-    def at(self, mean_eta: float, spread_eta: float, entropy_change: float) -> Move:
+    def at(self, mean_eta: float, covariance_eta: float, entropy_change: float) -> Move:
         """The step for given multipliers, with the least ω ≥ 0 that keeps the entropy bound.
 
         The KL is a part for the mean plus a part for the covariance. The paper bounds their sum,
         with one η; two different ones give the best step that bounds each part.
         """
-        log_variances = self._log_variances(spread_eta, entropy_change)
+        log_variances = self._log_variances(covariance_eta, entropy_change)
         return Move(
             response=(self._axes / (mean_eta + self.curvatures)) @ self._axes.T,
             factor=(self._axes * np.exp(0.5 * log_variances)) @ self._axes.T,
-            kl=self._kl(mean_eta, spread_eta, entropy_change),
+            kl=self._kl(mean_eta, covariance_eta, entropy_change),
         )
 
-    def without_spread(self, move: Move) -> Move:
+    def mean_only(self, move: Move) -> Move:
         """`move` with the covariance left as it is."""
         shifts = np.diag(self._axes.T @ move.response @ self._axes) * self.slopes
         return Move(move.response, np.eye(len(shifts)), 0.5 * float(shifts @ shifts))
 
-    def travel(self, eta: float) -> float:
+    def squared_shift(self, eta: float) -> float:
         """The mean's expected squared shift: twice its part of the KL."""
         return float(np.sum((self.slopes / (eta + self.curvatures)) ** 2))
 
@@ -84,10 +84,10 @@ class TrustRegion:
         shrunk = -np.log1p(self.curvatures / eta)
         return shrunk + max(0.0, 2 * entropy_change / len(shrunk) - shrunk.mean())
 
-    def _kl(self, mean_eta: float, spread_eta: float, entropy_change: float) -> float:
-        log_variances = self._log_variances(spread_eta, entropy_change)
-        spread = float(np.sum(np.expm1(log_variances) - log_variances))
-        return 0.5 * (self.travel(mean_eta) + spread)
+    def _kl(self, mean_eta: float, covariance_eta: float, entropy_change: float) -> float:
+        log_variances = self._log_variances(covariance_eta, entropy_change)
+        covariance_part = float(np.sum(np.expm1(log_variances) - log_variances))
+        return 0.5 * (self.squared_shift(mean_eta) + covariance_part)
 
 
 def scheduled_change(entropy: float, decay: float, minimum: float) -> float:

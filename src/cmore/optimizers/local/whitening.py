@@ -14,6 +14,6 @@ def whitened(policy: LinearGaussianPolicy, rollouts: Rollouts) -> Array:
     return np.linalg.solve(policy.factor, (rollouts.params - means(policy, rollouts.contexts)).T).T
 
 
-def within_reach(z: Array) -> Array:
+def within_range(z: Array) -> Array:
     """Which rollouts are near enough to learn from."""
     return np.abs(z).max(axis=1) < MAX_DISTANCE

@@ -1,4 +1,4 @@
-"""Tell rollouts that the policy did not draw from those it did, and find what they can teach.
+"""Detect off-policy rollouts, and restrict the step to what they can teach.
 
 A linear optimiser takes the distance of the parameters from its mean for random exploration. In a
 log from another controller that distance may be constant, or a function of the context, and then

@@ -1,4 +1,4 @@
-"""Where a log has been: its controller, and how widely it explored around that."""
+"""The region that a log covers: its behaviour policy, and how widely it explored around that."""
 
 from __future__ import annotations
 
@@ -13,20 +13,21 @@ from cmore.optimizers.rollouts import Rollouts
 from cmore.policy.base import LinearGaussianPolicy, means, spreads
 from cmore.policy.features import Polynomial
 
-REACH = 5.0  # a log speaks for draws up to this many of its own standard deviations away
-ENOUGH = 40  # rollouts to judge by: a smaller batch is judged together with those before it
-MAX_DEGREE = 5  # of the polynomial that stands for a log's controller
+SUPPORT_WIDTHS = 5.0  # a log says nothing of draws over this many of its standard deviations away
+MIN_TEST_SIZE = 40  # rollouts: a smaller batch is tested together with those before it
+MAX_DEGREE = 5  # of the polynomial that is fitted as a log's behaviour policy
+NEIGHBOUR_QUANTILE = 2 / 3  # of the differences between neighbours: about one standard deviation
 
 
 @dataclass(frozen=True)
 class Coverage:
-    """What a log's `controller` aimed at in each of its `contexts`, and each parameter's `width`.
+    """The behaviour policy's `mean` in each of a log's `contexts`, and each parameter's `width`.
 
-    The width is a standard deviation around the controller, infinite if there is no telling.
+    The width is the standard deviation around that mean, infinite if the log is too short to tell.
     """
 
     contexts: Array
-    controller: Array
+    mean: Array
     width: Array
 
     @staticmethod
@@ -34,30 +35,30 @@ class Coverage:
         """Fit `log`, which ends with the contexts `latest`, and may have left out their columns."""
         n, k = log.contexts.shape
         degree = max(d for d in range(1, MAX_DEGREE + 1) if d == 1 or math.comb(k + d, d) <= n / 2)
-        rest, freedom = split(log.contexts, log.params, degree)
-        width = np.sqrt(np.sum(rest**2, axis=0) / freedom) if freedom else rest[0] + np.inf
-        if k and n >= ENOUGH:  # steps fit no polynomial, but treat most neighbours alike
-            width = np.minimum(width, _neighbours_differ(log))
+        residuals, dof = polynomial_residuals(log.contexts, log.params, degree)
+        width = np.sqrt(np.sum(residuals**2, axis=0) / dof) if dof else residuals[0] + np.inf
+        if k and n >= MIN_TEST_SIZE:  # a step function fits no polynomial, yet explores nothing
+            width = np.minimum(width, _nearest_neighbour_width(log))
         contexts = log.contexts if k else latest
-        return Coverage(contexts, (log.params - rest)[-len(contexts) :], width)
+        return Coverage(contexts, (log.params - residuals)[-len(contexts) :], width)
 
     def measure(self, policy: LinearGaussianPolicy) -> tuple[Array, Array]:
-        """For each parameter, in widths: how far the policy aims from here, and its spread."""
-        aims, sigma = means(policy, self.contexts), spreads(policy)
+        """For each parameter, in widths: the policy's RMS distance from the log, and its σ."""
+        centres, sigma = means(policy, self.contexts), spreads(policy)
         if policy.bounds is not None:
-            aims = np.clip(aims, *policy.bounds.T)
+            centres = np.clip(centres, *policy.bounds.T)
             sigma = np.minimum(sigma, np.ptp(policy.bounds, axis=1) / 2)
-        apart = np.sqrt(np.mean((self.controller - aims) ** 2, axis=0))
-        width = np.maximum(self.width, np.maximum(apart, sigma) / MAX_DISTANCE)
-        return apart / width, sigma / width
+        distance = np.sqrt(np.mean((self.mean - centres) ** 2, axis=0))
+        width = np.maximum(self.width, np.maximum(distance, sigma) / MAX_DISTANCE)
+        return distance / width, sigma / width
 
     def distance(self, policy: LinearGaussianPolicy, among: Array) -> float:
-        """The root mean square of how far these parameters aim from here, in widths."""
+        """The policy's RMS distance from the log, in widths, over the parameters in a mask."""
         return math.sqrt(np.sum(self.measure(policy)[0][among] ** 2) / max(1, among.sum()))
 
 
-def split(rows: Array, values: Array, degree: int = 1) -> tuple[Array, int]:
-    """What a polynomial in `rows` leaves of `values`, and the degrees of freedom left in that."""
+def polynomial_residuals(rows: Array, values: Array, degree: int = 1) -> tuple[Array, int]:
+    """The residuals of `values` from a polynomial in `rows`, and their degrees of freedom."""
     n = len(rows)
     rows = rows[:, np.ptp(rows, axis=0) > 0] if rows.shape[1] + 1 < n else rows[:, :0]
     terms = np.ones((n, 1))
@@ -68,12 +69,12 @@ def split(rows: Array, values: Array, degree: int = 1) -> tuple[Array, int]:
     return values - terms @ fit, n - int(rank)
 
 
-def _neighbours_differ(log: Rollouts) -> Array:
-    """Each parameter's change from a context to the nearest, as two in three stay within."""
+def _nearest_neighbour_width(log: Rollouts) -> Array:
+    """Each parameter's typical difference between a rollout and the one nearest in context."""
     from scipy.spatial import KDTree  # slow to import, and needed only for logs
 
     spans = np.ptp(log.contexts, axis=0)
     points = log.contexts / np.where(spans > 0, spans, 1.0)
     pairs = KDTree(points).query(points, k=2)[1]
     others = np.where(pairs[:, 0] == np.arange(len(log)), pairs[:, 1], pairs[:, 0])
-    return np.quantile(np.abs(log.params - log.params[others]), 2 / 3, axis=0)
+    return np.quantile(np.abs(log.params - log.params[others]), NEIGHBOUR_QUANTILE, axis=0)

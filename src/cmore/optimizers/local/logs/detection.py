@@ -1,4 +1,4 @@
-"""Examine each batch, and say what it is good for if it is from a log."""
+"""Off-policy detection: whether a batch comes from a log, and if so what it can teach."""
 
 from __future__ import annotations
 
@@ -8,90 +8,111 @@ import numpy as np
 
 from cmore._storage import stored
 from cmore._util.checks import Array
-from cmore.optimizers.local.logs import statistics as signs
-from cmore.optimizers.local.logs.coverage import ENOUGH, REACH, Coverage
+from cmore.optimizers.local.logs import statistics
+from cmore.optimizers.local.logs.coverage import MIN_TEST_SIZE, SUPPORT_WIDTHS, Coverage
 from cmore.optimizers.local.whitening import MAX_DISTANCE
 from cmore.optimizers.rollouts import Rollouts
 from cmore.policy.base import LinearGaussianPolicy, means, spreads
 
-CHANCE_IN_LOG = (
-    1e-3  # of taking the policy's own rollouts for more of a log that has just been seen
-)
-REACH_FOLLOWED = 10.0  # widths, once the policy follows a log, so that it can correct an overshoot
-BESIDE = 1.3  # a log whose controller is this many widths from the policy was taken elsewhere
-BETTER = 0.75  # the share of the policy's own rewards that a better log's median beats
-NARROW = 2.0  # a log that explored this many times less than the policy is not taken for its past
-DOUBTED = 4  # updates for which a log like the policy may have passed for its own, and widened it
-SPARE = 4  # rollouts more than a linear fit has terms: the fewest that show it to be exact
-MAX_FEATURES = 100  # with more, no controller is fitted but a constant one
+SIGNIFICANCE_AFTER_LOG = 1e-3  # looser than usual, as a batch after a log is likely more of it
+FOLLOWED_SUPPORT_WIDTHS = 10.0  # wider once a log is learned from, so an overshoot is corrected
+DISTANT_WIDTHS = 1.3  # a log further than this from the policy was taken in another region
+BETTER_QUANTILE = 0.75  # a log is better if its median beats this share of on-policy rewards
+NARROW_RATIO = 2.0  # a log with this many times less σ than the policy is not its own late results
+SIGMA_HISTORY = 4  # updates in which a log like the policy may pass for on-policy, and widen σ
+MIN_RESIDUAL_DOF = 4  # rollouts beyond a linear fit's terms: the fewest that show it to be exact
+MAX_FEATURES = 100  # with more, the behaviour policy is fitted as a constant
+
+# The source of a batch, as checkpoints name it
+ON_POLICY = "policy"
+FOLLOWED_LOG = "followed"  # one that is learned from
+DISTANT_LOG = "beside"  # one from another region, and no better than the policy
+UNEXPLORED_LOG = "blind"  # one that did not explore some parameter
 
 
 @dataclass(frozen=True)
-class Finding:
-    """What a batch from a log is good for.
+class LogAssessment:
+    """What an off-policy batch can teach.
 
-    It is `blind` on the parameters that it did not explore. It is `better` if its rewards beat the
-    policy's own, or there are none yet; if not, it is `beside` the point when taken elsewhere.
-    `widest` is the most that each parameter may explore after it.
+    `unexplored` masks the parameters that it did not vary. It is `better` if its rewards beat the
+    on-policy ones, or there are none yet; if not, it is `distant` when taken in another region.
+    `max_sigma` is the most that each parameter may explore after it.
     """
 
-    cloud: Coverage
-    blind: Array
-    beside: bool
+    coverage: Coverage
+    unexplored: Array
+    distant: bool
     better: bool
-    widest: Array
+    max_sigma: Array
 
 
 @stored
 @dataclass(frozen=True, eq=False)
 class OffPolicyDetector:
-    """The `recent` rollouts, the rewards of the policy's `own` latest, and its latest `spreads`.
+    """The `recent` rollouts, the latest `on_policy_rewards` and `sigmas`, and the last `source`.
 
     In place of outcomes, `recent` has each parameter's distance from the mean of that time, in
-    standard deviations. The last batch came from `source`: "policy", a log that is "followed", one
-    that was "beside" the point, or one that was "blind" on some parameter.
+    standard deviations.
     """
 
     recent: Rollouts
-    own: Array
-    spreads: tuple[Array, ...] = ()
-    source: str = "policy"
+    on_policy_rewards: Array
+    sigmas: tuple[Array, ...] = ()
+    source: str = ON_POLICY
 
     def examine(
         self, policy: LinearGaussianPolicy, batch: Rollouts, unclipped: Array
-    ) -> tuple[OffPolicyDetector, Finding | None]:
-        """A finding if `batch` is from a log. `unclipped` has its parameters as if not clipped."""
+    ) -> tuple[OffPolicyDetector, LogAssessment | None]:
+        """The next detector, and an assessment if `batch` is off-policy.
+
+        `unclipped` has the batch's parameters as if no bound had clipped them.
+        """
         n, centre, sigma = len(batch), means(policy, batch.contexts), spreads(policy)
         rows = batch.contexts[:, : 0 if batch.contexts.shape[1] > MAX_FEATURES else None]
-        z = np.clip((unclipped - centre) / sigma, -MAX_DISTANCE, MAX_DISTANCE)
+        noise = unclipped - centre
+        z = np.clip(noise / sigma, -MAX_DISTANCE, MAX_DISTANCE)
         recent = self.recent + Rollouts(rows, batch.params, batch.rewards, z)
-        sizes = (rows.shape[1] + 1 + SPARE, ENOUGH)
-        kept = recent[-max(*sizes, 2 * ENOUGH) :]
-        after = OffPolicyDetector(kept, self.own, (*self.spreads, sigma)[-DOUBTED:])
-        as_own = replace(after, own=np.append(self.own, batch.rewards)[-ENOUGH:])
+        sizes = (rows.shape[1] + 1 + MIN_RESIDUAL_DOF, MIN_TEST_SIZE)
+        kept = recent[-max(*sizes, 2 * MIN_TEST_SIZE) :]
+        rewards, sigmas = self.on_policy_rewards, (*self.sigmas, sigma)[-SIGMA_HISTORY:]
+        after = OffPolicyDetector(kept, rewards, sigmas)
+        if_on_policy = replace(
+            after, on_policy_rewards=np.append(rewards, batch.rewards)[-MIN_TEST_SIZE:]
+        )
 
-        free = ~signs.excused(policy, batch.params, centre, sigma)
-        chance = signs.CHANCE if self.source == "policy" else CHANCE_IN_LOG
+        free = ~statistics.rounded_or_clipped(policy, batch.params, centre, sigma)
+        level = statistics.SIGNIFICANCE if self.source == ON_POLICY else SIGNIFICANCE_AFTER_LOG
         windows = [recent[-size:] for size in sorted({n, *(max(n, size) for size in sizes)})]
-        odd = [w for w in windows if signs.least_chance(w.contexts, w.outcomes[:, free]) < chance]
-        if not (odd or signs.tied(policy, rows, unclipped - centre, free)):
-            return as_own, None
+        rejected = [
+            window
+            for window in windows
+            if statistics.min_p_value(window.contexts, window.outcomes[:, free]) < level
+        ]
+        if not (rejected or statistics.collinear(policy, rows, noise, free)):
+            return if_on_policy, None
 
-        # A log that is like the policy passes for its own, until the policy has moved.
-        began = self.source == "policy" and signs.goes_on(recent[-n - max(sizes) :], n)
-        followed = began or self.source == "followed"
-        clouds = [Coverage.fit(window, batch.contexts) for window in odd or windows[:1]]
-        apart, spread = np.max([cloud.measure(policy) for cloud in clouds], axis=0)
-        blind = free & (np.hypot(apart, spread) > (REACH_FOLLOWED if followed else REACH))
-        if signs.tied(policy, rows, unclipped - centre, free & ~blind) or blind[free].all():
-            blind[:] = True
-        narrow = blind.any() or np.any(spread[free] > NARROW)
-        if not narrow and signs.improves(recent.rewards, max(n, ENOUGH)):
-            return as_own, None  # many workers, who tell of draws from a few updates ago
+        # A log that is like the policy passes for on-policy, until the policy has moved.
+        began_unnoticed = self.source == ON_POLICY and statistics.same_behaviour_policy(
+            recent[-n - max(sizes) :], n
+        )
+        followed = began_unnoticed or self.source == FOLLOWED_LOG
+        coverages = [Coverage.fit(window, batch.contexts) for window in rejected or windows[:1]]
+        distance, relative_sigma = np.max([each.measure(policy) for each in coverages], axis=0)
+        support = FOLLOWED_SUPPORT_WIDTHS if followed else SUPPORT_WIDTHS
+        unexplored = free & (np.hypot(distance, relative_sigma) > support)
+        if statistics.collinear(policy, rows, noise, free & ~unexplored) or unexplored[free].all():
+            unexplored[:] = True
+        narrow = unexplored.any() or np.any(relative_sigma[free] > NARROW_RATIO)
+        if not narrow and statistics.rewards_rise(recent.rewards, max(n, MIN_TEST_SIZE)):
+            return if_on_policy, None  # many workers, who tell of draws from a few updates ago
 
-        cloud, own = clouds[-1], self.own[:0] if began else self.own
-        better = not len(own) or bool(np.mean(own <= np.sort(batch.rewards)[n // 2]) > BETTER)
-        beside = not (followed or better) and cloud.distance(policy, free & ~blind) > BESIDE
-        source = "blind" if blind.any() else "beside" if beside else "followed"
-        widest = np.min(after.spreads, axis=0) if began else sigma
-        return replace(after, own=own, source=source), Finding(cloud, blind, beside, better, widest)
+        coverage, rewards = coverages[-1], rewards[:0] if began_unnoticed else rewards
+        median = np.sort(batch.rewards)[n // 2]
+        better = not len(rewards) or bool(np.mean(rewards <= median) > BETTER_QUANTILE)
+        distant = not (followed or better) and (
+            coverage.distance(policy, free & ~unexplored) > DISTANT_WIDTHS
+        )
+        source = UNEXPLORED_LOG if unexplored.any() else DISTANT_LOG if distant else FOLLOWED_LOG
+        max_sigma = np.min(sigmas, axis=0) if began_unnoticed else sigma
+        assessment = LogAssessment(coverage, unexplored, distant, better, max_sigma)
+        return replace(after, on_policy_rewards=rewards, source=source), assessment
