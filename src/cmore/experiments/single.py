@@ -8,7 +8,8 @@ import numpy as np
 
 from cmore._storage import write_file
 from cmore.experiments.methods import make_task
-from cmore.optimizers.base import Optimizer, from_bytes, to_bytes
+from cmore.optimizers.base import Optimizer
+from cmore.optimizers.checkpoints import from_bytes, to_bytes
 from cmore.readers.logs import read_photographs
 from cmore.tasks.base import Task
 from cmore.tasks.frames import FRAME

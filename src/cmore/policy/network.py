@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cmore._storage import stored
 from cmore._util.checks import Array, assign, check_bounds, frozen
@@ -14,6 +15,7 @@ from cmore._util.source import embed
 from cmore.models.networks.mlp import Layers, forward
 from cmore.policy.base import Policy
 from cmore.policy.source import act_source
+from cmore.vision.observations import DictLayout
 
 if TYPE_CHECKING:  # a policy loads these only if it has them
     from cmore.policy.acquisition import Acquisition
@@ -53,11 +55,21 @@ class NetworkPolicy(Policy):
     features: Features | None = None
     encoder: Encoder | None = None
     acquisition: Acquisition | None = None
+    layout: DictLayout | None = None
 
     def __post_init__(self) -> None:
         layers = tuple(frozen(np.array(array, dtype=float, order="C")) for array in self.layers)
         assign(self, layers=layers, factor=frozen(np.array(self.factor, dtype=float, order="C")))
         assign(self, bounds=check_bounds(self.bounds, self.n_params))
+
+    def keypoints(self, contexts: ArrayLike) -> Array:
+        """Where the policy looks in a frame: the (column, row) of each object that it follows.
+
+        The shape is (objects, 2) for one context and (n, objects, 2) for a batch, in pixels.
+        """
+        batch, single = self._batch(contexts)
+        points = self.encoder.keypoints(batch) if self.encoder else np.empty((len(batch), 0, 2))
+        return points[0] if single else points
 
     def _inputs(self, batch: Array) -> Array:
         if self.encoder is not None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import reduce
 from operator import getitem
@@ -14,7 +14,7 @@ import numpy as np
 from cmore._storage import stored
 from cmore._util.checks import Array
 from cmore._util.contexts import Shape, as_shape, as_values
-from cmore.vision.encoder import is_frame
+from cmore.vision.frames import is_frame
 
 Keys = tuple[str, ...]  # that lead to one entry of nested dicts
 
@@ -51,9 +51,12 @@ class DictLayout:
     @staticmethod
     def of(shapes: Any) -> DictLayout | None:
         """The layout for a `Dict` space or a dict of shapes, and None for anything else."""
-        if not isinstance(shapes, Mapping):
-            return None
-        entries = [(keys, _shape(keys, value)) for keys, value in leaves(shapes)]
+        return DictLayout.of_entries(leaves(shapes)) if isinstance(shapes, Mapping) else None
+
+    @staticmethod
+    def of_entries(shapes: Iterable[tuple[Keys, Any]]) -> DictLayout:
+        """The layout for these keys, each with a shape or a space."""
+        entries = [(keys, _shape(keys, value)) for keys, value in shapes]
         if not entries:
             raise ValueError("context_shape: expected a dict with an entry, got an empty one")
         entries.sort(key=lambda entry: -math.prod(entry[1]) if is_frame(entry[1]) else 0)

@@ -135,6 +135,8 @@ def _frame(
     if isinstance(start, NetworkPolicy) and start.encoder is not None:
         return start.encoder.shape
     size = start.gain.shape[1] if isinstance(start, LinearGaussianPolicy) else len(start.layers[0])
+    if given is None and start.layout and start.features is None:
+        given = start.layout.frame_shape
     shape = start.context_shape if given is None else as_shape(given)
     if given is not None and (start.features or math.prod(shape) > size):
         raise ValueError(
@@ -156,5 +158,11 @@ def _as_network(start: LinearGaussianPolicy, frame: Shape | None) -> NetworkPoli
         gain, encoder = gain[:, math.prod(frame) :], Encoder(frame)
     layers = linear_layers(start.offset, gain.T)
     return NetworkPolicy(
-        layers, start.factor, start.context_shape, start.bounds, start.features, encoder
+        layers,
+        start.factor,
+        start.context_shape,
+        start.bounds,
+        start.features,
+        encoder,
+        layout=start.layout,
     )
