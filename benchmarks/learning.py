@@ -18,9 +18,9 @@ from harness import trials
 from problems import SUITE, SuiteTask
 
 import cmore
+from cmore.models import context_scaler
 from cmore.models.quadratic import evidence
-from cmore.optimizers.local import adaptive, scaling
-from cmore.optimizers.local import step_size as pacing
+from cmore.optimizers.local import adaptive, step_size
 from cmore.policy.base import initial_policy
 from cmore.tasks import PlanarArm, Quadratic
 from cmore.tasks.base import Situations, Task
@@ -36,9 +36,9 @@ ABLATIONS = {
     "no learner with a window": ({"memory": 0.867}, {}),
     "fixed penalties": ({"model": cmore.models.NuclearNorm(1e-2, 1e-4, tolerance=1e-6)}, {}),
     "fixed bounds": ({"kl_bound": 0.5, "entropy_decay": 0.999}, {}),
-    "no slowing down": ({}, {(pacing, "MIN_PACE"): 1.0}),
+    "no slowing down": ({}, {(step_size, "MIN_STEP_SCALE"): 1.0}),
     "no coarse-to-fine": ({}, {(adaptive, "DETAIL_ROLLOUTS"): 1e-6}),
-    "no boost of shared directions": ({}, {(scaling, "MAX_BOOST"): 1.0}),
+    "no boost of shared directions": ({}, {(context_scaler, "MAX_BOOST"): 1.0}),
 }
 ABLATED = ("quadratic", "planar-arm", "rosenbrock-3", "noisy", "distractors", "300-distractors")
 

@@ -13,14 +13,17 @@ rollout. The time is CPU time in `ask` and `tell`, on one thread.
 
 import numpy as np
 from ablations import applied
-from outcome_machines import limits_tuning
+from outcome_machines import limits_held_out, limits_tuning, simulators
 from outcome_machines.base import Machine
 from outcome_machines.runs import PEER, Learner, command_line, global_cmore, train
 
 from cmore._util.checks import Array
 
 METHODS = ("GlobalCMORE", "penalty", PEER)
-SETS = {"tuning": limits_tuning.MACHINES}
+SETS = {
+    "tuning": limits_tuning.MACHINES,
+    "held-out": limits_held_out.MACHINES | simulators.MACHINES,
+}
 MACHINES = {name: machine for chosen in SETS.values() for name, machine in chosen.items()}
 COUNTS = (10, 25, 50, 100, 150)
 PENALTY = 5  # times the mean gap, for an excess of one margin

@@ -12,14 +12,14 @@ time is CPU time in `ask` and `tell`, on one thread.
 
 import numpy as np
 from ablations import applied
-from outcome_machines import targets_tuning
+from outcome_machines import targets_held_out, targets_tuning
 from outcome_machines.base import Machine
 from outcome_machines.runs import PEER, Learner, command_line, global_cmore, train
 
 from cmore._util.checks import Array
 
 METHODS = ("GlobalCMORE", "outcomes", "reward", PEER)
-SETS = {"tuning": targets_tuning.MACHINES}
+SETS = {"tuning": targets_tuning.MACHINES, "held-out": targets_held_out.MACHINES}
 MACHINES = {name: machine for chosen in SETS.values() for name, machine in chosen.items()}
 COUNTS = (12, 20, 25, 50)
 

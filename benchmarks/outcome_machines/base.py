@@ -5,7 +5,7 @@ The cost and the limits are computed here and not by the library, which they are
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from evolution import best_per_context
@@ -55,7 +55,7 @@ class Machine:
     reward_noise: float | None = None  # None for a machine with targets
     drifts: bool = False
     n_scored: int = 64
-    search: Callable[..., Array] = best_per_context
+    search: Callable[["Machine"], Array] | None = None  # for `best_params`, if simulating is slow
 
     @property
     def name(self) -> str:
@@ -125,11 +125,12 @@ class Machine:
         return np.array(cached(best_rewards, (self.name, age), self.version))
 
     def best_params(self, age: float = 1.0) -> Array:
-        return self.search(
-            lambda params, contexts: self._score(params, contexts, age), self.bounds, self.scored
-        )
+        if self.search is not None:
+            return self.search(self)
+        return best_per_context(partial(self.score, age=age), self.bounds, self.scored)
 
-    def _score(self, params: Array, contexts: Array, age: float) -> Array:
+    def score(self, params: Array, contexts: Array, age: float = 0.0) -> Array:
+        """The reward inside the limits. Outside them it is lower, and falls with the excess."""
         rewards, outcomes = self.run(params, contexts, age)
         excess = np.maximum(-self.slack(outcomes), 0).sum(axis=1)
         return np.where(excess > 0, UNSAFE_SCORE - excess, rewards)
