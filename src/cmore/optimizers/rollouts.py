@@ -43,7 +43,7 @@ class Rollouts:
             newer
         ]  # an empty one has any widths
         return Rollouts(
-            np.concatenate([part.contexts for part in parts]),
+            _concatenate([part.contexts for part in parts]),
             np.concatenate([part.params for part in parts]),
             np.concatenate([part.rewards for part in parts]),
             np.concatenate([part._outcomes(width) for part in parts]),
@@ -56,6 +56,21 @@ class Rollouts:
 
     def _outcomes(self, width: int) -> Array:
         return self.outcomes if self.outcomes.shape[1] else np.full((len(self), width), np.nan)
+
+
+def _concatenate(parts: list[Array]) -> Array:
+    """`np.concatenate`, also for records whose array fields differ in type, as frames may.
+
+    NumPy (2.0 to 2.4 at least) gives the promoted field its old size, and writes past its end.
+    """
+    first = parts[0]
+    if not first.dtype.names:
+        return np.concatenate(parts)
+    fields = [
+        (name, np.result_type(*(part[name] for part in parts)), first[name].shape[1:])
+        for name in first.dtype.names
+    ]
+    return np.concatenate(parts, dtype=np.dtype(fields))
 
 
 def check_params(params: ArrayLike, n: int, n_params: int) -> Array:
