@@ -4,6 +4,7 @@ import sys
 import numpy as np
 import pytest
 from helpers import best, cost, same_policy, sample, train
+from scipy.optimize import Bounds
 from sklearn.preprocessing import PolynomialFeatures
 
 import cmore
@@ -50,6 +51,24 @@ def test_one_context_or_a_batch(shape, contexts, expected):
 def test_a_bad_option_is_named(bad):
     with pytest.raises(ValueError, match=f"^{next(iter(bad))}: expected"):
         cmore.CMORE(**{"mean": [0, 0], "sigma": 1, "context_shape": 2, **bad})
+
+
+@pytest.mark.parametrize("kind", [cmore.CMORE, cmore.GlobalCMORE])
+def test_bounds_can_be_all_lows_and_all_highs(kind):
+    from gymnasium.spaces import Box
+
+    def read(bounds, start=(1, 2)):
+        return kind(start, 1, 1, bounds=bounds).bounds.tolist()
+
+    low, high = np.array([-1, 1], np.float32), np.array([3, np.inf], np.float32)
+    assert read(Box(low, high)) == read(Bounds(low, high)) == [[-1, 3], [1, np.inf]]
+    assert read(Bounds(0, 5)) == read((np.zeros(2), np.full(2, 5))) == [[0, 5]] * 2
+    assert read((np.zeros(3), np.arange(1, 4)), [0, 0, 0]) == [[0, 1], [0, 2], [0, 3]]
+    with pytest.warns(RuntimeWarning, match="all lows and all highs"):
+        assert read((low, high), [0, 4]) == [[-1, 1], [3, np.inf]]
+    assert read([(-1, 1), (3, 9)], [0, 4]) == [[-1, 1], [3, 9]]
+    with pytest.raises(ValueError, match=r"bounds: expected shape \(2, 2\)"):
+        read(Box(0, 1, (3,)))
 
 
 def test_draws_have_the_policys_mean_and_covariance():
@@ -125,6 +144,7 @@ def test_imitation_from_few_demonstrations_explores_as_widely_as_it_errs():
             "matplotlib PIL rich typer mujoco",
         ),
         ("import cmore.cli, cmore.readers.images", "scipy matplotlib"),
+        ("import cmore", "numpy"),
     ],
 )
 def test_imports_stay_light(code, absent):

@@ -1,6 +1,7 @@
 """Turn callers' arguments into owned, finite values, or say what is wrong with them."""
 
 import math
+import warnings
 from numbers import Integral, Real
 from typing import Any, TypeAlias
 
@@ -62,13 +63,12 @@ def with_gaps(name: str, value: Any, fill: ArrayLike = np.nan) -> Array:
 def check_bounds(bounds: Any, n: int) -> Array | None:
     """A (low, high) row for each of `n` parameters, or None if nothing is bounded.
 
-    One pair stands for every parameter. None, for a limit or for a whole pair, is no limit.
+    `bounds` has a pair for each parameter or one for all, or all the lows and all the highs: as two
+    arrays, a Gymnasium `Box` or SciPy's `Bounds`. None, for a limit or a pair, is no limit.
     """
     if bounds is None:
         return None
-    if isinstance(bounds, list | tuple) and any(np.iterable(pair) for pair in bounds):
-        bounds = [(None, None) if pair is None else pair for pair in bounds]
-    limits = with_gaps("bounds", bounds, (-np.inf, np.inf))
+    limits = _bound_pairs(bounds, n)
     if limits.shape not in ((2,), (1, 2), (n, 2)):
         raise ValueError(
             f"bounds: expected shape {(n, 2)}, a (low, high) pair for each parameter, or one pair "
@@ -79,6 +79,33 @@ def check_bounds(bounds: Any, n: int) -> Array | None:
         i = int(ordered.argmin())
         raise ValueError(f"bounds: expected low < high, got {limits[i].tolist()} for parameter {i}")
     return frozen(limits) if np.isfinite(limits).any() else None
+
+
+def _bound_pairs(bounds: Any, n: int) -> Array:
+    """`bounds` as numbers, with the lows and highs along the last axis."""
+    for names in (("low", "high"), ("lb", "ub")):
+        sides = [getattr(bounds, name, None) for name in names]
+        if all(side is not None for side in sides):
+            columns = np.broadcast_arrays(*map(np.ravel, sides))
+            return real_array("bounds", np.column_stack(columns), finite=False)
+    if not isinstance(bounds, list | tuple) or not any(np.iterable(pair) for pair in bounds):
+        return with_gaps("bounds", bounds, (-np.inf, np.inf))
+    pairs = [(None, None) if pair is None else pair for pair in bounds]
+    limits = with_gaps("bounds", pairs, (-np.inf, np.inf))
+    if limits.shape != (2, n) or not all(hasattr(each, "shape") for each in bounds):
+        return limits
+    valid_as_sides = (limits[0] < limits[1]).all()
+    if n != 2 or (valid_as_sides and not (limits[:, 0] < limits[:, 1]).all()):
+        return limits.T
+    if valid_as_sides and (limits != limits.T).any():
+        warnings.warn(
+            f"bounds: two arrays for two parameters are read as the (low, high) of each, "
+            f"{limits[0].tolist()} and {limits[1].tolist()}. If they are all lows and all highs, "
+            "pass scipy.optimize.Bounds(low, high) or a Box; if not, pass lists",
+            RuntimeWarning,
+            stacklevel=5,
+        )
+    return limits
 
 
 def count(name: str, value: Any, minimum: int = 1) -> int:
