@@ -1,4 +1,4 @@
-"""Write the fixtures that today's versions lack: a study, checkpoints, policies and pickles.
+"""Write the fixtures that today's versions lack: checkpoints, policies and pickles.
 
 Run `python tests/make_fixtures.py` before a release that has a new version. No file is written
 twice, so delete those of a version that is not yet released to renew them. With an earlier release
@@ -228,9 +228,6 @@ def of_study(study):
 
 def main():
     FOLDER.mkdir(exist_ok=True)
-    path = FOLDER.with_name(f"study-v{VERSIONS.get('study', 1)}.db")
-    if not path.exists():
-        path.with_suffix(".json").write_text(json.dumps(of_study(amended_study(path))) + "\n")
     for kind, optimizer in optimizers().items():
         if kind in POLICIES:
             write_archive(optimizer.policy, "policy", kind, of_policy)

@@ -1,12 +1,14 @@
-"""Wild sensor readings, and logs from other controllers."""
+"""Wild sensor readings, frames whose encoding changes, and logs from other controllers."""
 
 import copy
+import pickle
 import warnings
 
 import numpy as np
 import pytest
 
 import cmore
+from cmore.optimizers.rollouts import Rollouts
 from cmore.optimizers.screen import SensorScreen
 
 KINDS = {
@@ -123,6 +125,70 @@ def test_a_bright_pixel_is_no_glitch():
     frames[7, 2, 2] = 255
     opt.tell(frames, opt.ask(frames), rng.normal(size=50))
     assert opt.history[0].glitches == 0
+
+
+def scenes(n, rng):
+    """An orange square somewhere on a noisy grey table."""
+    frames = rng.integers(100, 110, (n, 12, 12, 3), dtype=np.uint8)
+    for frame, (row, column) in zip(frames, rng.integers(0, 9, (n, 2)), strict=True):
+        frame[row : row + 3, column : column + 3] = 230, 120, 20
+    return frames
+
+
+def told_of(kind, contexts, **options):
+    opt = kind([0], 1, contexts.shape[1:], seed=0, batch_size=500, **options)
+    for context in contexts:
+        opt.tell(context, opt.ask(context), 0.0)
+    return opt
+
+
+@pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
+@pytest.mark.parametrize(
+    ("usual", "changed", "message"),
+    [
+        (lambda f: f, lambda f: f / 255, "values run from 0 to 1"),
+        (lambda f: f / 255, lambda f: f, "values run far above 1"),
+        (lambda f: f, lambda f: f[..., ::-1], "RGB to BGR"),
+        (lambda f: np.moveaxis(f, -1, 1), lambda f: np.moveaxis(f[..., ::-1], -1, 1), "BGR"),
+    ],
+    ids=["to 0-1", "to 0-255", "to BGR", "channels first"],
+)
+def test_frames_whose_encoding_changes_get_a_warning(kind, usual, changed, message):
+    rng = np.random.default_rng(0)
+    opt = pickle.loads(pickle.dumps(told_of(kind, usual(scenes(20, rng)))))
+    frame = changed(scenes(1, rng))[0]
+    for call in (opt.predict, opt.ask, lambda frame: opt.tell(frame, [0], 0.0)):
+        with pytest.warns(RuntimeWarning, match=message):
+            call(frame)
+    opt.predict(frame)  # once told, such a frame is among the usual ones
+
+
+def test_8_bit_and_float_frames_can_share_a_batch():
+    rows = (
+        np.array([(np.full((3, 4), value),)], [("frame", dtype, (3, 4))])
+        for value, dtype in ((200, np.uint8), (0.5, np.float32))
+    )
+    first, second = (Rollouts(row, np.zeros((1, 1)), np.zeros(1)) for row in rows)
+    joined = (first + second).contexts
+    assert joined.itemsize == 3 * 4 * 4
+    assert joined["frame"].mean(axis=(1, 2)).tolist() == [200, 0.5]
+
+
+def test_a_frame_is_screened_apart_from_its_sensors():
+    frames = scenes(21, np.random.default_rng(0)).reshape(21, -1)
+    opt = told_of(cmore.GlobalCMORE, np.c_[frames, np.full(21, 900)], frame_shape=(12, 12, 3))
+    with pytest.warns(RuntimeWarning, match="values run from 0 to 1"):
+        opt.predict(np.append(frames[0] / 255, 900))
+
+
+def test_dark_frames_and_objects_of_any_colour_get_no_warning(recwarn):
+    rng = np.random.default_rng(0)
+    frames = scenes(200, rng)
+    frames[:, :3, :3] = rng.integers(0, 256, (200, 1, 1, 3))
+    frames[:, 9:, 9:] = 230, 120, 20  # if the only orange turned blue, that would look like BGR
+    frames[50], frames[60], frames[70] = 0, 1, frames[70] // 8
+    told_of(cmore.CMORE, frames)
+    assert not recwarn.list
 
 
 def old(c):

@@ -73,7 +73,7 @@ FORMER_PATHS = {
     "optimizers.surrogate.memory.Memory": "Memory",
     "optimizers.surrogate.scales.Scales": "Scales",
     "optimizers.surrogate.search.Survey": "Survey",
-    "study.trials.Amendment": "study.store.trials.Amendment",
+    "study.trials.Amendment": "study.store.amendments.Amendment",
     "study.trials.Trial": "study.Trial",
     "vision.encoder.Encoder": "Encoder",
     "vision.encoder.Sight": "Sight",

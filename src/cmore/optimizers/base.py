@@ -15,7 +15,6 @@ from numpy.typing import ArrayLike
 
 from cmore._util.checks import Array, count, moderate
 from cmore._util.contexts import Shape, flatten, image_axes
-from cmore._util.lazy import resolve as _resolve
 from cmore._util.streams import stream
 from cmore._util.threads import one_thread
 from cmore.optimizers.frame_screen import FrameScreen, frame_statistics
@@ -313,9 +312,3 @@ def outcome_width(optimizer: Optimizer[Any]) -> int:
 def stream_seed(optimizer: Optimizer[Any]) -> int:
     """The seed from which a loop or a study that drives `optimizer` takes its random streams."""
     return optimizer._stream_seed
-
-
-def __getattr__(name: str) -> Any:  # until experiments/single.py imports it from checkpoints
-    if name != "from_bytes":
-        raise AttributeError(name)
-    return _resolve("optimizers.checkpoints.from_bytes")
