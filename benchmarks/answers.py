@@ -21,9 +21,10 @@ from workshop import PROBLEMS, Workshop
 
 import cmore
 from cmore._util.checks import Array
-from cmore.answers import Answers, StudyView, answer
-from cmore.answers.sample import USUAL, windows
+from cmore.answers.sample import MIN_LATEST, window_sizes
 from cmore.answers.stopping import LITTLE
+from cmore.answers.study_view import StudyView
+from cmore.answers.summary import Answers, answer
 from cmore.policy.base import spreads
 
 METHODS = {"GlobalCMORE": {}, "CMORE": {"batch_size": 10}}  # 50 would learn nothing by 20
@@ -76,7 +77,7 @@ def statements(task: Any, answers: Answers, policy: Any, seen: Array) -> list[tu
 
     learning, settings, stopping = answers.learning, answers.settings, answers.stopping
     gain, gap = np.diff(levels(task.scored))[0], task.gap()
-    start, now = levels(seen[-max(USUAL, windows(len(seen))[1]) :])
+    start, now = levels(seen[-max(MIN_LATEST, window_sizes(len(seen))[1]) :])
     verdicts = {
         "better": gain > 0,
         "worse": gain < 0,

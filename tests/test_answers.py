@@ -10,8 +10,9 @@ import pytest
 from helpers import FIXTURES, GAIN, OFFSET, cost, reward, sample, shell
 
 import cmore
-from cmore.answers import StudyView, answer
 from cmore.answers.figures import Estimate, column
+from cmore.answers.study_view import StudyView
+from cmore.answers.summary import answer
 
 START = cmore.CMORE(np.zeros(3), 1, 2).policy
 
@@ -21,7 +22,7 @@ def towards_best(share):
     return replace(START, offset=share * OFFSET, gain=share * GAIN, factor=0.2 * np.eye(3))
 
 
-def ledger(policy, scored=reward, n=80, start=START, seed=0):
+def view(policy, scored=reward, n=80, start=START, seed=0):
     """The first half of the rollouts are the start's, and the rest are the policy's."""
     rng = np.random.default_rng(seed)
     contexts = sample(n, rng)
@@ -38,7 +39,7 @@ def ledger(policy, scored=reward, n=80, start=START, seed=0):
 @pytest.mark.parametrize(("share", "stopping"), [(0.4, "continue"), (0.95, "stop")])
 def test_the_gain_and_what_is_left_match_the_truth(share, stopping):
     policy = towards_best(share)
-    answers = answer(ledger(policy))
+    answers = answer(view(policy))
     assert (answers.learning.verdict, answers.stopping.verdict) == ("better", stopping)
     assert answers.learning.change.value == pytest.approx(cost(START) - cost(policy), rel=0.25)
     assert answers.stopping.share.value == pytest.approx((1 - share) ** 2, abs=0.08)
@@ -47,7 +48,7 @@ def test_the_gain_and_what_is_left_match_the_truth(share, stopping):
 
 def test_exploring_less_is_not_learning():
     best = replace(towards_best(1), factor=np.eye(3))
-    learning = answer(ledger(towards_best(0.99), start=best)).learning
+    learning = answer(view(towards_best(0.99), start=best)).learning
     assert learning.recent.low > learning.first.high
     assert learning.verdict == "unclear" and "exploring less" in learning.text
 
@@ -58,21 +59,21 @@ def test_noise_and_contexts_and_drift_are_not_learning(seed):
         noise = np.random.default_rng(100 + seed).standard_t(3, len(params))
         return noise + seed % 2 * 5 * contexts[:, 0] + (seed > 5) * np.linspace(0, 5, len(params))
 
-    answers = answer(ledger(towards_best(1), scored, n=20 + 8 * seed, seed=seed))
+    answers = answer(view(towards_best(1), scored, n=20 + 8 * seed, seed=seed))
     assert (answers.learning.verdict, answers.stopping.verdict) == ("unclear", "unclear")
     assert answers.learning.change is answers.stopping.remaining is None
     assert "not been shown to beat the start" in answers.settings.text
 
 
 def test_a_policy_worse_than_its_start_gets_a_warning():
-    answers = answer(ledger(towards_best(-0.5)))
+    answers = answer(view(towards_best(-0.5)))
     assert answers.learning.verdict == "worse"
     assert "WARNING: The policy does worse than its start" in str(answers)
 
 
 @pytest.mark.parametrize("succeeded", [0, 5, 50])
 def test_mostly_failures_get_a_warning(succeeded):
-    told = ledger(towards_best(1))
+    told = view(towards_best(1))
     told.rewards[succeeded:] = np.nan
     answers = answer(told)
     assert (answers.learning.verdict, answers.stopping.verdict) == ("failing", "unclear")
@@ -81,14 +82,14 @@ def test_mostly_failures_get_a_warning(succeeded):
 
 @pytest.mark.parametrize(("scale", "shift"), [(1e-9, 0), (1e30, 0), (1, 1e6)])
 def test_the_rewards_units_do_not_matter(scale, shift):
-    told = ledger(towards_best(0.5), n=40)
+    told = view(towards_best(0.5), n=40)
     usual, scaled = answer(told), answer(replace(told, rewards=scale * told.rewards + shift))
     assert scaled.learning.change.value / scale == pytest.approx(usual.learning.change.value, 0.05)
     assert len(set(str(scaled.learning.now).replace("(", "").replace(")", "").split())) == 4
 
 
 def test_one_wild_reward_decides_nothing():
-    told = ledger(towards_best(0.9))
+    told = view(towards_best(0.9))
     told.rewards[10] = -1e300
     answers = answer(told)
     assert answers.learning.verdict != "worse"
@@ -98,7 +99,7 @@ def test_one_wild_reward_decides_nothing():
 
 
 def test_a_long_study_is_answered_from_a_bounded_sample():
-    told, read = ledger(towards_best(0.9), n=50_000), set()
+    told, read = view(towards_best(0.9), n=50_000), set()
     answers = answer(replace(told, read=lambda i: read.add(i) or told.read(i)))
     assert len(read) == 300 and {0, 49_999} <= read
     assert answers.learning.verdict == "better"
@@ -107,7 +108,7 @@ def test_a_long_study_is_answered_from_a_bounded_sample():
 def test_a_parameter_at_its_bound_is_named():
     bounds = np.array([[-9, 9], [-9, 9], [-9, -1.0]])
     start = replace(START, offset=np.array([0, 0, -1.0]), bounds=bounds)
-    answers = answer(ledger(replace(towards_best(1), bounds=bounds), start=start))
+    answers = answer(view(replace(towards_best(1), bounds=bounds), start=start))
     assert "holds p2 at a bound" in answers.stopping.text
 
 
@@ -151,7 +152,7 @@ def test_settings_are_the_policys_in_the_users_names_units_and_sign(tmp_path):
 
 def test_a_variable_that_moves_nothing_gets_no_table():
     policy = replace(towards_best(1), gain=GAIN * [0.01, 1])
-    settings = answer(ledger(policy)).settings
+    settings = answer(view(policy)).settings
     assert [table.variable for table in settings.tables] == ["c1"]
     assert "depend little on c0" in settings.text
 

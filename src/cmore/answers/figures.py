@@ -68,6 +68,6 @@ def counted(n: int, thing: str) -> str:
     return f"{n:,} {thing}{'s' * (n != 1)}"
 
 
-def noun(problem: Problem) -> str:
+def score_name(problem: Problem) -> str:
     """What the user calls a rollout's score."""
     return "cost" if problem.minimize else "reward"

@@ -12,9 +12,10 @@ import numpy as np
 
 from cmore._util.checks import Array
 from cmore.answers import trend
-from cmore.answers.figures import Estimate, noun
+from cmore.answers.figures import Estimate, score_name
 from cmore.answers.policy_value import PolicyValue
-from cmore.answers.sample import USUAL, Sample, StudyView, windows
+from cmore.answers.sample import MIN_LATEST, Sample, window_sizes
+from cmore.answers.study_view import StudyView
 
 SURE = 0.975  # the share of the draws that must agree before the policy is called better or worse
 SOME_FAIL, MOST_FAIL = 0.2, 0.5  # of the recent rollouts
@@ -42,10 +43,10 @@ class Learning:
     change: Estimate | None = None
 
 
-def judge(ledger: StudyView, sample: Sample | None, prospects: PolicyValue | None) -> Learning:
-    """There is no `sample` if too few succeeded, and no `prospects` if no effect shows."""
-    word, sign = noun(ledger.problem), ledger.problem.sign
-    lately = ledger.rewards[-max(USUAL, windows(len(ledger.rewards))[1]) :]
+def assess_learning(view: StudyView, sample: Sample | None, value: PolicyValue | None) -> Learning:
+    """There is no `sample` if too few succeeded, and no `value` if no effect shows."""
+    word, sign = score_name(view.problem), view.problem.sign
+    lately = view.rewards[-max(MIN_LATEST, window_sizes(len(view.rewards))[1]) :]
     failed, warnings = int(np.isnan(lately).sum()), []
     if failed > SOME_FAIL * len(lately):
         warnings.append(
@@ -60,7 +61,7 @@ def judge(ledger: StudyView, sample: Sample | None, prospects: PolicyValue | Non
     before, after = sample.first, sample.recent
     first, recent = (trend.average(sign * sample.rewards[each]) for each in (before, after))
     rise = trend.rise(sample, before, after)
-    verdict, opening = _verdict(sample, prospects, rise, word)
+    verdict, opening = _verdict(sample, value, rise, word)
     if verdict == "worse":
         warnings.append(
             f"The policy does worse than its start. Check that each {word} is told for its own "
@@ -76,8 +77,8 @@ def judge(ledger: StudyView, sample: Sample | None, prospects: PolicyValue | Non
         verdict, opening = "failing", "No: most recent rollouts fail."
 
     text, levels = [opening], []
-    if prospects is not None:
-        draws = prospects.start, prospects.now, prospects.gain
+    if value is not None:
+        draws = value.start, value.now, value.gain
         start, now, change = levels = [Estimate.of(sign * each) for each in draws]
         against = f" now and {start} at the starting parameters: a change of {change}"
         text.append(
@@ -91,21 +92,19 @@ def judge(ledger: StudyView, sample: Sample | None, prospects: PolicyValue | Non
     return Learning(verdict, " ".join(text), tuple(warnings), first, recent, *levels)
 
 
-def _verdict(
-    sample: Sample, prospects: PolicyValue | None, rise: float, word: str
-) -> tuple[str, str]:
+def _verdict(sample: Sample, value: PolicyValue | None, rise: float, word: str) -> tuple[str, str]:
     if not _has_moved(sample):
         return "unclear", "Not yet: the policy is still its start. It changes with each full batch."
-    if prospects is not None and _is_sure(prospects.gain):
+    if value is not None and _is_sure(value.gain):
         return "better", "Yes."
-    if prospects is not None and _is_sure(-prospects.gain):
+    if value is not None and _is_sure(-value.gain):
         return "worse", "No: it is worse than its start."
     if rise > trend.CLEAR:
         return "unclear", (
             "Not proven: rollouts have improved, but that may come from exploring less, or from a "
             "change in the machine."
         )
-    if prospects is None:
+    if value is None:
         return (
             "unclear",
             f"Not proven: the parameters have no clear effect on the {word} yet.",

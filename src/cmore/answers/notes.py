@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from cmore.answers.figures import counted, listed
-from cmore.answers.sample import sensors_of
+from cmore.answers.study_view import sensors_of
 from cmore.optimizers.history import Record
 from cmore.policy.base import Policy
 from cmore.problem import Problem

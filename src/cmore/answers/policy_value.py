@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from cmore._util.checks import Array
-from cmore.answers.posterior import DRAWS, Posterior
-from cmore.answers.sample import Sample, StudyView
+from cmore.answers.regression import DRAWS, Regression
+from cmore.answers.sample import Sample
+from cmore.answers.study_view import StudyView
 
 SEARCHED = 24  # recent contexts in which better parameters are sought
 CLIMBS, STEPS = 6, 12  # up the model's mean: from the policy's parameters, and from some tried
@@ -32,7 +33,7 @@ class PolicyValue:
     parameters for each context would add. `error` is the part of `now` that the posterior lacks.
     """
 
-    posterior: Posterior
+    model: Regression
     now: Array
     gain: Array
     headroom: Array
@@ -45,15 +46,15 @@ class PolicyValue:
 
     @staticmethod
     def of(
-        posterior: Posterior, ledger: StudyView, sample: Sample, rng: np.random.Generator
+        model: Regression, view: StudyView, sample: Sample, rng: np.random.Generator
     ) -> PolicyValue:
-        """The prospects of a ledger's policy."""
-        usual = sample.usual
-        x, u = np.vstack([sample.start[usual], sample.learned[usual]]), sample.inputs[usual]
-        both = posterior.draws(x, np.vstack([u, u]), rng)
+        """The value of a view's policy."""
+        latest = sample.latest
+        x, u = np.vstack([sample.start[latest], sample.learned[latest]]), sample.inputs[latest]
+        both = model.draws(x, np.vstack([u, u]), rng)
         start, now = both.reshape(DRAWS, 2, -1).mean(axis=2).T
         recent = slice(-len(sample.recent), None)
-        exploring = posterior.draws(sample.tried[usual][recent], u[recent], rng)
+        exploring = model.draws(sample.tried[latest][recent], u[recent], rng)
         step = np.median(both[:, recent] - exploring, axis=0).mean()
         z = rng.standard_normal((4, DRAWS // 2))
         z = np.hstack([z, -z])
@@ -61,40 +62,40 @@ class PolicyValue:
         hidden = HIDDEN * min(1, x.shape[1] / MANY) ** 2 * noise * np.abs(z[3])
         error = PEAK_DOUBT * step * z[0] + hidden
         gain = (now - start) * np.exp(GAIN_DOUBT * z[1]) + hidden * (now > start)
-        headroom = _headroom(posterior, ledger, sample, rng) * np.exp(HEADROOM_DOUBT * z[2])
-        return PolicyValue(posterior, now + error, gain, headroom, error)
+        headroom = _headroom(model, view, sample, rng) * np.exp(HEADROOM_DOUBT * z[2])
+        return PolicyValue(model, now + error, gain, headroom, error)
 
     def rewards(self, x: Array, u: Array, rng: np.random.Generator) -> Array:
         """Draws of the expected reward of the policy's parameters `x` in each context `u`."""
-        return self.posterior.draws(x, u, rng) + self.error[:, None]
+        return self.model.draws(x, u, rng) + self.error[:, None]
 
 
 def _headroom(
-    posterior: Posterior, ledger: StudyView, sample: Sample, rng: np.random.Generator
+    model: Regression, view: StudyView, sample: Sample, rng: np.random.Generator
 ) -> Array:
     """The contexts' doubts are taken to go together, as one model's errors mostly do."""
-    usual, n = sample.usual[-SEARCHED:], sample.tried.shape[1]
-    own, inputs = sample.learned[usual], sample.inputs[usual]
-    x = sample.tried[rng.integers(len(sample.tried), size=(len(usual), CLIMBS))]
+    latest, n = sample.latest[-SEARCHED:], sample.tried.shape[1]
+    own, inputs = sample.learned[latest], sample.inputs[latest]
+    x = sample.tried[rng.integers(len(sample.tried), size=(len(latest), CLIMBS))]
     x[:, 0] = own
-    peaks = _climbed(posterior, sample, x.reshape(-1, n), inputs.repeat(CLIMBS, axis=0))
-    reach, gains = np.geomspace(*REACH, NEIGHBOURS)[:, None] * posterior.scale, []
+    peaks = _climbed(model, sample, x.reshape(-1, n), inputs.repeat(CLIMBS, axis=0))
+    reach, gains = np.geomspace(*REACH, NEIGHBOURS)[:, None] * sample.scale, []
     high, top = np.quantile(sample.rewards, [0.9, 1])
     for mine, tops, u in zip(own, peaks.reshape(x.shape), inputs, strict=True):
         around = tops[0] + reach * rng.standard_normal((NEIGHBOURS, n))
-        rivals = np.vstack([mine, ledger.settable(np.vstack([tops, around]))])
-        draws = posterior.draws(rivals, np.tile(u, (len(rivals), 1)), rng)
+        rivals = np.vstack([mine, view.settable(np.vstack([tops, around]))])
+        draws = model.draws(rivals, np.tile(u, (len(rivals), 1)), rng)
         best = np.minimum(draws.max(axis=1), top + CEILING * (top - high))
         gains.append(np.sort(np.maximum(best - draws[:, 0], 0)))
     return rng.permutation(np.mean(gains, axis=0))
 
 
-def _climbed(posterior: Posterior, sample: Sample, x: Array, u: Array) -> Array:
+def _climbed(model: Regression, sample: Sample, x: Array, u: Array) -> Array:
     """`x` after some steps uphill, which do not leave the range that has been tried."""
     low, high = sample.tried.min(axis=0), sample.tried.max(axis=0)
     strides = np.full(x.shape, FIRST_STRIDE)
     for step in range(STEPS):  # each stride halves when its slope turns
-        slopes = posterior.slopes(x, u)
+        slopes = model.slopes(x, u)
         strides = np.copysign(np.where(step * slopes * strides < 0, 0.5, 1) * strides, slopes)
-        x = np.clip(x + strides * posterior.scale, low, high)
+        x = np.clip(x + strides * sample.scale, low, high)
     return x

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from cmore._util.checks import Array
-from cmore.answers.figures import Estimate, column, listed, noun
+from cmore.answers.figures import Estimate, column, listed, score_name
 from cmore.answers.policy_value import PolicyValue
-from cmore.answers.sample import Sample, StudyView, past_encoder, standardiser
-from cmore.policy.base import spreads
+from cmore.answers.sample import Sample, standardizer
+from cmore.answers.study_view import StudyView, without_encoder
 from cmore.problem.variables import Sensor
 
 POINTS = 11  # along a variable, at even steps through its readings but for these tails:
@@ -62,21 +62,21 @@ class Settings:
     exploring: dict[str, tuple[float, float]] | None = None
 
 
-def tabulate(
-    ledger: StudyView,
+def recommend_settings(
+    view: StudyView,
     sample: Sample | None,
-    prospects: PolicyValue | None,
+    value: PolicyValue | None,
     learning: str,
     rng: np.random.Generator,
 ) -> Settings:
     """`learning` is the verdict on that question."""
     if sample is None:
         return Settings("Too few rollouts have succeeded to recommend anything.")
-    probe = _Probe(ledger, sample, prospects, rng)
-    sensors, places = ledger.sensors, range(len(ledger.sensors))
+    probe = _Probe(view, sample, value, rng)
+    sensors, places = view.sensors, range(len(view.sensors))
     grids = [_grid(sensor, sample.readings[:, j]) for j, sensor in enumerate(sensors)]
     swings = [probe.swing(probe.varied({j: value} for value in grids[j])) for j in places]
-    framed = probe.swing(probe.frames()) if ledger.bulk else 0.0
+    framed = probe.swing(probe.frames()) if view.frame_size else 0.0
     least = max(MATTERS, OF_STRONGEST * max([*swings, framed]))
     moving = sorted((j for j in places if swings[j] >= least), key=lambda j: -swings[j])
     split = next((j for j in moving if 0 < len(sensors[j].choices) <= MOST_SPLITS), None)
@@ -91,7 +91,7 @@ def tabulate(
         tables.append(Table(kind, sensors[j].name, None if by is None else sensors[by].name, rows))
 
     typical = {s.name: s.shown(value) for s, value in zip(sensors, probe.typical, strict=True)}
-    text = [_opening(ledger, prospects, learning)]
+    text = [_opening(view, value, learning)]
     varied = [{table.variable, table.split} for table in tables]
     held = [
         name for name in (sensors[j].name for j in moving) if any(name not in v for v in varied)
@@ -100,26 +100,24 @@ def tabulate(
         values = (f"{name} = {column([typical[name]])[0]}" for name in held)
         text.append(f"Where not shown, {listed(values)}.")
     idle = [sensors[j].name for j in places if j not in moving]
-    if idle := [_bulk_name(ledger)] * (bool(ledger.bulk) and framed < least) + idle:
+    if idle := [_frame_name(view)] * (bool(view.frame_size) and framed < least) + idle:
         text.append(f"The parameters depend little on {listed(idle)}{'' if tables else ' so far'}.")
-    if fixed := [
-        f"{p.name} = {p.value:g}" for p in ledger.problem.parameters if p.value is not None
-    ]:
+    if fixed := [f"{p.name} = {p.value:g}" for p in view.problem.parameters if p.value is not None]:
         text.append(f"Held fixed: {listed(fixed)}.")
     tables = tables or [Table("none", None, None, probe.settings([{}]))]
     return Settings(" ".join(text), tuple(tables), typical, probe.exploring())
 
 
-def _opening(ledger: StudyView, prospects: PolicyValue | None, learning: str) -> str:
+def _opening(view: StudyView, value: PolicyValue | None, learning: str) -> str:
     text = "These are the policy's parameters, as `cmore predict` gives them"
-    text += f", with the {noun(ledger.problem)} to expect." if prospects else "."
+    text += f", with the {score_name(view.problem)} to expect." if value else "."
     return text + ("" if learning == "better" else " They have not been shown to beat the start.")
 
 
-def _bulk_name(ledger: StudyView) -> str:
-    problem = ledger.problem
+def _frame_name(view: StudyView) -> str:
+    problem = view.problem
     return problem.frame or (
-        "the frame" if problem.picture_shape or ledger.sensors else "the context"
+        "the frame" if problem.picture_shape or view.sensors else "the context"
     )
 
 
@@ -148,20 +146,20 @@ class _Probe:
 
     def __init__(
         self,
-        ledger: StudyView,
+        view: StudyView,
         sample: Sample,
-        prospects: PolicyValue | None,
+        value: PolicyValue | None,
         rng: np.random.Generator,
     ) -> None:
-        self._ledger, self._sample, self._prospects, self._rng = ledger, sample, prospects, rng
-        self._spread = np.maximum(sample.tried.std(axis=0), spreads(ledger.policy))
-        self.typical = np.array(list(map(_typical, ledger.sensors, sample.readings.T)))
+        self._view, self._sample, self._value, self._rng = view, sample, value, rng
+        self._spread = sample.scale
+        self.typical = np.array(list(map(_typical, view.sensors, sample.readings.T)))
         # Recent frames, in order along the direction in which they move the parameters most.
-        usual = sample.usual
-        moves = standardiser(sample.learned[usual])(sample.learned[usual])
+        latest = sample.latest
+        moves = standardizer(sample.learned[latest])(sample.learned[latest])
         main = np.linalg.svd(moves, full_matrices=False)[0][:, :1].sum(axis=1)
-        ranks = np.linspace(TAIL, 1 - TAIL, POINTS) * (len(usual) - 1)
-        self._shown = sample.rows[usual[np.argsort(main)[np.unique(ranks.round().astype(int))]]]
+        ranks = np.linspace(TAIL, 1 - TAIL, POINTS) * (len(latest) - 1)
+        self._shown = sample.rows[latest[np.argsort(main)[np.unique(ranks.round().astype(int))]]]
         self._frame = self._frame_of(self._shown[len(self._shown) // 2])
 
     def varied(self, changes: Iterable[Change]) -> Iterator[Array]:
@@ -177,43 +175,41 @@ class _Probe:
 
     def swing(self, contexts: Iterable[Array]) -> float:
         """The furthest that a parameter moves over these contexts, in its own spreads."""
-        acts = [self._ledger.act(batch)[0] for batch in self._ledger.batches(contexts)]
+        acts = [self._view.predict(batch)[0] for batch in self._view.batches(contexts)]
         return float(np.max(np.ptp(np.vstack(acts), axis=0) / self._spread)) if acts else 0.0
 
     def settings(self, changes: Sequence[Change]) -> tuple[Setting, ...]:
         """The settings for the typical context with each of these changes."""
-        sensors = self._ledger.sensors
+        sensors = self._view.sensors
         labels = [{sensors[j].name: sensors[j].shown(v) for j, v in c.items()} for c in changes]
         return self._settings(labels, self.varied(changes))
 
     def frame_table(self) -> Table:
         """The settings for `frames`."""
-        labels = [{"trial": int(number)} for number in self._ledger.numbers[self._shown]]
-        return Table(
-            "trials", _bulk_name(self._ledger), None, self._settings(labels, self.frames())
-        )
+        labels = [{"trial": int(number)} for number in self._view.numbers[self._shown]]
+        return Table("trials", _frame_name(self._view), None, self._settings(labels, self.frames()))
 
     def exploring(self) -> dict[str, tuple[float, float]]:
         """The range of most of the next draws, in the typical context."""
-        ledger, problem = self._ledger, self._ledger.problem
-        (batch,) = ledger.batches(self.varied([{}]))
-        policy, inputs = past_encoder(ledger.policy, problem.encode_contexts(batch))
+        view, problem = self._view, self._view.problem
+        (batch,) = view.batches(self.varied([{}]))
+        policy, inputs = without_encoder(view.policy, problem.encode_contexts(batch))
         draws = np.vstack([policy.sample(inputs, self._rng) for _ in range(DRAWS)])
         ends = np.quantile(draws, [TAIL, 1 - TAIL], axis=0)
         low, high = map(problem.named, problem.decode_params(ends))
         return {p.name: (low[p.name], high[p.name]) for p in problem.free}
 
     def _frame_of(self, row: int) -> Array:
-        return self._ledger.read(int(row))[0].ravel()[: self._ledger.bulk]
+        return self._view.read(int(row))[0].ravel()[: self._view.frame_size]
 
     def _settings(
         self, labels: Sequence[dict[str, Any]], contexts: Iterable[Array]
     ) -> tuple[Setting, ...]:
-        ledger, problem = self._ledger, self._ledger.problem
-        parts = map(ledger.act, ledger.batches(contexts))
-        x, views = map(np.vstack, zip(*parts, strict=True))
+        view, problem = self._view, self._view.problem
+        parts = map(view.predict, view.batches(contexts))
+        x, features = map(np.vstack, zip(*parts, strict=True))
         rewards: Sequence[Estimate | None] = [None] * len(x)
-        if self._prospects is not None:
-            draws = self._prospects.rewards(x, self._sample.lens(views, x), self._rng)
+        if self._value is not None:
+            draws = self._value.rewards(x, self._sample.to_inputs(features, x), self._rng)
             rewards = [Estimate.of(problem.sign * each) for each in draws.T]
         return tuple(map(Setting, labels, map(problem.named, problem.decode_params(x)), rewards))

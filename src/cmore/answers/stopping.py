@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from cmore.answers import trend
-from cmore.answers.figures import Estimate, listed, noun
+from cmore.answers.figures import Estimate, listed, score_name
 from cmore.answers.policy_value import PolicyValue
-from cmore.answers.sample import Sample, StudyView
+from cmore.answers.sample import Sample
+from cmore.answers.study_view import StudyView
 from cmore.policy.base import LinearGaussianPolicy
 
 LITTLE = (
@@ -35,15 +36,15 @@ class Stopping:
     share: Estimate | None = None
 
 
-def weigh(
-    ledger: StudyView, sample: Sample | None, prospects: PolicyValue | None, learning: str
+def assess_stopping(
+    view: StudyView, sample: Sample | None, value: PolicyValue | None, learning: str
 ) -> Stopping:
     """`learning` is the verdict on that question."""
-    word = noun(ledger.problem)
+    word = score_name(view.problem)
     if learning == "failing" or sample is None:
         return Stopping("unclear", "There is no telling while so many rollouts fail.")
-    n = ledger.policy.n_params
-    if prospects is None:
+    n = view.policy.n_params
+    if value is None:
         text = f"There is no telling until the parameters show an effect on the {word}. "
         if n > ROUGH:
             return Stopping(
@@ -54,14 +55,14 @@ def weigh(
             "widely (a larger sigma), so that their effect shows above the noise."
         )
         return Stopping("unclear", text)
-    remaining = Estimate.of(prospects.headroom)
-    verb = "lower" if ledger.problem.minimize else "raise"
+    remaining = Estimate.of(value.headroom)
+    verb = "lower" if view.problem.minimize else "raise"
     amount = f"The best parameters might {verb} the {word} by another {remaining}"
     if learning != "better":
         text = f"It is too soon to say, as no gain has been shown yet. {amount}."
-        return Stopping("unclear", " ".join([text, *_pinned(ledger, sample)]), remaining)
+        return Stopping("unclear", " ".join([text, *_pinned(view, sample)]), remaining)
 
-    shares = prospects.headroom / (prospects.headroom + np.maximum(prospects.gain, 1e-300))
+    shares = value.headroom / (value.headroom + np.maximum(value.gain, 1e-300))
     share, little = Estimate.of(shares), np.mean(shares < LITTLE)
     if little >= LIKELY:
         verdict, opening = "stop", "You can: there seems to be little left."
@@ -77,15 +78,15 @@ def weigh(
         "the whole way from the start. A better optimum far from all that was tried would not show."
     )
     text += f" With {n} parameters this is rough, and tends to be too high." * (n > ROUGH)
-    hints = [*_pinned(ledger, sample), *(_stalled(ledger, sample) if verdict == "continue" else ())]
+    hints = [*_pinned(view, sample), *(_stalled(view, sample) if verdict == "continue" else ())]
     return Stopping(verdict, " ".join([text, *hints]), remaining, share)
 
 
-def _pinned(ledger: StudyView, sample: Sample) -> list[str]:
-    if (bounds := ledger.policy.bounds) is None:
+def _pinned(view: StudyView, sample: Sample) -> list[str]:
+    if (bounds := view.policy.bounds) is None:
         return []
-    learned, problem = sample.learned[sample.usual], ledger.problem
-    ends = ledger.settable(np.clip(bounds.T, -1e100, 1e100))
+    learned, problem = sample.learned[sample.latest], view.problem
+    ends = view.settable(np.clip(bounds.T, -1e100, 1e100))
     shares = np.mean(learned == ends[:, None], axis=1).max(axis=0)
     names = [p.name for p, share in zip(problem.free, shares, strict=True) if share >= PINNED]
     return (
@@ -95,12 +96,12 @@ def _pinned(ledger: StudyView, sample: Sample) -> list[str]:
     )
 
 
-def _stalled(ledger: StudyView, sample: Sample) -> list[str]:
-    n = len(ledger.rewards)
+def _stalled(view: StudyView, sample: Sample) -> list[str]:
+    n = len(view.rewards)
     before, after = (np.flatnonzero(4 * sample.rows // n == quarter) for quarter in (2, 3))
     if n < STALL_AFTER or trend.rise(sample, before, after) > 1:
         return []
     text = f"But the last {n // 2:,} rollouts show no clear improvement, so it may come slowly."
-    if isinstance(ledger.policy, LinearGaussianPolicy):
+    if isinstance(view.policy, LinearGaussianPolicy):
         text += " This policy is linear: `cmore configure --method global` gives one that can bend."
     return [text]

@@ -5,13 +5,11 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Sequence
 from itertools import groupby
-from typing import TYPE_CHECKING
 
 from cmore.answers.figures import column, counted, listed
+from cmore.answers.learning import Learning
 from cmore.answers.settings import Settings, Table
-
-if TYPE_CHECKING:
-    from cmore.answers import Answers
+from cmore.answers.stopping import Stopping
 
 MIN_ROLLOUTS = 20  # failed ones included; with fewer, the intervals do not hold
 TOO_EARLY = f"It is too early to say how it is going: that takes {MIN_ROLLOUTS} rollouts."
@@ -23,7 +21,9 @@ WIDTH, ROWS, MOST_PARAMS = 88, 3, 6  # in a terminal
 _INDENT = "  "
 
 
-def cells(table: Table, answers: Answers, rows: int, most_params: int) -> list[list[str]]:
+def cells(
+    table: Table, settings: Settings, score: str, rows: int, most_params: int
+) -> list[list[str]]:
     """A heading, and then up to `rows` rows for each choice. Fixed parameters are left out."""
     chosen = []
     for _, group in groupby(table.rows, lambda row: row.context.get(table.split or "")):
@@ -33,10 +33,10 @@ def cells(table: Table, answers: Answers, rows: int, most_params: int) -> list[l
         chosen += own if is_choice else [own[i] for i in dict.fromkeys(places)]
     first = chosen[0]
     columns = [[name, *column([row.context[name] for row in chosen])] for name in first.context]
-    for name in list(answers.settings.exploring or ())[:most_params]:
+    for name in list(settings.exploring or ())[:most_params]:
         columns.append([name, *column([row.params[name] for row in chosen])])
     if first.reward is not None:
-        columns.append([f"expected {answers.score}", *(str(row.reward) for row in chosen)])
+        columns.append([f"expected {score}", *(str(row.reward) for row in chosen)])
     return [list(row) for row in zip(*columns, strict=True)]
 
 
@@ -56,18 +56,19 @@ def exploring(settings: Settings, most_params: int) -> str:
     return f"{rest}Still being explored{where}: {listed(ranges, most_params + 1)}."
 
 
-def plain(answers: Answers) -> str:
+def plain(
+    learning: Learning, settings: Settings, stopping: Stopping, score: str, notes: Sequence[str]
+) -> str:
     """All three, for a terminal."""
-    learning, settings = answers.learning, answers.settings
     lines = [LEARNING, _wrapped(learning.text)]
     lines += [_wrapped(f"WARNING: {warning}") for warning in learning.warnings]
     lines += ["", SETTINGS, _wrapped(settings.text)]
     for table in settings.tables:
-        lines += ["", *_aligned(cells(table, answers, ROWS, MOST_PARAMS))]
+        lines += ["", *_aligned(cells(table, settings, score, ROWS, MOST_PARAMS))]
     if settings.tables:
         lines += ["", _wrapped(exploring(settings, MOST_PARAMS))]
-    lines += ["", STOPPING, _wrapped(answers.stopping.text), ""]
-    return "\n".join(lines + [textwrap.fill(note, WIDTH) for note in (*answers.notes, INTERVALS)])
+    lines += ["", STOPPING, _wrapped(stopping.text), ""]
+    return "\n".join(lines + [textwrap.fill(note, WIDTH) for note in (*notes, INTERVALS)])
 
 
 def _wrapped(text: str) -> str:

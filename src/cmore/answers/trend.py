@@ -9,7 +9,7 @@ from scipy import special
 
 from cmore._util.checks import Array
 from cmore.answers.figures import TAIL, Estimate
-from cmore.answers.posterior import Scores
+from cmore.answers.regression import AsinhWarp
 from cmore.answers.sample import Sample
 from cmore.optimizers.rollouts import mean_and_std
 
@@ -38,7 +38,7 @@ def rise(sample: Sample, before: Array, after: Array) -> float:
     if min(len(before), len(after)) < 2:
         return 0.0
     both = np.concatenate([before, after])
-    y, inputs = Scores.of(sample.rewards[both])(sample.rewards[both]), sample.inputs[both]
+    y, inputs = AsinhWarp.of(sample.rewards[both])(sample.rewards[both]), sample.inputs[both]
     inputs = inputs[:, : 0 if inputs.shape[1] * _EACH > len(both) else None]
     is_after = np.arange(len(both)) >= len(before)
     design = np.column_stack([is_after, np.ones(len(both)), inputs])

@@ -2,13 +2,14 @@
 
 import json
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from cmore._storage import write_file
 from cmore.cli.arguments import StudyPath, check_target
 from cmore.cli.errors import say
+from cmore.protocol import replies
 from cmore.study import Study
 
 
@@ -39,7 +40,7 @@ def status(
     """Count the trials, and answer: is it learning, what should I set, should I stop?"""
     study = Study(path)
     if as_json:
-        print(json.dumps(status_reply(study, bool(answers))))
+        print(json.dumps(replies.status(study, bool(answers))))
         return
     print(*(f"{name:<10}{value}" for name, value in study.status().items()), sep="\n", flush=True)
     if answers is False:
@@ -57,11 +58,3 @@ def status(
         say(TOO_EARLY)
     else:
         print(f"\n{given}")
-
-
-def status_reply(study: Study, answers: bool) -> dict[str, Any]:
-    """The counts, and if they are wanted the `answers`, which are null while it is too early."""
-    if not answers:
-        return study.status()
-    given = study.answers()
-    return study.status() | {"answers": given and given.to_dict()}

@@ -7,7 +7,7 @@ import numpy as np
 from cmore._util.checks import Array
 from cmore.answers.figures import Estimate
 from cmore.answers.learning import SOME_FAIL
-from cmore.answers.sample import windows
+from cmore.answers.sample import window_sizes
 from cmore.answers.text import INTERVALS, MIN_ROLLOUTS
 from cmore.answers.trend import interval
 from cmore.optimizers.history import Record
@@ -33,7 +33,7 @@ def progress(history: Sequence[Record], scores: Sequence[dict[str, float]], outc
     ]
     if len(batches) < 2 or (total := sum(n for n, *_ in batches)) < MIN_ROLLOUTS:
         return " ".join(text) or "It is too early to say: that takes two batches, and 20 rollouts."
-    table, (early, late) = np.array(batches).clip(-1e100, 1e100), windows(total)
+    table, (early, late) = np.array(batches).clip(-1e100, 1e100), window_sizes(total)
     (n, first), (m, recent) = _pooled(table[:-1], early), _pooled(table[:0:-1], late)
     text.append(
         f"Exploration included, the last {m:,} rollouts averaged {recent}, and the first {n:,} "

@@ -9,14 +9,14 @@ from cmore._util.contexts import featurize
 from cmore.answers import text
 from cmore.answers.figures import column
 from cmore.answers.notes import set_aside
-from cmore.answers.sample import sensors_of
+from cmore.answers.study_view import sensors_of
 from cmore.policy.base import LinearGaussianPolicy
 from cmore.report import advice, history_plots, sensitivity
 from cmore.report.frames import Viewer
 from cmore.report.plots import Plot, svg
 from cmore.report.sources import RankedTrial, Source
 from cmore.report.templating import environment
-from cmore.study.store.trials import Amendment
+from cmore.study.store.amendments import Amendment
 
 _MAX_VALUES = 6  # of a trial's context or parameters, which then fit half a page
 _MAX_AMENDMENTS = 50  # the latest

@@ -10,8 +10,8 @@ import numpy as np
 from markupsafe import Markup
 
 from cmore._util.checks import Array
-from cmore.answers import StudyView
-from cmore.answers.figures import noun
+from cmore.answers.figures import score_name
+from cmore.answers.study_view import StudyView
 from cmore.experiments.single import CHECKPOINT, EXTREMES, Run
 from cmore.optimizers.history import Record
 from cmore.policy.base import Policy
@@ -19,7 +19,7 @@ from cmore.problem import Problem
 from cmore.report.frames import Viewer
 from cmore.report.watch import watch_html
 from cmore.study import Study
-from cmore.study.store.trials import Amendment
+from cmore.study.store.amendments import Amendment
 from cmore.study.view import consult, history
 
 GALLERY_FRAMES = 8  # the latest, on which the report shows what the policy sees
@@ -122,7 +122,7 @@ def _from_study(study: Study, view: StudyView) -> Source:
         contexts=[view.read(row)[0] for row in completed[-room:]],
         frames=frames,
         gallery=numbers[latest].tolist() if viewer else (),
-        score_name=noun(problem),
+        score_name=score_name(problem),
         watch=watch_html(view),
         amendments=study.amendments(),
     )

@@ -5,9 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from markupsafe import Markup
 
-from cmore.answers import Answers, StudyView, answer, text
-from cmore.answers.figures import noun
+from cmore.answers import text
+from cmore.answers.figures import score_name
 from cmore.answers.settings import Table
+from cmore.answers.study_view import StudyView
+from cmore.answers.summary import Answers, answer
 from cmore.report import curves
 from cmore.report.frames import Viewer
 from cmore.report.plots import Plot
@@ -40,7 +42,7 @@ def watch_html(view: StudyView) -> Markup:
     answers, curve, tables, exploring = answer(view), None, [], ""
     if np.isfinite(view.rewards).any():
         learning = answers.learning if answers else None
-        curve = curves.score_curve(view.rewards, noun(view.problem), learning)
+        curve = curves.score_curve(view.rewards, score_name(view.problem), learning)
     if answers and answers.settings.tables:
         tables = [_shown(table, answers, view) for table in answers.settings.tables]
         exploring = text.exploring(answers.settings, _MAX_PARAMS)
@@ -52,7 +54,7 @@ def watch_html(view: StudyView) -> Markup:
 
 def _shown(table: Table, answers: Answers, view: StudyView) -> _ShownTable:
     n_rows = _ROWS_PER_CHOICE if table.split else _ROWS
-    heading, *rows = text.cells(table, answers, n_rows, _MAX_PARAMS)
+    heading, *rows = text.cells(table, answers.settings, answers.score, n_rows, _MAX_PARAMS)
     names = [name for name in (table.variable, table.split) if name]
     frames, plots = {}, []
     if table.kind == "trials" and (viewer := Viewer.of(view.policy, view.problem)):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
@@ -12,13 +11,13 @@ import numpy as np
 
 from cmore._util.checks import Array
 from cmore._util.contexts import Features
-from cmore.answers import StudyView
 from cmore.answers.figures import listed
 from cmore.answers.notes import set_aside
+from cmore.answers.study_view import StudyView
 from cmore.optimizers.history import Record, from_row
 from cmore.study.learning.learner import Learner, RevisedError
 from cmore.study.learning.starts import start_of
-from cmore.study.store import blobs, trials
+from cmore.study.store import amendments, blobs, trials
 from cmore.study.store.database import transaction
 from cmore.study.store.snapshot import read_snapshot
 
@@ -32,10 +31,10 @@ SELECT json FROM history WHERE json_extract(json, '$.glitches') OR json_extract(
 
 
 def consult(path: Path, features: Features | None, use: Callable[[StudyView], Result]) -> Result:
-    """`use` the study's ledger, and again if the study is revised meanwhile. Nothing is written."""
+    """`use` the study's view, and again if the study is revised meanwhile. Nothing is written."""
     while True:
         try:
-            return use(_ledger(path, features))
+            return use(_view(path, features))
         except RevisedError:
             continue
 
@@ -50,27 +49,27 @@ def history(path: Path, features: Features | None) -> list[Record]:
     return [from_row(json.loads(text)) for (text,) in rows]
 
 
-def _ledger(path: Path, features: Features | None) -> StudyView:
+def _view(path: Path, features: Features | None) -> StudyView:
     with transaction(path) as db:
-        head, data = read_snapshot(db), blobs.read(db, "policy")
+        snapshot, data = read_snapshot(db), blobs.read(db, "policy")
         numbers, rewards = np.array(db.execute(_RESULTS).fetchall(), dtype=float).reshape(-1, 2).T
         records = [from_row(json.loads(text)) for (text,) in db.execute(_SET_ASIDE)]
-        amended = sorted({amendment.trial for amendment in trials.amendments(db)})
+        amended = sorted({amendment.trial for amendment in amendments.read(db, snapshot)})
     policy = start = blobs.policy(data, features, path)
     del data  # it may be large
-    notes = set_aside(records, head.problem, policy)
+    notes = set_aside(records, snapshot.problem, policy)
     if amended:
         notes.append(f"Amended: trial {listed(map(str, amended))}. `cmore amend --list` says how.")
-    if head.updates:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*did not keep its start")  # nothing restarts here
-            start = start_of(path, features).optimizer.policy
+    if snapshot.updates:
+        start = start_of(path, features, quiet=True).optimizer.policy
 
     def read(row: int) -> tuple[Array, Array]:
         with transaction(path) as db:
-            if read_snapshot(db).revision != head.revision:
+            if read_snapshot(db).revision != snapshot.revision:
                 raise RevisedError
-            trial = next(trials.select(db, head, "WHERE id = ?", (int(numbers[row]),)))
+            trial = next(trials.select(db, snapshot, "WHERE id = ?", (int(numbers[row]),)))
         return trial.context, trial.params
 
-    return StudyView(head.problem, policy, start, numbers.astype(int), rewards, read, tuple(notes))
+    return StudyView(
+        snapshot.problem, policy, start, numbers.astype(int), rewards, read, tuple(notes)
+    )

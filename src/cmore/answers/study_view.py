@@ -1,0 +1,96 @@
+"""What the answers read of a study, and how they ask its policy for parameters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+
+from cmore._util.checks import Array
+from cmore._util.contexts import flatten
+from cmore.policy.base import Policy
+from cmore.policy.network import NetworkPolicy
+from cmore.problem import Problem
+from cmore.problem.variables import Sensor
+from cmore.vision.encoder import Encoder
+
+MAX_SENSORS = 200  # a longer context is treated as a whole, as a frame is
+BATCH_VALUES = 2_000_000  # of contexts that are held at a time, which bounds the memory for frames
+
+
+@dataclass(frozen=True)
+class StudyView:
+    """A study's policy, the one that it started as, and a row for each result in the order told.
+
+    `numbers` are the rows' trial numbers, and `rewards` are in the user's sign, with NaN for a
+    failure. `read(row)` gives a row's context and parameters as `problem` stores them. `notes` are
+    sentences on what was set aside or amended.
+    """
+
+    problem: Problem
+    policy: Policy
+    start: Policy
+    numbers: Array
+    rewards: Array
+    read: Callable[[int], tuple[Array, Array]]
+    notes: tuple[str, ...] = ()
+
+    @cached_property
+    def sensors(self) -> tuple[Sensor, ...]:
+        """The context variables that are taken one by one."""
+        return sensors_of(self.problem, self.policy)
+
+    @property
+    def frame_size(self) -> int:
+        """How many values come before the sensors' in a stored context: a frame's, as a rule."""
+        return math.prod(self.problem.stored_shape) - len(self.sensors)
+
+    def batches(self, contexts: Iterable[Array]) -> Iterator[Array]:
+        """Stored contexts, a few at a time."""
+        shape, rest = self.problem.stored_shape, iter(contexts)
+        while batch := list(islice(rest, 1 + BATCH_VALUES // (1 + math.prod(shape)))):
+            yield np.reshape(batch, (len(batch), *shape))
+
+    def settable(self, params: Array) -> Array:
+        """Rows of the optimiser's parameters as they would be run: rounded, and within bounds."""
+        bounds = self.policy.bounds
+        params = params if bounds is None else np.clip(params, *bounds.T)
+        return self.problem.encode_params(self.problem.decode_params(params))
+
+    def predict(self, batch: Array, policy: Policy | None = None) -> tuple[Array, Array]:
+        """The settable mean of the policy, or of another, and the features of stored contexts.
+
+        The features are what an encoder, if any, makes of the frame, and then the encoded sensors.
+        """
+        policy, inputs = without_encoder(policy or self.policy, self.problem.encode_contexts(batch))
+        pixels = 0 if encoder_of(self.policy) else self.frame_size
+        return self.settable(policy.predict(inputs)), flatten(inputs)[:, pixels:].astype(float)
+
+
+def encoder_of(policy: Policy) -> Encoder | None:
+    """The policy's encoder of frames, if it has one."""
+    return policy.encoder if isinstance(policy, NetworkPolicy) else None
+
+
+def without_encoder(policy: Policy, contexts: Array) -> tuple[Policy, Array]:
+    """The policy without its encoder, and its inputs, so that no frame is encoded twice."""
+    if not isinstance(policy, NetworkPolicy) or (encoder := policy.encoder) is None:
+        return policy, contexts
+    sensors = flatten(contexts)[:, math.prod(encoder.shape) :]
+    inputs = encoder(contexts) if len(encoder.columns) else sensors
+    return replace(policy, encoder=None, context_shape=inputs.shape[1:]), inputs
+
+
+def sensors_of(problem: Problem, policy: Policy) -> tuple[Sensor, ...]:
+    """The variables that end a stored context, after any frame. Very many count as none."""
+    if not problem.is_plain:
+        return problem.sensors
+    size, encoder = math.prod(problem.stored_shape), encoder_of(policy)
+    frame = encoder.shape if encoder else problem.picture_shape or (0,)
+    if size - (first := math.prod(frame)) > MAX_SENSORS:
+        return ()
+    return problem.sensors[first:] or tuple(Sensor(f"c{j}") for j in range(first, size))
