@@ -61,7 +61,7 @@ def _onto_null_space(
     for _ in range(_MAX_NEWTON_STEPS):
         inside = np.clip(shifted[rows], low[rows], high[rows])
         residual = inside @ matrix.T
-        size = 1 + np.maximum(np.abs(inside), np.abs(shifted[rows])) @ np.abs(matrix).T
+        size = 1 + np.abs(inside) @ np.abs(matrix).T
         going = (np.abs(residual) > _NEWTON_TOLERANCE * size).any(axis=1)
         going &= np.abs(shifted[rows] - points[rows]).max(axis=1) < _DIVERGED
         rows, residual, inside = rows[going], residual[going], inside[going]

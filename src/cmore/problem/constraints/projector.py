@@ -9,9 +9,9 @@ import numpy as np
 from cmore.problem.constraints.lattice import Lattice, as_fraction
 from cmore.problem.constraints.polytope import Polytope
 
-# Each search is tried on the points that those before it failed on: the beam's width, the values
-# tried for each variable, and the share of the way towards the start that the target is moved.
-_SEARCHES = ((4, 3, 0.0), (32, 9, 0.0), (32, 9, 0.1), (32, 9, 0.5))
+# Ever costlier searches: the beam's width, the values tried for each variable, the share of the way
+# to the start that the target is moved, and the distance in steps under which a point skips it.
+_SEARCHES = ((4, 3, 0.0, 0.0), (32, 9, 0.0, 2.0), (32, 9, 0.3, 8.0))
 _MAX_EXPONENT = 230  # e²³⁰ is near 1e100, the largest parameter
 _FAR = 1e4  # scales outside its range, from where a point loses too many digits in a projection
 _SHORT_DIGITS = 8  # below the scale: a result that is this short but for rounding is made so
@@ -109,19 +109,29 @@ class Projector:
 
     def _rounded(self, relaxed: np.ndarray) -> np.ndarray:
         """Feasible points near those that meet all but the steps."""
+        best, stepped = np.tile(self.start, (len(relaxed), 1)), self._constrained & (self.step > 0)
+        for width, branches, retreat, near_enough in _SEARCHES:
+            gaps = np.abs(best - relaxed)[:, stepped] / self.step[stepped]
+            if len(rows := np.flatnonzero(gaps.max(axis=1) >= near_enough)):
+                targets = relaxed[rows] + retreat * (self.start - relaxed[rows])
+                found = self._searched(targets, width, branches)
+                errors = (np.array([found, best[rows]]) - relaxed[rows]) / self.scale
+                new, old = np.linalg.norm(errors[..., self._constrained], axis=2)
+                best[rows[new < old]] = found[new < old]
+        return best
+
+    def _searched(self, targets: np.ndarray, width: int, branches: int) -> np.ndarray:
+        """The first of each beam's results that the other parameters can complete, or NaN."""
         columns, lattice = self._lattice
         whole, unit = columns[: len(lattice.basis)], np.where(self.step, self.step, self.scale)
-        found = np.full_like(relaxed, np.nan)
-        for width, branches, retreat in _SEARCHES:
-            if not len(rows := np.flatnonzero(np.isnan(found[:, 0]))):
-                return found
-            targets = (1 - retreat) * ((relaxed[rows] - self.start) / unit)[:, columns]
-            for counts in lattice.search(targets, width, branches).swapaxes(0, 1):
-                if (trying := np.isnan(found[rows, 0]) & ~np.isnan(counts[:, 0])).any():
-                    values = relaxed[rows[trying]]
-                    values[:, whole] = self.start[whole] + counts[trying] * unit[whole]
-                    found[rows[trying]] = self.completed(self.snapped(values), self.step > 0)
-        return np.where(np.isnan(found), self.start, found)
+        beams = lattice.search(((targets - self.start) / unit)[:, columns], width, branches)
+        found = np.full_like(targets, np.nan)
+        for counts in beams.swapaxes(0, 1):
+            if (rows := np.isnan(found[:, 0]) & ~np.isnan(counts[:, 0])).any():
+                values = targets[rows]
+                values[:, whole] = self.start[whole] + counts[rows] * unit[whole]
+                found[rows] = self.completed(self.snapped(values), self.step > 0)
+        return found
 
     @cached_property
     def _lattice(self) -> tuple[np.ndarray, Lattice]:
@@ -157,6 +167,6 @@ def on_grid(origin: float, step: float, counts: np.ndarray) -> np.ndarray:
 def _shortened(points: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """The points with the rounding errors of a projection taken off their short decimals."""
     decimals = [_SHORT_DIGITS - math.floor(math.log10(size)) for size in scale]
-    short = np.column_stack(list(map(np.round, points.T, decimals))) + 0.0
+    short = np.transpose(list(map(np.round, points.T, decimals))) + 0.0
     is_close = np.abs(short - points) <= _ROUNDING * (np.abs(points) + scale)
     return np.where(is_close, short, points)
