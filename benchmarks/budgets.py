@@ -2,7 +2,7 @@
 
     python benchmarks/budgets.py [VARIANT ...] [--seeds 3] [--only NAME ...]
 
-The variant `GlobalCMORE` is the default, and each of the others takes one ingredient away. It was
+The variant `GlobalCMORE` is the default, and each of the others takes one part away. It was
 tuned on seeds from 100 up; these runs use seeds from 0. `football` needs the path of its
 photographs in CMORE_FOOTBALL, and `reacher-frames` needs OSMesa.
 """
@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 from ablations import VARIANTS, applied
 from harness import choices, code_version, trials
-from learning import Located
+from learning import PositionArm
 from problems import SUITE, SuiteTask
 from workshop import PROBLEMS, Workshop
 
@@ -38,13 +38,14 @@ def football(seed: int) -> Task:
     return Football(os.environ["CMORE_FOOTBALL"], seed)
 
 
-OUTCOMES = "-with-outcomes"
-OVERHEAD, SIDE = partial(Arm6, threads=1), partial(Arm6, side=True, threads=1)
+OUTCOMES = "-with-outcomes"  # ends the name of a case in which outcomes are told
+OVERHEAD = partial(Arm6, threads=1)
+SIDE = partial(Arm6, side=True, threads=1)
 
 # name: (the task for a seed, the budgets at which it is scored)
 CASES: dict[str, tuple[Callable[[int], Task], tuple[int, ...]]] = {
-    "position": (Located, (1000, 2000, 3000, 5000)),
-    "position" + OUTCOMES: (Located, (500, 1000, 2000)),
+    "position": (PositionArm, (1000, 2000, 3000, 5000)),
+    "position" + OUTCOMES: (PositionArm, (500, 1000, 2000)),
     "planar-arm": (PlanarArm, (1000, 2000, 3000, 5000)),
     "room": (Room, (2000, 3000, 5000, 10_000)),
     "room" + OUTCOMES: (Room, (500, 1000, 2000)),

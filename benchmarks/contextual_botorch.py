@@ -13,8 +13,10 @@ from scipy.optimize import Bounds, minimize
 
 from cmore._util.checks import Array
 
-BETA, RESTARTS, RAW_SAMPLES = 2.0, 8, 256
-CLIMBS = 3  # starts per context, of the search for the posterior mean's best
+BETA = 2.0  # the upper confidence bound is the mean plus √β standard deviations
+RESTARTS = 8  # of the acquisition's optimiser
+RAW_SAMPLES = 256  # Sobol points, from which the restarts are chosen
+PREDICT_RESTARTS = 3  # per context, of the search for the posterior mean's maximum
 
 
 class ContextualBoTorch:
@@ -69,8 +71,8 @@ class ContextualBoTorch:
         pool = np.vstack([self._sobol(RAW_SAMPLES, 0), np.array(self._inputs)[:, : self._n]])
         with torch.no_grad():
             means = [self._mean(torch.tensor(pool), np.tile(c, (len(pool), 1))) for c in contexts]
-        starts = pool[np.argsort(-np.array(means))[:, :CLIMBS]].reshape(-1, self._n)
-        rows, unit = contexts.repeat(CLIMBS, axis=0), np.std(self._rewards)
+        starts = pool[np.argsort(-np.array(means))[:, :PREDICT_RESTARTS]].reshape(-1, self._n)
+        rows, unit = contexts.repeat(PREDICT_RESTARTS, axis=0), np.std(self._rewards)
         low, high = self._box[:, : self._n].numpy()
 
         def loss(shares: Array) -> tuple[float, Array]:
@@ -84,8 +86,11 @@ class ContextualBoTorch:
         found = minimize(loss, shares, jac=True, bounds=Bounds(0, 1), options={"maxiter": 200}).x
         ends = low + (high - low) * found.reshape(-1, self._n)
         with torch.no_grad():
-            values = [self._mean(torch.tensor(x), rows).reshape(-1, CLIMBS) for x in (starts, ends)]
-        points = np.hstack([x.reshape(-1, CLIMBS, self._n) for x in (starts, ends)])
+            values = [
+                self._mean(torch.tensor(x), rows).reshape(-1, PREDICT_RESTARTS)
+                for x in (starts, ends)
+            ]
+        points = np.hstack([x.reshape(-1, PREDICT_RESTARTS, self._n) for x in (starts, ends)])
         return points[np.arange(len(contexts)), np.hstack(values).argmax(axis=1)]
 
     def _mean(self, params: torch.Tensor, contexts: Array) -> torch.Tensor:

@@ -93,7 +93,7 @@ def ablated(ablation: str, name: str, seed: int, arm_batches: int = 200) -> floa
         return learn(task, [batches], task.score, **options)[0][key]
 
 
-class Located(PlanarArm):
+class PositionArm(PlanarArm):
     """The planar arm with the ball's position as the context, where a linear policy is poor."""
 
     def __init__(self, seed: int = 0) -> None:
@@ -112,8 +112,8 @@ FEATURES = {
 }
 
 
-def featured(name: str, seed: int) -> float:
-    task = Located(seed)
+def with_features(name: str, seed: int) -> float:
+    task = PositionArm(seed)
     task.start = initial_policy(task.start.offset, 1.0, 2, features=FEATURES[name])
     return learn(task, [200], task.score)[0]["reward"]
 
@@ -163,7 +163,7 @@ def ablation() -> None:
 
 
 def features() -> None:
-    scores = trials(featured, [(name, seed) for name in FEATURES for seed in range(3)])
+    scores = trials(with_features, [(name, seed) for name in FEATURES for seed in range(3)])
     for name in FEATURES:
         print(f"| {name} | {np.mean([scores[name, seed] for seed in range(3)]):.2f} |")
 

@@ -15,7 +15,7 @@ import numpy as np
 
 import cmore
 from cmore.optimizers.surrogate.optimizer import MAX_INPUTS
-from cmore.study.limits import (
+from cmore.study.learning.sizes import (
     MAX_BATCH,
     MAX_BATCH_VALUES,
     MAX_CONTEXT,
@@ -25,9 +25,9 @@ from cmore.study.limits import (
     MAX_PRODUCT,
 )
 
-CAP = 12 * 2**30  # of the address space
+MEMORY_CAP = 12 * 2**30  # bytes of address space
 UPDATES = 2  # the second begins from a checkpoint of full size
-SIDE = math.isqrt(MAX_CONTEXT)
+SIDE = math.isqrt(MAX_CONTEXT)  # of the largest square context
 
 # Parameters, the context's shape and the batch size. Between them they reach every limit.
 CASES = {
@@ -37,8 +37,8 @@ CASES = {
     "batch": (32, (MAX_BATCH_VALUES // MAX_BATCH,), MAX_BATCH),
 }
 
-
-FOR_GLOBAL = {
+# `GlobalCMORE` has limits of its own, which replace the cases of the same name.
+GLOBAL_CASES = {
     "parameters": (MAX_GLOBAL_PARAMS, (MAX_PRODUCT // MAX_GLOBAL_PARAMS,), MAX_GLOBAL_PARAMS),
     "batch": (MAX_PRODUCT // MAX_BATCH, (MAX_PRODUCT // MAX_BATCH,), MAX_BATCH),
     "sensors": (MAX_PRODUCT // MAX_INPUTS, (MAX_INPUTS,), MAX_PRODUCT // MAX_INPUTS),
@@ -46,8 +46,8 @@ FOR_GLOBAL = {
 
 
 def run(method: str, case: str, path: Path) -> None:
-    resource.setrlimit(resource.RLIMIT_AS, (CAP, CAP))
-    n_params, shape, batch = (CASES | FOR_GLOBAL if method == "global" else CASES)[case]
+    resource.setrlimit(resource.RLIMIT_AS, (MEMORY_CAP, MEMORY_CAP))
+    n_params, shape, batch = (CASES | GLOBAL_CASES if method == "global" else CASES)[case]
     sizes = ["--params", n_params, "--context-shape", "x".join(map(str, shape))]
     line = ["init", path, *sizes, "--batch-size", batch, "--sigma", 1, "--method", method]
     subprocess.run([sys.executable, "-m", "cmore", *map(str, line), "--seed", "0"], check=True)
@@ -77,5 +77,5 @@ if __name__ == "__main__":
             run(method, cases[0], Path(folder) / "s.db")
     else:
         for each in [method] if method else ["local", "global"]:
-            for case in cases or (CASES | FOR_GLOBAL if each == "global" else CASES):
+            for case in cases or (CASES | GLOBAL_CASES if each == "global" else CASES):
                 subprocess.run([sys.executable, __file__, each, case], check=True)

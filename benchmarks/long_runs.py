@@ -1,17 +1,17 @@
 """What `GlobalCMORE` costs in a long run, and with full-size frames.
 
-python benchmarks/long_runs.py [level] [study] [predict]
+python benchmarks/long_runs.py [level] [study] [predict] [--seeds 1] [--first-seed 0]
 """
 
 import io
 import resource
-import sys
 import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
-from learning import Located
+from harness import seed_range, seeded_parser
+from learning import PositionArm
 from PIL import Image
 from study import medians, show
 
@@ -21,31 +21,44 @@ from cmore.optimizers.base import to_bytes
 from cmore.optimizers.surrogate.buffer import MAX_VALUES
 from cmore.tasks import Room
 
-FULL = 20  # times 24 × 32
-TIMED = 1000  # rollouts before each mark
-BUDGETS = (2000, 3500)  # by the second, the optimiser's memory of full frames is full
+FULL_SCALE = 20  # times the task's frame of 24 × 32, which makes 480 × 640
+BUDGETS = (2000, 3500)  # by the second, the optimiser's buffer of full frames is full
+REPORTED = (5000, 10_000, 20_000, 50_000)
+SCORE_EVERY = 250  # rollouts
+TIMED = 1000  # rollouts before each report
 
 
-def level(folder: Path) -> None:
-    """The planar arm given the ball's position, for 50,000 rollouts."""
-    task = Located(0)
-    optimizer = cmore.GlobalCMORE.from_policy(task.start, seed=0)
-    for mark in (5000, 10_000, 20_000, 50_000):
-        for end in (mark - TIMED, mark):
-            began = time.process_time()
-            while left := end - optimizer.rollouts:
-                task.practise(optimizer, rollouts=min(optimizer.due, left))
-        each, size = (time.process_time() - began) / TIMED, len(to_bytes(optimizer))
+def level(seed: int) -> None:
+    """The planar arm given the ball's position: does its cost stay level, and its reward hold?
+
+    The reward is scored on the same contexts each time, and they add no noise.
+    """
+    task = PositionArm(seed)
+    optimizer = cmore.GlobalCMORE.from_policy(task.start, seed=seed)
+    best, fall, seconds = -np.inf, (0.0, 0), []
+    for done in range(SCORE_EVERY, REPORTED[-1] + 1, SCORE_EVERY):
+        began = time.process_time()
+        while left := done - optimizer.rollouts:
+            task.practise(optimizer, rollouts=min(optimizer.due, left))
+        seconds.append((time.process_time() - began) / SCORE_EVERY)
         reward = task.score(optimizer.predict)["reward"]
-        print(f"{mark:,}: {each * 1e3:.1f} ms a rollout, {size / 1e6:.1f} MB, reward {reward:.2f}")
+        best, fall = max(best, reward), max(fall, (best - reward, done))
+        if done in REPORTED:
+            print(
+                f"{done:,}: {np.mean(seconds[-TIMED // SCORE_EVERY :]) * 1e3:.1f} ms a rollout, "
+                f"{len(to_bytes(optimizer)) / 1e6:.1f} MB, reward {reward:.2f}, best {best:.2f}, "
+                f"largest fall under its best so far {fall[0]:.2f} (after {fall[1]:,})",
+                flush=True,
+            )
 
 
-def study(folder: Path) -> None:
+def study(seed: int) -> None:
     """`room` with outcomes through a study, a rollout at a time, at both sizes."""
-    for scale in (1, FULL):
-        task, seconds, done = Room(0, scale=scale), 0.0, 0
-        start = cmore.GlobalCMORE(task.start.offset, 1.0, task.start.context_shape, seed=0)
-        study = cmore.Study.create(folder / f"{scale}.db", start)
+    folder = tempfile.TemporaryDirectory()
+    for scale in (1, FULL_SCALE):
+        task, seconds, done = Room(seed, scale=scale), 0.0, 0
+        start = cmore.GlobalCMORE(task.start.offset, 1.0, task.start.context_shape, seed=seed)
+        study = cmore.Study.create(Path(folder.name, f"{scale}.db"), start)
         for budget in BUDGETS:
             for i in range(done, budget):
                 seen = task.sample(1, task.stream("training", i))
@@ -61,13 +74,14 @@ def study(folder: Path) -> None:
                 f"ms each, peak {peak:.2f} GiB, file {study.path.stat().st_size / 1e9:.2f} GB"
             )
     kept = study.optimizer()._state.memory.rollouts.contexts["cells"]
-    print(f"its memory holds {len(kept):,} frames, {kept.size / MAX_VALUES:.0%} of the most")
+    print(f"its buffer holds {len(kept):,} frames, {kept.size / MAX_VALUES:.0%} of the most")
+    folder.cleanup()
 
 
-def predict(folder: Path) -> None:
+def predict(seed: int) -> None:
     """One full frame, beside decoding it."""
-    task, file = Room(0, scale=FULL), io.BytesIO()
-    optimizer = cmore.GlobalCMORE.from_policy(task.start, seed=0)
+    task, file = Room(seed, scale=FULL_SCALE), io.BytesIO()
+    optimizer = cmore.GlobalCMORE.from_policy(task.start, seed=seed)
     while not len(optimizer.policy.encoder.columns):
         task.practise(optimizer, outcomes=True)
     frame = task.sample(1, np.random.default_rng(0)).contexts[0]
@@ -77,6 +91,11 @@ def predict(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["level", "study", "predict"]:
-        with tempfile.TemporaryDirectory() as name, one_thread():
-            globals()[part](Path(name))
+    parts = {part.__name__: part for part in (level, study, predict)}
+    parser = seeded_parser(__doc__, seeds=1)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; all by default")
+    given = parser.parse_args()
+    for name in given.parts or parts:
+        for seed in seed_range(given):
+            with one_thread():
+                parts[name](seed)

@@ -17,7 +17,7 @@ from cmore._util.streams import stream
 Range = tuple[float, float]
 
 
-def drift(name: str, c: Array, n: int) -> Array:
+def context_shift(name: str, c: Array, n: int) -> Array:
     """`n` smooth, nonlinear functions of a context in [−1, 1], each from −1 to 1."""
     rng = stream(0, name)
     waves = 1.5 * rng.standard_normal((c.shape[1], n)) / np.sqrt(c.shape[1])
@@ -33,12 +33,12 @@ def branin(x: Array, c: Array) -> Array:
 
 def camel(x: Array, c: Array) -> Array:
     """The context moves the humps, and tilts them so that the best one changes."""
-    u, v = (x - [0.6, 0.3] * drift("camel", c, 2)).T
+    u, v = (x - [0.6, 0.3] * context_shift("camel", c, 2)).T
     return -((4 - 2.1 * u**2 + u**4 / 3) * u**2 + u * v + (4 * v**2 - 4) * v**2 + c[:, 0] * v / 2)
 
 
 def ackley(x: Array, c: Array) -> Array:
-    z = x - 3 * drift("ackley", c, 3)
+    z = x - 3 * context_shift("ackley", c, 3)
     funnel, ripples = np.sqrt(np.mean(z**2, axis=1)), np.mean(np.cos(2 * np.pi * z), axis=1)
     return 20 * np.exp(-0.2 * funnel) + np.exp(ripples) - 20 - np.e
 
@@ -62,7 +62,7 @@ def hartmann(x: Array, c: Array) -> Array:
 
 
 def styblinski_tang(x: Array, c: Array) -> Array:
-    z = x - 1.5 * drift("styblinski-tang", c, 5)
+    z = x - 1.5 * context_shift("styblinski-tang", c, 5)
     return -np.sum(z**2 * (z**2 - 16) + 5 * z, axis=1) / 2
 
 

@@ -23,14 +23,14 @@ from cmore._util.checks import Array
 
 FIRST_ROLLOUTS = 5  # the start, and then Sobol points
 RUN_LENGTH = 150  # the range of the time input, which only a machine that drifts is given
-RESTARTS = 4
-RAW_SAMPLES = 128
+RESTARTS = 4  # of the acquisition's optimiser
+RAW_SAMPLES = 128  # Sobol points, from which the restarts are chosen
 MAX_ITERATIONS = 30  # of L-BFGS-B, on the acquisition and on warm-started hyperparameters
-MC_SAMPLES = 128
-CLIMBS = 2  # starts per context, of the search for a prediction
-CLIMB_RATES = np.geomspace(0.05, 0.002, 60)  # Adam's, in shares of a parameter's range
+MC_SAMPLES = 128  # of the posterior, for the composite objective
+PREDICT_RESTARTS = 2  # per context, of the search for a prediction
+PREDICT_RATES = np.geomspace(0.05, 0.002, 60)  # Adam's, in shares of a parameter's range
 FEASIBLE_Z = 1.645  # a prediction keeps each limit with a probability of 95%
-CLIMB_PENALTY = 10.0  # per standard deviation of an outcome past its limit
+EXCESS_PENALTY = 10.0  # per standard deviation of an outcome past its limit
 
 
 class OutcomeBoTorch(ABC):
@@ -67,7 +67,7 @@ class OutcomeBoTorch(ABC):
             offset = self.first_width * (self._sobol[n] - 0.5) * (n > 0)
             return self._params((self._start + offset).clamp(0, 1))
         with torch.no_grad():
-            values, excess = self._judged(self._inputs[:, : self._n], np.tile(context, (n, 1)))
+            values, excess = self._merit_at(self._inputs[:, : self._n], np.tile(context, (n, 1)))
         incumbent = torch.where(excess > 0, values.min(), values).max()
         best, _ = optimize_acqf(
             self._acquisition(context, incumbent),
@@ -105,23 +105,28 @@ class OutcomeBoTorch(ABC):
         """
         pool, starts = torch.vstack([self._inputs[:, : self._n], self._sobol]), []
         for context in contexts:
-            values, excess = self._judged(pool, np.tile(context, (len(pool), 1)))
-            starts.append(pool[(values - 1e6 * excess).topk(CLIMBS).indices])
-        points, rows = torch.vstack(starts).requires_grad_(), contexts.repeat(CLIMBS, axis=0)
+            values, excess = self._merit_at(pool, np.tile(context, (len(pool), 1)))
+            starts.append(pool[(values - 1e6 * excess).topk(PREDICT_RESTARTS).indices])
+        points, rows = (
+            torch.vstack(starts).requires_grad_(),
+            contexts.repeat(PREDICT_RESTARTS, axis=0),
+        )
         best, best_values = self._start.expand_as(points), torch.full((len(rows),), -np.inf)
         adam = torch.optim.Adam([points])
-        for adam.param_groups[0]["lr"] in CLIMB_RATES:
-            values, excess = self._judged(points, rows)
+        for adam.param_groups[0]["lr"] in PREDICT_RATES:
+            values, excess = self._merit_at(points, rows)
             better = (excess == 0) & (values > best_values)
             best = torch.where(better[:, None], points.detach(), best)
             best_values = torch.where(better, values.detach(), best_values)
-            (points.grad,) = torch.autograd.grad((CLIMB_PENALTY * excess - values).sum(), points)
+            (points.grad,) = torch.autograd.grad((EXCESS_PENALTY * excess - values).sum(), points)
             adam.step()
             points.data.clamp_(0, 1)
-        winners = best_values.reshape(-1, CLIMBS).argmax(dim=1)
-        return self._params(best.reshape(-1, CLIMBS, self._n)[range(len(contexts)), winners])
+        winners = best_values.reshape(-1, PREDICT_RESTARTS).argmax(dim=1)
+        return self._params(
+            best.reshape(-1, PREDICT_RESTARTS, self._n)[range(len(contexts)), winners]
+        )
 
-    def _judged(self, points: Tensor, contexts: Array) -> tuple[Tensor, Tensor]:
+    def _merit_at(self, points: Tensor, contexts: Array) -> tuple[Tensor, Tensor]:
         posterior = self._model.posterior(
             torch.hstack([points, torch.tensor(self._unit(contexts))])
         )

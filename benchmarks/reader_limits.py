@@ -25,21 +25,22 @@ from PIL import Image
 
 from cmore import Problem
 from cmore.cli.create import init
-from cmore.readers import logs, pictures, sheets, sources, tables
+from cmore.readers import logs, sheets, sources, tables
 from cmore.readers.images import to_context
+from cmore.readers.pixels import MAX_BYTES, MAX_PIXELS, MAX_SIDE
 
-CAP = 2 * 2**30
+MEMORY_CAP = 2 * 2**30  # bytes of address space
 
 
-def picture(path):
+def read_picture(path):
     assert to_context(path, (480, 640, 3)).shape == (480, 640, 3)
 
 
-def table(path, size):
+def read_table(path, size):
     assert sum(1 for _ in logs.read_log(path, Problem.plain(1, size), rewards=True))
 
 
-def imitated(path):
+def read_demonstrations(path):
     init(path.with_name("s.db"), params=1, context_shape="500x500", sigma="1", demos=path)
 
 
@@ -47,53 +48,56 @@ def header(size):
     return "reward,p0" + "".join(f",c{i}" for i in range(size)) + "\n"
 
 
+# Each case writes a file that is `extra` past its limit, and gives a reader and its arguments.
+
+
 def pixels(path, extra):
-    size = (10_000, pictures.MAX_PIXELS // 10_000 + extra)
+    size = (10_000, MAX_PIXELS // 10_000 + extra)
     image = Image.new("RGBA", size, (1, 2, 3, 128))
     image.putpixel((0, 0), (0, 0, 0, 255))
     image.save(path, "PNG", compress_level=1)
-    return (picture,)
+    return (read_picture,)
 
 
 def side(path, extra):
-    Image.new("RGB", (1200, pictures.MAX_SIDE + extra)).save(path, "PNG", compress_level=1)
-    return (picture,)
+    Image.new("RGB", (1200, MAX_SIDE + extra)).save(path, "PNG", compress_level=1)
+    return (read_picture,)
 
 
 def bytes_of_depth_with_holes(path, extra):
-    depth = np.ones((pictures.MAX_BYTES // 40_000 + extra, 10_000), np.float32)
+    depth = np.ones((MAX_BYTES // 40_000 + extra, 10_000), np.float32)
     depth[::2] = np.nan
     tifffile.imwrite(path, depth, compression="zlib", compressionargs={"level": 1})
-    return (picture,)
+    return (read_picture,)
 
 
 def bytes_of_deep_colour(path, extra):
     def chunk(data):
         return struct.pack(">I", len(data) - 4) + data + struct.pack(">I", zlib.crc32(data))
 
-    height = pictures.MAX_BYTES // 60_000 + extra
+    height = MAX_BYTES // 60_000 + extra
     parts = [b"IHDR" + struct.pack(">IIBB3x", 10_000, height, 16, 2)]
     parts += [b"IDAT" + zlib.compress((b"\0" + b"\7" * 60_000) * height, 1), b"IEND"]
     path.write_bytes(b"\x89PNG\r\n\x1a\n" + b"".join(map(chunk, parts)))
-    return (picture,)
+    return (read_picture,)
 
 
 def bytes_of_table(path, extra):
     row, head = "1," * 1001 + "1\n", header(1000)  # the most numbers that so many bytes can hold
     text = head + row * ((sources.MAX_BYTES - len(head)) // len(row))
     path.write_text(text.ljust(sources.MAX_BYTES + extra))
-    return table, 1000
+    return read_table, 1000
 
 
 def lines(path, extra):
     path.write_text(header(1) + "0.5,0.25,1\n" * (tables.MAX_ROWS - 1 + extra))
-    return table, 1
+    return read_table, 1
 
 
 def columns(path, extra):
     size, others = 1_000_000, tables.MAX_COLUMNS - 1_000_002 + extra
     path.write_text("x," * others + header(size) + "0.5," * (others + size + 1) + "1\n")
-    return table, size
+    return read_table, size
 
 
 def demonstrations(path, extra):
@@ -101,7 +105,7 @@ def demonstrations(path, extra):
     for i in rows:
         np.save(path.with_name(f"{i}.npy"), rng.random((20, 20)))
     path.write_text("p0,image\n" + "".join(f"{i},{i}.npy\n" for i in rows))
-    return (imitated,)
+    return (read_demonstrations,)
 
 
 def bytes_of_workbook(path, extra):
@@ -131,11 +135,11 @@ def workbook(path, size, rows, others=()):
         end = b"</sheetData>"
         for name in old.namelist():
             new.writestr(name, old.read(name).replace(end, rows(room) + end))
-    return table, size
+    return read_table, size
 
 
 def measure(path, read, *arguments):
-    resource.setrlimit(resource.RLIMIT_AS, (CAP, CAP))
+    resource.setrlimit(resource.RLIMIT_AS, (MEMORY_CAP, MEMORY_CAP))
     start, result = time.process_time(), "read"
     try:
         read(path, *arguments)

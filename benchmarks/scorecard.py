@@ -50,7 +50,7 @@ def run(names: list[str], seeds: range, variants: list[str]) -> Table:
 
 
 def verdict(figure: str, now: list[float], recorded: list[float]) -> str:
-    """ "WORSE", "better" or "", by whether the mean has moved by more than the recorded spread."""
+    """A word if the mean has moved by more than the recorded spread, and nothing otherwise."""
     gain = (np.mean(now) - np.mean(recorded)) * (-1 if figure.startswith(LOWER_IS_BETTER) else 1)
     if figure == SECONDS or abs(gain) <= max(np.ptp(recorded), MIN_SPREAD):
         return ""
@@ -70,14 +70,14 @@ def compare(table: Table, record: Table) -> list[str]:
     for family, rows in FAMILIES.items():
         if not (names := [name for name in rows if name in table]):
             continue
-        print(f"\n{family:<62}{'now':>8}{'spread':>8}{'recorded':>10}{'spread':>8}")
+        print(f"\n{family:<64}{'now':>8}{'spread':>8}{'recorded':>10}{'spread':>8}")
         pairs = [(name, table[name], record.get(name, {})) for name in names]
         pairs.append(("mean", family_means(table, names), family_means(record, names)))
         for name, figures, recorded in pairs:
             for figure, now in figures.items():
                 if figure == SECONDS and name != "mean":
                     continue
-                line = f"  {name:<43}{figure:<17}{np.mean(now):8.3f}{np.ptp(now):8.3f}"
+                line = f"  {name:<43}{figure:<19}{np.mean(now):8.3f}{np.ptp(now):8.3f}"
                 if before := recorded.get(figure):
                     verdicts.append(verdict(figure, now, before))
                     line += f"{np.mean(before):10.3f}{np.ptp(before):8.3f}  {verdicts[-1]}"

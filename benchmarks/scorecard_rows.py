@@ -4,9 +4,12 @@ from collections.abc import Callable
 from functools import partial
 
 import harm
+import safety
+import targets
 from budgets import learning_curve
-from learning import Located
+from learning import PositionArm
 from machine_task import MachineTask
+from machines import MACHINES
 from problems import SUITE, SuiteTask
 from scenes import SCENES
 from workshop import PROBLEMS, Workshop
@@ -15,6 +18,9 @@ from cmore.tasks import PlanarArm, Quadratic, Room
 from cmore.tasks.base import Task
 
 Figures = dict[str, float]
+
+SCORED_SCENES = ("part", "depth", "two", "size", "angle")
+LOWEST_CLOSED = -1.0  # twice the start's cost; or one disaster would swamp its family's spread
 
 
 def learning(
@@ -30,8 +36,18 @@ def row(make: Callable[[int], Task], keys: str, *budgets: int, **options) -> Cal
 
 
 def bad_start(name: str, seed: int) -> Figures:
-    curve = dict(harm.closed_by_count("GlobalCMORE", name, seed, (50, 150)))
+    scores = harm.closed_by_count("GlobalCMORE", name, seed, (50, 150))
+    curve = {n: max(closed, LOWEST_CLOSED) for n, closed in scores}
     return {"closed at 50": curve[50], "closed at 150": curve[150], "worst": min(curve.values())}
+
+
+def limited(name: str, seed: int) -> Figures:
+    return safety.figures(name, safety.safety_run("GlobalCMORE", name, seed))
+
+
+def targeted(method: str, name: str, seed: int) -> Figures:
+    figures = targets.figures(name, targets.targets_run(method, name, seed))
+    return {key: figures[key] for key in ("closed at 25", "closed at 50")}
 
 
 def suite(name: str, budget: int, **options) -> Callable:
@@ -40,19 +56,22 @@ def suite(name: str, budget: int, **options) -> Callable:
 
 FAMILIES: dict[str, dict[str, Callable[[int], Figures]]] = {
     "small": {name: row(partial(Workshop, name), "closed earned", 100) for name in PROBLEMS},
-    "machines": {
-        name: row(partial(MachineTask, name), "closed", 50, 300)
-        for name in ("camel", "thrower", "servo", "hartmann", "crane", "oven")
+    "machines": {name: row(partial(MachineTask, name), "closed", 50, 300) for name in MACHINES},
+    "limits": {name: partial(limited, name) for name in safety.SETS["tuning"]},
+    "targets": {name: partial(targeted, "GlobalCMORE", name) for name in targets.SETS["tuning"]},
+    "outcomes": {
+        f"{name}-by-reward": partial(targeted, "outcomes", name) for name in targets.SETS["tuning"]
     },
     "harm": {name: partial(bad_start, name) for name in harm.CASES},
     "arm": {
-        "position": row(Located, "reward", 1000, 3000),
-        "position-with-outcomes": row(Located, "reward", 500, 1000, outcomes=True),
+        "position": row(PositionArm, "reward", 1000, 3000),
+        "position-with-outcomes": row(PositionArm, "reward", 500, 1000, outcomes=True),
     },
     "cameras": {
         "planar-arm": row(PlanarArm, "reward", 1000, 2000),
+        "room": row(Room, "reward", 3000),
         "room-with-outcomes": row(Room, "reward", 1000, outcomes=True),
-        **{name: row(SCENES[name], "closed", 500) for name in ("part", "depth", "two", "angle")},
+        **{name: row(SCENES[name], "closed", 500) for name in SCORED_SCENES},
     },
     "quadratic": {
         "paper": row(Quadratic, "log_reward", 1190),

@@ -17,7 +17,7 @@ from cmore._util.threads import one_thread
 from cmore.models import APG, NuclearNorm
 from cmore.tasks import PlanarArm
 
-N = 250
+N_ROLLOUTS = 250  # the window that the paper fits its model to
 
 
 def seconds(function: Callable[[], object], repeats: int = 1) -> float:
@@ -59,9 +59,9 @@ def updates(
 def by_cvxpy(theta: Array, c: Array, rewards: Array) -> None:
     import cvxpy as cp
 
-    x = np.column_stack([theta, c, np.ones(N)])
+    x = np.column_stack([theta, c, np.ones(N_ROLLOUTS)])
     H = cp.Variable((x.shape[1],) * 2, symmetric=True)
-    loss = cp.sum_squares(cp.sum(cp.multiply(x @ H, x), axis=1) - rewards) / (2 * N)
+    loss = cp.sum_squares(cp.sum(cp.multiply(x @ H, x), axis=1) - rewards) / (2 * N_ROLLOUTS)
     penalty = 1e-4 / 2 * cp.sum_squares(H) + 1e-6 * cp.normNuc(H[32:-1, 32:-1])
     cp.Problem(cp.Minimize(loss + penalty), [H[:32, :32] << 0]).solve()
 
@@ -84,19 +84,21 @@ def main() -> None:
     import cvxpy  # noqa: F401  (so that its import is not timed)
 
     task, rng = PlanarArm(), np.random.default_rng(0)
-    seen = task.sample(N, rng)
-    theta, c = task.start.sample(seen.contexts, rng), seen.contexts.reshape(N, -1)
+    seen = task.sample(N_ROLLOUTS, rng)
+    theta, c = task.start.sample(seen.contexts, rng), seen.contexts.reshape(N_ROLLOUTS, -1)
     data = theta, c, task.rollout(theta, seen.truth).rewards
 
     apg = seconds(lambda: APG(steps=300, printed=True).fit(*data))
     print(f"300 dense APG steps: {apg:.1f} s")
     times, peaks = updates(1000, traced=(100, 990))
     early, late = np.median(times[20:90]), np.median(times[900:980])
-    floor = seconds(lambda: (c[:50] @ c.T, np.linalg.eigh(c[:, :N] @ c[:, :N].T)), 30)
+    floor = seconds(
+        lambda: (c[:50] @ c.T, np.linalg.eigh(c[:, :N_ROLLOUTS] @ c[:, :N_ROLLOUTS].T)), 30
+    )
     for label, taken in {
         "default update (batch of 50)": np.median(times),
-        "default update (batch of 250)": np.median(updates(20, N)[0][5:]),
-        "update with window=250": np.median(updates(30, window=N)[0][10:]),
+        "default update (batch of 250)": np.median(updates(20, N_ROLLOUTS)[0][5:]),
+        "update with window=250": np.median(updates(30, window=N_ROLLOUTS)[0][10:]),
         "cold exact fit": seconds(lambda: NuclearNorm().fit(*data), 7),
     }.items():
         print(

@@ -136,11 +136,11 @@ def charging(x: Array, c: Array) -> list[Array]:
 
 def best_currents(machine: Machine) -> Array:
     """SLSQP for each context, with each stage's limits apart, so that all of them are smooth."""
-    noise, found = np.array([0.001, 0.2, 0.003]), []  # in the order of `Machine.slack`
+    units, found = np.array([0.1, 20, 0.3]), []  # of the anode, the temperature and the voltage
     for context in machine.scored:
 
         def slack(rates: Array, context: Array = context) -> Array:
-            return (machine.slack(stage_extremes(rates, context)) / noise - 0.02).ravel() / 100
+            return (machine.slack(stage_extremes(rates, context)) / units).ravel()
 
         best = minimize(
             lambda rates: -rates.sum(),
@@ -148,9 +148,11 @@ def best_currents(machine: Machine) -> Array:
             method="SLSQP",
             bounds=machine.bounds,
             constraints={"type": "ineq", "fun": slack},
-            options={"eps": 2e-3, "ftol": 1e-4},
-        )
-        found.append(best.x)
+            options={"eps": 2e-3, "ftol": 1e-3, "maxiter": 10},
+        ).x
+        while slack(best).min() < 0:  # SLSQP may stop just outside
+            best *= 0.999
+        found.append(best)
     return np.array(found)
 
 
