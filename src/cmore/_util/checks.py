@@ -86,7 +86,7 @@ def _bound_pairs(bounds: Any, n: int) -> Array:
     for names in (("low", "high"), ("lb", "ub")):
         sides = [getattr(bounds, name, None) for name in names]
         if all(side is not None for side in sides):
-            columns = np.broadcast_arrays(*map(np.ravel, sides))
+            columns = np.broadcast_arrays(*(np.ravel(np.asarray(side)) for side in sides))
             return real_array("bounds", np.column_stack(columns), finite=False)
     if not isinstance(bounds, list | tuple) or not any(np.iterable(pair) for pair in bounds):
         return with_gaps("bounds", bounds, (-np.inf, np.inf))

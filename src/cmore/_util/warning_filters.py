@@ -28,7 +28,7 @@ def ignore_warnings(message: str = "") -> Iterator[None]:
             warnings.filterwarnings("ignore", message)
             yield
         return
-    pattern = _ThreadPattern()
+    pattern: Any = _ThreadPattern()
     pattern.match = re.compile(message).match
     entry = ("ignore", pattern, Warning, None, 0)
     filters: Any = warnings.filters  # a list, which typeshed declares read-only
