@@ -1,20 +1,158 @@
 """Tables of rollouts, demonstrations and photographs, as a study takes them."""
 
 import math
-from collections.abc import Iterable, Mapping
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cmore._util.checks import Array
 from cmore.problem import Problem
-from cmore.readers.columns import ColumnFinder
-from cmore.readers.rows import Log
+from cmore.problem.variables import header_key
+from cmore.readers.column_names import ColumnNames
+from cmore.readers.columns import ColumnFinder, Columns
+from cmore.readers.images import to_context
+from cmore.readers.labels import Label, exported_label, label_of, utc_text
+from cmore.readers.non_data_rows import data_rows
+from cmore.readers.numbers import is_blank
+from cmore.readers.results import NO_RESULT, ResultReader
+from cmore.readers.rows import RowReader
 from cmore.readers.sources import read_table
+from cmore.readers.tables import Row, Table
 
 MAX_DEMO_VALUES = 20_000_000  # rows times context values: demonstrations are fitted all at once
+
+
+class Rollout(NamedTuple):
+    """A failed one has a reward of NaN, and None for a context or parameters that its row lacks.
+
+    With targets and no goal, a completed one has a reward of None.
+    """
+
+    context: Any
+    params: Any
+    reward: Any
+    outcomes: Any = None
+
+
+class Origin(NamedTuple):
+    """A rollout's row number and label, and its times if the table is a study's export."""
+
+    line: int
+    label: Label
+    asked_at: str | None = None
+    told_at: str | None = None
+
+
+class Log:
+    """A table's rollouts, which iterating gives. All but the pictures is read and checked at once.
+
+    `origins` has one entry for each rollout, and `notes` say what was assumed or left out.
+    """
+
+    def __init__(
+        self,
+        table: Table,
+        problem: Problem,
+        columns: Columns,
+        demos: bool,
+        decimal: str | None,
+        former_choices: Mapping[str, Mapping[Any, Any]],
+    ) -> None:
+        self._table, self.problem, self._columns = table, problem, columns
+        self.name, self.notes = table.source, list(columns.notes)
+        self.context_names = columns.context.new_names or problem.context_names
+        self.origins: list[Origin] = []
+        self._rows: list[tuple[Array, float | None, Any]] = []  # vector, reward, picture's cell
+        self._reader = RowReader(table, problem, columns, decimal, former_choices, self.notes)
+        self._label_columns = _named(table, columns.labels)
+        results = ResultReader(table, columns, self._reader.numbers, demos)
+        kept = ("completed",) if demos else ("completed", "failed", NO_RESULT)
+        counts = Counter[str]()
+        for row in data_rows(table, self._reader.used, self.notes):
+            status, reward = results.read(row)
+            counts[status] += 1
+            if status in kept:
+                self._keep(row, status == "completed", reward)
+        self._report(counts, demos)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __iter__(self) -> Iterator[Rollout]:
+        return (self.rollout(i, self.problem.array_shape) for i in range(len(self)))
+
+    def rollout(self, i: int, frame_shape: tuple[int, ...]) -> Rollout:
+        """One rollout, with its picture, if the table gives one, read at this size."""
+        problem, (vector, reward, cell) = self.problem, self._rows[i]
+        params, array, readings, outcomes = self._reader.split(vector)
+        pairs = list(zip(problem.sensors, readings.tolist(), strict=False))
+        column, context = self._columns.context.picture, None
+        lacks_context = (
+            np.isnan(array).any()
+            or (column is not None and cell is None)
+            or any(sensor.required and math.isnan(value) for sensor, value in pairs)
+        )
+        if not lacks_context:
+            if column is not None:
+                array = self._picture(self.origins[i].line, column, cell, frame_shape)
+            elif problem.array_shape:
+                array = array.reshape(problem.array_shape)
+            frame = {problem.frame: array} if problem.frame else {}
+            context = array if problem.is_plain else frame | {s.name: s.shown(v) for s, v in pairs}
+        return Rollout(
+            context,
+            None if np.isnan(params).any() else params,
+            reward,
+            None if reward is not None and np.isnan(outcomes).all() else outcomes,
+        )
+
+    def _keep(self, row: Row, completed: bool, reward: float) -> None:
+        (line, cells), column = row, self._columns.context.picture
+        picture = None if column is None or is_blank(cells[column]) else cells[column]
+        if column is not None and picture is None and completed:
+            raise self._table.error(line, column, "expected a picture's path, got none")
+        told = None if completed and not self.problem.has_reward else reward
+        self._rows.append((self._reader.read(row, completed), told, picture))
+        if self._columns.export:
+            asked_at, told_at, source = (str(cells[at]) for at in self._columns.export)
+            label = exported_label(source, utc_text(told_at))
+            self.origins.append(Origin(line, label, utc_text(asked_at), utc_text(told_at)))
+        else:
+            label = label_of((name, cells[at]) for name, at in self._label_columns.items())
+            self.origins.append(Origin(line, label))
+
+    def _report(self, counts: Counter[str], demos: bool) -> None:
+        """Refuse a table with nothing to learn from, and note the rows that were not completed."""
+        result = "reward" if self.problem.has_reward else "outcome"
+        is_whole_study = self._columns.export and not demos  # which may have no result yet
+        if (not self._rows or counts[NO_RESULT] == counts.total()) and not is_whole_study:
+            got = f"no {result} in any" if counts[NO_RESULT] else "none"
+            raise ValueError(f"{self.name}: expected finished rows under the header, got {got}")
+        fate = "left out" if demos else "taken as failed rollouts"
+        fates = {
+            f"failed or have no {result}: {fate}": counts["failed"] + counts[NO_RESULT],
+            "are pending or running: left out": counts["unfinished"],
+            "were dropped: left out": counts["dropped"],
+        }
+        self.notes += [f"{n} row(s) {what}" for what, n in fates.items() if n]
+
+    def _picture(self, line: int, column: int, cell: Any, shape: tuple[int, ...]) -> Array:
+        source, hint = cell, ""
+        try:
+            if isinstance(cell, str):
+                forms = (unicodedata.normalize(form, cell) for form in ("NFC", "NFD"))
+                spellings = (cell, *(form.replace("\\", "/") for form in forms))
+                paths = [self._table.folder / spelling for spelling in spellings]
+                hint = "" if cell.isascii() else " (if the name looks garbled, give --encoding)"
+                source = next(filter(Path.is_file, paths), paths[0])
+            return to_context(source, shape, eight_bit=self.problem.eight_bit)
+        except (OSError, ValueError) as error:
+            raise self._table.error(line, column, f"{error}{hint}") from None
 
 
 def read_log(
@@ -25,13 +163,18 @@ def read_log(
     encoding: str | None = None,
     decimal: str | None = None,
     columns: Iterable[str] | Mapping[str, str] | None = None,
+    former_names: Mapping[str, Sequence[str]] | None = None,
+    former_choices: Mapping[str, Mapping[Any, Any]] | None = None,
 ) -> Log:
-    """Read a file or a DataFrame: rollouts with `rewards`, or else demonstrations."""
+    """Read a file or a DataFrame: rollouts and their results with `rewards`, else demonstrations.
+
+    The last two arguments let a log that was written before a study's renames be read after them.
+    """
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal: expected '.' or ',', got {decimal!r}")
-    finder = ColumnFinder(problem, rewards, columns)
-    table, notes = read_table(source, finder.missing_columns, encoding)
-    log = Log(table, problem, finder.find(table), rewards, decimal)
+    finder = ColumnFinder(problem, rewards, ColumnNames(problem, columns or (), former_names or {}))
+    table, notes = read_table(source, finder, encoding)
+    log = Log(table, problem, finder.find(table), not rewards, decimal, former_choices or {})
     log.notes += notes
     if not rewards and len(log) * math.prod(problem.stored_shape) > MAX_DEMO_VALUES:
         raise ValueError(
@@ -48,5 +191,10 @@ def read_photographs(folder: Path, shape: tuple[int, ...]) -> tuple[Array, Array
     if len(tables) != 1:
         raise ValueError(f"{folder}: expected one .csv table of image, x, y, z, got {len(tables)}")
     problem = replace(Problem.plain(3, shape, ("x", "y", "z")), eight_bit=True)
-    log = read_log(tables[0], problem, rewards=False)
-    return np.array([row[0] for row in log], dtype=float), log.params
+    rows = list(read_log(tables[0], problem, rewards=False))
+    return np.array([row.context for row in rows], float), np.array([row.params for row in rows])
+
+
+def _named(table: Table, columns: Sequence[int]) -> dict[str, int]:
+    """Columns by their names, or by their positions where they have none."""
+    return {header_key(table.header[at]) or str(at + 1): at for at in columns}

@@ -1,6 +1,7 @@
 """The words with which logs say how a rollout ended."""
 
 import re
+from functools import lru_cache
 
 _WORDS = {
     "completed": "completed complete done finished ok success successful succeeded pass passed",
@@ -12,9 +13,14 @@ _WORDS = {
     "dropped": "dropped",
 }
 _STATUS_OF_WORD = {word: status for status, words in _WORDS.items() for word in words.split()}
+_IGNORED = re.compile(r"^trial(state|status)\.|[\s_-]")  # as in Optuna's TrialState.FAIL
 
 
-def parse_status(word: object) -> str | None:
+def parse_status(cell: object) -> str | None:
     """One of "completed", "failed", "unfinished" and "dropped", or None for an unknown word."""
-    bare = re.sub(r"^trial(state|status)\.|[\s_-]", "", str(word).casefold())
-    return _STATUS_OF_WORD.get(bare)
+    return _status_of(cell) if isinstance(cell, str) else None
+
+
+@lru_cache(maxsize=64)  # a log repeats a few words on every row
+def _status_of(word: str) -> str | None:
+    return _STATUS_OF_WORD.get(_IGNORED.sub("", word.casefold()))

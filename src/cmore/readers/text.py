@@ -12,7 +12,7 @@ from pathlib import Path
 
 from cmore.readers.tables import MAX_COLUMNS, MAX_HEADER_ROW, MAX_ROWS, Row, Table
 
-_DELIMITERS = ",;\t|"
+_DELIMITERS = ";\t|,"  # the comma last, as it can also be a decimal mark
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -20,7 +20,9 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_SPACED_NAME = re.compile(r'"([^"]*)"|([^ \t]+(?: [\[(][^\])]*[\])])?)')  # its unit is part of it
+# A name in a header that spaces separate: in quotes, or one word and any unit in brackets.
+_SPACED_NAME = re.compile(r'"([^"]*)"|([^ \t]+(?: [\[(][^\])]*[\])])?)')
+_SNIFFED_BYTES = 400  # in UTF-16 with no byte-order mark, about half of them are zero
 
 
 def candidates(data: bytes, path: Path, encoding: str | None) -> Iterator[Table]:
@@ -30,12 +32,13 @@ def candidates(data: bytes, path: Path, encoding: str | None) -> Iterator[Table]
         for number, line in enumerate(islice(text.lines(), MAX_HEADER_ROW), 1):
             commented = line.startswith("#")  # as np.savetxt writes it
             line = line.lstrip("# " if commented else "")
-            for delimiter in [each for each in delimiters if each in line] or delimiters[0]:
+            for delimiter in [each for each in delimiters if each in line] or delimiters[-1]:
                 with suppress(csv.Error):  # a title need not be valid CSV
                     header = _names(line, delimiter)
                     below = text.delimiter_below(number, delimiter) if commented else delimiter
                     body = partial(text.rows, number, below, commented)
-                    yield Table(str(path), path.parent, header, body, below)
+                    header_line = None if commented else number
+                    yield Table(str(path), path.parent, header, body, below, header_line)
 
 
 def _names(line: str, delimiter: str) -> list[str]:
@@ -53,7 +56,7 @@ class _Text:
         encoding = encoding or next(
             (name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None
         )
-        head = data[:400]
+        head = data[:_SNIFFED_BYTES]
         if encoding is None and head.count(0) > len(head) // 4:
             encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
         self.encoding = encoding or "utf-8"
@@ -77,19 +80,21 @@ class _Text:
         return io.TextIOWrapper(io.BytesIO(self.data), self.encoding, self.errors, newline="")
 
     def lines(self) -> Iterator[str]:
+        """Each line, without the byte-order and end-of-file marks that joined files keep."""
         for line in self._file():
             if len(line) >= MAX_COLUMNS and max(map(line.count, _DELIMITERS + " ")) >= MAX_COLUMNS:
                 raise ValueError(f"{self.source}: expected at most {MAX_COLUMNS:,} columns")
             yield line.replace("\ufeff", "").rstrip("\x1a")
 
     def delimiter_below(self, number: int, above: str) -> str:
-        """np.savetxt takes its header as it is given, whatever it puts between the numbers."""
+        """The delimiter of the rows under line `number`: in np.savetxt, the header's may differ."""
         lines = (line.strip() for line in islice(self.lines(), number, None))
         first = next((line for line in lines if line and line[0] != "#"), "")
-        order = ";\t|, " if above == " " else above + ";\t|, "
+        order = f"{above.strip(' ')}{_DELIMITERS} "
         return next((delimiter for delimiter in order if delimiter in first), above)
 
     def rows(self, above: int, delimiter: str, commented: bool) -> Iterator[Row]:
+        """The rows after the first `above` lines."""
         lines: Iterator[str] = islice(self.lines(), above, None)
         if commented:
             lines = ("" if line.startswith("# ") else line for line in lines)
