@@ -1,41 +1,36 @@
 """Trials as a table that `read_log` reads back exactly."""
 
-import csv
 import hashlib
 import io
+import json
 import math
 import os
+import shutil
 import sys
-from collections.abc import Iterable, Iterator
-from itertools import chain
+import tempfile
+import zipfile
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import IO, Any, Protocol
+from typing import IO, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cmore._storage import PathLike, atomic_write, write_file
 from cmore._util.arrays import is_picture
 from cmore._util.checks import Array
 from cmore.problem import Problem
 from cmore.problem.names import numbered
-from cmore.readers.sheets import SHEET_COLUMNS, SHEET_ROWS, exceeded_limit
+from cmore.readers.labels import PARTIAL_KEY, ExportColumns
+from cmore.readers.sheets import exceeded_limit
 from cmore.readers.sources import MAX_BYTES
 from cmore.readers.tables import MAX_ROWS, NumberText
+from cmore.readers.writers import write_table
 
-MAX_INLINE_VALUES = (
-    15_000  # values of a context that get a column each: a spreadsheet can open that
-)
-_UNSUPPORTED_SUFFIXES = (
-    ".xls",
-    ".xlsm",
-    ".ods",
-    ".json",
-    ".parquet",
-    ".npz",
-    ".npy",
-    ".gz",
-    ".zip",
-)
+MAX_INLINE_VALUES = 15_000  # of a context, each in a column: Excel has 16,384 columns
+_UNSUPPORTED = (".xls", ".xlsm", ".ods", ".json", ".parquet", ".npz", ".npy", ".gz", ".zip")
+
+SaveFrame = Callable[[Array], str]  # writes a context to a file, and gives its path from the table
 
 
 class Trial(Protocol):
@@ -53,11 +48,19 @@ class Trial(Protocol):
     def context(self) -> Array: ...
     @property
     def outcomes(self) -> Array | None: ...
+    @property
+    def cost(self) -> float | None: ...
+    @property
+    def asked_at(self) -> str | None: ...
+    @property
+    def told_at(self) -> str | None: ...
+    @property
+    def source(self) -> Mapping[str, str] | None: ...
 
 
 def check_format(path: PathLike) -> None:
     """Refuse a name that promises a format which is not written."""
-    if Path(path).suffix.lower() in _UNSUPPORTED_SUFFIXES:
+    if Path(path).suffix.lower() in _UNSUPPORTED:
         raise ValueError(f"{path}: expected a name in .csv, .tsv or .xlsx, or - for the output")
 
 
@@ -70,30 +73,152 @@ def write_trials(
     how many a plain problem has. Returns what the user should know about the result.
     """
     check_format(path)
-    target, suffix = Path(path), Path(path).suffix.lower()
-    streams = os.fspath(path) == "-" or (target.exists() and not target.is_file())
-    large = problem.frame or (
-        problem.is_plain and math.prod(problem.array_shape) > MAX_INLINE_VALUES
-    )
-    folder = target.with_name(f"{target.stem}_frames") if large and not streams else None
-    outcomes = problem.outcome_names or numbered("outcome", n_outcomes)
-    header = ["trial", "status", "reward", *problem.names, *_labels(problem, folder), *outcomes]
-    rows = (_row(trial, problem, len(outcomes), folder) for trial in trials)
     if os.fspath(path) == "-":
         sys.stdout.flush()
-        _write_text(sys.stdout.buffer, header, rows, "utf-8", lineterminator="\n")
+        write_table(sys.stdout.buffer, _rows(trials, problem, n_outcomes, None), "-")
         return []
+    target = Path(path)
+    is_stream = target.exists() and not target.is_file()
+    folder = target.with_name(f"{target.stem}_frames")
+
+    def save(context: Array) -> str:
+        name, encode = _frame_file(context)
+        if not (folder / name).exists():
+            folder.mkdir(exist_ok=True)
+            write_file(folder / name, encode())
+        return f"./{folder.name}/{name}"
+
+    has_files = _has_frame_files(problem) and not is_stream
     with atomic_write(path) as file:
-        if suffix == ".xlsx":
-            _write_workbook(file, header, rows)
-        else:
-            words = "".join([*header, *(str(c) for s in problem.sensors for c in s.choices)])
-            encoding = "utf-8" if words.isascii() else "utf-8-sig"  # by which spreadsheets know it
-            _write_text(file, header, rows, encoding, delimiter="\t" if suffix == ".tsv" else ",")
-    notes = [f"the contexts are in {folder}: keep it beside the table"] if folder else []
-    if not streams and _is_too_large(target):
+        rows = _rows(trials, problem, n_outcomes, save if has_files else None)
+        write_table(file, rows, target.suffix.lower(), is_ascii=_is_ascii(problem, folder.name))
+    notes = [f"the contexts are in {folder}: keep it beside the table"] * has_files
+    if not is_stream and _is_too_large(target):
         notes.append(f"{target} is larger than one import takes: split it to import it again")
     return notes
+
+
+def write_download(
+    file: IO[bytes],
+    trials: Iterable[Trial],
+    problem: Problem,
+    n_outcomes: int = 0,
+    suffix: str = ".csv",
+) -> str:
+    """Write the same into one binary file, which need not seek, and return a name for it.
+
+    Where frames go to files of their own, it is a ZIP archive of the table and their folder.
+    """
+    if suffix not in (".csv", ".tsv", ".xlsx"):
+        raise ValueError(f"expected the format .csv, .tsv or .xlsx, got {suffix!r}")
+    name, is_ascii = f"trials{suffix}", _is_ascii(problem, "")
+    if not _has_frame_files(problem):
+        write_table(file, _rows(trials, problem, n_outcomes, None), suffix, is_ascii=is_ascii)
+        return name
+    written = set()
+
+    def save(context: Array) -> str:
+        name, encode = _frame_file(context)
+        if name not in written:
+            written.add(name)
+            archive.writestr(f"trials_frames/{name}", encode())
+        return f"./trials_frames/{name}"
+
+    with zipfile.ZipFile(file, "w") as archive, tempfile.TemporaryFile() as table:
+        write_table(table, _rows(trials, problem, n_outcomes, save), suffix, is_ascii=is_ascii)
+        table.seek(0)
+        with archive.open(name, "w", force_zip64=True) as entry:
+            shutil.copyfileobj(table, entry)
+    return "trials.zip"
+
+
+def _rows(
+    trials: Iterable[Trial], problem: Problem, n_outcomes: int, save: SaveFrame | None
+) -> Iterator[list[str]]:
+    """The header, and then each trial. Later columns are added last, as programs count them."""
+    outcome_names = problem.outcome_names or numbered("outcome", n_outcomes)
+    has_cost = any(spec.target is not None for spec in problem.outcome_specs)
+    added = ExportColumns.of(problem)[0 if has_cost else 1 :]
+    first = ("trial", "status", "reward")[: 3 if problem.has_reward else 2]
+    yield [*first, *problem.names, *_context_header(problem, save), *outcome_names, *added]
+    for trial in trials:
+        outcomes = [] if trial.outcomes is None else trial.outcomes.tolist()
+        if len(outcomes) > len(outcome_names):
+            raise ValueError("the study got its first outcomes during the export: export it again")
+        outcomes += [None] * (len(outcome_names) - len(outcomes))
+        yield [
+            NumberText(trial.id),
+            trial.status,
+            *_numbers([trial.reward] * problem.has_reward + trial.params.tolist()),
+            *_context_cells(trial.context, problem, save),
+            *_numbers(outcomes + [trial.cost] * has_cost),
+            trial.asked_at or "",
+            trial.told_at or "",
+            _source_cell(trial.source),
+        ]
+
+
+def _context_header(problem: Problem, save: SaveFrame | None) -> tuple[str, ...]:
+    if problem.is_plain:
+        inline = problem.context_names or numbered("c", math.prod(problem.array_shape))
+        return ("image",) if save else inline
+    frame = (problem.frame or "",) if save else numbered(f"{problem.frame}_", problem.frame_size)
+    return *frame, *problem.context_names
+
+
+def _context_cells(context: Array, problem: Problem, save: SaveFrame | None) -> list[str]:
+    flat = np.ravel(context)
+    array, readings = np.split(flat, [len(flat) if problem.is_plain else problem.frame_size])
+    if save is None:
+        cells = _numbers(array)
+    else:  # a failed rollout may have been logged without its frame
+        cells = ["" if np.isnan(array).any() else save(array.reshape(problem.array_shape))]
+    for sensor, stored in zip(problem.sensors, readings.tolist(), strict=False):
+        shown = sensor.shown(stored)
+        cells += [str(shown)] if isinstance(shown, str | bool) else _numbers([shown])
+    return cells
+
+
+def _source_cell(source: Mapping[str, str] | None) -> str:
+    if source is None:
+        return ""
+    return json.dumps({name: text for name, text in source.items() if name != PARTIAL_KEY})
+
+
+def _numbers(values: ArrayLike | list[float | None]) -> list[str]:
+    floats = np.asarray(values, dtype=float).tolist()
+    return ["" if math.isnan(v) else NumberText(repr(v).removesuffix(".0")) for v in floats]
+
+
+def _frame_file(context: Array) -> tuple[str, Callable[[], bytes]]:
+    """A name made from a context's content, so that older tables stay right, and its encoder."""
+    small = np.clip(context, 0, 255).astype(np.uint8)
+    array = small if np.array_equal(small, context) else context
+    is_png = array is small and is_picture(array.shape) and 1 not in array.shape[:2]
+    digest = hashlib.blake2b(repr(array.shape).encode() + array.tobytes(), digest_size=10)
+
+    def encode() -> bytes:
+        from PIL import Image
+
+        buffer = io.BytesIO()
+        if is_png:
+            Image.fromarray(array.squeeze()).save(buffer, "PNG", compress_level=1)
+        else:
+            np.save(buffer, array)
+        return buffer.getvalue()
+
+    return digest.hexdigest() + (".png" if is_png else ".npy"), encode
+
+
+def _has_frame_files(problem: Problem) -> bool:
+    is_large = problem.is_plain and math.prod(problem.array_shape) > MAX_INLINE_VALUES
+    return bool(problem.frame) or is_large
+
+
+def _is_ascii(problem: Problem, folder: str) -> bool:
+    words = [*problem.names, *problem.context_names, *problem.outcome_names, problem.frame or ""]
+    words += [str(choice) for sensor in problem.sensors for choice in sensor.choices]
+    return "".join(words + [folder] * _has_frame_files(problem)).isascii()
 
 
 def _is_too_large(path: Path) -> bool:
@@ -101,92 +226,3 @@ def _is_too_large(path: Path) -> bool:
         return exceeded_limit(path) is not None
     with path.open("rb") as file:
         return path.stat().st_size > MAX_BYTES or sum(1 for _ in file) > MAX_ROWS
-
-
-def _labels(problem: Problem, folder: Path | None) -> tuple[str, ...]:
-    if problem.is_plain:
-        inline = problem.context_names or numbered("c", math.prod(problem.array_shape))
-        return ("image",) if folder else inline
-    inline = numbered(f"{problem.frame}_", problem.frame_size)
-    return *((problem.frame or "",) if folder else inline), *problem.context_names
-
-
-def _row(trial: Trial, problem: Problem, n_outcomes: int, folder: Path | None) -> list[str]:
-    flat = np.ravel(trial.context)
-    array, readings = np.split(flat, [len(flat) if problem.is_plain else problem.frame_size])
-    cells = [*_numbers([trial.id]), trial.status]
-    cells += _numbers([math.nan if trial.reward is None else trial.reward, *trial.params])
-    cells += [_saved(array.reshape(problem.array_shape), folder)] if folder else _numbers(array)
-    for sensor, stored in zip(problem.sensors, readings.tolist(), strict=False):
-        shown = sensor.shown(stored)
-        cells += [str(shown)] if isinstance(shown, str | bool) else _numbers([shown])
-    measured = () if trial.outcomes is None else trial.outcomes
-    if len(measured) > n_outcomes:
-        raise ValueError("the study got its first outcomes during the export: export it again")
-    return cells + _numbers(measured) + [""] * (n_outcomes - len(measured))
-
-
-def _numbers(values: Any) -> list[str]:
-    floats = np.asarray(values, dtype=float).tolist()
-    return [
-        "" if math.isnan(value) else NumberText(repr(value).removesuffix(".0")) for value in floats
-    ]
-
-
-def _saved(array: Array, folder: Path) -> str:
-    """Write one context under a name made from its content, so that older tables stay right."""
-    from PIL import Image
-
-    if np.isnan(array).any():  # a failed rollout that was logged without it
-        return ""
-    small = np.clip(array, 0, 255).astype(np.uint8)
-    array = small if np.array_equal(small, array) else array
-    as_png = array is small and is_picture(array.shape) and 1 not in array.shape[:2]
-    digest = hashlib.blake2b(repr(array.shape).encode() + array.tobytes(), digest_size=10)
-    path = folder / (digest.hexdigest() + (".png" if as_png else ".npy"))
-    if not path.exists():
-        buffer = io.BytesIO()
-        if as_png:
-            Image.fromarray(array.squeeze()).save(buffer, "PNG", compress_level=1)
-        else:
-            np.save(buffer, array)
-        folder.mkdir(exist_ok=True)
-        write_file(path, buffer.getvalue())
-    return f"./{folder.name}/{path.name}"
-
-
-def _write_text(
-    file: IO[bytes], header: list[str], rows: Iterator[list[str]], encoding: str, **dialect: Any
-) -> None:
-    def escaped(cell: str) -> str:  # a spreadsheet would run =A1; the apostrophe marks it as text
-        runs = not isinstance(cell, NumberText) and cell.lstrip().startswith(("=", "+", "-", "@"))
-        return "'" + cell if runs else cell
-
-    text = io.TextIOWrapper(file, encoding, newline="")
-    try:
-        writer = csv.writer(text, **dialect)
-        writer.writerow(map(escaped, header))
-        writer.writerows(map(escaped, row) for row in rows)
-    finally:
-        text.detach()
-
-
-def _write_workbook(file: IO[bytes], header: list[str], rows: Iterator[list[str]]) -> None:
-    from openpyxl import Workbook
-    from openpyxl.cell import WriteOnlyCell
-
-    def typed(text: str) -> Any:
-        cell = WriteOnlyCell(sheet, text or None)
-        # Given a float, openpyxl writes 16 digits where 17 may be needed; text goes in as it is.
-        cell.data_type = "n" if isinstance(text, NumberText) or not text else "s"
-        return cell
-
-    book = Workbook(write_only=True)
-    sheet = book.create_sheet("trials")
-    try:
-        for line, row in enumerate(chain([header], rows), 1):
-            if line > SHEET_ROWS or len(row) > SHEET_COLUMNS:
-                raise ValueError("the trials do not fit in a spreadsheet: export them as .csv")
-            sheet.append(list(map(typed, row)))
-    finally:
-        book.save(file)  # which also removes openpyxl's own temporary file

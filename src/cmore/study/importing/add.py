@@ -1,72 +1,135 @@
-"""Store logged rollouts: all or none, none twice, and never all in memory."""
+"""Store logged rollouts: all or none, none twice, and never all in memory.
 
-import marshal
-import math
+The log is read, checked and compared with the trials before the write lock is taken. So workers
+wait only while new rows are inserted.
+"""
+
 import sqlite3
 import tempfile
-import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
-import numpy as np
-
-from cmore._util.checks import Array
 from cmore.problem import Problem
-from cmore.readers.images import to_context
-from cmore.study.importing.duplicates import StoredTrials
-from cmore.study.ranges import Ranges
-from cmore.study.store import trials
-from cmore.study.store.blobs import pack, unpack
-from cmore.study.store.database import ConflictError, transaction
-from cmore.study.store.snapshot import Snapshot, mark_revised, read_snapshot
+from cmore.readers.labels import PARTIAL_KEY
+from cmore.readers.logs import Log, read_log
+from cmore.readers.tables import row_ranges
+from cmore.study.checks.contexts import ContextRanges
+from cmore.study.checks.warn import warn
+from cmore.study.importing import spool as spooling
+from cmore.study.importing.duplicates import Match, Verdict, find_matches
+from cmore.study.importing.spool import Spool
+from cmore.study.importing.stored import StoredTrials, reward_range, unchanged
+from cmore.study.store import results, trials
+from cmore.study.store.database import transaction
+from cmore.study.store.snapshot import Snapshot, read_snapshot, set_problem
 
-_SPOOL_BYTES = 2**24  # of a log that stay in memory
+_IMPORTED_SINCE = "SELECT 1 FROM provenance WHERE trial > ? AND source IS NOT NULL"
+_DROP_COPIES = "They are imported, from trial {first} on. Drop any copy with `cmore amend --drop`"
+_WARNINGS = {
+    Verdict.UNCERTAIN: (
+        "have the values of stored trials, such as trial {trial}, and no id or time to tell a copy "
+        "from a repeat. They are left out: if they are new rollouts, import again with --force "
+        "(force=True in Python)"
+    ),
+    Verdict.RESEMBLES: (
+        "look like stored trials, such as trial {trial}, but have too few digits to be sure. "
+        + _DROP_COPIES
+    ),
+    Verdict.OTHER_LABEL: (
+        "have the values of stored trials, such as trial {trial}, but another id or date. "
+        + _DROP_COPIES
+    ),
+    Verdict.OTHER_RESULT: (
+        "have the id or time and the settings of stored trials, such as trial {trial}, but another "
+        "result. They are imported, from trial {first} on. If they are corrections, drop the "
+        "earlier trials with `cmore amend --drop`"
+    ),
+}
 
-Row = tuple[bytes, bytes, bytes | None, float | None, bytes | None]
+
+def read_for(path: Path, table: Any, **options: Any) -> Log:
+    """Read a table for the study at `path`, also under the names that its variables once had."""
+    with transaction(path) as db:
+        snapshot = read_snapshot(db)
+    former = {"former_names": snapshot.former_names(), "former_choices": snapshot.former_choices()}
+    return read_log(table, snapshot.problem, rewards=True, **former, **options)
 
 
-def add(
-    path: Path, problem: Problem, rollouts: Iterable[Any], context_names: Sequence[str] | None
+def add_rollouts(
+    path: Path, rollouts: Iterable[Any], context_names: Sequence[str] | None, force: bool
 ) -> int:
-    """See `Study.add`. The log is checked into a file first, as a slow one must hold no lock."""
+    """See `Study.add`."""
+    notes = []
     if hasattr(rollouts, "columns"):
-        from cmore.readers.logs import read_log
-
-        rollouts = log = read_log(rollouts, problem, rewards=True)
-        context_names = context_names or log.context_names
-        for note in log.notes:
-            warnings.warn(note, stacklevel=3)
-    named = _named(problem, context_names)
-    low, high = math.inf, -math.inf
-    with tempfile.SpooledTemporaryFile(_SPOOL_BYTES, dir=str(path.parent)) as spool:
-        for rollout in rollouts:
-            row = _packed(named, rollout)
-            if (reward := row[3]) is not None:
-                low, high = min(low, reward), max(high, reward)
-            spool.write(len(data := marshal.dumps(row)).to_bytes(8) + data)
-        spool.seek(0)
-        with transaction(path, write=True) as db:
-            head = read_snapshot(db)
-            if head.problem not in (problem, named):
-                raise ConflictError(f"{path.name} was configured during the import: import again")
-            if named != head.problem:
-                db.execute("UPDATE settings SET problem = ?", (named.to_json(),))
-                mark_revised(db)
-            held = StoredTrials(db, head, low, high)
-            new = _store(db, head._replace(problem=named), held, _rows(spool))
-    if held.doubtful:
-        warnings.warn(
-            f"{len(held.doubtful)} row(s) look like stored trials, such as trial "
-            f"{held.doubtful[0]}, but have too few digits to be sure: they are among the new "
-            f"trials {head.asked + 1} to {head.asked + new}. Drop copies with `cmore amend --drop`",
-            stacklevel=3,
-        )
-    return new
+        rollouts = read_for(path, rollouts)
+        notes = rollouts.notes
+    with transaction(path) as db:
+        snapshot = read_snapshot(db)
+    problem = snapshot.problem
+    if isinstance(rollouts, Log):
+        problem, context_names = rollouts.problem, context_names or rollouts.context_names
+    problems = (problem, _with_context_names(problem, context_names))
+    earlier_shapes = snapshot.frame_shapes() - {problem.array_shape}
+    with tempfile.SpooledTemporaryFile(spooling.MEMORY_BYTES, dir=str(path.parent)) as file:
+        spool = Spool(file, rollouts, problems[-1], earlier_shapes)
+        new, matches, first = _store(path, problems, spool, force)
+    for note in notes + _warnings(spool, matches, first):
+        warn(note, UserWarning)
+    return len(new)
 
 
-def _named(problem: Problem, context_names: Sequence[str] | None) -> Problem:
+def _store(
+    path: Path, problems: tuple[Problem, Problem], spool: Spool, force: bool
+) -> tuple[list[int], dict[int, Match], int]:
+    """Insert the new rows. Returns them, the rows' matches, and the first new trial's number."""
+    new, matches, compared, ranges = list(range(len(spool))), {}, 0, None
+    while True:  # again only if another import has added trials meanwhile
+        stored = StoredTrials(path, problems, compared, reward_range(spool.summaries))
+        found = find_matches(spool, new, stored).items()
+        matches |= {i: m for i, m in found if not (force and m.verdict is Verdict.UNCERTAIN)}
+        new = [i for i in new if i not in matches or not matches[i].is_left_out]
+        compared = stored.last
+        if not new and problems[0] == problems[1]:
+            return new, matches, compared + 1
+        ranges = ranges or _checked_contexts(path, problems, spool, new)
+        with unchanged(path, problems, write=True) as (db, snapshot):
+            if not db.execute(_IMPORTED_SINCE, (compared,)).fetchone():
+                if snapshot.problem != problems[1]:
+                    set_problem(db, problems[1])
+                is_partial = any(m.verdict is Verdict.UNCERTAIN for m in matches.values())
+                _insert(db, snapshot, spool, new, is_partial)
+                ranges.save(db)
+                return new, matches, snapshot.asked + 1
+
+
+def _insert(
+    db: sqlite3.Connection, snapshot: Snapshot, spool: Spool, rows: list[int], is_partial: bool
+) -> None:
+    """The trials of a partial import are marked, so that forcing the rest does not double them."""
+    now, mark = trials.now(), {PARTIAL_KEY: spool.digest} if is_partial else {}
+    for i in rows:
+        row, origin = spool[i], spool.origins[i]
+        asked_at, told_at = origin.asked_at or origin.told_at or now, origin.told_at or now
+        blobs = (row.params, row.context, row.sensors)
+        number = trials.insert(db, *blobs, asked_at=asked_at, source=origin.label | mark)
+        results.record(db, snapshot, number, row.result, told_at=told_at, blank=row.is_blank)
+
+
+def _checked_contexts(
+    path: Path, problems: tuple[Problem, Problem], spool: Spool, rows: list[int]
+) -> ContextRanges:
+    """Warn of rows whose contexts are unlike the study's."""
+    with unchanged(path, problems) as (db, snapshot):
+        ranges = ContextRanges(db, snapshot._replace(problem=problems[1]))
+    size = trials.page_size(problems[1])
+    for start in range(0, len(rows), size):
+        ranges.check([spool[i].flat_context for i in rows[start : start + size]])
+    return ranges
+
+
+def _with_context_names(problem: Problem, context_names: Sequence[str] | None) -> Problem:
     if not context_names or tuple(context_names) == problem.context_names:
         return problem
     if not problem.is_plain or problem.context_names:
@@ -75,51 +138,16 @@ def _named(problem: Problem, context_names: Sequence[str] | None) -> Problem:
     return replace(problem, sensors=named.sensors)
 
 
-def _packed(problem: Problem, rollout: Any) -> Row:
-    given = tuple(rollout) if isinstance(rollout, Iterable) else ()
-    if len(given) not in (3, 4):
-        raise ValueError(
-            "rollouts: expected each to be (context, params, reward), with or without outcomes "
-            f"after them, got {rollout!r:.60}"
-        )
-    context, params, reward, outcomes = (*given, None)[:4]
-    reward = trials.stored_reward(reward)
-    if reward is None and params is None:  # a logged failure may lack either
-        params = np.full(len(problem.names), math.nan)
-    else:
-        params = problem.params(params)
-    if reward is None and context is None:
-        context = np.full(problem.stored_shape, math.nan)
-    else:
-        context = problem.context(context, to_context)
-    outcomes = trials.stored_outcomes(problem, outcomes)
-    measured = None if outcomes is None else pack(outcomes)
-    return pack(params), *trials.packed_context(problem, context), reward, measured
+def _warnings(spool: Spool, matches: dict[int, Match], first: int) -> list[str]:
+    messages = []
+    for verdict, text in _WARNINGS.items():
+        if rows := sorted(i for i, match in matches.items() if match.verdict is verdict):
+            lines = row_ranges([spool.origins[i].line for i in rows])
+            said = text.format(trial=matches[rows[0]].trial, first=first)
+            messages.append(f"{len(rows)} row(s) ({lines}) {said}")
+    return messages
 
 
-def _rows(spool: IO[bytes]) -> Iterator[Row]:
-    while size := int.from_bytes(spool.read(8)):
-        yield marshal.loads(spool.read(size))
-
-
-def _store(db: sqlite3.Connection, head: Snapshot, held: StoredTrials, rows: Iterable[Row]) -> int:
-    ranges, size, new = Ranges(db, head), trials.page_size(head.problem), 0
-    page: list[Array] = []
-    for params, first, sensors, reward, outcomes in rows:
-        context = np.concatenate([unpack(blob) for blob in (first, sensors) if blob], dtype=float)
-        if held.take(unpack(params), context, reward):
-            continue
-        number = trials.insert(db, params, first, sensors)
-        blank = reward is None and trials.is_blank(head.problem, unpack(params), context)
-        trials.record(
-            db, number, reward, None if outcomes is None else unpack(outcomes), blank=blank
-        )
-        new += 1
-        page.append(context)
-        if len(page) == size:
-            ranges.check(page)
-            page = []
-    if new:
-        ranges.check(page)
-        ranges.save(db)
-    return new
+def add(path: Path, problem: Problem, rollouts: Any, context_names: Any) -> int:
+    """The former call, until `Study.add` has switched."""
+    return add_rollouts(path, rollouts, context_names, False)

@@ -1,121 +1,209 @@
-"""Recognise a logged rollout that the study holds, also after a program has rounded its numbers."""
+"""Decide which logged rows a study holds already.
+
+Each trial accounts for one row at most, so a rollout that was truly repeated comes in as often as
+the log has it more than the study. A row and a trial with the same values are the same rollout
+unless their labels differ. That is certain if a label identifies them, or if they share too many
+digits for a coincidence.
+"""
 
 import math
-import sqlite3
+from collections import defaultdict, deque
+from collections.abc import Callable, Hashable, Iterator
+from enum import Enum, auto
+from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 
-from cmore._util.checks import MAX_MAGNITUDE, Array
-from cmore.study.store import trials
-from cmore.study.store.snapshot import Snapshot
+from cmore._util.checks import Array
+from cmore.study.importing.rounding import shared_digits
+from cmore.study.importing.spool import Spool
+from cmore.study.importing.stored import StoredTrials
+from cmore.study.importing.summaries import Summaries
 
-NOISE = 1e-12  # the relative error that a spreadsheet's 15 digits and a fast parser leave together
-COARSEST = 5e-3  # that of three digits: 0.5 may be 0.500 with its zeros cut, but is not 0.54
 SAFE_DIGITS = 5  # a row is taken for a trial by chance less than once in 10 to this power
-CROWD = 30.0  # roundings, within which other trials show that runs there are alike anyway
-UNTYPED = 5.0  # digits after the first: so many, and a value was computed, not set by hand
-_RESEMBLES = 2.0  # digits
-_KEY = 16  # parameters, and sensors, by which candidates are found
-_EXAMINED = 64  # rounded values whose digits are counted, which is plenty
-
-_HELD = """
-WHERE position IS NOT NULL
-AND (reward IS NULL OR reward BETWEEN ? AND ? OR id IN (SELECT trial FROM amendments))
-"""
+CROWD_SLACKS = 30.0  # other trials within so many roundings show that runs there are alike anyway
+COMPUTED_DIGITS = 5.0  # after the first: a value with so many was computed, and not set by hand
+RESEMBLING_DIGITS = 2.0  # shared in all: fewer are not worth a warning
 
 
-class StoredTrials:
-    """The study's finished trials, each of which can account for one logged row.
+class Verdict(Enum):
+    """What a trial is to a row. With the first two, the row is left out."""
 
-    An amended trial also answers to its old rewards, or its old log would bring them back.
-    Only those whose reward is about `low` to `high` are looked at. `doubtful` lists the trials
-    that a row resembled, but in too few digits to be sure.
-    """
+    HELD = auto()
+    UNCERTAIN = auto()  # the values are the same, but a repeat could have them too
+    RESEMBLES = auto()  # one may be the other, rounded to too few digits to tell
+    OTHER_LABEL = auto()  # the values are the same, in many digits, but the id or date is not
+    OTHER_RESULT = auto()  # the label and the settings are the same, but the result is not
 
-    def __init__(self, db: sqlite3.Connection, head: Snapshot, low: float, high: float) -> None:
-        self._db, self._head, self._bulk = db, head, trials.bulk_size(head.problem)
-        self._needed = SAFE_DIGITS + math.log10(1 + head.told)
-        self._sums: dict[int, float] = {}
-        self.doubtful: list[int] = []
-        earlier: dict[int, set[float | None]] = {}
-        for each in trials.amendments(db):
-            if each.old_status in ("completed", "failed"):
-                earlier.setdefault(each.trial, set()).add(each.old_reward)
-        limits = (low - _last_place(low), high + _last_place(high)) if low <= high else (1, 0)
-        ids, rewards, keys = [], [], []
-        for trial in trials.select(db, head, _HELD, limits, bulk=False):
-            now = set() if trial.status == "dropped" else {trial.reward}
-            for reward in now | earlier.get(trial.id, set()):
-                ids.append(trial.id)
-                rewards.append(reward)
-                keys.append(_key(trial.params, reward, trial.context))
-        totals = np.array([key.sum() for key in keys])
-        order = np.argsort(totals, kind="stable")
-        self._totals, self._keys = totals[order], np.array(keys)[order]
-        self._ids, self._rewards = np.array(ids, int)[order], np.array(rewards, float)[order]
-        self._used = np.zeros(head.asked + 1, bool)
 
-    def take(self, params: Array, context: Array, reward: float | None) -> bool:
-        """Whether a trial that no earlier row has taken is this rollout."""
-        if not len(self._ids):
+class Match(NamedTuple):
+    """A verdict, and the number of the trial that it concerns."""
+
+    verdict: Verdict
+    trial: int
+
+    @property
+    def is_left_out(self) -> bool:
+        """Whether the trial accounts for the row."""
+        return self.verdict in (Verdict.HELD, Verdict.UNCERTAIN)
+
+
+def find_matches(spool: Spool, rows: list[int], stored: StoredTrials) -> dict[int, Match]:
+    """A match for each of these rows of `spool` that has one."""
+    if not rows or not len(stored.summaries):
+        return {}
+    matcher = _Matcher(spool, stored)
+    # Exact matches come first, so that no rounded row takes the trial of another.
+    matcher.match_exactly(rows, lambda summaries, i: summaries.told_at[i], is_certain=True)
+    matcher.match_exactly(rows, _label_key, is_certain=False)
+    matcher.match_closely(rows)
+    matcher.confirm_uncertain()
+    matcher.find_other_results(rows)
+    return matcher.matches
+
+
+class _Matcher:
+    """Pairs rows with trials. `i` is a row's index, and `j` one into the trials' summaries."""
+
+    def __init__(self, spool: Spool, stored: StoredTrials) -> None:
+        self._spool, self._stored = spool, stored
+        self._rows, self._trials = spool.summaries, stored.summaries
+        self._numbers = np.array(self._trials.numbers)
+        self._is_taken = np.zeros(stored.last + 1, bool)
+        self._needed_digits = SAFE_DIGITS + math.log10(1 + stored.told)
+        self.matches: dict[int, Match] = {}
+
+    def match_exactly(
+        self, rows: list[int], key_of: Callable[[Summaries, int], Hashable], is_certain: bool
+    ) -> None:
+        """Pair rows and trials that have the same values and the same key, which is not None."""
+        wanted = {i: key for i in self._open(rows) if (key := key_of(self._rows, i)) is not None}
+        index: dict[Hashable, deque[int]] = defaultdict(deque)
+        for j, values in enumerate(self._trials.keys.values if wanted else ()):
+            if not self._is_taken[self._numbers[j]]:
+                index[values.tobytes(), key_of(self._trials, j)].append(j)
+        for i, key in wanted.items():
+            candidates = index.get((self._rows.keys.values[i].tobytes(), key), deque())
+            while candidates and self._is_taken[self._numbers[candidates[0]]]:
+                candidates.popleft()
+            for j in candidates:
+                digits = np.minimum(self._rows.own_digits[i], self._trials.own_digits[j]).sum()
+                is_identified = is_certain or digits >= self._needed_digits
+                if self._take(i, j, is_identified or self._rows.labels.identifying[i]):
+                    break
+
+    def match_closely(self, rows: list[int]) -> None:
+        """Pair the rest where values or labels are written in another way, or only one has them."""
+        rows, keys = list(self._open(rows)), self._trials.keys
+        # Candidates are found by bisection, in the column that tells most trials apart.
+        has_gaps = self._rows.is_outcome & ~np.isnan(keys.values[:, 0]).all()
+        distinct = [len(np.unique(column)) for column in keys.values.T]
+        column = int(np.argmax(np.where(has_gaps, 0, distinct)))
+        order = np.argsort(keys.values[:, column], kind="stable")
+        ordered = keys.values[order, column]
+        missing = order[np.isnan(ordered)]
+        values = self._rows.keys.values[rows, column]
+        widest = np.fmax.reduce(keys.slack[:, column], initial=0)
+        reach = np.maximum(CROWD_SLACKS * self._rows.keys.slack[rows, column], widest)
+        reach += 2.0**-23 * np.abs(values)  # for a float32 copy
+        starts = np.searchsorted(ordered, values - reach)
+        ends = np.searchsorted(ordered[: len(order) - len(missing)], values + reach, "right")
+        for i, value, start, end in zip(rows, values, starts, ends, strict=True):
+            is_unknown = math.isnan(value) and self._rows.is_outcome[column]
+            near = order if is_unknown else np.concatenate([order[start:end], missing])
+            if len(near):
+                self._match_among(i, near)
+
+    def confirm_uncertain(self) -> None:
+        """Settle the matches that their neighbours, or an earlier import of this table, confirm.
+
+        Consecutive rows that match consecutive trials are one copied stretch of a log, if any of
+        them is certain, or if their results together have too many digits for a coincidence.
+        """
+        pairs = sorted((i, match.trial) for i, match in self.matches.items() if match.is_left_out)
+        needed = self._needed_digits + math.log10(
+            len(self._rows)
+        )  # as a stretch can start anywhere
+        for _, group in groupby(pairs, lambda pair: pair[0] - pair[1]):
+            stretch = dict(group)
+            digits = self._rows.own_digits[list(stretch)][:, self._rows.is_result].sum()
+            is_copy = len(stretch) > 1 and digits >= needed
+            is_copy |= any(self.matches[i].verdict is Verdict.HELD for i in stretch)
+            for i, number in stretch.items():
+                if is_copy or self._stored.partial_imports.get(number) == self._spool.digest:
+                    self.matches[i] = Match(Verdict.HELD, number)
+
+    def find_other_results(self, rows: list[int]) -> None:
+        """Find the rows that look like corrections of trials that no row has matched."""
+        unmatched = np.flatnonzero(~self._is_taken[self._numbers]).tolist()
+        by_label = {_label_key(self._trials, j): j for j in unmatched}
+        for i in rows:
+            j = by_label.get(_label_key(self._rows, i) or None)
+            if j is not None and i not in self.matches and self._rows.labels.identifying[i]:
+                equal = self._rows.keys.at(i).equals(self._trials.keys.at(j))
+                if equal[self._rows.is_input].all():
+                    self.matches[i] = Match(Verdict.OTHER_RESULT, self._trials.numbers[j])
+
+    def _match_among(self, i: int, near: Array) -> None:
+        rows, row = self._rows, self._rows.keys.at(i)
+        relation = rows.labels.compare(i, self._trials.labels, near)
+        if rows.own_digits[i].sum() < self._needed_digits and relation.different.all():
+            return
+        trials = self._trials.keys.at(near)
+        gaps, slack = np.abs(trials.values - row.values), row.joint_slack(trials)
+        equal = row.equals(trials) | (rows.is_outcome & np.isnan(gaps))
+        rounded = ~equal & (gaps <= slack)
+        # A trial may lack a reading or a parameter that was added to the problem later.
+        unknown = np.isnan(trials.values) & rows.is_input & ~np.isnan(trials.values[:, :1])
+        agrees = equal | rounded | unknown
+        own = np.minimum(rows.own_digits[i], self._trials.own_digits[near])
+        is_blurred = rounded | (equal & (gaps >= 1))  # a float32 copy of a large number is too
+        digits = np.where(is_blurred, shared_digits(row.values, np.fmax(slack, gaps)), own)
+        digits *= (equal | rounded) & ~np.isnan(gaps)
+        in_crowd = (~(gaps > CROWD_SLACKS * slack)).all(axis=1)
+        is_crowded = len(np.unique(self._numbers[near[in_crowd]])) > 1
+        is_equal, total = equal.all(axis=1), digits.sum(axis=1)
+        is_telling = is_equal | (digits.max(axis=1) >= COMPUTED_DIGITS) | (not is_crowded)
+        by_digits = (total >= self._needed_digits) & is_telling
+        # Outcomes that were computed anew do not make another rollout of one with a telling reward.
+        excused = by_digits[:, None] & rows.is_outcome & ~np.isnan(row.values[0])
+        fits = (agrees | excused).all(axis=1) & ~self._is_taken[self._numbers[near]]
+
+        identified = by_digits | (relation.same & rows.labels.identifying[i])
+        resembles = (digits * rounded).sum(axis=1) >= RESEMBLING_DIGITS
+        possible = ~relation.distant & (is_equal | (resembles & relation.same))
+        chosen = np.flatnonzero(fits & ~relation.different & (identified | possible))
+        distance = np.where(rounded, gaps / slack, 0).sum(axis=1)
+        for k in sorted(chosen, key=lambda k: (not relation.same[k], distance[k], near[k])):
+            if self._take(i, near[k], identified[k]):
+                return
+        for verdict, found in (
+            (Verdict.OTHER_LABEL, by_digits & relation.different),
+            (Verdict.RESEMBLES, resembles & ~relation.different & ~relation.distant),
+        ):
+            for j in near[fits & found][:1]:
+                if self._has_all_values(i, j):
+                    self.matches[i] = Match(verdict, self._trials.numbers[j])
+
+    def _take(self, i: int, j: int, is_identified: bool) -> bool:
+        """Let a trial account for a row with the same key, unless it is taken or differs beyond."""
+        number = self._trials.numbers[j]
+        # A frame that was exported between two resizes equals none that is stored.
+        is_excused = is_identified and self._stored.was_resized
+        if self._is_taken[number] or not (is_excused or self._has_all_values(i, j)):
             return False
-        key = _key(params, reward, context[self._bulk :])
-        places = np.array([_last_place(value) for value in key.tolist()])
-        finest = float(places.min())
-        slack = np.minimum(places / 2, _loosest(key, finest)) + NOISE * np.abs(key)
-        near = np.arange(
-            np.searchsorted(self._totals, key.sum() - CROWD * slack.sum()),
-            np.searchsorted(self._totals, key.sum() + CROWD * slack.sum(), "right"),
-        )
-        gaps = np.abs(self._keys[near] - key)
-        is_crowded = len(set(self._ids[near[(gaps <= CROWD * slack).all(axis=1)]])) > 1
-        fits = (gaps <= slack).all(axis=1) & ~self._used[self._ids[near]]
-        row = np.concatenate([params, np.array([reward], float), context])
-        total, resembled = float(np.nansum(np.abs(context))), []
-        for i in near[fits][np.argsort((gaps[fits] / slack).sum(axis=1), kind="stable")]:
-            number = int(self._ids[i])
-            if self._bulk and not math.isclose(self._sums.get(number, total), total, rel_tol=1e-5):
-                continue  # a log of one setting has many candidates, and their frames are large
-            trial = next(trials.select(self._db, self._head, "WHERE id = ?", (number,)))
-            self._sums[number] = float(np.nansum(np.abs(trial.context)))
-            held = np.concatenate([trial.params, self._rewards[i : i + 1], trial.context.ravel()])
-            digits = _agreement(row, held, finest)
-            if digits.sum() >= self._needed and (digits.max() >= UNTYPED or not is_crowded):
-                self._used[number] = True
-                return True
-            resembled += [number] * bool(digits.sum() >= _RESEMBLES)
-        self.doubtful += resembled[:1]
-        return False
+        is_held = is_identified or self._spool.has_own_frame(i)
+        self._is_taken[number] = True
+        self.matches[i] = Match(Verdict.HELD if is_held else Verdict.UNCERTAIN, number)
+        return True
+
+    def _has_all_values(self, i: int, j: int) -> bool:
+        return self._rows.is_complete or self._stored.has_all_values(j, self._spool.whole(i))
+
+    def _open(self, rows: list[int]) -> Iterator[int]:
+        return (i for i in rows if i not in self.matches)
 
 
-def _key(params: Array, reward: float | None, sensors: Array) -> Array:
-    values = np.concatenate([params[:_KEY], [reward or 0.0], sensors[:_KEY]])
-    return np.where(np.isnan(values), 0.0, values.clip(-MAX_MAGNITUDE, MAX_MAGNITUDE))
-
-
-def _last_place(value: float) -> float:
-    """What a one in the last digit of `value` is worth, written as briefly as it can be."""
-    digits, _, exponent = np.format_float_scientific(value, trim="-").partition("e")
-    return max(10.0 ** (int(exponent) - len(digits.partition(".")[2])), 1e-300)
-
-
-def _loosest(values: Array, finest: float) -> Array:
-    """A row is rounded to so many digits, or to so many decimals: those of its `finest` value."""
-    return np.maximum(COARSEST * np.abs(values), finest / 2)
-
-
-def _agreement(row: Array, held: Array, finest: float) -> Array:
-    """How many digits of each value show that `row` is `held` rounded: infinite if it is equal."""
-    if not np.array_equal(np.isnan(row), np.isnan(held)):
-        return np.zeros(1)
-    with np.errstate(over="ignore"):
-        rounded = np.abs(row - held) > NOISE * np.abs(row)
-        row, errors = row[rounded], np.abs(row - held)[rounded] - NOISE * np.abs(row[rounded])
-    if not len(row):
-        return np.array([math.inf])
-    slack = _loosest(row, finest)
-    places = np.array([_last_place(value) for value in row[:_EXAMINED].tolist()])
-    slack[:_EXAMINED] = np.minimum(slack[:_EXAMINED], places / 2)
-    if (errors > slack).any():
-        return np.zeros(1)
-    return np.log10(np.maximum(np.abs(row) / slack / 2, 1))
+def _label_key(summaries: Summaries, i: int) -> tuple[tuple[str, str], ...]:
+    return tuple(sorted(summaries.labels.labels[i].items()))

@@ -1,0 +1,53 @@
+"""Write rows of text as CSV or as a workbook, which a spreadsheet program shows unchanged."""
+
+import csv
+import io
+from collections.abc import Iterable
+from typing import IO
+
+from cmore.readers.sheets import SHEET_COLUMNS, SHEET_ROWS
+from cmore.readers.tables import NumberText
+
+
+def write_table(
+    file: IO[bytes], rows: Iterable[list[str]], suffix: str, *, is_ascii: bool = True
+) -> None:
+    """Write .xlsx, .tsv, CSV with Unix line ends for "-", and CSV for any other `suffix`."""
+    if suffix == ".xlsx":
+        _write_workbook(file, rows)
+        return
+    # Excel reads UTF-8 as such only after a byte-order mark, which some other programs trip over.
+    text = io.TextIOWrapper(file, "utf-8" if is_ascii else "utf-8-sig", newline="")
+    delimiter, line_end = "\t" if suffix == ".tsv" else ",", "\n" if suffix == "-" else "\r\n"
+    try:
+        writer = csv.writer(text, delimiter=delimiter, lineterminator=line_end)
+        writer.writerows(map(_escaped, row) for row in rows)
+    finally:
+        text.detach()
+
+
+def _escaped(cell: str) -> str:
+    """A spreadsheet would run =A1 as a formula. An apostrophe marks it as text."""
+    is_formula = not isinstance(cell, NumberText) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    return "'" + cell if is_formula else cell
+
+
+def _write_workbook(file: IO[bytes], rows: Iterable[list[str]]) -> None:
+    from openpyxl import Workbook
+    from openpyxl.cell import Cell, WriteOnlyCell
+
+    def typed(text: str) -> Cell:
+        cell = WriteOnlyCell(sheet, text or None)
+        # Given a float, openpyxl writes 16 digits where 17 may be needed; text goes in as it is.
+        cell.data_type = "n" if isinstance(text, NumberText) or not text else "s"
+        return cell
+
+    book = Workbook(write_only=True)
+    sheet = book.create_sheet("trials")
+    try:
+        for line, row in enumerate(rows, 1):
+            if line > SHEET_ROWS or len(row) > SHEET_COLUMNS:
+                raise ValueError("the trials do not fit in a spreadsheet: export them as .csv")
+            sheet.append(list(map(typed, row)))
+    finally:
+        book.save(file)  # which also removes openpyxl's own temporary file
