@@ -291,7 +291,10 @@ def tell_quietly(
 
 
 def restarted(
-    optimizer: Optimizer[Any], policy: Policy, kind: Any = None, **changes: Any
+    optimizer: Optimizer[Any],
+    policy: Policy,
+    kind: type[Optimizer[Any]] | None = None,
+    **changes: Any,
 ) -> Optimizer[Any]:
     """A new optimiser at `policy`, with this one's random streams, and its options but `changes`.
 
