@@ -16,7 +16,7 @@ import pytest
 from helpers import command, reward, same_policy, sample
 
 import cmore
-from cmore.study.importing import add as importing
+from cmore.study.importing import spool
 from cmore.study.learning import learner, sizes, updates
 from cmore.study.store import blobs, database, locks, trials
 
@@ -63,7 +63,7 @@ def test_what_an_update_writes_does_not_grow_with_the_history(study):
 
 def test_importing_and_reading_hold_few_frames_at_a_time(tmp_path, monkeypatch):
     monkeypatch.setattr(trials, "PAGE_VALUES", 20_000)
-    monkeypatch.setattr(importing, "_SPOOL_BYTES", 1000)
+    monkeypatch.setattr(spool, "MEMORY_BYTES", 1000)
     study = cmore.Study.create(tmp_path / "s.db", optimizer(400, (100, 100)))
     frames = (np.random.default_rng(i).integers(0, 256, (100, 100), np.uint8) for i in range(300))
     tracemalloc.start()
@@ -216,38 +216,6 @@ def test_an_ask_loads_no_scipy(tmp_path):
     assert subprocess.check_output([sys.executable, "-c", code, study.path], text=True) == "False\n"
 
 
-def resaved(log, form):
-    rounded = np.vectorize(lambda value: float(form % value))
-    return [tuple(map(rounded, row)) for row in log]
-
-
-@pytest.mark.parametrize("form", ["%.15g", "%.10g", "%.6g", "%.6f", "%.4e", "%.4f"])
-def test_a_log_that_was_saved_again_is_recognised(tmp_path, form):
-    study, log = cmore.Study.create(tmp_path / "s.db", optimizer(100)), logged(40)
-    log[3] = (*log[3][:2], np.nan)
-    study.add(log[:30])
-    assert study.add(resaved(log, form)[::-1]) == 10
-
-
-def test_rollouts_that_only_look_alike_are_kept(tmp_path):
-    study = cmore.Study.create(tmp_path / "s.db", optimizer(100))
-    params = [0.123456789, 1.23456789, 2.3456789]
-    study.add([([0, 1], params, 1.4), ([0, 1], [0.5213, 1, 2], 1.0)])
-    short = [0.123457, 1.23457, 2.34568]
-    assert study.add([([0, 1], short, 1.0), ([0, 2], short, 1.4), ([0, 1], params, np.nan)]) == 3
-    assert study.add([([0, 1], np.add(params, 1e-9), 1.4)]) == 1
-    with pytest.warns(UserWarning, match="such as trial 2, but have too few digits"):
-        assert study.add([([0, 1], [0.521, 1, 2], 1.0)]) == 1
-
-
-def test_a_run_noted_by_hand_is_not_taken_for_one_of_many_alike(tmp_path):
-    study, best = cmore.Study.create(tmp_path / "s.db", optimizer(100)), [2.25, 7.31, 4.06]
-    near = best + np.random.default_rng(0).normal(0, 0.002, (20, 3))
-    study.add(([0, 1], params, 0.42 + params[0] - best[0]) for params in near)
-    with pytest.warns(UserWarning, match="too few digits"):
-        assert study.add([([0, 1], best, 0.42)]) == 1
-
-
 @pytest.fixture
 def machine(tmp_path):
     names = ["load", "temp", "reach"]
@@ -273,3 +241,17 @@ def test_ordinary_readings_get_no_warning(machine):
         warnings.simplefilter("error")
         for row in readings:
             machine.predict(row)
+
+
+def test_a_range_is_given_in_enough_digits(tmp_path):
+    study = cmore.Study.create(tmp_path / "s.db", optimizer(1000, 1))
+    study.add(([1550 + i / 1000], [i, 0, 0], 0.0) for i in range(30))
+    with pytest.warns(RuntimeWarning, match=r"c0 is 4000, but has run from 1550.001 to 1550.028"):
+        study.predict([4000])
+
+
+def test_a_study_opens_where_sqlite_takes_its_options_by_keyword_only(study, monkeypatch):
+    connect = sqlite3.connect  # as from Python 3.15
+    monkeypatch.setattr(sqlite3, "connect", lambda path, **options: connect(path, **options))
+    study.add(logged(2))
+    assert study.status()["updates"] == 1

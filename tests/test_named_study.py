@@ -208,3 +208,19 @@ def test_a_console_that_lacks_a_letter_is_no_error(cli, monkeypatch):
     monkeypatch.setattr(sys, "stdout", console)
     cli("report", "s.db", "--out", "отчёт.html")
     assert console.buffer.getvalue().strip().endswith(b"\\u0442.html")
+
+
+def test_predict_says_that_a_choice_is_untried_until_it_has_been_learned_from(tmp_path):
+    problem = cmore.Problem.load(GLUE)
+    study = cmore.Study.create(tmp_path / "s.db", problem, method="local", batch_size=2, seed=0)
+    for material, cost in [("pla", 1), ("pla", 2), ("abs", np.nan), ("pla", 3), ("abs", 4)]:
+        study.tell(study.ask([20, material]), cost)
+    study.predict([20, "pla"])
+    with pytest.warns(RuntimeWarning, match="material = 'abs' is untried") as caught:
+        study.predict([20, "abs"])
+    assert caught[0].filename == __file__
+    study.tell(study.ask([20, "pla"]), 5)
+    study.predict([20, "abs"])
+    study.amend(5, drop=True)
+    with pytest.warns(RuntimeWarning, match="untried"):
+        study.predict([20, "abs"])

@@ -1,20 +1,17 @@
-"""Amend and configure, and studies of format 1. The oracle is a new study of the right data."""
+"""Amend and configure. The oracle is a new study of the right data."""
 
 import json
 import math
-import os
-import shutil
-import signal
-import sqlite3
-from contextlib import closing
 
 import numpy as np
 import pytest
-from helpers import FIXTURES, reward, same_policy, sample
+from helpers import reward, same_policy, sample
+from study_model import taught
 
 import cmore
 from cmore.study import ConflictError
-from cmore.study.store import database
+from cmore.study.revising import amend
+from cmore.study.served import ServedStudy
 
 pytestmark = pytest.mark.filterwarnings("ignore:a reward is NaN")
 
@@ -52,27 +49,7 @@ def named(tmp_path):
     return study
 
 
-@pytest.fixture
-def old(tmp_path):
-    """Made by the first release, in mid-batch and with a pending trial."""
-    return cmore.Study(shutil.copy(FIXTURES / "study-v1.db", tmp_path / "s.db"))
-
-
-def taught(twin, study):
-    with closing(sqlite3.connect(study.path)) as db:
-        order = [i for (i,) in db.execute("SELECT trial FROM results ORDER BY position")]
-    trials = {trial.id: trial for trial in study.trials()}
-    for trial in (trials[i] for i in order if trials[i].status != "dropped"):
-        twin.tell(trial.context, trial.params, np.nan if trial.reward is None else trial.reward)
-    return twin
-
-
-def version(study):
-    with closing(sqlite3.connect(study.path)) as db:
-        return db.execute("PRAGMA user_version").fetchone()[0]
-
-
-@pytest.mark.parametrize("trial", [2, 14])
+@pytest.mark.parametrize("trial", [2, 12, 14])
 def test_an_amended_study_is_what_the_corrected_data_teach(study, trial):
     first = list(study.trials())[trial - 1].reward
     for change, status, counts in [
@@ -118,14 +95,14 @@ def test_configuring_keeps_the_other_options_and_reaches_open_studies(study):
 
 
 def test_what_happens_during_a_relearning_is_not_lost(study):
-    other, errands = cmore.Study(study.path), []
+    other, jobs = cmore.Study(study.path), []
 
     def work():
         for _ in range(3):
             other.tell(other.ask([0.5, 0.5]), -1.0)
 
-    errands += [work, lambda: other.amend(3, 9.0), work]
-    study.configure(batch_size=5, progress=lambda *_: errands and errands.pop()())
+    jobs += [work, lambda: other.amend(3, 9.0), work]
+    study.configure(batch_size=5, progress=lambda *_: jobs and jobs.pop()())
     assert (study.status()["completed"], list(study.trials())[2].reward) == (20, 9.0)
     assert same_policy(study.policy, taught(optimizer(batch_size=5), study).policy)
 
@@ -197,54 +174,6 @@ def test_the_shell_amends_and_configures(cli, named):
     assert named.status()["updates"] == 3
 
 
-def test_an_old_study_is_read_without_a_write_and_migrated_by_the_first(old, tmp_path):
-    data, trials = old.path.read_bytes(), [(t.status, list(t.params)) for t in old.trials()]
-    best, counts = old.predict([0.5, -0.5]), old.status()
-    assert (len(old.optimizer().history), old.amendments()) == (1, [])
-    with pytest.raises(ConflictError):
-        old.tell(99, 0.0)
-    assert old.path.read_bytes() == data
-    old.ask([0, 0])
-    assert version(old) == 3
-    assert [(t.status, list(t.params)) for t in old.trials()][:-1] == trials
-    assert (list(old.predict([0.5, -0.5])), old.status()) == (list(best), counts | {"pending": 2})
-
-    def columns(path):
-        with closing(sqlite3.connect(path)) as db:
-            tables = [name for (name,) in db.execute("SELECT name FROM sqlite_schema")]
-            return {name: db.execute(f"PRAGMA table_info({name})").fetchall() for name in tables}
-
-    assert columns(old.path) == columns(cmore.Study.create(tmp_path / "n.db", optimizer()).path)
-
-
-def test_a_read_only_old_study_can_be_read(old, monkeypatch):
-    expected = list(old.predict([0.5, -0.5]))
-    monkeypatch.setattr(database, "uri", lambda path: f"{path.as_uri()}?mode=ro")  # also for root
-    assert list(cmore.Study(old.path).predict([0.5, -0.5])) == expected
-    assert len(list(old.trials())) == 13
-    with pytest.raises(OSError, match="readonly"):
-        old.ask([0, 0])
-
-
-def test_an_old_study_gets_its_start_back_and_moves_on(old):
-    first = {"mean": np.zeros(3), "sigma": 1, "context_shape": 2, "seed": 0, "batch_size": 10}
-    old.amend(1, -3.0)
-    assert same_policy(old.policy, taught(cmore.CMORE(**first), old).policy)
-    old.configure(method="global")
-    del first["batch_size"]
-    twin = taught(cmore.GlobalCMORE(**first), old)
-    np.testing.assert_array_equal(old.predict([0.5, -0.5]), twin.predict([0.5, -0.5]))
-
-
-def test_an_old_study_whose_start_is_lost_says_what_it_starts_from(old):
-    with closing(sqlite3.connect(old.path)) as db, db:  # its draws now look imported
-        (text,) = db.execute("SELECT json FROM settings").fetchone()
-        db.execute("UPDATE settings SET json = ?", (json.dumps(json.loads(text) | {"seed": 1}),))
-    with pytest.warns(UserWarning, match="imitation of its first"):
-        old.amend(1, -3.0)
-    assert old.status()["updates"] == 1
-
-
 def test_numbered_values_take_a_problem_files_names_in_order(study):
     free = {"low": -5, "high": 5}
     first = next(study.trials())
@@ -254,50 +183,169 @@ def test_numbered_values_take_a_problem_files_names_in_order(study):
     assert next(study.trials()).named_context == dict(zip("uv", first.context, strict=True))
 
 
-def dump(path):
-    with closing(sqlite3.connect(path)) as db:
-        assert db.execute("PRAGMA integrity_check").fetchone() == ("ok",)
-        return list(db.iterdump()), db.execute("PRAGMA user_version").fetchone()
+def unit_problem(*names, **tables):
+    return cmore.Problem.from_dict({"params": {n: {"low": 0, "high": 1} for n in names}} | tables)
 
 
-def killed_at(step, change):
-    """Run `change` in a process that dies before its statement number `step` of writing."""
-    if pid := os.fork():
-        return os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
-    connect, left = sqlite3.connect, [step]
-
-    def traced(*arguments, **options):
-        db, seen = connect(*arguments, **options), []
-
-        def count(statement):
-            seen.append(statement)
-            left[0] -= "BEGIN EXCLUSIVE" in seen
-            if left[0] < 0:
-                os.kill(os.getpid(), signal.SIGKILL)
-
-        db.set_trace_callback(count)
-        return db
-
-    try:
-        sqlite3.connect = traced
-        change()
-        os._exit(0)
-    finally:
-        os._exit(1)
+@pytest.mark.parametrize("change", ["amend", "configure"])
+def test_names_that_came_with_a_log_outlast_a_relearning(study, change):
+    study.add([([0.5, 0.25], [0, 0, 0], 1.0)], context_names=["load", "temp"])
+    study.amend(1, -0.5) if change == "amend" else study.configure(batch_size=5)
+    assert study.problem.context_names == ("load", "temp")
 
 
-@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-@pytest.mark.parametrize("call", ["ask", "amend", "configure"])
-def test_a_change_and_its_migration_are_all_or_nothing_under_kill_9(old, call):
-    change = {
-        "ask": lambda: old.ask([0, 0]),
-        "amend": lambda: old.amend(1, 7.0),
-        "configure": lambda: old.configure(batch_size=6),
-    }[call]
-    old.optimizer()  # so that no child has to load it
-    before, step = dump(old.path), 0
-    while (code := killed_at(step, change)) == -signal.SIGKILL:
-        assert dump(old.path) == before
-        step += 5
-    assert (code, version(old)) == (0, 3)
-    assert step > 30
+def test_a_variable_is_not_confused_with_a_former_one_of_its_name(tmp_path):
+    study = cmore.Study.create(tmp_path / "s.db", unit_problem("new", "speed"), method="local")
+    study.add([([], [0.25, 0.75], 1.0)])
+    study.configure(unit_problem("new"))
+    study.configure(unit_problem("speed"), past={"speed": "new"})
+    assert next(study.trials()).named == {"speed": 0.25}
+    study.configure(unit_problem("rate"), past={"rate": "speed"})
+    study.configure(unit_problem("rate", "speed"))
+    assert next(study.trials()).named == {"rate": 0.25, "speed": 0.75}
+
+
+def test_a_past_value_can_be_corrected_but_a_return_fills_only_the_gap(tmp_path):
+    study = cmore.Study.create(tmp_path / "s.db", unit_problem("a"), method="local")
+    study.add([([], [0.125], 1.0)])
+    study.configure(unit_problem("a", "b"), past={"b": 0.2})
+    study.configure(past={"b": 0.3})
+    study.configure(unit_problem("a"))
+    study.add([([], [0.375], 2.0)])
+    study.configure(unit_problem("a", "b"), past={"b": 0.9})
+    assert [trial.named["b"] for trial in study.trials()] == [0.3, 0.9]
+
+
+@pytest.mark.parametrize(
+    ("choices", "past", "shown"),
+    [(["x", "why"], {"why": "y"}, ["x", "why"]), (["x"], {"kind.x": "Y"}, ["x", "x"])],
+)
+def test_a_misspelt_choice_is_renamed_or_merged(named, choices, past, shown):
+    named.configure(problem(context={"load": {}, "kind": {"choices": choices}}), past=past)
+    assert [trial.named_context["kind"] for trial in named.trials()][:2] == shown
+
+
+def test_a_number_that_became_a_choice_follows_its_renaming(tmp_path):
+    study = cmore.Study.create(tmp_path / "s.db", unit_problem("a", context={"heat": {}}))
+    study.add([([90], [0.5], 1.0), ([120], [0.25], 2.0)])
+    study.configure(unit_problem("a", context={"heat": {"choices": [120, 90]}}))
+    study.configure(
+        unit_problem("a", context={"heat": {"choices": ["low", 120]}}), past={"low": 90}
+    )
+    assert [trial.named_context["heat"] for trial in study.trials()] == ["low", 120]
+
+
+@pytest.mark.parametrize(
+    ("past", "message"),
+    [
+        ({"width": "depth"}, r"'width': expected its old name \(width\)"),
+        ({"x": "q"}, r"'kind.x': expected its old name \(x, y\)"),
+        ({"a": "b", "b": "b"}, "got one twice"),
+        ({"nothing": 1}, "past: expected one of a, b"),
+    ],
+)
+def test_a_past_that_makes_no_sense_is_refused(named, past, message):
+    with pytest.raises(ValueError, match=message):
+        named.configure(problem(), past=past)
+
+
+def test_frames_must_fit_a_new_shape_and_belong_to_their_camera(tmp_path):
+    def camera(name, *shape):
+        return unit_problem("a", context={name: {"shape": shape}} if shape else {})
+
+    study = cmore.Study.create(tmp_path / "s.db", camera("top", 6, 8, 4), method="local")
+    study.tell(study.ask(np.random.default_rng(0).integers(256, size=(6, 8, 4), dtype="u1")), 1.0)
+    with pytest.raises(ValueError, match=r"trial 1: .*channel"):
+        study.configure(camera("top", 6, 8, 3))
+    study.configure(camera("top"))
+    with pytest.raises(ValueError, match="--past side=top"):
+        study.configure(camera("side", 6, 8, 4))
+    study.configure(camera("top", 12, 16, 4))
+    assert next(study.trials()).context.shape == (12, 16, 4)
+
+
+def test_configure_says_what_it_changes(named):
+    assert named.configure(bounds={"a": (1, 2)}) == ["a: range 0.1 to 9 -> 1 to 2"]
+    assert named.configure(batch_size=4) == []
+    context = {"mass": {}, "kind": {"choices": ["x", "y", "z"]}}
+    assert named.configure(
+        problem(context=context, outcomes={}), past={"mass": "load"}, batch_size=5
+    ) == [
+        "width: taken out; its past values are kept",
+        "a: range 1 to 2 -> 0.1 to 9",
+        "mass: renamed from load",
+        "kind.z: added",
+        "batch size: 4 -> 5",
+    ]
+
+
+def test_a_plain_study_says_which_bounds_change(study):
+    assert study.configure(bounds={"p1": (0, 0.5)}) == ["p1: range -inf to inf -> 0 to 0.5"]
+
+
+def test_a_slip_in_the_parameters_gets_a_warning_and_can_be_amended(named, tmp_path):
+    trial = named.ask(PROBE)
+    with pytest.warns(RuntimeWarning, match="trial 10: b was run at 2250, far outside .* -3 to 3"):
+        named.tell(trial, 1.0, [7], {"b": 2250})
+    with pytest.warns(RuntimeWarning, match=r"trial 11: a was run at 1500.* 1 more"):
+        named.add([(PROBE, [1500, 0], 2.0), (PROBE, [2500, 0], 3.0)])
+    made = named.amend(trial, params={"b": 2.25}, outcomes={"width": None})
+    assert made.changes == {"b": [2250, 2.25], "width": [7, None]}
+    assert json.loads(json.dumps(named.amendments()[0]._asdict()))["changes"] == made.changes
+    assert (len(made), named.amend(trial, params={"b": 2.25})) == (6, None)
+    for number in (11, 12):
+        named.amend(number, params=[number / 8, 0])
+    assert named.tell(trial, 1.0, [7], {"b": 2250}) == "completed"  # a controller's repetition
+    fresh = cmore.Study.create(tmp_path / "f.db", problem(), method="local", batch_size=4, seed=0)
+    fresh.add((t.named_context, t.params, t.reward) for t in named.trials())
+    assert [t.named["b"] for t in named.trials()][9] == 2.25
+    assert same_policy(named.policy, fresh.policy)
+
+
+def test_a_plain_study_checks_its_bounds_and_takes_its_first_outcomes_from_an_amendment(study):
+    study.configure(bounds=[-1, 1])
+    with pytest.warns(RuntimeWarning, match="p2 was run at 50"):
+        study.amend(2, params={"p2": 50}, outcomes=[1, 2])
+    study.amend(2, outcomes={"outcome1": 3})
+    with pytest.raises(ValueError, match="outcomes: expected 2"):
+        study.amend(3, outcomes=[1])
+    assert (study.n_outcomes, list(list(study.trials())[1].outcomes)) == (2, [1, 3])
+
+
+def test_results_that_change_places_during_a_relearning_are_each_learned_once(study):
+    study.configure(batch_size=7)
+    slow, *others = (study.ask([0.1 * i, 0]) for i in range(7))
+    for trial in others[:5]:
+        study.tell(trial, trial.id, in_order=True)
+
+    def late(done, total):
+        if done >= 16:
+            ServedStudy(study.path).tell(slow, 0.0, in_order=True)
+
+    study.configure(batch_size=2, progress=late)
+    assert same_policy(study.policy, taught(optimizer(batch_size=2), study).policy)
+
+
+@pytest.mark.parametrize("is_told", [True, False])
+@pytest.mark.parametrize("is_learned", [True, False])
+def test_a_trial_that_is_told_or_learned_while_it_is_being_amended(
+    study, monkeypatch, is_told, is_learned
+):
+    """It is the last of its batch, and a worker gets in just before the amendment is stored."""
+    worker = ServedStudy(study.path)
+    worker.tell(worker.ask([0.5, 0.5]), -1.0)
+    trial, transaction = worker.ask([0, 0.5]), amend.transaction
+    if is_told:
+        worker.tell(trial, -2.0)
+
+    def overtaken(path, write=False):
+        if write:
+            worker.tell(trial, -2.0)
+        if write and is_learned:
+            worker.update()
+        return transaction(path, write=write)
+
+    monkeypatch.setattr(amend, "transaction", overtaken)
+    assert study.amend(trial, drop=True).old_reward == -2
+    assert study.status() == {"completed": 15, "pending": 0, "failed": 0, "updates": 3}
+    assert same_policy(study.policy, taught(optimizer(), study).policy)

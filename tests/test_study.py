@@ -1,5 +1,6 @@
 import sqlite3
 from contextlib import closing
+from datetime import UTC, datetime
 
 import numpy as np
 import pytest
@@ -118,3 +119,30 @@ def test_other_optimizers_and_callable_features_work_too(tmp_path):
             trial = study.ask(context)
             study.tell(trial.id, trial.params[0])
         assert study.predict(context)[0] > 0
+
+
+def test_a_trial_has_the_times_of_its_ask_and_of_its_first_tell(study):
+    def now():
+        return datetime.now(UTC).isoformat(timespec="milliseconds")
+
+    before, trial, between = now(), study.ask([0, 0]), now()
+    assert next(study.trials()).told_at is None
+    study.tell(trial, 1.0)
+    after = now()
+    study.tell(trial, 1.0)
+    study.amend(trial, 2.0)
+    stored = next(study.trials())
+    assert before <= stored.asked_at == trial.asked_at <= between <= stored.told_at <= after
+
+
+def test_a_repeated_request_gets_the_same_trial(study):
+    first = study.ask([0, 0.5], request_id="a")
+    study.tell(first, 1.0, params=[1, 2, 3])
+    again = cmore.Study(study.path).ask([0, 0.5], request_id="a")
+    assert (again.id, list(again.params)) == (first.id, list(first.params))
+    with pytest.raises(ConflictError, match="trial 1, which has another context"):
+        study.ask([0, 0.25], request_id="a")
+    for bad in ("", 7, "x" * 201, "\ud800"):
+        with pytest.raises(ValueError, match="request_id"):
+            study.ask([0, 0], request_id=bad)
+    assert study.ask([0, 0.5], request_id="b").id == 2

@@ -124,19 +124,24 @@ class Study:
         *,
         context_names: Sequence[str] | None = None,
         progress: Progress | None = None,
+        force: bool = False,
     ) -> int:
         """Store logged rollouts, all or none, learn from them, and return how many were new.
 
         They are a DataFrame, or each is (context, params, reward), with or without outcomes after.
-        Those that the study already holds are passed over, so adding a log twice, or again after it
-        has grown, doubles nothing. `context_names` names context values that have no names yet.
+        With targets and no goal, the reward is None, or NaN for a failure. `context_names` names
+        context values that have no names yet.
+
+        Rows that the study already holds are left out, so adding a log twice, or again after it has
+        grown, doubles nothing. A DataFrame's date and id columns tell equal rows apart. Where
+        nothing does, a warning says so, and `force` adds those rows too.
         """
-        from cmore.study.importing.add import add
+        from cmore.study.importing.add import add_rollouts
 
         before = self._worker.snapshot()
-        new = add(self.path, self.problem, rollouts, context_names)
+        new = add_rollouts(self.path, rollouts, context_names, force)
         bounds = self._worker.plain_bounds(before)
-        added = (t for t in self._trials(before.asked, bulk=False) if t.asked_at is None)
+        added = (t for t in self._trials(before.asked, bulk=False) if t.source is not None)
         warn_of_results(before.problem, added, bounds)
         shown = progress and (lambda done, total: progress(done - before.used, total - before.used))
         warn_of_failure(self._worker.update_now(shown))

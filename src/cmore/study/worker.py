@@ -92,7 +92,7 @@ class Worker:
             if ours:
                 snapshot = self._catch_up()
         warn_of_failure(snapshot)
-        return trial.status
+        return result.status
 
     def predict(self, context: Any) -> Array:
         """See `Study.predict`."""

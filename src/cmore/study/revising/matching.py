@@ -90,7 +90,8 @@ class Matching:
         taken = set(renamed.values())
         for choice, old in renamed.items():
             # A misspelt choice that was used beside the right one joins it.
-            if (own := known.get(choice_key(choice))) and own not in taken:
+            own = known.get(choice_key(choice))
+            if own in self._old.current.choices.get(sensor, ()) and own not in taken:
                 self.merged[old] = renamed[choice] = own
                 self.names[own] = [*self.names[own], *self.names[old]]
         return self._assign(sensor, choices, renamed)

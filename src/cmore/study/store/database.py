@@ -7,10 +7,11 @@ from contextlib import closing, contextmanager
 from pathlib import Path, PurePath
 
 from cmore._storage import VERSIONS, sync_folder
+from cmore._storage.migrations import upgrade
 from cmore.study.store.locks import SLICE_SECONDS, patiently
 
 APPLICATION_ID = int.from_bytes(b"cMOR")
-VERSION = max(3, VERSIONS["study"])
+VERSION = VERSIONS["study"]
 _LONG_CONTEXT = 1000  # values, from which a row spans several of the smallest pages
 _ROWS_PER_PAGE = 4  # at least, for shorter rows, so that at most a fifth of a page is wasted
 
@@ -129,7 +130,7 @@ def _be_durable(db: sqlite3.Connection) -> None:
 
 
 def _bring_up_to_date(db: sqlite3.Connection, version: int, write: bool, path: Path) -> None:
-    from cmore._storage.migrations.study import STEPS, VIEWS
+    from cmore._storage.migrations.study import VIEWS
 
     if version > VERSION:
         raise ValueError(
@@ -139,8 +140,7 @@ def _bring_up_to_date(db: sqlite3.Connection, version: int, write: bool, path: P
     if version not in VIEWS:
         raise ValueError(f"{path} is damaged: there is no study format version {version}")
     if write:
-        for old in range(version, VERSION):
-            STEPS[old](db)
+        upgrade("study", version, db)
         db.execute(f"PRAGMA user_version = {VERSION}")
     else:
         VIEWS[version](db)

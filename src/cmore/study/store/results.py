@@ -130,7 +130,7 @@ def tell(
     params: Any,
     in_order: bool,
 ) -> Trial:
-    """Store a result, or check that it repeats the stored one. Returns the trial as told."""
+    """Store a result, or check that it repeats the stored one. Returns the trial as it is now."""
     trial = trials.one(db, snapshot, number, path)
     if trial.status != "pending":
         # A controller that repeats itself knows nothing of an amendment that was made since.
@@ -138,7 +138,7 @@ def tell(
         conflicts = [_conflict(snapshot.problem, each, result, params) for each in versions]
         if all(conflicts):
             raise ConflictError(f"trial {number} {conflicts[0]}")
-        return versions[conflicts.index(None)]
+        return trial
     ran = checked_params(snapshot.problem, params, trial.params)
     differs = not np.array_equal(ran, trial.params)
     record(db, snapshot, number, result, ran=ran if differs else None)

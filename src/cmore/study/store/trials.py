@@ -281,22 +281,3 @@ def _frame(layout: Layout, stored: Array, problem: Problem, strict: bool) -> Arr
             if strict:
                 raise
     return np.full(problem.frame_size, math.nan)
-
-
-def __getattr__(name: str) -> Any:  # until importing/, view.py and report/ use the new modules
-    from importlib import import_module
-
-    if name not in ("Amendment", "amendments", "stored_reward", "stored_outcomes", "record"):
-        raise AttributeError(name)
-    results, amendments, snapshot = (
-        import_module(f"cmore.study.store.{m}") for m in ("results", "amendments", "snapshot")
-    )
-    return {
-        "Amendment": amendments.Amendment,
-        "amendments": lambda db: amendments.read(db, snapshot.read_snapshot(db)),
-        "stored_reward": lambda r: results.checked(Problem(()), r, None).reward,
-        "stored_outcomes": results.checked_outcomes,
-        "record": lambda db, n, r, o, blank: results.record(
-            db, snapshot.read_snapshot(db), n, results.Result(r is None, r, o), blank=blank
-        ),
-    }[name]
