@@ -13,11 +13,15 @@ ContextText = Annotated[
     list[str] | None,
     typer.Option("--context", help="The context: 0.1,-2.5, or by name: load=0.1,material=abs."),
 ]
+RequestId = Annotated[
+    str | None, typer.Option(help="Makes this safe to repeat: the same id gets the same trial.")
+]
 TrialNumber = Annotated[int, typer.Option(help="The number that ask printed.")]
 Reward = Annotated[
-    float | None, typer.Option(help="Higher is better, unless the problem's goal is to minimize.")
+    float | None,
+    typer.Option(help="Higher is better, unless the goal is to minimize. Targets alone need none."),
 ]
-Failed = Annotated[bool, typer.Option("--failed", help="The rollout gave no reward.")]
+Failed = Annotated[bool, typer.Option("--failed", help="The rollout gave no result.")]
 Outcomes = Annotated[
     list[str] | None, typer.Option(help="What was measured: 0.3,-1.2, or by name: width=0.3.")
 ]
@@ -32,7 +36,8 @@ Encoding = Annotated[
     str | None, typer.Option(help="The table's encoding, such as cp1250, if it is misread.")
 ]
 Columns = Annotated[
-    list[str] | None, typer.Option(help="Columns under other names, such as reward=value,kp=gain.")
+    list[str] | None,
+    typer.Option(help="Columns by another name or position: reward=y,kp=2."),
 ]
 Decimal = Annotated[
     str | None, typer.Option(help="The table's decimal mark, . or , if it is ambiguous.")

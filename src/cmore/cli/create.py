@@ -61,7 +61,7 @@ def init(
     This never overwrites a file.
     """
     from cmore.study.learning import methods
-    from cmore.study.limits import check_size
+    from cmore.study.learning.sizes import check_size
 
     start: Any
     sigmas: Any

@@ -13,7 +13,7 @@ from cmore.cli import study
 
 # For each command: its function, its positional arguments, and its options' types.
 _COMMANDS: dict[str, tuple[Callable[..., None], tuple[str, ...], dict[str, type]]] = {
-    "ask": (study.ask, ("path", "file"), {"--context": list}),
+    "ask": (study.ask, ("path", "file"), {"--context": list, "--request-id": str}),
     "predict": (study.predict, ("path", "file"), {"--context": list}),
     "tell": (
         study.tell,
@@ -36,7 +36,7 @@ def parse(words: list[str]) -> partial[None] | None:
                 paths.append(Path(word))
                 continue
             option, equals, text = word.partition("=")
-            kind, name = types[option], option.removeprefix("--")
+            kind, name = types[option], option.removeprefix("--").replace("-", "_")
             if (name in given and kind is not list) or (equals and kind is bool):
                 return None
             value = True if kind is bool else text if equals else next(rest)

@@ -6,6 +6,9 @@ from typing import Any
 
 from cmore._util.contexts import Shape, as_shape
 from cmore.problem import Problem
+from cmore.problem.variables import context_reading
+
+_EXAMPLE_NAMES = 4  # of sensors in a message, which should fit a line
 
 
 def numbers(option: str, text: str) -> list[float]:
@@ -83,28 +86,53 @@ def values(option: str, texts: list[str] | None, *, as_text: bool) -> Any:
     return [item.strip() for text in inners for item in text.split("," if "," in text else None)]
 
 
+def result_values(outcomes: list[str] | None, params: list[str] | None) -> dict[str, Any]:
+    """The arguments `outcomes` and `params` of a tell or an amend."""
+    return {
+        "outcomes": values("--outcomes", outcomes, as_text=True) or None,
+        "params": values("--params", params, as_text=False),
+    }
+
+
 def context(file: Path | None, texts: list[str] | None, problem: Problem) -> Any:
     """The one context that a command was given, which a study with no context does not need."""
-    is_named = not problem.is_plain and bool(problem.sensors)
-    given = values("--context", texts, as_text=is_named)
-    if is_named and isinstance(given, list) and len(problem.sensors) == 1:
-        given = [" ".join(given)] if problem.sensors[0].choices else given  # it may have spaces
-    example = ",".join(f"{name}=..." for name in problem.context_names[:4] * is_named) or "0.1,-2.5"
-    if file is not None and is_named:
-        if problem.frame is None or given is None:
-            wanted = "the frame together with" if problem.frame else "no file, only"
-            raise ValueError(f"expected {wanted} --context {example}")
-        if not isinstance(given, dict):
-            return [file, *given]
-        if problem.frame not in given:
-            return {problem.frame: file, **given}
+    given = values("--context", texts, as_text=True)
+    if isinstance(given, list) and len(problem.sensors) == 1 and texts and len(texts) == 1:
+        given = given and [_unbracketed(texts[0])]  # a choice or a time may have spaces
+    if problem.sensors and not problem.is_plain:
+        return _named_context(file, given, problem)
     if file is not None and given is not None:
         raise ValueError("expected the context as a file or as --context, got both")
     if file is None and given is None and 0 not in problem.stored_shape:
-        if is_named:
-            raise ValueError(f"expected {'a frame and ' * bool(problem.frame)}--context {example}")
-        raise ValueError(f"expected the context as a file, or as --context={example}, got neither")
+        raise ValueError("expected the context as a file, or as --context=0.1,-2.5, got neither")
+    if isinstance(given, list):
+        given = [_plain_reading(text) for text in given]
     return file or given or []
+
+
+def _named_context(file: Path | None, readings: Any, problem: Problem) -> Any:
+    """Readings by name or in order, together with the frame if the problem has one."""
+    example = ",".join(f"{name}=..." for name in problem.context_names[:_EXAMPLE_NAMES])
+    if file is not None and problem.frame is None:
+        raise ValueError(f"expected no file, only --context {example}")
+    if readings is None:
+        frame = "the frame together with " if file else "a frame and " if problem.frame else ""
+        raise ValueError(f"expected {frame}--context {example}")
+    if file is None:
+        return readings
+    if not isinstance(readings, dict):
+        return [file, *readings]
+    if problem.frame in readings:
+        raise ValueError("expected the context as a file or as --context, got both")
+    return {problem.frame: file, **readings}
+
+
+def _plain_reading(text: str) -> float:
+    """A number, or a time as seconds. The study itself says what is wrong with NaN or infinity."""
+    try:
+        return float(text)
+    except ValueError:
+        return context_reading("--context", text)
 
 
 def _unbracketed(text: str) -> str:

@@ -1,5 +1,6 @@
 """Requests and replies as JSON Lines, for a controller that keeps one process open."""
 
+import io
 import json
 import sys
 
@@ -9,25 +10,25 @@ from cmore.protocol import replies, requests
 from cmore.protocol.errors import describe
 from cmore.study import Study
 
-MAX_LINE = 100_000_000  # bytes: room for the largest context written out as numbers
+MAX_LINE = 100_000_000  # characters: room for the largest context written out as numbers
 
 
 def pipe(path: StudyPath) -> None:
     """Answer each line of JSON on standard input with one on standard output.
 
     {"op": "ask", "context": "frame.png"} and {"op": "tell", "trial": 17, "reward": -0.42}; also
-    "predict" and "status". A bad request gets {"error": ...}, and the pipe stays open.
+    "predict", "status" and "amend". A bad request gets {"error": ...}, and the pipe stays open.
     """
-    study, lines, has_predicted = Study(path), sys.stdin.buffer, False
+    study, lines, has_predicted = Study(path), _input(), False
     while line := lines.readline(MAX_LINE):
-        if not line.strip():
+        if not line.strip(requests.PADDING):
             continue
         reply: replies.Reply = {}
         try:
             if len(line) == MAX_LINE:
-                while line and not line.endswith(b"\n"):
+                while line and not line.endswith("\n"):
                     line = lines.readline(MAX_LINE)
-                raise ValueError(f"expected a line of under {MAX_LINE:,} bytes")
+                raise ValueError(f"expected a line of under {MAX_LINE:,} characters")
             request = requests.parse(line)
             if "id" in request:
                 reply["id"] = request.pop("id")
@@ -41,6 +42,13 @@ def pipe(path: StudyPath) -> None:
         except Exception as error:  # whatever one request does, a machine is waiting for the next
             text = _error_line(reply, error)
         print(text, flush=True)
+
+
+def _input() -> io.TextIOWrapper:
+    """Standard input as UTF-8 whatever the locale, or as UTF-16, which PowerShell writes."""
+    source = sys.stdin.buffer
+    start = source.peek(4)[:4] if isinstance(source, io.BufferedReader) else b""
+    return io.TextIOWrapper(source, json.detect_encoding(start), errors="replace")
 
 
 def _error_line(reply: replies.Reply, error: Exception) -> str:

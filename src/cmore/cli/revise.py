@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from cmore.cli import parsing, progress
-from cmore.cli.arguments import Failed, ProblemFile, Reward, StudyPath
+from cmore.cli.arguments import Failed, Outcomes, ParamsRun, ProblemFile, Reward, StudyPath
 from cmore.cli.errors import say
 from cmore.problem import Problem
 from cmore.study import Study
@@ -17,15 +17,17 @@ def amend(
     trial: Annotated[int | None, typer.Option(help="The number that ask printed.")] = None,
     reward: Reward = None,
     failed: Failed = False,
+    outcomes: Outcomes = None,
+    params: ParamsRun = None,
     drop: Annotated[bool, typer.Option("--drop", help="Learn nothing from this trial.")] = False,
     listing: Annotated[
         bool, typer.Option("--list", help="Only print the corrections so far, with the old values.")
     ] = False,
 ) -> None:
-    """Correct a trial's reward, mark it failed or drop it, and learn the corrected data."""
+    """Correct a trial's result or parameters, or drop it, and learn the corrected data."""
     study = Study(path)
     if listing:
-        if reward is not None or failed or drop:
+        if reward is not None or failed or drop or outcomes or params:
             raise ValueError("expected --list or a correction, got both")
         for each in study.amendments():
             if trial in (None, each.trial):
@@ -33,8 +35,9 @@ def amend(
         return
     if trial is None:
         raise ValueError("expected --trial, the number of the trial to correct, or --list")
+    values = parsing.result_values(outcomes, params)
     with progress.shown("relearning") as show:
-        made = study.amend(trial, reward, failed=failed, drop=drop, progress=show)
+        made = study.amend(trial, reward, failed=failed, drop=drop, progress=show, **values)
     if made is None:
         say(f"trial {trial} is already so")
     else:
@@ -56,19 +59,27 @@ def configure(
     ] = None,
     past: Annotated[
         list[str] | None,
-        typer.Option(help="What a new variable was in past trials (speed=3), or its old name."),
+        typer.Option(
+            help="What a new variable was in past trials (speed=3), or the old name of a renamed "
+            "variable or choice (speed=feed, material.abs=asb)."
+        ),
     ] = None,
 ) -> None:
-    """Change the problem, the method, the bounds or the batch size, and learn the trials again."""
+    """Change the problem, the method, the bounds or the batch size, and learn the trials again.
+
+    Each change is printed.
+    """
     study = Study(path)
     new = None if problem is None else Problem.load(problem)
     ranges = parsing.new_bounds(bounds, len((new or study.problem).free)) if bounds else None
     size = int(batch_size) if batch_size and batch_size.isdecimal() else batch_size
     earlier = parsing.by_name("--past", past or [])
     with progress.shown("relearning") as show:
-        study.configure(
+        changes = study.configure(
             new, method=method, bounds=ranges, batch_size=size, past=earlier, progress=show
         )
+    for change in changes or ["nothing differs from before"]:
+        say(change)
     counts = study.status()
     told, updates = counts["completed"] + counts["failed"], counts["updates"]
     say(f"configured {path}: relearned {told:,} of {told:,} trials, in {updates:,} update(s)")

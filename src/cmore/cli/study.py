@@ -20,16 +20,23 @@ if TYPE_CHECKING:
         Failed,
         Outcomes,
         ParamsRun,
+        RequestId,
         Reward,
         StudyPath,
         TrialNumber,
     )
 
 
-def ask(path: StudyPath, file: ContextFile = None, context: ContextText = None) -> None:
+def ask(
+    path: StudyPath,
+    file: ContextFile = None,
+    context: ContextText = None,
+    request_id: RequestId = None,
+) -> None:
     """Start a trial, and print its number and the parameters to try."""
     study = Study(path)
-    print(json.dumps(replies.ask(study, parsing.context(file, context, study.problem))))
+    given = parsing.context(file, context, study.problem)
+    print(json.dumps(replies.ask(study, given, request_id)))
 
 
 def tell(
@@ -40,10 +47,9 @@ def tell(
     outcomes: Outcomes = None,
     params: ParamsRun = None,
 ) -> None:
-    """Store a trial's reward. Repeating this is harmless."""
-    measured = parsing.values("--outcomes", outcomes, as_text=True) or None
-    ran = parsing.values("--params", params, as_text=False)
-    print(json.dumps(replies.tell(Study(path), trial, reward, failed, measured, ran)))
+    """Store a trial's result: its reward, its outcomes or both. Repeating this is harmless."""
+    values = parsing.result_values(outcomes, params)
+    print(json.dumps(replies.tell(Study(path), trial, reward, failed, **values)))
 
 
 def predict(path: StudyPath, file: ContextFile = None, context: ContextText = None) -> None:

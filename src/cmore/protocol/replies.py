@@ -1,19 +1,21 @@
 """Each call on a study, and its reply as a JSON object. Arguments are the request's fields."""
 
-import math
 from typing import Any
 
+import numpy as np
+
 from cmore._util.checks import Array
+from cmore.policy.base import Policy
 from cmore.problem import Problem
 from cmore.study import Study
 
 Reply = dict[str, Any]
 
 
-def ask(study: Study, context: Any = ()) -> Reply:
-    """A new trial's number, and the parameters to try."""
-    trial = study.ask(context)
-    return {"trial": trial.id, **_params(trial.problem or study.problem, trial.params)}
+def ask(study: Study, context: Any = (), request_id: str | None = None) -> Reply:
+    """A new trial's number and the parameters to try, or those that `request_id` got before."""
+    trial = study.ask(context, request_id=request_id)
+    return {"trial": trial.id, **params_of(trial.problem or study.problem, trial.params)}
 
 
 def tell(
@@ -25,11 +27,8 @@ def tell(
     params: Any = None,
 ) -> Reply:
     """The acknowledgement that a trial's result is on disk."""
-    if failed == (reward is not None):
-        raise ValueError(f"expected a reward or failed, got {'both' if failed else 'neither'}")
-    reward = math.nan if reward is None else reward
-    study.tell(trial, reward, outcomes, params)
-    return {"trial": int(trial), "status": "completed" if math.isfinite(reward) else "failed"}
+    status = study.tell(trial, reward, outcomes, params, failed=failed)
+    return {"trial": int(trial), "status": status}
 
 
 def predict(study: Study, context: Any = ()) -> Reply:
@@ -37,7 +36,13 @@ def predict(study: Study, context: Any = ()) -> Reply:
     while True:
         problem, params = study.problem, study.predict(context)
         if problem.names == study.names:  # otherwise it was configured between the two reads
-            return _params(problem, params)
+            return params_of(problem, params)
+
+
+def amend(study: Study, trial: int, **correction: Any) -> Reply:
+    """The record of a correction, which is null if the trial was already so."""
+    made = study.amend(trial, **correction)
+    return {"trial": int(trial), "amendment": made and made._asdict()}
 
 
 def status(study: Study, answers: bool = False) -> Reply:
@@ -53,14 +58,21 @@ def untrained_warning(study: Study) -> str | None:
     counts = study.status()
     if counts["updates"] and counts["completed"]:
         return None
-    return (
-        "nothing has been learned yet, so these are the starting parameters "
-        f"({counts['completed']} completed trial(s), which have made no update)"
-    )
+    trials = f"({counts['completed']} completed trial(s), which have made no update)"
+    if not counts["updates"] and _depends_on_context(study.policy):
+        return f"these come from the demonstrations or the starting policy alone {trials}"
+    return f"nothing has been learned yet, so these are the starting parameters {trials}"
 
 
-def _params(problem: Problem, params: Array) -> Reply:
+def params_of(problem: Problem, params: Array) -> Reply:
+    """The parameters in order, and also by name if the study has a problem file."""
     if problem.is_plain:
         return {"params": params.tolist()}
     named = problem.named(params)
     return {"params": list(named.values()), "named": named}
+
+
+def _depends_on_context(policy: Policy) -> bool:
+    """A start that is one setting does not; one that imitates demonstrations does."""
+    low, high = (policy.predict(np.full(policy.context_shape, value)) for value in (0.0, 2.0))
+    return not np.allclose(low, high)
