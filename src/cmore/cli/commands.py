@@ -6,12 +6,13 @@ from typing import Annotated, get_type_hints
 import typer
 
 from cmore import __version__
-from cmore.cli import arguments, create, files, learn, pipe, report, revise, study
+from cmore.cli import arguments, create, files, learn, pipe, report, revise, serve, study
 from cmore.cli.command_classes import Command, Group
 
 _PANELS = {
     "Benchmarks": (learn.run, learn.reproduce),
     "Your own robot": (create.init, study.ask, study.tell, study.predict, pipe.pipe, report.status),
+    "Other computers, and a page for the operator": (serve.serve,),
     "Changing your mind": (revise.amend, revise.configure),
     "Files": (files.import_, files.export, report.report),
 }

@@ -1,0 +1,130 @@
+"""The routes under /api, for machines and for the page's forms. `openapi` describes them."""
+
+import tempfile
+from collections.abc import Awaitable, Callable, Iterator
+from pathlib import Path
+
+from fastapi import APIRouter, HTTPException, Request, Response
+from fastapi.responses import StreamingResponse
+
+from cmore.protocol import replies, requests
+from cmore.server import bodies, jobs, notices, openapi
+from cmore.server.limits import MAX_PAGE_TRIALS
+from cmore.server.records import record
+from cmore.server.responses import json_response
+from cmore.server.service import Service
+from cmore.study import Study
+from cmore.study.served import ServedStudy
+
+_CHUNK_BYTES = 1 << 18  # of a download: small enough that sending one delays no other request
+
+router = APIRouter()
+Endpoint = Callable[[Request, Service], Awaitable[replies.Reply]]
+
+
+def _route(method: str, path: str) -> Callable[[Endpoint], None]:
+    """Register an endpoint whose reply is sent as JSON, with the request's id and warnings."""
+
+    def register(endpoint: Endpoint) -> None:
+        async def respond(http: Request) -> Response:
+            with notices.collected() as warnings:
+                reply = await endpoint(http, http.app.state.service)
+            extra = {"warnings": warnings} if warnings else {}
+            return json_response(getattr(http.state, "echo", {}) | reply | extra)
+
+        router.add_route(path, respond, [method])
+
+    return register
+
+
+@_route("POST", "/api/ask")
+async def ask(http: Request, service: Service) -> replies.Reply:
+    request = await bodies.read_with_context(http, service, "ask")
+    return await service.call(bodies.answer_without_paths, "ask", request)
+
+
+@_route("POST", "/api/tell")
+async def tell(http: Request, service: Service) -> replies.Reply:
+    return await service.tell(await bodies.read_json(http))
+
+
+@_route("POST", "/api/predict")
+async def predict(http: Request, service: Service) -> replies.Reply:
+    request = await bodies.read_with_context(http, service, "predict")
+    return await service.call(prediction, request)
+
+
+@_route("POST", "/api/amend")
+async def amend(http: Request, service: Service) -> replies.Reply:
+    return await service.amend(await bodies.read_json(http))
+
+
+@_route("GET", "/api/status")
+async def status(http: Request, service: Service) -> replies.Reply:
+    if not requests.fields("status", query(http, "answers")).get("answers"):
+        return await service.call(replies.status)
+    return await service.cached(jobs.status_with_answers) | await service.call(Study.status)
+
+
+@_route("GET", "/api/trials")
+async def trials(http: Request, service: Service) -> replies.Reply:
+    given = query(http, "before", "limit", "pending")
+    before = whole_number("before", given["before"]) if "before" in given else None
+    limit = whole_number("limit", given.get("limit", str(openapi.PAGE_TRIALS)))
+    if limit > MAX_PAGE_TRIALS:
+        raise ValueError(f"limit: expected at most {MAX_PAGE_TRIALS}, got {limit}")
+    pending = requests.flag("pending", given.get("pending", False))
+
+    def read(study: ServedStudy) -> replies.Reply:
+        page = study.page(before=before, limit=limit, pending=pending)
+        return {"trials": [record(trial.problem or study.problem, trial) for trial in page]}
+
+    return await service.call(read)
+
+
+@_route("GET", "/openapi.json")
+async def description(http: Request, service: Service) -> replies.Reply:
+    return await service.call(openapi.describe)
+
+
+@router.get("/api/download/{name}")
+async def download(http: Request, name: str) -> Response:
+    if name not in openapi.DOWNLOADS:
+        raise HTTPException(404, f"expected one of {', '.join(openapi.DOWNLOADS)}")
+    folder = tempfile.TemporaryDirectory(prefix="cmore-")  # removed once nothing refers to it
+    target = Path(folder.name, name)
+    saved_as = await http.app.state.service.export(target)
+
+    def chunks() -> Iterator[bytes]:
+        with folder, target.open("rb") as file:
+            while chunk := file.read(_CHUNK_BYTES):
+                yield chunk
+
+    headers = {
+        "Content-Disposition": f'attachment; filename="{saved_as}"',
+        "Content-Length": str(target.stat().st_size),
+    }
+    return StreamingResponse(chunks(), headers=headers, media_type="application/octet-stream")
+
+
+def prediction(study: Study, request: requests.Request) -> replies.Reply:
+    """The reply to a `predict`, with a warning if it is only the start."""
+    reply = bodies.answer_without_paths(study, "predict", request)
+    if warning := replies.untrained_warning(study):
+        notices.add(warning)
+    return reply
+
+
+def query(http: Request, *known: str) -> dict[str, str]:
+    """The query's parameters, each of which must be `known` and given once."""
+    given = requests.unique_keys(http.query_params.multi_items())
+    if set(given) - set(known):
+        raise ValueError(f"expected only the parameters {', '.join(known)}")
+    return given
+
+
+def whole_number(name: str, text: str) -> int:
+    """A number from 1 that SQLite can hold."""
+    if not (text.isascii() and text.isdecimal() and len(text) <= 18 and int(text)):
+        raise ValueError(f"{name}: expected a whole number from 1, got {text!r:.40}")
+    return int(text)

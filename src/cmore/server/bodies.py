@@ -1,0 +1,104 @@
+"""A request's body as the protocol's fields: JSON, or a form that uploads a frame."""
+
+from typing import Any
+
+from starlette.datastructures import UploadFile
+from starlette.requests import Request
+
+from cmore._util.checks import Array
+from cmore.problem import Problem
+from cmore.protocol import requests
+from cmore.readers.images import to_context
+from cmore.server.limits import MAX_PIXELS
+from cmore.server.service import Service
+from cmore.study import Study
+
+_QUICK_VALUES = 1_000  # a list up to this long is converted in less time than a change of thread
+
+
+async def read_json(http: Request) -> requests.Request:
+    """The body as JSON whatever its declared type, which many small clients cannot set.
+
+    Its "id" is kept aside as `http.state.echo`, for the reply or the error.
+    """
+    request = requests.parse(await http.body() or "{}")
+    if "id" in request:
+        http.state.echo = {"id": request.pop("id")}
+    return request
+
+
+async def read_with_context(http: Request, service: Service, op: str) -> requests.Request:
+    """The fields of an `ask` or a `predict`, with a frame already read into an array."""
+    is_form = http.headers.get("content-type", "").lower().startswith("multipart/form-data")
+    request, upload = await _read_form(http) if is_form else (await read_json(http), None)
+    request = requests.fields(op, request)
+    context = request.get("context", [])
+    if upload is not None or _may_hold_frame(context):
+        problem = await service.call(lambda study: study.problem)
+        if upload is not None:
+            context = _with_frame(problem, context, upload)
+        context = await service.decode(_read_context, problem, context)
+    return request | {"context": context}
+
+
+def answer_without_paths(study: Study, op: str, request: requests.Request) -> dict[str, Any]:
+    """Answer an `ask` or a `predict` from the network."""
+    context = _read_context(study.problem, request["context"])
+    return requests.answer(study, op, request | {"context": context})
+
+
+def _read_context(problem: Problem, context: Any) -> Any:
+    """The context with its frame as an array, and no text but the problem's own choices.
+
+    A study would open any other text as a path.
+    """
+    frames: list[Array] = []
+
+    def read_frame(source: Any, shape: tuple[int, ...], eight_bit: bool) -> Array:
+        if isinstance(source, str):
+            raise ValueError(
+                f"context: expected numbers, an uploaded file or a data:image/png;base64,... URL, "
+                f"got {source!r:.40}. A path is never accepted from the network"
+            )
+        frames.append(to_context(source, shape, eight_bit=eight_bit, max_pixels=MAX_PIXELS))
+        return frames[0]
+
+    stored = problem.context(context, read_frame)
+    if problem.is_plain:
+        return stored
+    return problem.named_context(stored) | ({problem.frame: frames[0]} if problem.frame else {})
+
+
+async def _read_form(http: Request) -> tuple[requests.Request, bytes | None]:
+    """One file is the frame. The sensors are one JSON field "context", or a field each."""
+    upload, texts = None, []
+    async with http.form(max_files=1) as form:
+        for name, value in form.multi_items():
+            if isinstance(value, UploadFile):
+                upload = await value.read()
+            else:
+                texts.append((name, value))
+    sensors = requests.unique_keys(texts)
+    request = {"request_id": sensors.pop("request_id")} if "request_id" in sensors else {}
+    if list(sensors) == ["context"]:
+        return request | {"context": requests.parse_json(sensors["context"])}, upload
+    return request | {"context": sensors or []}, upload
+
+
+def _with_frame(problem: Problem, sensors: Any, frame: bytes) -> Any:
+    if problem.frame is None and not problem.is_plain:
+        raise ValueError("context: expected no file, as the study has no frame")
+    if sensors in ([], {}):
+        return {problem.frame: frame} if problem.frame else frame
+    if problem.frame is None or (isinstance(sensors, dict) and problem.frame in sensors):
+        raise ValueError("context: expected the frame as a file or as a field, got both")
+    if isinstance(sensors, dict):
+        return {problem.frame: frame, **sensors}
+    return [frame, *sensors] if isinstance(sensors, list) else [frame, sensors]
+
+
+def _may_hold_frame(context: Any) -> bool:
+    values = list(context.values()) if isinstance(context, dict) else context
+    if not isinstance(values, list):
+        return isinstance(values, bytes)
+    return len(values) > _QUICK_VALUES or any(isinstance(value, bytes | list) for value in values)

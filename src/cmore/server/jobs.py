@@ -1,0 +1,44 @@
+"""The slow work that child processes do. Each function opens the study by its path."""
+
+from functools import cache
+from pathlib import Path
+
+from cmore.protocol import replies, requests
+from cmore.study.served import ServedStudy
+
+_study = cache(ServedStudy)
+
+
+def update(path: Path) -> None:
+    """Make the updates that are due."""
+    _study(path).update()
+
+
+def amend(path: Path, request: requests.Request) -> replies.Reply:
+    """Correct a trial, which learns all trials again."""
+    return requests.answer(_study(path), "amend", request)
+
+
+def status_with_answers(path: Path) -> replies.Reply:
+    """The counts and the three answers."""
+    return replies.status(_study(path), answers=True)
+
+
+def watch(path: Path) -> str:
+    """The HTML of the answers and their plots, as the report has them."""
+    from cmore.report.watch import render_watch
+
+    return str(render_watch(_study(path)))
+
+
+def export(path: Path, target: Path) -> str:
+    """Write the policy or the trials, as `target`'s name says. Returns the name to save it as."""
+    from cmore.readers.exports import write_download
+
+    study = _study(path)
+    if target.stem == "policy":
+        study.export_policy(target)
+        return target.name
+    with target.open("wb") as file:
+        table = study.trials(), study.problem, study.n_outcomes
+        return write_download(file, *table, suffix=target.suffix)

@@ -1,0 +1,30 @@
+"""Stored trials as JSON, for the API and for the page."""
+
+import math
+
+from cmore.problem import Problem
+from cmore.problem.names import numbered
+from cmore.protocol import replies
+from cmore.study import Trial
+
+
+def record(problem: Problem, trial: Trial) -> replies.Reply:
+    """A trial that was read without its frame."""
+    return {
+        "trial": trial.id,
+        "status": trial.status,
+        "asked_at": trial.asked_at,
+        "told_at": trial.told_at,
+        "context": readings(trial),
+        **replies.params_of(problem, trial.params),
+        "reward": trial.reward,
+        "outcomes": trial.named_outcomes,
+        "cost": trial.cost,
+        "violations": list(trial.violations),
+    }
+
+
+def readings(trial: Trial) -> replies.Reply:
+    """The context of a trial that was read without its frame. Unnamed values are c0, c1, ..."""
+    values = [None if math.isnan(value) else value for value in trial.context.ravel().tolist()]
+    return trial.named_context or dict(zip(numbered("c", len(values)), values, strict=True))

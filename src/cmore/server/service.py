@@ -1,0 +1,129 @@
+"""The study behind the routes: one thread for its quick calls, and processes for its slow ones."""
+
+import asyncio
+import contextvars
+import time
+from collections import defaultdict
+from collections.abc import AsyncIterator, Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import asynccontextmanager, suppress
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+from cmore.protocol import replies, requests
+from cmore.protocol.errors import describe
+from cmore.server import jobs, notices
+from cmore.server.limits import MAX_WAIT_SECONDS
+from cmore.server.processes import ChildProcess
+from cmore.study.served import ServedStudy
+
+Result = TypeVar("Result")
+
+_POLL_SECONDS = 2.0  # between looks for updates that no request of this server made due
+_MAX_RETRY_SECONDS = 60.0  # the pause after a failure of the updates' process doubles up to this
+_DECODING_THREADS = 2  # each may hold a picture of hundreds of megabytes
+
+
+class _Cached(NamedTuple):
+    began: float
+    version: object
+    result: Any
+
+
+class Service:
+    """All state is in the study's file, so the server can be killed at any moment.
+
+    Quick calls take turns on one thread. SQLite has one writer anyway, and threads that queue for
+    its lock would sleep between tries and be served in no order.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.study = ServedStudy(path)
+        self._study_thread = ThreadPoolExecutor(1, "study")
+        self._decoding_threads = ThreadPoolExecutor(_DECODING_THREADS, "decoding")
+        self._updates = ChildProcess("updates")
+        self._answers = ChildProcess("answers")
+        self._operator_jobs = ChildProcess("corrections and downloads")
+        self._update_wanted = asyncio.Event()
+        self._cache: dict[object, _Cached] = {}
+        self._cache_locks: dict[object, asyncio.Lock] = defaultdict(asyncio.Lock)
+
+    @asynccontextmanager
+    async def running(self, app: object) -> AsyncIterator[None]:
+        """The application's lifespan, during which updates are made."""
+        updating = asyncio.create_task(self._keep_updating())
+        try:
+            yield
+        finally:
+            updating.cancel()
+            self._study_thread.shutdown(wait=False, cancel_futures=True)
+            for process in (self._updates, self._answers, self._operator_jobs):
+                process.close()
+
+    async def call(self, function: Callable[..., Result], *arguments: Any) -> Result:
+        """The result of `function(study, *arguments)`, which must be quick."""
+        try:
+            async with asyncio.timeout(MAX_WAIT_SECONDS):
+                return await _in_thread(self._study_thread, function, self.study, *arguments)
+        except TimeoutError:
+            message = "the study is busy, or another program has locked it: repeat the request"
+            raise OSError(message) from None
+
+    async def decode(self, function: Callable[..., Result], *arguments: Any) -> Result:
+        """The result of a function that reads a picture, while the study serves others."""
+        return await _in_thread(self._decoding_threads, function, *arguments)
+
+    async def tell(self, request: requests.Request) -> replies.Reply:
+        """Store a result. The update that this may make due runs after the reply."""
+        reply = await self.call(requests.answer, "tell", request)
+        self._update_wanted.set()
+        return reply
+
+    async def amend(self, request: requests.Request) -> replies.Reply:
+        """Correct a trial. Other requests are served while all trials are learned again."""
+        reply = await self._operator_jobs.run(jobs.amend, self.study.path, request)
+        self._update_wanted.set()
+        return reply
+
+    async def export(self, target: Path) -> str:
+        """See `jobs.export`."""
+        return await self._operator_jobs.run(jobs.export, self.study.path, target)
+
+    async def cached(self, job: Callable[[Path], Result]) -> Result:
+        """The result of a job that reads the results, shared by all who ask until those change."""
+        arrived = time.monotonic()
+        async with self._cache_locks[job]:
+            began, version = time.monotonic(), await self.call(_results_version)
+            known = self._cache.get(job)
+            if known is None or (known.version != version and known.began < arrived):
+                result = await self._answers.run(job, self.study.path)
+                known = self._cache[job] = _Cached(began, version, result)
+            return known.result
+
+    async def _keep_updating(self) -> None:
+        pause = 0.0
+        while True:
+            self._update_wanted.clear()
+            try:
+                await self._updates.run(jobs.update, self.study.path)
+            except Exception as error:  # machines go on from the stored policy
+                notices.add(f"the update has to wait: {describe(error)[0]}")
+                await asyncio.sleep(pause)
+                pause = min(max(2 * pause, _POLL_SECONDS), _MAX_RETRY_SECONDS)
+                continue
+            pause = 0.0
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._update_wanted.wait(), _POLL_SECONDS)
+
+
+def _results_version(study: ServedStudy) -> object:
+    """Changes with a result, an update or a revision, but not with an `ask`."""
+    return study.revision(), study.status() | {"pending": None}
+
+
+async def _in_thread(
+    pool: ThreadPoolExecutor, function: Callable[..., Result], *arguments: Any
+) -> Result:
+    """Run in the request's context, so that warnings reach its reply."""
+    context = contextvars.copy_context()
+    return await asyncio.wrap_future(pool.submit(context.run, function, *arguments))

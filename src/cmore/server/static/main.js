@@ -1,0 +1,110 @@
+// What each button does.
+
+import { download, request, setToken, takeTokenFromLink } from "./api.js";
+import * as drafts from "./drafts.js";
+import { contextBody, markLimit, nextBlank, resultBody } from "./forms.js";
+import { go, poll, say, show, showPhoto, showSignIn } from "./views.js";
+
+const post = async (op, body) => (await request(`api/${op}`, body)).json();
+
+/** Once the server has a form's entries: forget them, show the next view, and say what happened. */
+async function finish(form, reply, next, ...message) {
+  drafts.discard(form);
+  await go(next);
+  if (message.length) say(...message);
+  for (const warning of reply.warnings ?? []) say("advice", warning);
+}
+
+async function tell(form, failed) {
+  const reply = await post("tell", resultBody(form, { failed }));
+  const text = `Trial ${reply.trial} is saved${failed ? " as failed" : ""}.`;
+  await finish(form, reply, "#run", "good", text, ["Correct it", `#trial/${reply.trial}`]);
+}
+
+async function amend(form, body, done) {
+  const reply = await post("amend", body);
+  const text = `Trial ${reply.trial} is ${reply.amendment ? done : "already so"}.`;
+  await finish(form, reply, `#trial/${reply.trial}`, "good", text);
+}
+
+const actions = {
+  async ask(form) {
+    const reply = await post("ask", contextBody(form, { request_id: drafts.idOf(form) }));
+    await finish(form, reply, `#trial/${reply.trial}`);
+  },
+  async predict(form) {
+    const answer = document.getElementById("prediction");
+    answer.innerHTML = await (await request("page/prediction", contextBody(form))).text();
+    answer.scrollIntoView({ block: "nearest" });
+  },
+  tell: (form) => tell(form, false),
+  tellFailed: (form) => tell(form, true),
+  amend: (form) => amend(form, resultBody(form), "corrected"),
+  amendFailed: (form) => amend(form, resultBody(form, { failed: true }), "marked as failed"),
+  drop: (form) => amend(form, { trial: Number(form.dataset.trial), drop: true }, "dropped"),
+  async open(form) {
+    const number = form.querySelector("input").value.replace(/[\s,]/g, "");
+    if (!/^[1-9]\d*$/.test(number)) throw new Error("Enter a trial's number.");
+    await go(`#trial/${number}`);
+  },
+  download: (form, button) => download(`api/download/${button.dataset.file}`),
+  async signIn(form) {
+    setToken(form.querySelector("input").value.trim().replace(/.*#token=/, ""));
+    await request("page/pulse").catch((error) => {
+      throw new Error(error.status === 401 ? "That is not this server's token." : error.message);
+    });
+    await show({ focus: true });
+  },
+};
+
+document.addEventListener("submit", async (event) => {
+  event.preventDefault();
+  const form = event.target;
+  const button = event.submitter ?? form.querySelector("button");
+  const complaint = form.querySelector(".complaint");
+  if (form.ariaBusy === "true") return; // the second of a double tap
+  form.ariaBusy = "true";
+  complaint.textContent = "";
+  try {
+    await actions[button.value](form, button);
+  } catch (error) {
+    if (error.status === 401) return showSignIn();
+    complaint.textContent = error.message;
+    complaint.scrollIntoView({ block: "nearest" });
+    error.input?.setAttribute("aria-invalid", "true");
+    error.input?.focus();
+  } finally {
+    form.ariaBusy = null;
+  }
+});
+
+document.addEventListener("input", ({ target: input }) => {
+  const form = input.closest("form[data-draft]");
+  if (!form || input.type === "checkbox") return;
+  input.removeAttribute("aria-invalid");
+  document.getElementById("prediction")?.replaceChildren(); // it was for another context
+  if (input.type !== "file") {
+    drafts.save(form);
+    markLimit(input);
+  } else if (input.files.length) {
+    drafts.savePhoto(form, input.files[0]);
+    showPhoto(form);
+  }
+});
+
+document.addEventListener("keydown", (event) => {
+  const isEnterInField = event.key === "Enter" && event.target.matches("input[data-group]");
+  const next = isEnterInField && nextBlank(event.target);
+  if (!next) return;
+  event.preventDefault();
+  next.focus();
+});
+
+addEventListener("hashchange", () => {
+  takeTokenFromLink();
+  show({ focus: true });
+});
+
+takeTokenFromLink();
+await show();
+poll();

@@ -1,0 +1,104 @@
+"""Clients that retry, through `kill -9` of the server and of the process that makes its updates."""
+
+import os
+import signal
+import subprocess
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from urllib.parse import urlsplit
+
+import httpx
+import numpy as np
+from helpers import reward, same_policy, sample
+from serving import call, client, served, wait_until
+
+import cmore
+
+CLIENTS = 4
+ROLLOUTS = 30  # of each client
+BATCH = 10
+
+
+def optimizer():
+    return cmore.CMORE(np.zeros(3), 1, 2, batch_size=BATCH, seed=0)
+
+
+def children(process):
+    found = subprocess.run(["pgrep", "-P", str(process.pid)], capture_output=True, text=True)
+    return [int(pid) for pid in found.stdout.split()]
+
+
+def is_running(pid):
+    state = subprocess.run(["ps", "-o", "stat=", "-p", str(pid)], capture_output=True, text=True)
+    return state.stdout.strip()[:1] not in ("", "Z")
+
+
+def machine(url, index, acknowledged):
+    """Each call is sent until it is answered, and then again as if that answer had been lost."""
+    deadline = time.monotonic() + 200
+
+    def insist(op, **fields):
+        while time.monotonic() < deadline:
+            with suppress(httpx.TransportError):
+                return call(http, op, **fields)
+            time.sleep(0.05)
+        raise TimeoutError
+
+    with client(url) as http:
+        for i, context in enumerate(sample(ROLLOUTS, np.random.default_rng(index))):
+            request = {"context": context.tolist(), "request_id": f"{index}-{i}"}
+            asked = insist("ask", **request)
+            value = float(reward(np.array(asked["params"]), context))
+            insist("tell", trial=asked["trial"], reward=value)
+            acknowledged.append((asked["trial"], context.tolist(), asked["params"], value))
+            if i % 3 == 0:
+                assert insist("ask", **request)["params"] == asked["params"]
+                insist("tell", trial=asked["trial"], reward=value)
+
+
+def test_no_acknowledged_rollout_is_lost_or_doubled_by_killing_the_server(tmp_path):
+    study, acknowledged = cmore.Study.create(tmp_path / "s.db", optimizer()), []
+    total, port, machines = CLIENTS * ROLLOUTS, 0, []
+    with ThreadPoolExecutor(CLIENTS) as pool:
+        for share in (0.25, 0.6):
+            with served(study.path, port=port) as server:
+                port = urlsplit(server.url).port
+                machines = machines or [
+                    pool.submit(machine, server.url, i, acknowledged) for i in range(CLIENTS)
+                ]
+                wait_until(lambda share=share: len(acknowledged) >= share * total)
+                orphans = children(server.process)
+                server.process.kill()
+                server.process.wait()
+                time.sleep(0.1)
+                stored = {trial.id: trial.reward for trial in study.trials()}
+                assert all(stored[number] == value for number, *_, value in acknowledged)
+                assert orphans and len(acknowledged) < total
+                wait_until(lambda orphans=orphans: not any(map(is_running, orphans)))
+        with served(study.path, port=port) as server:
+            for each in machines:
+                each.result()
+            wait_until(lambda: study.status()["updates"] == total // BATCH)
+
+    stored = [(t.id, t.context.tolist(), t.params.tolist(), t.reward) for t in study.trials()]
+    assert stored == sorted(acknowledged) and len(stored) == total
+    learned = study.policy
+    study.configure(batch_size=BATCH)  # which learns every trial again, once
+    assert same_policy(learned, study.policy)
+
+
+def test_no_request_waits_for_an_update_and_updates_resume_after_their_process_dies(tmp_path):
+    study = cmore.Study.create(tmp_path / "s.db", optimizer())
+    with served(study.path) as server:
+        wait_until(lambda: len(children(server.process)) == 2)  # with multiprocessing's tracker
+        updater = max(children(server.process))
+        os.kill(updater, signal.SIGSTOP)
+        try:
+            for context in sample(3 * BATCH, np.random.default_rng(0)):
+                asked = call(server.client, "ask", context=context.tolist())
+                call(server.client, "tell", trial=asked["trial"], reward=asked["params"][0])
+            assert study.status() == {"completed": 30, "pending": 0, "failed": 0, "updates": 0}
+        finally:
+            os.kill(updater, signal.SIGKILL)
+        wait_until(lambda: study.status()["updates"] == 3)
