@@ -50,16 +50,19 @@ def grown(study: cmore.Study, n: int) -> cmore.Study:
 
     learner = Learner.load(study.path, None)
     copies, used, updates = n // learner.used, learner.used, learner.updates
-    assert used == learner.head.asked
+    assert used == learner.snapshot.asked
+    numbered = {  # each table's columns that count trials or updates, and how far they reach
+        "trials": (["id"], used),
+        "provenance": (["trial"], used),
+        "results": (["trial", "position"], used),
+        "history": (["number"], updates),
+    }
     with transaction(study.path, write=True) as db:
-        for k in range(1, copies):
-            for table, columns, key, step in (
-                ("trials", "id + :by, params, context", "id", used),
-                ("results", "position + :by, trial + :by, reward, 0, ran, outcomes", "trial", used),
-                ("history", "number + :by, json", "number", updates),
-            ):
-                query = f"INSERT INTO {table} SELECT {columns} FROM {table} WHERE {key} <= :step"
-                db.execute(query, {"by": k * step, "step": step})
+        for table, (keys, step) in numbered.items():
+            names = [row[1] for row in db.execute(f"PRAGMA table_info({table})")]
+            columns = ", ".join(f"{name} + :by" if name in keys else name for name in names)
+            query = f"INSERT INTO {table} SELECT {columns} FROM {table} WHERE {keys[0]} <= :step"
+            db.executemany(query, [{"by": k * step, "step": step} for k in range(1, copies)])
         learner.used = learner.optimizer._used = copies * used
         learner.updates = learner.optimizer._updates = copies * updates
         learner.save(db, learner.files())
