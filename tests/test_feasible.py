@@ -112,7 +112,7 @@ def test_the_relaxed_point_is_the_quadratic_programs(seed):
     rules = [y @ sums[:, 0] == 0, y @ sums[:, 1] <= 0.5, y @ sums[:, 2] >= -0.2]
     rules += [y @ sums[:, 2] <= 0.1, y[:, 1:] >= -1, y[:, 1:] <= 2]
     cp.Problem(cp.Minimize(cp.sum_squares(y - points)), rules).solve(solver=cp.CLARABEL)
-    np.testing.assert_allclose(feasible.relaxed(points * sigma) / sigma, y.value, atol=5e-3)
+    np.testing.assert_allclose(feasible.relaxed(points * sigma) / sigma, y.value, atol=2e-4)
 
 
 MIXED = {

@@ -127,6 +127,18 @@ class FeasibleSet(Projector):
         values = np.clip(self.decode(np.asarray(params, dtype=float)), self.low, self.high)
         return np.where(self.log, np.log1p(self.step / np.where(self.log, values, 1)), self.step)
 
+    def residuals(self, draws: Array) -> Array:
+        """The part of each of the optimiser's draws that the equalities and the steps take away.
+
+        It has no effect on the reward. An optimiser that does not know this set needs it added to
+        the parameters that ran, as it finds them confined to a plane or a point otherwise.
+        """
+        equal, unbounded = self.lower == self.upper, np.full_like(self.high, np.inf)
+        limits = {"lower": self.lower[equal], "upper": self.upper[equal], "high": unbounded}
+        low = np.where(self.log, self.low, -unbounded)
+        plane = replace(self, weights=self.weights[equal], low=low, **limits)
+        return draws - self.encode(plane.snapped(self.decode(plane.relaxed(draws))))
+
     def rounded(self, values: Array, short: Array, kept: Array | bool = False) -> Array:
         """Feasible `values` in the user's units, with as many of the `short` ones as can stay so.
 

@@ -8,8 +8,8 @@ TOLERANCE = 1e-12  # by which a sum may miss its limit, as a share of the size o
 _NEWTON_TOLERANCE = 1e-15  # the same share, at which Newton's method has converged
 _MAX_NEWTON_STEPS = 40  # it takes under 10 unless the set is empty
 _DAMPING = 1e-11  # on the Hessian, which is singular when a constraint has no variable left to move
-_SLACK_SCALE = 100.0  # a slack variable is this much cheaper to move, which biases a result by 1e-4
-_DIVERGED = 1e9  # scales: the dual of an empty set is unbounded
+_SLACK_SCALE = 1e4  # a slack variable is this much cheaper to move, which biases a result by 1e-8
+_DIVERGED = 1e12  # scales: the dual of an empty set is unbounded
 
 
 class Polytope(NamedTuple):
@@ -44,9 +44,12 @@ class Polytope(NamedTuple):
 
         sums = np.clip(points @ self.weights.T, self.lower, self.upper)
         box = extended(low, self.lower), extended(high, self.upper)
-        found = _onto_null_space(extended(points, sums), matrix, *box)
+        start, n = extended(points, sums), len(self.scale)
+        found = _onto_null_space(start, matrix, *box)
+        if (self.lower < self.upper).any():  # from slacks that need hardly move, no bias is left
+            found = _onto_null_space(np.hstack([start[:, :n], found[:, n:]]), matrix, *box)
         found = _onto_null_space(found, matrix, *box)  # mends the digits that a far point lost
-        return np.clip(found[:, : len(self.scale)] * self.scale, low, high)
+        return np.clip(found[:, :n] * self.scale, low, high)
 
 
 def _onto_null_space(
