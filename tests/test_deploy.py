@@ -1,14 +1,18 @@
 """Exported policies, run where cmore cannot be imported."""
 
+import ast
+import compileall
 import json
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import cmore
-from cmore.policy.export import export_policy
+from cmore.policy.export import export_policy, source
 
 RUN = """
 import json, sys
@@ -101,3 +105,52 @@ def test_a_network_policys_module_gives_what_its_study_gives(cli, tmp_path, sens
     spelled = {"eye": "frame", "t": "None", "m": "'abs'"}
     got = deployed(tmp_path, f"predict(dict({', '.join(f'{n}={spelled[n]}' for n in sensed)}))")
     assert got == {"speed": pytest.approx(expected[0], rel=1e-5)} and abs(expected[0] - 1) > 1e-3
+
+
+WELD = Path(__file__).parent / "fixtures" / "problems" / "v2.toml"
+
+
+def test_a_linear_policys_module_keeps_to_steps_and_constraints(tmp_path):
+    problem = cmore.Problem.load(WELD)
+    gain = np.outer([30.3, -0.1, 0.1], [1, 0, 0, 0])
+    export_policy(tmp_path / "policy.py", linear([180, 0.7, 0.5], gain, 4), problem)
+    got = deployed(tmp_path, "[list(predict([d, 'steel', 1]).values()) for d in (0, 1, 99)]")
+    assert json.dumps(got[:2]) == "[[180, 0.6, 0.4], [210, 0.5, 0.5]]"
+    current, argon, helium = got[2]
+    assert current % 5 == 0 and argon + helium == 1 and current / 100 + 2 * helium <= 3.5
+    with pytest.raises(ValueError, match="current has a step"):
+        export_policy(tmp_path / "policy.npz", linear([180, 0.7, 0.5], gain, 4), problem)
+
+
+# Robots often have NumPy 1.26, which lacks these.
+NEW_IN_NUMPY_2 = """mT matrix_transpose vecdot vector_norm matrix_norm permute_dims concat unstack
+cumulative_sum cumulative_prod trapezoid isdtype matvec vecmat svdvals unique_values unique_counts
+unique_inverse unique_all acos asin atan atan2 acosh asinh atanh pow bool long strings"""
+
+
+def test_a_module_uses_nothing_that_is_new_in_numpy_2():
+    problem = cmore.Problem.load(WELD)
+    camera = cmore.NetworkPolicy.load(WELD.parents[1] / "archives" / "policy-v2-sight.npz")
+    tree = ast.parse(source(camera, problem))
+    used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
+    assert "solve" in used and not used & set(NEW_IN_NUMPY_2.split())
+
+
+@pytest.mark.slow
+def test_an_install_with_no_py_files_exports_and_runs_a_pool(tmp_path):
+    package = tmp_path / "frozen" / "cmore"
+    shutil.copytree(cmore.__path__[0], package, ignore=shutil.ignore_patterns("__pycache__"))
+    compileall.compile_dir(package, legacy=True, quiet=1)
+    for file in package.rglob("*.py"):
+        file.unlink()
+    script = f"""
+import concurrent.futures, numpy, cmore
+assert cmore.__file__.endswith(".pyc")
+problem = cmore.Problem.load({str(WELD)!r})
+cmore.Study.create("s.db", problem).export_policy("../policy.py")
+with concurrent.futures.ProcessPoolExecutor(1) as pool:
+    cmore.maximize(numpy.dot, lambda n: numpy.ones((n, 1)), [0], 1, budget=2, executor=pool)
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=package.parent, check=True)
+    got = deployed(tmp_path, "predict([3, 'steel', 1])")
+    assert got == {"current": 180, "argon": 0.5, "helium": 0.5}

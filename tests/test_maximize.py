@@ -15,7 +15,9 @@ import pytest
 from helpers import cost, reward, same_policy, sample
 
 import cmore
-from cmore.run.attempts import RemoteCall
+from cmore.problem.outcomes import OutcomeGoals
+from cmore.run.attempts import Attempt
+from cmore.run.executors import RemoteCall
 
 run = partial(cmore.maximize, mean=np.zeros(3), sigma=1, budget=110, batch_size=20, seed=0)
 
@@ -266,3 +268,52 @@ def test_records_into_a_study_and_resumes_from_it(tmp_path):
     assert all(trial.reward == reward(trial.params, trial.context) for trial in study.trials())
     assert same_policy(result.policy, study.policy)
     assert cost(result) < 0.01
+
+
+def test_a_last_batch_of_one_scalar_context():
+    result = cmore.maximize(lambda p, c: -p @ p, np.ones, [0, 0], 1, budget=5, batch_size=4)
+    assert result.optimizer.rollouts == 5
+
+
+@pytest.mark.parametrize("stacked", [True, False])
+def test_gymnasiums_dicts_go_to_the_reward_and_to_predict(stacked):
+    def observe(n, rng):
+        frames, joints = np.zeros((n, 12, 16, 3), np.uint8), rng.random((n, 2))
+        if stacked:
+            return {"arm": {"joints": joints}, "pixels": frames}
+        return [{"arm": {"joints": j}, "pixels": f} for j, f in zip(joints, frames, strict=True)]
+
+    def reach(params, seen):
+        miss = params[0] - seen["arm"]["joints"][1]
+        return -(miss**2), {"miss": miss, "brightness": seen["pixels"].mean()}
+
+    result = cmore.maximize(reach, observe, [0], 0.5, budget=32, batch_size=8, seed=0)
+    seen = {
+        "arm": {"joints": np.array([[0.5, 0.2], [0.5, 0.8]])},
+        "pixels": np.zeros((2, 12, 16, 3)),
+    }
+    np.testing.assert_allclose(result.predict(seen)[:, 0], [0.2, 0.8], atol=0.2)
+
+
+TWO_TARGETS = OutcomeGoals.parse([{"target": 1, "tolerance": 1}] * 2, 0)
+ONE_TARGET = OutcomeGoals.parse([{"target": 1, "tolerance": 1}], 0)
+ONE_LIMIT = OutcomeGoals.parse([{"max": 1}], 0)
+
+
+@pytest.mark.parametrize(
+    ("goals", "returned", "score", "outcomes"),
+    [
+        (TWO_TARGETS, {"a": 2, "b": 3}, None, {"a": 2, "b": 3}),
+        (TWO_TARGETS, [2, 3], None, [2, 3]),
+        (TWO_TARGETS, (2, 3), None, (2, 3)),
+        (TWO_TARGETS, (None, [2, 3]), None, [2, 3]),
+        (TWO_TARGETS, (5, [2, 3]), 5, [2, 3]),
+        (TWO_TARGETS, -np.inf, -np.inf, None),
+        (ONE_TARGET, 2, None, 2),
+        (ONE_TARGET, (5, 2), 5, 2),
+        (ONE_TARGET, np.inf, np.inf, None),
+        (ONE_LIMIT, (5, 2), 5, 2),
+    ],
+)
+def test_with_targets_a_rollout_may_return_outcomes_alone(goals, returned, score, outcomes):
+    assert Attempt.of(returned, None, goals) == Attempt(score, outcomes)

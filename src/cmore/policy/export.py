@@ -92,6 +92,7 @@ def export_policy(path: _storage.PathLike, policy: Policy, problem: Problem) -> 
 
 def source(policy: Policy, problem: Problem, stem: str = "policy") -> str:
     """The module's text. It holds the very code with which a study reads a context."""
+    dicts = policy.layout.source() if policy.layout else ""
     return _MODULE.format(
         stem=stem if stem.isidentifier() else "policy",
         usage=_usage(problem).replace("\\", "\\\\").replace('"', '\\"'),
@@ -103,7 +104,7 @@ def source(policy: Policy, problem: Problem, stem: str = "policy") -> str:
         frame=problem.frame,
         shape=problem.array_shape,
         eight_bit=problem.eight_bit,
-        predict=_PLAIN if problem.is_plain else _NAMED,
+        predict=_PLAIN + dicts if problem.is_plain else _NAMED,
     )
 
 

@@ -1,38 +1,50 @@
-"""Run rollouts, here or on an executor, and tell a rollout's failure from the executor's."""
+"""Read what the user's `reward` returned: a score, outcomes, both, or a failure."""
 
 from __future__ import annotations
 
 import math
-import pickle
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, Future
-from contextlib import ExitStack, contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cache
-from queue import SimpleQueue
+from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from cmore._util.checks import real_array
-from cmore.run import remote_call
-from cmore.run.remote_call import Reward
+from cmore.problem.outcomes import OutcomeGoals
 
 
 @dataclass(frozen=True)
 class Attempt:
-    """What came of a rollout that ran. If it raised `error`, its reward is NaN."""
+    """What came of a rollout that ran.
 
-    reward: float
+    Its reward is NaN if it failed, as by raising `error`, and None if it gave outcomes alone.
+    `lacks_outcomes` marks a bare score where targets or limits need more.
+    """
+
+    reward: float | None
     outcomes: Any = None
     error: Exception | None = None
+    lacks_outcomes: bool = False
+
+    @property
+    def failed(self) -> bool:
+        """Whether it raised, or returned NaN or infinity."""
+        return self.reward is not None and not math.isfinite(self.reward)
 
     @staticmethod
-    def of(result: Any, error: Exception | None) -> Attempt:
+    def of(result: Any, error: Exception | None, goals: OutcomeGoals | None) -> Attempt:
         """From what `remote_call.call` returned."""
         if error is not None:
             return Attempt(math.nan, error=error)
         is_pair = isinstance(result, tuple) and len(result) == 2
-        score, outcomes = result if is_pair else (result, None)
         try:
+            if goals is not None and goals.targeted.any():
+                if _is_outcomes(result, is_pair, goals):
+                    return Attempt(None, result._asdict() if hasattr(result, "_asdict") else result)
+                if is_pair and result[0] is None:
+                    return Attempt(None, result[1])
+            score, outcomes = result if is_pair else (result, None)
             value = real_array("reward(params, context)", score, finite=False)
             if value.size != 1:
                 raise ValueError(
@@ -41,72 +53,17 @@ class Attempt:
                 )
         except Exception as mistake:
             return Attempt(math.nan, error=mistake)
-        return Attempt(value.item(), outcomes)
+        lacks_outcomes = goals is not None and not is_pair and math.isfinite(value.item())
+        return Attempt(value.item(), outcomes, lacks_outcomes=lacks_outcomes)
 
 
-class RemoteCall:
-    """`remote_call.call`, which is unpickled as `call_remotely` with no import of this package."""
-
-    def __call__(self, reward: Reward, params: Any, context: Any) -> tuple[Any, Exception | None]:
-        return remote_call.call(reward, params, context)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return pickle.loads, (_pickled_by_value(),)
-
-
-@cache
-def _pickled_by_value() -> bytes:
-    import cloudpickle
-
-    cloudpickle.register_pickle_by_value(remote_call)
-    return cloudpickle.dumps(remote_call.call_remotely)
-
-
-def run_all(
-    reward: Reward,
-    jobs: Iterable[tuple[Any, Any]],
-    executor: Executor | None,
-    keep: Callable[[int, Attempt], None],
-) -> None:
-    """Run each (params, context), and `keep` its position and result as soon as it finishes.
-
-    Whatever ends this early, those that have finished are kept and those not begun are cancelled.
-    After an interruption `keep` may see the same one twice.
-    """
-    if executor is None:
-        for i, job in enumerate(jobs):
-            keep(i, Attempt.of(*remote_call.call(reward, *job)))
-        return
-    outstanding: dict[Future[Any], int] = {}
-    finished: SimpleQueue[Future[Any]] = SimpleQueue()
-    try:
-        for i, job in enumerate(jobs):
-            with _executor_errors():
-                future = executor.submit(RemoteCall(), reward, *job)
-            outstanding[future] = i
-            future.add_done_callback(finished.put)
-        while outstanding:
-            future = finished.get()
-            with _executor_errors():
-                result = future.result()
-            keep(outstanding[future], Attempt.of(*result))
-            del outstanding[future]
-    finally:
-        for future in outstanding:
-            future.cancel()
-        with ExitStack() as each:  # which goes on to the next if one raises
-            for future, i in reversed(outstanding.items()):
-                if future.done() and not future.cancelled() and future.exception() is None:
-                    each.callback(keep, i, Attempt.of(*future.result()))
-
-
-@contextmanager
-def _executor_errors() -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        raise RuntimeError(
-            f"the executor could not run a rollout: {error!r}. Those that finished are kept, and "
-            "the rest do not count. A process needs a reward that can be pickled, such as a "
-            "function at the top level of a module, and that does not crash it"
-        ) from error
+def _is_outcomes(result: Any, is_pair: bool, goals: OutcomeGoals) -> bool:
+    """Whether a result is the outcomes alone, as it may be where there are targets."""
+    n_outcomes = len(goals.target)
+    if is_pair:  # two measurements, or (reward, outcomes)
+        first, second = result
+        is_missing = second is None and first is not None and not goals.has_reward
+        return n_outcomes == 2 and (isinstance(second, Real) or is_missing)
+    if isinstance(result, Mapping | list | tuple) or np.ndim(result) > 0:
+        return True
+    return n_outcomes == 1 and result is not None and math.isfinite(result)

@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cmore._util.checks import Array
 from cmore.optimizers.base import Optimizer, outcome_width
 from cmore.optimizers.rollouts import check_outcomes
-from cmore.run.attempts import Attempt, Reward, run_all
+from cmore.problem.outcomes import OutcomeGoals
+from cmore.run import sampling
+from cmore.run.attempts import Attempt
+from cmore.run.executors import run_all
+from cmore.run.remote_call import Reward
+from cmore.vision.observations import outcome_rows
 
 if TYPE_CHECKING:
     from cmore.study import Study
@@ -21,8 +25,8 @@ if TYPE_CHECKING:
 class Batch:
     """The results so far, by position. `show` is called with their number as each comes in."""
 
-    def __init__(self, show: Callable[[int], None]) -> None:
-        self._show = show
+    def __init__(self, goals: OutcomeGoals | None, show: Callable[[int], None]) -> None:
+        self._goals, self._show = goals, show
         self._results: dict[int, Attempt] = {}
 
     def in_order(self) -> list[Attempt]:
@@ -30,54 +34,88 @@ class Batch:
         return [self._results[i] for i in sorted(self._results)]
 
     def run_with_optimizer(
-        self, optimizer: Optimizer[Any], reward: Reward, contexts: Array, executor: Executor | None
+        self, optimizer: Optimizer[Any], reward: Reward, sample: Any, executor: Executor | None
     ) -> None:
         """Run a rollout for each context, and tell the optimiser of all that finish."""
-        params, width = optimizer.ask(contexts), outcome_width(optimizer)
-        measured: dict[int, Array] = {}
+        contexts = sampling.rows(sample, by_name=optimizer.policy.layout is not None)
+        params = np.atleast_2d(optimizer.ask(contexts))  # one scalar context looks like no batch
+        measured: dict[int, Any] = {}
 
-        def keep(i: int, result: Attempt) -> None:
-            nonlocal width
-            self._keep(i, result)  # first, so that a mistake in the outcomes costs no reward
-            if (row := check_outcomes(result.outcomes, 1, width)[0]).size:
-                measured[i], width = row, len(row)
+        def keep(i: int, result: Any, error: Exception | None) -> None:
+            attempt = self._keep(i, result, error)  # first: a mistake below must cost no reward
+            earlier = next(iter(measured.values()), None)
+            if attempt.outcomes is not None and (
+                row := _checked(attempt.outcomes, optimizer, earlier)
+            ):
+                measured[i] = row
+            _check_has_outcomes(attempt)
 
         try:
-            run_all(reward, zip(params.copy(), contexts.copy(), strict=True), executor, keep)
+            run_all(
+                reward, zip(params.copy(), copy.deepcopy(contexts), strict=True), executor, keep
+            )
         finally:
             if ran := sorted(self._results):
-                rewards, outcomes = [r.reward for r in self.in_order()], [*map(measured.get, ran)]
-                _tell_despite_interrupt(optimizer, contexts[ran], params[ran], rewards, outcomes)
+                rewards = [attempt.reward or 0.0 for attempt in self.in_order()]
+                told = [contexts[i] for i in ran], params[ran], rewards, [*map(measured.get, ran)]
+                _tell_despite_interrupt(optimizer, *told)
 
     def run_with_study(
         self, study: Study, reward: Reward, sample: Any, executor: Executor | None
     ) -> None:
         """Run a trial for each context of `sample`, and store each result as it finishes."""
-        plain, is_table = study.problem.is_plain, hasattr(sample, "columns")
-        asked = sample.to_dict("records") if is_table else list(sample)
-        shown = np.array(sample) if plain else copy.deepcopy(asked)
-        if plain and is_table:  # rows keep their labels, which a study with names goes by
-            asked = [row for _, row in sample.iterrows()]
+        problem = study.problem
+        layout = study.policy.layout if problem.is_plain else None
+        given = sampling.rows(sample, by_name=not problem.is_plain or layout is not None)
+        if layout is not None:
+            asked = layout.flatten(given)
+        elif problem.is_plain and hasattr(sample, "columns"):
+            asked = [row for _, row in sample.iterrows()]  # a study with names goes by the labels
+        else:
+            asked = sampling.rows(sample, by_name=True)
         trials = []
 
         def jobs() -> Iterator[tuple[Any, Any]]:  # lazy, so that a serial run leaves few pending
-            for context, own in zip(asked, shown, strict=True):
+            for context, own in zip(asked, copy.deepcopy(given), strict=True):
                 trials.append(trial := study.ask(context))
-                yield trial.params.copy() if plain else trial.named, own
+                yield trial.params.copy() if problem.is_plain else trial.named, own
 
-        def keep(i: int, result: Attempt) -> None:
-            self._keep(i, result)
+        def keep(i: int, result: Any, error: Exception | None) -> None:
+            attempt = self._keep(i, result, error)
+            score = 0.0 if attempt.reward is None and problem.is_plain else attempt.reward
             try:
-                study.tell(trials[i], result.reward, result.outcomes, in_order=True)
-            except ValueError:  # a mistake in the outcomes must cost no reward
-                study.tell(trials[i], result.reward, in_order=True)
+                study.tell(trials[i], score, attempt.outcomes, in_order=True)
+            except ValueError:
+                if problem.has_reward and score is not None:  # wrong outcomes must cost no reward
+                    study.tell(trials[i], score, in_order=True)
                 raise
+            _check_has_outcomes(attempt)
 
         run_all(reward, jobs(), executor, keep)
 
-    def _keep(self, i: int, result: Attempt) -> None:
-        self._results[i] = result
+    def _keep(self, i: int, result: Any, error: Exception | None) -> Attempt:
+        self._results[i] = Attempt.of(result, error, self._goals)
         self._show(len(self._results))
+        return self._results[i]
+
+
+def _checked(outcomes: Any, optimizer: Optimizer[Any], earlier: Any) -> Any:
+    """One rollout's outcomes, in a form that can be told together with an `earlier` one's."""
+    is_named = isinstance(outcomes, Mapping)
+    if earlier is not None and is_named != isinstance(earlier, Mapping):
+        raise ValueError("outcomes: expected a dict from every rollout or from none, got both")
+    if is_named:
+        check_outcomes(outcome_rows([outcomes], optimizer._outcome_names)[0], 1)
+        return outcomes
+    return check_outcomes(outcomes, 1, outcome_width(optimizer) or len(earlier or ()))[0].tolist()
+
+
+def _check_has_outcomes(attempt: Attempt) -> None:
+    if attempt.lacks_outcomes:
+        raise ValueError(
+            "reward(params, context): expected a tuple (reward, outcomes), or with targets the "
+            f"outcomes alone, as they have targets or limits; got only {attempt.reward}"
+        )
 
 
 def _tell_despite_interrupt(optimizer: Optimizer[Any], *rollouts: Any) -> None:

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import inspect
-import math
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -16,19 +14,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cmore import optimizers
 from cmore._util.checks import Array, count
 from cmore._util.streams import stream
-from cmore.optimizers import CMORE
 from cmore.optimizers.base import Optimizer, stream_seed
 from cmore.optimizers.history import Record
 from cmore.policy.base import Policy
-from cmore.run.attempts import Attempt, Reward
+from cmore.run import sampling
+from cmore.run.attempts import Attempt
 from cmore.run.batch import Batch
+from cmore.run.remote_call import Reward
 
 if TYPE_CHECKING:
     from cmore.study import Study
 
 _MAX_FAILURES_IN_A_ROW = 20  # or a batch, if that is more: the rollout is then taken to be broken
+_GLOBAL_OPTIONS = ("outcomes", "steps", "constraints")  # which only GlobalCMORE has
 
 
 @dataclass(frozen=True)
@@ -79,10 +80,12 @@ def maximize(
     rollout that had finished.
 
     Args:
-        reward: Runs one rollout and returns its score, or a tuple (score, outcomes).
+        reward: Runs one rollout and returns its score, or a tuple (score, outcomes). With
+            targets it may return the outcomes alone.
         sample_contexts: `sample_contexts(n)` gives a batch of `n` contexts. If it has a parameter
             named `rng`, it also gets a generator that follows from the optimiser's seed.
-        mean, sigma, options: Passed to `CMORE`.
+        mean, sigma, options: Passed to `CMORE`; or to `GlobalCMORE` if there are `outcomes`,
+            `steps` or `constraints`, or if the contexts are dicts.
         budget: The number of rollouts to reach, counting any that are already in.
         executor: Runs each batch's rollouts in parallel, with the same result as a serial run.
         callbacks: Each is called with the `Result` after every batch; returning True ends the run.
@@ -99,33 +102,31 @@ def maximize(
     if study is not None:
         optimizer = study.optimizer()
     elif optimizer is None:
-        if mean is None or sigma is None:
-            raise ValueError("mean and sigma: expected both, got None for one")
-        shape = options.pop("context_shape", None)
-        if shape is None:
-            shape = np.shape(_sample(sample_contexts, 2, np.random.default_rng(0)))[1:] or 1
-        optimizer = CMORE(mean, sigma, shape, **options)
+        optimizer = _new_optimizer(sample_contexts, mean, sigma, options)
 
     named = study if study and not study.problem.is_plain else None
+    goals = study.problem.goals if study and named else optimizer._options().get("outcomes")
     sign = study.problem.sign if study else 1.0
     failures = _FailureStreak(max(_MAX_FAILURES_IN_A_ROW, optimizer.batch_size))
     try:
         with _progress_bar(budget, sys.stderr.isatty() if progress is None else progress) as show:
             while (done := optimizer.rollouts) < budget:
                 n = min(budget - done, optimizer.due)
-                sample = _sample(
+                sample = sampling.sample(
                     sample_contexts, n, stream(stream_seed(optimizer), "contexts", done)
                 )
                 last = next((r.reward for r in reversed(optimizer.history)), None)
-                batch = Batch(partial(show, done, None if last is None else sign * last))
+                batch = Batch(goals, partial(show, done, None if last is None else sign * last))
+                failed_before = optimizer.failed
                 if study is None:
-                    batch.run_with_optimizer(optimizer, reward, np.array(sample), executor)
+                    batch.run_with_optimizer(optimizer, reward, sample, executor)
                 else:
                     try:
                         batch.run_with_study(study, reward, sample, executor)
                     finally:
                         optimizer = study.optimizer()
-                failures.check(batch.in_order(), finished=optimizer.rollouts >= budget)
+                none_usable = optimizer.failed - failed_before == optimizer.rollouts - done
+                failures.check(batch.in_order(), none_usable, optimizer.rollouts >= budget)
                 answers = [callback(Result(optimizer, named)) for callback in callbacks]
                 if any(isinstance(answer, bool | np.bool_) and answer for answer in answers):
                     break
@@ -135,18 +136,21 @@ def maximize(
     return Result(optimizer, named)
 
 
-def _sample(sample_contexts: Callable[..., Any], n: int, rng: np.random.Generator) -> Any:
-    try:
-        seeded = "rng" in inspect.signature(sample_contexts).parameters
-    except ValueError:  # a built-in with no signature
-        seeded = False
-    sample = sample_contexts(n, rng=rng) if seeded else sample_contexts(n)
-    if isinstance(sample, Mapping):  # a column for each name
-        sample = [dict(zip(sample, row, strict=True)) for row in zip(*sample.values(), strict=True)]
-    if not isinstance(sample, Sized) or getattr(sample, "ndim", 1) == 0 or len(sample) != n:
-        got = len(sample) if isinstance(sample, list | tuple) else f"shape {np.shape(sample)}"
-        raise ValueError(f"sample_contexts({n}): expected {n} contexts, got {got}")
-    return sample
+def _new_optimizer(
+    sample_contexts: Callable[..., Any],
+    mean: ArrayLike | None,
+    sigma: ArrayLike | None,
+    options: dict[str, Any],
+) -> Optimizer[Any]:
+    if mean is None or sigma is None:
+        raise ValueError("mean and sigma: expected both, got None for one")
+    if (shape := options.pop("context_shape", None)) is None:
+        probe = sampling.sample(sample_contexts, 2, np.random.default_rng(0))
+        shape = sampling.context_shape(probe)
+    options = {k: v for k, v in options.items() if v is not None or k not in _GLOBAL_OPTIONS}
+    needs_global = isinstance(shape, Mapping) or any(key in options for key in _GLOBAL_OPTIONS)
+    kind = optimizers.GlobalCMORE if needs_global else optimizers.CMORE
+    return kind(mean, sigma, shape, **options)
 
 
 class _FailureStreak:
@@ -158,9 +162,10 @@ class _FailureStreak:
         self._first: Exception | None = None
         self._worked = self._warned = False
 
-    def check(self, attempts: Sequence[Attempt], finished: bool) -> None:
+    def check(self, attempts: Sequence[Attempt], none_usable: bool, finished: bool) -> None:
+        """`none_usable` says that the optimiser took all as failed, as for a missing outcome."""
         for attempt in attempts:
-            if math.isfinite(attempt.reward):
+            if not attempt.failed and not none_usable:
                 self._streak, self._first, self._worked = 0, None, True
                 continue
             self._streak += 1
@@ -172,7 +177,11 @@ class _FailureStreak:
                 )
                 warnings.warn(message, RuntimeWarning, stacklevel=3)
         if self._streak >= self._limit or (finished and not self._worked):
-            cause = f"raised {self._first!r}" if self._first else "returned NaN or infinity"
+            cause = (
+                f"raised {self._first!r}"
+                if self._first
+                else "returned NaN or infinity, or left out an outcome with a target"
+            )
             message = f"{self._streak} rollouts in a row failed; the first {cause}"
             raise RuntimeError(message) from self._first
 

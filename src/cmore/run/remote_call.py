@@ -13,9 +13,11 @@ def call(reward: Reward, params: Any, context: Any) -> tuple[Any, Exception | No
     """A rollout's result or its error, so that any error of a future is the executor's."""
     try:
         result = reward(params, context)
-        if isinstance(result, tuple):  # a simulator may reuse its array of outcomes
-            result = result[:1] + copy.deepcopy(result[1:])
-        return result, None
+        # A simulator may reuse its outcomes' array. A score may be a tensor that has no deep copy.
+        if type(result) is tuple:
+            return result[:1] + copy.deepcopy(result[1:]), None
+        is_outcomes = isinstance(result, tuple | list | dict) or getattr(result, "ndim", 0) > 0
+        return copy.deepcopy(result) if is_outcomes else result, None
     except Exception as error:
         return None, error
 
