@@ -188,8 +188,8 @@ def test_a_download_is_one_file_that_reads_back(cli, camera):
     assert_same(second, first)
 
 
-WORDS = """cost source told_at asked_at state id date time Total -5 +5 @a 'q #n a;b a|b "q" 1 0.5 - ?
-x x(mm) params_x outcome0 failed 85% n.a. ß 温度 1.234 2026-03-02"""
+WORDS = """cost source told_at asked_at state id date time Total -5 +5 @a 'q #n a;b a|b "q" 1 0.5
+- ? x x(mm) params_x outcome0 failed 85% n.a. ß 温度 1.234 2026-03-02"""
 AWKWARD = st.sampled_from(WORDS.split())
 
 

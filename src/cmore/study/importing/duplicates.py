@@ -95,7 +95,12 @@ class _Matcher:
 
     def match_closely(self, rows: list[int]) -> None:
         """Pair the rest where values or labels are written in another way, or only one has them."""
-        rows, keys = list(self._open(rows)), self._trials.keys
+        if not (rows := list(self._open(rows))):
+            return
+        # In a log of few digits every row has many candidates, so its labels rule them out first.
+        has_few_digits = self._rows.own_digits.sum(axis=1) < self._needed_digits
+        is_new = has_few_digits & self._rows.labels.unlike_all(self._trials.labels)
+        rows, keys = [i for i in rows if not is_new[i]], self._trials.keys
         # Candidates are found by bisection, in the column that tells most trials apart.
         has_gaps = self._rows.is_outcome & ~np.isnan(keys.values[:, 0]).all()
         distinct = [len(np.unique(column)) for column in keys.values.T]
@@ -148,8 +153,6 @@ class _Matcher:
     def _match_among(self, i: int, near: Array) -> None:
         rows, row = self._rows, self._rows.keys.at(i)
         relation = rows.labels.compare(i, self._trials.labels, near)
-        if rows.own_digits[i].sum() < self._needed_digits and relation.different.all():
-            return
         trials = self._trials.keys.at(near)
         gaps, slack = np.abs(trials.values - row.values), row.joint_slack(trials)
         equal = row.equals(trials) | (rows.is_outcome & np.isnan(gaps))

@@ -32,6 +32,12 @@ class _Entries(NamedTuple):
     def at(self, index: int | Array) -> "_Entries":
         return _Entries(*(field[index] for field in self))
 
+    @property
+    def readings(self) -> Array:
+        """Both starts of each entry; twice the same where it has one."""
+        other = np.where(np.isnan(self.other_start), self.start, self.other_start)
+        return np.column_stack([self.start, other])
+
 
 class Relation(NamedTuple):
     """Masks over trials. In a column that both have, a row's label is the `same` or `different`.
@@ -67,6 +73,22 @@ class Labels:
                 found |= is_unique & np.isin(entries.kind, (_ID, _ELAPSED))
         return found
 
+    def unlike_all(self, trials: "Labels") -> Array:
+        """A quick mask of labels that differ from those of all `trials`, as a new day's do."""
+        unlike = np.zeros(len(self.labels), bool)
+        for name in self._columns.keys() & trials._columns.keys():
+            ours, theirs = self._columns[name], trials._columns[name]
+            starts = np.sort(theirs.readings.ravel())
+            reach = np.maximum(ours.length, theirs.length.max())
+            near = sum(
+                np.searchsorted(starts, start + reach, "right")
+                - np.searchsorted(starts, start - reach)
+                for start in ours.readings.T
+            )
+            if (theirs.kind == theirs.kind[0]).all():
+                unlike |= (ours.kind == theirs.kind[0]) & (near == 0)
+        return unlike
+
     def compare(self, row: int, trials: "Labels", candidates: Array) -> Relation:
         """How one of these labels stands to those of `trials` at the indices `candidates`."""
         same, different = np.zeros((2, len(candidates)), bool)
@@ -90,9 +112,8 @@ class Labels:
     def _dates(self) -> Array:
         """Both readings of one date in each label, or NaN."""
         dates = np.full((len(self.labels), 2), math.nan)
-        for kind, start, _, other in self._columns.values():
-            readings = np.column_stack([start, np.where(np.isnan(other), start, other)])
-            dates[kind == _DATE] = readings[kind == _DATE]
+        for entries in self._columns.values():
+            dates[entries.kind == _DATE] = entries.readings[entries.kind == _DATE]
         return dates
 
 
