@@ -15,22 +15,23 @@ def import_(
     path: StudyPath,
     table: Annotated[
         Path,
-        typer.Argument(help="Contexts, parameters and rewards: text, .xlsx, or - for the input."),
+        typer.Argument(help="Contexts, parameters and results: text, .xlsx, or - for the input."),
     ],
     encoding: Encoding = None,
     decimal: Decimal = None,
     columns: Columns = None,
+    force: Annotated[
+        bool, typer.Option("--force", help="Also import rows that may be copies of stored trials.")
+    ] = False,
 ) -> None:
     """Learn from logged rollouts: all of them or none, and none twice."""
     from cmore.cli.progress import shown
-    from cmore.readers.logs import read_log
+    from cmore.study.importing.add import read_for
 
     study = Study(path)
-    log = read_log(
-        table, study.problem, rewards=True, encoding=encoding, decimal=decimal, columns=columns
-    )
+    log = read_for(study.path, table, encoding=encoding, decimal=decimal, columns=columns)
     with shown("learning") as show:
-        new = study.add(log, context_names=log.context_names, progress=show)
+        new = study.add(log, progress=show, force=force)
     for note in log.notes:
         say(note)
     print(json.dumps({"imported": new, "already_present": len(log) - new}))

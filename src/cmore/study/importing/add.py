@@ -146,8 +146,3 @@ def _warnings(spool: Spool, matches: dict[int, Match], first: int) -> list[str]:
             said = text.format(trial=matches[rows[0]].trial, first=first)
             messages.append(f"{len(rows)} row(s) ({lines}) {said}")
     return messages
-
-
-def add(path: Path, problem: Problem, rollouts: Any, context_names: Any) -> int:
-    """The former call, until `Study.add` has switched."""
-    return add_rollouts(path, rollouts, context_names, False)
