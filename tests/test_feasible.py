@@ -192,6 +192,8 @@ def test_new_bounds_keep_the_grid_and_the_constraints():
     narrow = problem.with_bounds([[0.42, 0.58], [0, 1]])
     assert sorted({*narrow.decode_params(draws(narrow))[:, 0]}) == [0.45, 0.5, 0.55]
     assert narrow.mean.tolist() == [0.45, 0.55]
+    exact = problem_of(shares("ab", start=0.123456), gas={"sum": ["a", "b"], "max": 1})
+    assert exact.with_bounds([[0, 2], [0, 1]]).mean.tolist() == [0.123456] * 2
     with pytest.raises(ValueError, match=r"no setting .* gas"):
         problem.with_bounds([[0.6, 1], [0.6, 1]])
 

@@ -117,11 +117,12 @@ def _usage(problem: Problem) -> str:
     lines = [f"    {problem.frame}: an array of shape {problem.array_shape}"] * bool(problem.frame)
     for sensor in problem.sensors:
         kind = f"one of {', '.join(map(repr, sensor.choices))}" if sensor.choices else "a number"
-        typical = "" if sensor.typical is None else f"; None means {sensor.shown(sensor.typical)!r}"
-        lines.append(f"    {sensor.name}: {kind}{typical}")
-    return "\n".join(
-        ["`predict(context)` takes a dict of:", *lines, f"It gives a dict of: {names}."]
-    )
+        if sensor.typical is not None and not sensor.required:
+            kind += f"; None means {sensor.shown(sensor.typical)!r}"
+        lines.append(f"    {sensor.name}: {kind}")
+    lines.append(f"It gives a dict of: {names}.")
+    lines += [f"It keeps to {constraint}." for constraint in problem.constraints]
+    return "\n".join(["`predict(context)` takes a dict of:", *lines])
 
 
 def _conversion(problem: Problem) -> str | None:
@@ -133,8 +134,8 @@ def _conversion(problem: Problem) -> str | None:
             return f"{parameter.name} is {'on a log scale' if parameter.log else 'an integer'}"
         if parameter.step:
             return f"{parameter.name} has a step"
-    for constraint in problem.constraints:
-        return f"it cannot keep to {constraint}"
+    if problem.constraints:
+        return f"they must keep to {problem.constraints[0]}"
     for sensor in problem.sensors:
         if sensor.choices:
             return f"{sensor.name} is a choice"

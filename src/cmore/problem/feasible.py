@@ -76,11 +76,12 @@ class FeasibleSet(Projector):
             return feasible
         from cmore.problem.constraints.starts import feasible_start
 
-        given = np.array([parameter.start is not None and not move_start for parameter in free])
+        given = np.array([parameter.start is not None for parameter in free])
         names = [f"{constraint.name} ({constraint})" for constraint in constraints]
-        point = feasible_start(feasible, given, names)
-        short = np.where(given, point, list(map(printing.rounded, free, point)))
-        return replace(feasible, start=feasible.rounded(point, short, given))
+        point = feasible_start(feasible, given & (not move_start), names)
+        kept = given & (point == wanted)
+        short = np.where(kept, point, list(map(printing.rounded, free, point)))
+        return replace(feasible, start=feasible.rounded(point, short, kept))
 
     @staticmethod
     def parse(

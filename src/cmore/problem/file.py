@@ -36,8 +36,11 @@ def read(path: Path) -> dict[str, Any]:
     wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
         text = data.decode("utf-16" if wide else "utf-8")
-    except UnicodeError as error:
-        raise ValueError(f"expected UTF-8 text: save the file as UTF-8 ({error})") from None
+    except UnicodeDecodeError as error:
+        bad_line = data.count(b"\n", 0, error.start) + 1
+        raise ValueError(
+            f"expected UTF-8 text, but line {bad_line} is not: save the file as UTF-8"
+        ) from None
     if "\0" in text:
         raise ValueError("expected UTF-8 text, got zero bytes: save the file as UTF-8")
     text = re.sub("\r\n?", "\n", text.translate(_LOOKALIKES)).rstrip("\x1a")
@@ -55,7 +58,7 @@ def parse(tables: Mapping[str, Any]) -> dict[str, Any]:
     """The fields of a `Problem`, from the tables of its file."""
     table("", tables, ("goal", *_SECTIONS, "version"))
     if tables.get("version", VERSIONS[-1]) not in VERSIONS:
-        expected = f"up to {VERSIONS[-1]} (a later one needs a newer cmore)"
+        expected = f"a number up to {VERSIONS[-1]} with no quotes (a later one needs a newer cmore)"
         raise mistake("version", expected, tables["version"])
     params, context, outcomes, constraints = (table(key, tables.get(key, {})) for key in _SECTIONS)
     _check_names(params=params, context=context, outcomes=outcomes)
