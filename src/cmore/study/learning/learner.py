@@ -160,7 +160,8 @@ class Learner:
         where = f"WHERE id IN ({', '.join('?' * len(numbers))})"
         with transaction(path) as db:
             self._check_revision(db)
-            found = {trial.id: trial for trial in trials.select(db, self.snapshot, where, numbers)}
+            page = trials.select(db, self.snapshot, where, numbers, strict=True)
+            found = {trial.id: trial for trial in page}
         if self.correction:
             found[self.correction.trial.id] = self.correction.trial
         return [found[number] for number in numbers]

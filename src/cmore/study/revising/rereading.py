@@ -3,7 +3,6 @@
 import math
 import sqlite3
 from collections.abc import Mapping
-from itertools import chain
 from typing import Any
 
 from cmore.problem import Problem
@@ -58,20 +57,20 @@ def check_trials(db: sqlite3.Connection, snapshot: Snapshot, after: int = 0) -> 
     """Refuse a problem under which a trial that is pending, or told `after`, cannot be learned."""
     # Any frame can be resized, but whether it can change its channels depends on its values.
     bulk = len({shape[2:] for shape in snapshot.frame_shapes()}) > 1
-    pending = "WHERE id IN (SELECT trial FROM pending)"
+    where = """WHERE id IN (
+        SELECT trial FROM results WHERE position > ? AND NOT dropped
+        UNION ALL SELECT trial FROM pending
+    )"""
     unrewarded = None
     try:
-        for trial in chain(
-            trials.select(db, snapshot, "WHERE position > ? AND NOT dropped", (after,), bulk=bulk),
-            trials.select(db, snapshot, pending, bulk=bulk),
-        ):
+        for trial in trials.select(db, snapshot, where, (after,), bulk=bulk, strict=True):
             check_trial(trial)
             if trial.status == "completed" and trial.reward is None:
                 unrewarded = unrewarded or trial.id
     except ValueError as error:
         raise ValueError(
-            f"{error}. Keep room for that value in the problem, or first drop the trials that "
-            "have it with `cmore amend --drop`. A choice is renamed with --past NEW=OLD"
+            f"{error}. Keep room for that in the problem, or first drop the trials that have it "
+            "with `cmore amend --drop`"
         ) from None
     if unrewarded and snapshot.problem.has_reward:
         raise ValueError(

@@ -144,7 +144,8 @@ def select(
 ) -> Iterator[Trial]:
     """The trials that an SQL clause picks. With no `bulk`, a context is just its sensors.
 
-    A dropped trial may have a context that the problem no longer takes: an error only if `strict`.
+    What the problem no longer takes of a context, such as a dropped trial's choice, is an error if
+    `strict`, and otherwise missing.
     """
     problem = snapshot.problem
     context_column = "context" if bulk or not bulk_size(problem) else "NULL"
@@ -152,7 +153,7 @@ def select(
     for row in db.execute(f"SELECT {columns} {_FROM} {where}", values):
         number, packed, first, second, asked_at, told_at, source = row[:7]
         position, reward, failed, dropped, *told = row[7:]
-        context = _context(snapshot, number, first, second, strict or not dropped)
+        context = _context(snapshot, number, first, second, strict)
         asked, params, outcomes = _params_and_outcomes(snapshot, number, position, packed, *told)
         status = "failed" if failed else "completed" if position else "pending"
         status = "dropped" if dropped == DROPPED else status
@@ -279,5 +280,8 @@ def _frame(layout: Layout, stored: Array, problem: Problem, strict: bool) -> Arr
             return to_context(stored.reshape(layout.frame_shape), problem.array_shape).ravel()
         except ValueError:
             if strict:
-                raise
+                raise ValueError(
+                    f"the channels of its {problem.frame}, of shape {tuple(layout.frame_shape)}, "
+                    f"cannot be turned into those of {problem.array_shape}"
+                ) from None
     return np.full(problem.frame_size, math.nan)

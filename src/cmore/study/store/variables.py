@@ -161,7 +161,8 @@ class Variables(NamedTuple):
         if choice not in now:
             raise ValueError(
                 f"context {sensor.name!r}: expected one of {', '.join(map(repr, sensor.choices))}, "
-                f"got {self.name(choice)!r}, a choice that was taken out"
+                f"got {self.name(choice)!r}, a choice that was taken out (one is renamed with "
+                "--past NEW=OLD)"
             )
         return now.index(choice)
 
