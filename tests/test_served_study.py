@@ -1,6 +1,7 @@
 """What a server needs of a study: no call updates, and none reads more as the trials grow."""
 
 import sqlite3
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -86,3 +87,22 @@ def test_no_call_runs_more_of_sqlite_as_the_trials_grow(tmp_path, monkeypatch):
         return len(steps)
 
     assert work(600) < 1.02 * work(150)
+
+
+def test_a_kept_connection_holds_no_lock_and_sees_every_change(tmp_path):
+    path = cmore.Study.create(tmp_path / "s.db", PROBLEM, method="local").path
+    served, other = ServedStudy(path), cmore.Study(path)
+    with ThreadPoolExecutor(1, initializer=served.keep_connections) as pool:
+
+        def call(function, *arguments):
+            return pool.submit(function, *arguments).result()
+
+        for i in range(3):
+            other.tell(call(served.ask, context(i)), float(i))
+            with pytest.raises(ConflictError):
+                call(served.tell, i + 1, 9.0)
+            assert call(served.trial, i + 1).reward == i
+        other.amend(2, 5.0)
+        assert [each.old_reward for each in call(served.amendments_of, 2)] == [1]
+        cmore.Study.create(tmp_path / "new.db", PROBLEM, method="local").path.replace(path)
+        assert call(served.ask, context(0)).id == 1

@@ -59,6 +59,7 @@ def test_repeating_a_tell_is_harmless_and_a_conflict_is_refused(study):
     ]
 
 
+@pytest.mark.filterwarnings("ignore:.*no id or time")
 def test_adding_a_log_again_adds_only_what_is_new(study):
     log = logged(12)
     assert study.add([*log[:8], log[0]]) == 9  # a true repeat within one log counts
@@ -146,3 +147,11 @@ def test_a_repeated_request_gets_the_same_trial(study):
         with pytest.raises(ValueError, match="request_id"):
             study.ask([0, 0], request_id=bad)
     assert study.ask([0, 0.5], request_id="b").id == 2
+
+
+def test_an_optimizer_of_dict_observations_keeps_them_through_a_configure(tmp_path):
+    made = cmore.GlobalCMORE([0], 1, {"camera": (16, 16), "load": (1,)}, seed=0)
+    study = cmore.Study.create(tmp_path / "s.db", made)
+    study.configure(bounds=[-1, 1])
+    assert list(study.ask({"load": [7], "camera": np.zeros((16, 16))}).context) == [0] * 256 + [7]
+    assert study.policy.encoder.shape == (16, 16)

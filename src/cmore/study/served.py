@@ -1,8 +1,9 @@
 """A study as a server uses it: no call waits for an update, or takes longer as the trials grow."""
 
 from cmore._util.checks import count
-from cmore.study.store import trials
-from cmore.study.store.database import transaction
+from cmore.study.store import amendments, trials
+from cmore.study.store.amendments import Amendment
+from cmore.study.store.database import keep_connections, transaction
 from cmore.study.store.snapshot import read_snapshot
 from cmore.study.store.trials import Trial
 from cmore.study.study import Study
@@ -16,6 +17,7 @@ class ServedStudy(Study):
     """
 
     _UPDATES = False
+    keep_connections = staticmethod(keep_connections)
 
     def update(self) -> bool:
         """Make the updates that are due, unless another process is. True if the policy changed."""
@@ -45,6 +47,11 @@ class ServedStudy(Study):
         with transaction(self.path) as db:
             snapshot = read_snapshot(db)
             return trials.one(db, snapshot, count("trial", number, 0), self.path, bulk=frame)
+
+    def amendments_of(self, number: int) -> list[Amendment]:
+        """One trial's corrections, oldest first."""
+        with transaction(self.path) as db:
+            return amendments.read(db, read_snapshot(db), count("trial", number, 0))
 
     def page(
         self, *, before: int | None = None, limit: int = 50, pending: bool = False

@@ -15,7 +15,7 @@ from cmore._util.contexts import Features, featurize
 from cmore._util.streams import stream
 from cmore.policy.base import Policy
 from cmore.readers.images import to_context
-from cmore.study.checks.contexts import ContextRanges
+from cmore.study.checks.contexts import ContextRanges, RecentReadings
 from cmore.study.checks.guesses import UntriedChoices, warn_if_extrapolated
 from cmore.study.checks.results import warn_of_results
 from cmore.study.checks.warn import warn
@@ -41,7 +41,7 @@ class Worker:
     def __init__(self, path: Path, features: Features | None, updates: bool) -> None:
         self.path, self._features, self._updates = path, features, updates
         self._loaded: tuple[int, Policy] | None = None
-        self._untried = UntriedChoices()
+        self._recent, self._untried = RecentReadings(), UntriedChoices()
 
     def ask(self, context: Any, request_id: str | None) -> Trial:
         """See `Study.ask`."""
@@ -64,7 +64,7 @@ class Worker:
                 else:
                     drawn = policy.sample(encoded, stream(now.seed, "ask", now.asked + 1))
                 params = moderate("params", problem.decode_params(drawn))
-                ranges = ContextRanges(db, now)
+                ranges = ContextRanges(db, now, self._recent)
                 ranges.check([stored])
                 ranges.save(db)
                 number = trials.insert(
@@ -99,7 +99,7 @@ class Worker:
         snapshot, policy, stored, encoded = self._prepared(context)
         with transaction(self.path) as db:
             if (now := read_snapshot(db)).revision == snapshot.revision:
-                ContextRanges(db, now).check([stored])
+                ContextRanges(db, now, self._recent).check([stored])
                 self._untried.check(db, snapshot, stored)
         return snapshot.problem.decode_params(policy.predict(encoded))
 
@@ -139,12 +139,10 @@ class Worker:
 
     def _prepared(self, context: Any) -> tuple[Snapshot, Policy, Array, Array]:
         """The study's present state, and the context as it is stored and as it is encoded."""
-        while True:
-            before = self.snapshot()
-            stored = before.problem.context(context, to_context)
-            snapshot, policy = self.current(before)
-            if snapshot.revision == before.revision:
-                break
+        snapshot, policy = self.current(self.snapshot())
+        if policy.layout is not None and snapshot.problem.is_plain:
+            context = policy.layout.flatten(context)
+        stored = snapshot.problem.context(context, to_context)
         encoded = snapshot.problem.encode_contexts(stored)
         if policy.features is not None:  # or the trial would make its batch's update fail
             moderate("features(context)", featurize(encoded[None], policy.features))

@@ -26,19 +26,42 @@ _MAX_NAMED = 5  # sensors in one warning
 Untried = dict[int, set[int]]  # a sensor's position: those of its choices
 
 
+class RecentReadings:
+    """The sensor readings of the latest trials. It reads each trial once in a revision."""
+
+    def __init__(self) -> None:
+        self._known: tuple[int, int, dict[int, Array]] = (
+            -1,
+            0,
+            {},
+        )  # revision, last trial, by trial
+
+    def at(self, db: sqlite3.Connection, snapshot: Snapshot) -> list[Array]:
+        """Those of the last `RECENT` trials that are not dropped."""
+        if math.prod(snapshot.problem.stored_shape) == trials.bulk_size(snapshot.problem):
+            return []
+        revision, last, rows = self._known
+        if revision != snapshot.revision or last > snapshot.asked:
+            last, rows = 0, {}
+        oldest, where = snapshot.asked - RECENT, f"WHERE id > ? AND dropped IS NOT {trials.DROPPED}"
+        rows = {number: row for number, row in rows.items() if number > oldest}
+        rows.update(trials.select_readings(db, snapshot, where, (max(last, oldest),)))
+        self._known = snapshot.revision, snapshot.asked, rows
+        return list(rows.values())
+
+
 class ContextRanges:
     """What the study's contexts have been like. It warns once of each sensor and of the frame."""
 
-    def __init__(self, db: sqlite3.Connection, snapshot: Snapshot) -> None:
+    def __init__(
+        self, db: sqlite3.Connection, snapshot: Snapshot, recent: RecentReadings | None = None
+    ) -> None:
         self._problem, self._count = snapshot.problem, snapshot.asked
         self._bulk = trials.bulk_size(snapshot.problem)
         self._pooled = db.execute("SELECT low, high, least_peak FROM state").fetchone()
         self._warned_sensors: set[int] = set()
         self._has_warned = False
-        self._recent: list[Array] = []
-        if math.prod(snapshot.problem.stored_shape) > self._bulk:
-            where = f"WHERE id > ? AND dropped IS NOT {trials.DROPPED}"
-            self._recent += trials.select_readings(db, snapshot, where, (snapshot.asked - RECENT,))
+        self._recent = (recent or RecentReadings()).at(db, snapshot)
 
     def check(self, contexts: list[Array]) -> None:
         """Warn if any of these stored contexts is unusual, and count them as seen."""
@@ -109,7 +132,9 @@ def still_untried(
 ) -> Untried:
     """`untried`, less the choices of completed trials at positions from `after` + 1 to `last`."""
     where = "WHERE position > ? AND position <= ? AND NOT failed AND NOT dropped"
-    for readings in trials.select_readings(db, snapshot, where, (after, last)) if untried else ():
+    for _, readings in (
+        trials.select_readings(db, snapshot, where, (after, last)) if untried else ()
+    ):
         untried = {i: rest for i, choices in untried.items() if (rest := choices - {readings[i]})}
         if not untried:
             break

@@ -15,6 +15,7 @@ import numpy as np
 
 from cmore import _storage
 from cmore._util.contexts import Features, flatten
+from cmore._util.streams import stream
 from cmore.optimizers.base import Optimizer, tell_quietly
 from cmore.optimizers.checkpoints import from_bytes, to_bytes
 from cmore.optimizers.history import from_row, to_row
@@ -174,17 +175,25 @@ class Learner:
         told = [np.nan if trial.status == "failed" else trial.reward or 0.0 for trial in page]
         rewards = problem.sign * np.array(told)
         outcomes = [trial.outcomes for trial in page]
+        is_local = not is_global(type(self.optimizer))
         if problem.goals is not None:
             missing = np.full(len(problem.outcome_names), np.nan)
             outcomes = [missing if row is None else row for row in outcomes]
-            if not is_global(type(self.optimizer)):  # which subtracts the cost itself
+            if is_local:  # the global method subtracts the cost itself
                 rewards -= problem.goals.cost(np.array(outcomes), flatten(contexts))
+        is_confined = problem.constraints or any(p.step for p in problem.free)
+        if is_local and is_confined and problem.feasible:
+            # It knows nothing of steps and constraints, and would find the directions that they
+            # take away unexplored. So it gets those from a draw, which each trial's number fixes.
+            streams = (stream(self.snapshot.seed, "residual", trial.id) for trial in page)
+            draws = np.array(list(map(self.optimizer.policy.sample, contexts, streams)))
+            params += problem.feasible.residuals(draws)
         self.snapshot = self.snapshot._replace(problem=problem)
         return tell_quietly(self.optimizer, contexts, params, rewards, outcomes)
 
     def _unsafe_start(self) -> list[str]:
         """A warning, if the last update found that the start breaks a limit."""
-        broken = getattr(self.optimizer.history[-1], "unsafe_start", None)
+        broken = self.optimizer.history[-1].unsafe_start
         if not broken:
             return []
         names = self.snapshot.problem.outcome_names

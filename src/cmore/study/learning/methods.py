@@ -38,6 +38,7 @@ def options_for(kind: Any, problem: Problem, batch_size: int | None) -> dict[str
     options: dict[str, Any] = {} if batch_size is None else {"batch_size": batch_size}
     if not is_global(kind):
         _refuse_limits(problem)
+    if problem.is_plain or not is_global(kind):
         return options
     return options | {"frame_shape": problem.frame_shape} | _goals_and_constraints(problem)
 

@@ -74,7 +74,7 @@ def as_linear(path: Path, start: Learner) -> LinearGaussianPolicy:
         linear = initial_policy(means[0], 1.0, shape, None, policy.features)
     else:
         linear = imitate(contexts, means, sigma=1.0, features=policy.features)
-    return replace(linear, factor=policy.factor, bounds=policy.bounds)
+    return replace(linear, factor=policy.factor, bounds=policy.bounds, layout=policy.layout)
 
 
 def _first(path: Path, snapshot: Snapshot, n: int) -> tuple[Array, Array]:

@@ -91,7 +91,7 @@ class Matching:
         for choice, old in renamed.items():
             # A misspelt choice that was used beside the right one joins it.
             own = known.get(choice_key(choice))
-            if own in self._old.current.choices.get(sensor, ()) and own not in taken:
+            if own and own in self._old.current.choices.get(sensor, ()) and own not in taken:
                 self.merged[old] = renamed[choice] = own
                 self.names[own] = [*self.names[own], *self.names[old]]
         return self._assign(sensor, choices, renamed)

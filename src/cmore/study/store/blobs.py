@@ -44,13 +44,22 @@ def read(db: sqlite3.Connection, name: str) -> bytes:
 
 
 def write(db: sqlite3.Connection, files: dict[str, bytes]) -> None:
-    """Save each of `files` under its name, in parts, in place of what was there."""
-    for name in files:  # first, so that the new ones reuse the pages
-        db.execute(f"DELETE FROM saved WHERE {_PARTS}", {"name": name})
+    """Save each of `files` under its name, in parts, in place of what was there.
+
+    SQLite copies to its journal each page in use that it overwrites, and the write lock is held
+    meanwhile. So the new files go first, under names in capitals, to the pages that the previous
+    write freed. A new name of the same length then changes one page of each.
+    """
+    db.execute("PRAGMA secure_delete = OFF")  # some builds would overwrite each page that is freed
     for name, data in files.items():
         for i, at in enumerate(range(0, len(data), PART_BYTES)):
-            row = (f"{name}.{i:06}" if i else name, memoryview(data)[at : at + PART_BYTES])
+            part = f"{name}.{i:06}" if i else name
+            row = (part.upper(), memoryview(data)[at : at + PART_BYTES])
             db.execute("INSERT INTO saved VALUES (?, ?)", row)
+    for name in files:
+        db.execute(f"DELETE FROM saved WHERE {_PARTS}", {"name": name})
+    for (part,) in db.execute("SELECT name FROM saved WHERE name != lower(name)").fetchall():
+        db.execute("UPDATE saved SET name = lower(name) WHERE name = ?", (part,))
 
 
 def has(db: sqlite3.Connection, name: str) -> bool:

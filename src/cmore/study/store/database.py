@@ -2,8 +2,9 @@
 
 import os
 import sqlite3
+import threading
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path, PurePath
 
 from cmore._storage import VERSIONS, sync_folder
@@ -14,6 +15,7 @@ APPLICATION_ID = int.from_bytes(b"cMOR")
 VERSION = VERSIONS["study"]
 _LONG_CONTEXT = 1000  # values, from which a row spans several of the smallest pages
 _ROWS_PER_PAGE = 4  # at least, for shorter rows, so that at most a fifth of a page is wasted
+_thread = threading.local()
 
 # Counts and maxima come from primary keys and `state`, so `ask` and `tell` scan no table.
 _SCHEMA = """
@@ -91,13 +93,11 @@ def transaction(path: Path, *, write: bool = False) -> Iterator[sqlite3.Connecti
     """
     if not path.is_file():
         raise FileNotFoundError(f"there is no study at {path}")
-    address = uri(path.resolve())
-    with (
-        _translated(path),
-        closing(
-            sqlite3.connect(address, timeout=SLICE_SECONDS, isolation_level=None, uri=True)
-        ) as db,
-    ):
+    with _translated(path), ExitStack() as cleanup:
+        status, idle = path.stat(), getattr(_thread, "idle", None)
+        file = (status.st_dev, status.st_ino)  # as another may have been moved to its path
+        db = idle.pop(file) if idle and file in idle else _connect(path)
+        cleanup.callback(db.close)
         patiently(lambda: _begin(db, write), path)
         if db.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
             raise ValueError(f"{path} is not a cmore study")
@@ -105,6 +105,22 @@ def transaction(path: Path, *, write: bool = False) -> Iterator[sqlite3.Connecti
             _bring_up_to_date(db, version, write, path)
         yield db
         db.execute("COMMIT")
+        if idle is not None and version == VERSION and idle.setdefault(file, db) is db:
+            cleanup.pop_all()
+
+
+def keep_connections() -> None:
+    """Let this thread reuse its connections, which halves the time of a short transaction.
+
+    They hold no lock between transactions. The thread must not fork.
+    """
+    _thread.idle = _IdleConnections()
+
+
+class _IdleConnections(dict[tuple[int, int], sqlite3.Connection]):
+    def __del__(self) -> None:
+        for db in self.values():
+            db.close()
 
 
 def uri(path: PurePath) -> str:
@@ -113,6 +129,16 @@ def uri(path: PurePath) -> str:
     if not address.startswith("file:///"):
         address = "file://" + address.removeprefix("file:")
     return f"{address}?mode=rw"
+
+
+def _connect(path: Path) -> sqlite3.Connection:
+    return sqlite3.connect(
+        uri(path.resolve()),
+        timeout=SLICE_SECONDS,
+        isolation_level=None,
+        check_same_thread=False,  # one that is kept may be closed by whoever cleans up its thread
+        uri=True,
+    )
 
 
 def _begin(db: sqlite3.Connection, write: bool) -> None:

@@ -178,11 +178,12 @@ def select(
 
 def select_readings(
     db: sqlite3.Connection, snapshot: Snapshot, where: str, values: Sequence[Any] = ()
-) -> Iterator[Array]:
-    """The sensor readings alone of the trials that `select` would give, several times faster."""
+) -> Iterator[tuple[int, Array]]:
+    """The numbers and sensor readings of the trials that `select` would give, but faster."""
     context_column = "NULL" if bulk_size(snapshot.problem) else "context"
-    for row in db.execute(f"SELECT id, {context_column}, sensors {_FROM} {where}", values):
-        yield _context(snapshot, *row, strict=False)
+    query = f"SELECT id, {context_column}, sensors {_FROM} {where}"
+    for number, first, second in db.execute(query, values):
+        yield number, _context(snapshot, number, first, second, strict=False)
 
 
 def one(
