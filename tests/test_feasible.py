@@ -214,6 +214,13 @@ def test_what_cannot_be_met_is_refused(params, constraint, message):
         problem_of(params, gas={"sum": ["a", "b"], **constraint})
 
 
+def test_a_set_follows_an_optimisers_new_bounds(mixed):
+    assert FeasibleSet.parse(None, mixed.feasible, mixed.bounds, mixed.mean) is mixed.feasible
+    old = FeasibleSet.parse(0.1, [{"sum": [1, 1], "equals": 1}], (0, 1), [0.5, 0.5])
+    new = FeasibleSet.parse(None, old, [(0.63, 2), (-0.28, 1)], [0.63, 0.5])
+    assert new.nearest([[0, 1], [5, -5]]).tolist() == [[0.7, 0.3], [1.2, -0.2]]
+
+
 def test_an_optimisers_plain_options():
     gas = [{"sum": [1, 1, 0], "equals": 1}]
     feasible = FeasibleSet.parse([0.25, None, 5], gas, [(0, 1), (0, 1), None], [0.5, 0.5, 1])

@@ -21,6 +21,7 @@ from cmore.problem.names import numbered
 from cmore.problem.variables import Parameter
 
 _LOG_FLOOR = 1e-9  # of its start: how near 0 a constraint can push a log scale that has no `low`
+_ROUND_TRIP = 1e-13  # the relative error of exp(log(x)), at most
 
 _SOURCE = """import numpy as np
 
@@ -101,7 +102,7 @@ class FeasibleSet(Projector):
         if isinstance(constraints, FeasibleSet):
             if steps is not None:
                 raise entries.mistake("steps", "None, as constraints holds a problem's", steps)
-            return constraints
+            return constraints if bounds is None else constraints._within(bounds)
         mean = shaped("mean", start, (None,))
         names = numbered("p", len(mean))
         declared = _plain_constraints(constraints, names)
@@ -122,6 +123,26 @@ class FeasibleSet(Projector):
             if not move_start:
                 grids.check_value(f"mean[{i}]", parameter, float(mean[i]))
         return FeasibleSet.of(parameters, declared, move_start=move_start)
+
+    def _within(self, bounds: ArrayLike) -> FeasibleSet:
+        """The set on the same grid within an optimiser's bounds, which may have changed."""
+        limits = check_bounds(bounds, len(self.start))
+        ends = np.array([[-np.inf], [np.inf]]) if limits is None else limits.T
+        low, high = np.where(np.isfinite(ends), self.decode(ends), ends)
+        low = np.where(self.log & np.isinf(low), self.low, low)
+        grid = replace(self, low=np.full_like(low, -np.inf), high=np.full_like(low, np.inf))
+        first, last = grid.snapped(np.array([low, high]))
+        inner = grid.snapped(np.array([first + self.step, last - self.step]))
+        low, high = np.where([first < low, last > high], inner, [first, last])
+        if np.allclose([low, high], [self.low, self.high], rtol=_ROUND_TRIP, atol=0):
+            return self
+        if (low > high).any():
+            raise entries.mistake("bounds", "each to hold one of its parameter's steps", bounds)
+        from cmore.problem.constraints.starts import feasible_start
+
+        changed = replace(self, low=low, high=high)
+        names = [f"constraint {i}" for i in range(len(self.weights))]
+        return replace(changed, start=feasible_start(changed, np.zeros(len(low), bool), names))
 
     def step_sizes(self, params: ArrayLike) -> Array:
         """For each of the optimiser's values, one step up from it in those units; 0 for none."""

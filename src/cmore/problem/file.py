@@ -1,26 +1,23 @@
 """The problem file: its keys, and what each may hold."""
 
 import codecs
-import math
 import re
 from collections.abc import Mapping, Sequence
-from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 from cmore._util.contexts import Shape, image_axes
-from cmore.problem import grids
-from cmore.problem.entries import mistake, number, table
+from cmore.problem.entries import mistake, table
 from cmore.problem.linear import Constraint
 from cmore.problem.names import RESERVED
 from cmore.problem.outcomes import Outcome
-from cmore.problem.printing import format_exact
-from cmore.problem.variables import Parameter, Sensor, choice_key, header_key
+from cmore.problem.parameters import parse_parameter
+from cmore.problem.readings import choice_key, header_key
+from cmore.problem.variables import Sensor
 
 MAX_BYTES = 1_000_000  # a larger file is something else, such as a log
 VERSIONS = (1, 2)  # that a file may state; 2 added steps, targets, limits and constraints
 _SECTIONS = ("params", "context", "outcomes", "constraints")
-_OPEN_ENDS = {"low": -math.inf, "high": math.inf}
 _GOALS = {"maximize": False, "maximise": False, "minimize": True, "minimise": True}
 _LOOKALIKES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None})
 
@@ -62,7 +59,7 @@ def parse(tables: Mapping[str, Any]) -> dict[str, Any]:
         raise mistake("version", expected, tables["version"])
     params, context, outcomes, constraints = (table(key, tables.get(key, {})) for key in _SECTIONS)
     _check_names(params=params, context=context, outcomes=outcomes)
-    parameters = tuple(_parameter(name, entry) for name, entry in params.items())
+    parameters = tuple(parse_parameter(name, entry) for name, entry in params.items())
     if all(parameter.value is not None for parameter in parameters):
         raise ValueError(
             "params: expected at least one parameter to tune, such as "
@@ -87,20 +84,6 @@ def parse(tables: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def bounded(parameter: Parameter, low: float, high: float) -> Parameter:
-    """The parameter with another range, on the same grid, and its start moved in if need be."""
-    if (low, high) == (parameter.low, parameter.high):
-        return parameter
-    entry = {key: value for key, value in parameter._asdict().items() if value is not None}
-    entry |= {"low": grids.snap(parameter, low, math.ceil), "high": high}
-    if parameter.start is not None:
-        top = grids.snap(parameter, high, math.floor)
-        entry["start"] = min(max(parameter.start, entry["low"]), top)
-    if parameter.log and low == parameter.low == 0:  # which stands for no `low`
-        del entry["low"]
-    return _parameter(entry.pop("name"), entry)
-
-
 def _check_names(**sections: Mapping[str, Any]) -> None:
     taken = {name: f"the column {name!r} of every table" for name in RESERVED}
     for section, entries in sections.items():
@@ -114,63 +97,6 @@ def _check_names(**sections: Mapping[str, Any]) -> None:
                 other = taken[header_key(name)]
                 raise mistake(key, f"a name that differs, in any letter case, from {other}", name)
             taken[header_key(name)] = key
-
-
-def _parameter(name: str, entry: Any) -> Parameter:
-    key = f"params.{name}"
-    if isinstance(entry, Mapping) and "choices" in entry:
-        raise ValueError(
-            f"{key}.choices: a parameter with choices is not offered. For evenly spaced numbers, "
-            "give low, high and step. For others in an order, tune their position with "
-            "integer = true. For kinds with no order, put the choices under [context], try each, "
-            "and compare them in `cmore status`"
-        )
-    example = "{ low = 0, high = 1 } or { value = 0.4 }"
-    fields = _parameter_fields(key, table(key, entry, Parameter._fields[1:], example))
-    if fields.get("log"):
-        fields.setdefault("low", 1.0 if fields.get("integer") and "step" not in fields else 0.0)
-    parameter = Parameter(name, **fields)
-    low, high = format_exact(parameter.low), format_exact(parameter.high)
-    if not parameter.low < parameter.high:
-        expected = f"a number above low = {low} (to hold it fixed, write value = {low})"
-        raise mistake(f"{key}.high", expected, entry["high"])
-    for field in ("start", "value"):
-        if field in fields and not parameter.low <= fields[field] <= parameter.high:
-            raise mistake(f"{key}.{field}", f"a number from {low} to {high}", entry[field])
-    if parameter.value is not None:
-        if "low" in entry:
-            grids.check_value(f"{key}.value", parameter, parameter.value)
-        whole = "log" not in fields and isinstance(entry["value"], Integral)
-        return parameter._replace(integer=fields.get("integer", whole))
-    absent = [end for end in _OPEN_ENDS if not math.isfinite(entry.get(end, math.inf))]
-    if absent and not {"start", "sigma"} <= fields.keys():
-        raise ValueError(
-            f"{key}.{absent[0]}: expected low and high, or else both start and sigma, or a fixed "
-            f"value, got {', '.join(entry) or 'no keys'}"
-        )
-    grids.check_step(f"{key}.step", parameter)
-    if parameter.start is not None:
-        grids.check_value(f"{key}.start", parameter, parameter.start)
-    return parameter
-
-
-def _parameter_fields(key: str, entry: Mapping[str, Any]) -> dict[str, Any]:
-    """A parameter's keys, each checked on its own."""
-    fields = dict(entry)
-    for field, value in entry.items():
-        where = f"{key}.{field}"
-        if field in ("log", "integer"):
-            if not isinstance(value, bool):
-                raise mistake(where, "true or false", value)
-            continue
-        fields[field] = number(where, value, _OPEN_ENDS.get(field))
-        if field in ("sigma", "step") and value <= 0:
-            raise mistake(where, "a number above 0", value)
-        if entry.get("log") is True and value <= 0:
-            raise mistake(where, "a number above 0, as the scale is log", value)
-        if entry.get("integer") is True and field != "sigma" and fields[field] % 1 > 0:
-            raise mistake(where, "a whole number, as integer is true", value)
-    return fields
 
 
 def _context(entries: Mapping[str, Any]) -> tuple[list[Sensor], str | None, Shape]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from cmore.problem import entries
 from cmore.problem.printing import format_exact
-from cmore.problem.variables import header_key
+from cmore.problem.readings import header_key
 
 _KEYS = ("sum", "equals", "min", "max")
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from cmore.problem.variables import header_key
+from cmore.problem.readings import header_key
 
 RESERVED = ("trial", "status", "reward", "image")
 

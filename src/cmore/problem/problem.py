@@ -16,10 +16,11 @@ from cmore._util.arrays import eight_bit_scale, one_context
 from cmore._util.checks import Array, moderate, shaped
 from cmore._util.contexts import Shape, as_shape, image_axes
 from cmore.problem import printing, scales, serialization, values
+from cmore.problem.labels import in_order
 from cmore.problem.linear import Constraint
 from cmore.problem.names import check_names
 from cmore.problem.outcomes import Outcome, OutcomeGoals
-from cmore.problem.variables import Parameter, Sensor, in_order, split_context
+from cmore.problem.variables import Parameter, Sensor, split_context
 
 if TYPE_CHECKING:
     from cmore._storage import PathLike
@@ -107,10 +108,10 @@ class Problem:
 
     def with_bounds(self, bounds: ArrayLike) -> Problem:
         """A copy with a new low and high, in the user's units, for each parameter that is tuned."""
-        from cmore.problem import file
+        from cmore.problem.parameters import bounded
 
         limits = iter(shaped("bounds", bounds, (len(self.free), 2), finite=False).tolist())
-        changed = (file.bounded(p, *next(limits)) if p in self.free else p for p in self.parameters)
+        changed = (bounded(p, *next(limits)) if p in self.free else p for p in self.parameters)
         return replace(self, parameters=tuple(changed))._with_feasible_start(move=True)
 
     def _with_feasible_start(self, move: bool) -> Problem:

@@ -10,9 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cmore._util.checks import Array, moderate, shaped
+from cmore.problem.labels import all_of, by_name, in_order
 from cmore.problem.names import numbered
 from cmore.problem.printing import format_exact
-from cmore.problem.variables import Parameter, all_of, by_name, in_order, reading
+from cmore.problem.readings import reading
+from cmore.problem.variables import Parameter
 
 
 def plain_params(names: Sequence[str], given: Any) -> Array:

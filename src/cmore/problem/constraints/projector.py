@@ -9,9 +9,13 @@ import numpy as np
 from cmore.problem.constraints.lattice import Lattice, as_fraction
 from cmore.problem.constraints.polytope import Polytope
 
-# Ever costlier searches: the beam's width, the values tried for each variable, the share of the way
-# to the start that the target is moved, and the distance in steps under which a point skips it.
-_SEARCHES = ((4, 3, 0.0, 0.0), (32, 9, 0.0, 2.0), (32, 9, 0.3, 8.0))
+# Each search is: the beam's width; the values tried for each variable; the share of the way to the
+# start that the target is moved; and how many steps off a point must still be to need it.
+_SEARCHES = (
+    (4, 3, 0.0, 0.0),  # enough for mixtures and inequalities
+    (32, 9, 0.0, 2.0),  # for equalities with uneven weights, whose solutions are sparse
+    (32, 9, 0.3, 8.0),  # for corners of the set that hold no solution
+)
 _MAX_EXPONENT = 230  # e²³⁰ is near 1e100, the largest parameter
 _FAR = 1e4  # scales outside its range, from where a point loses too many digits in a projection
 _SHORT_DIGITS = 8  # below the scale: a result that is this short but for rounding is made so
@@ -51,6 +55,17 @@ class Projector:
         """The same for the bounds and constraints alone."""
         return self._moved(params, stepped=False)
 
+    def nearest_values(self, values: np.ndarray, stepped: bool) -> np.ndarray:
+        """`nearest`, or unless `stepped` `relaxed`, for rows in the user's units."""
+        found = self.snapped(values) if stepped else np.clip(values, self.low, self.high)
+        if (broken := self.polytope.broken(found).any(axis=1)).any():
+            moved = self.completed(values[broken], np.zeros(len(self.start), bool))
+            moved = np.where(np.isnan(moved), self.start, moved)
+            if stepped and self.step[self._constrained].any():
+                moved = self._rounded(moved)
+            found[broken] = np.where(self._constrained, moved, found[broken])
+        return found
+
     def decode(self, params: np.ndarray) -> np.ndarray:
         """From the optimiser's units to the user's."""
         return np.where(self.log, np.exp(np.clip(params, -_MAX_EXPONENT, _MAX_EXPONENT)), params)
@@ -64,7 +79,7 @@ class Projector:
         values = np.clip(values, self.low, self.high)
         for j in np.flatnonzero(self.step):
             origin, step = self.origin[j], self.step[j]
-            values[..., j] = on_grid(origin, step, np.rint((values[..., j] - origin) / step))
+            values[..., j] = _on_grid(origin, step, np.rint((values[..., j] - origin) / step))
         return np.clip(values, self.low, self.high)
 
     def completed(self, values: np.ndarray, held: np.ndarray) -> np.ndarray:
@@ -88,24 +103,13 @@ class Projector:
 
     @cached_property
     def _constrained(self) -> np.ndarray:
-        return self.weights.any(axis=0)
+        return np.count_nonzero(self.weights, axis=0) > 0
 
     def _moved(self, params: np.ndarray, stepped: bool) -> np.ndarray:
         rows = np.asarray(params, dtype=float).reshape(-1, len(self.start))
         given = self.decode(rows)
         found = self.nearest_values(np.where(np.isfinite(given), given, self.start), stepped)
         return np.where(found == given, rows, self.encode(found)).reshape(np.shape(params))
-
-    def nearest_values(self, values: np.ndarray, stepped: bool) -> np.ndarray:
-        """`nearest`, or unless `stepped` `relaxed`, for rows in the user's units."""
-        found = self.snapped(values) if stepped else np.clip(values, self.low, self.high)
-        if (broken := self.polytope.broken(found).any(axis=1)).any():
-            moved = self.completed(values[broken], np.zeros(len(self.start), bool))
-            moved = np.where(np.isnan(moved), self.start, moved)
-            if stepped and self.step[self._constrained].any():
-                moved = self._rounded(moved)
-            found[broken] = np.where(self._constrained, moved, found[broken])
-        return found
 
     def _rounded(self, relaxed: np.ndarray) -> np.ndarray:
         """Feasible points near those that meet all but the steps."""
@@ -141,23 +145,17 @@ class Projector:
         order = np.argsort(-coarseness, kind="stable")
         columns = order[self._constrained[order]]
         unit = np.where(self.step, self.step, self.scale)[columns]
-        weights = [
-            [
-                as_fraction(weight) * as_fraction(size)
-                for weight, size in zip(row, unit, strict=True)
-            ]
-            for row in self.weights[:, columns].tolist()
-        ]
+        exact = np.vectorize(as_fraction, otypes=[object])
+        weights = (exact(self.weights[:, columns]) * exact(unit)).tolist()
         sums, is_equality = self.weights @ self.start, self.lower == self.upper
         lower, upper = (np.where(is_equality, 0, end - sums) for end in (self.lower, self.upper))
         low, high = ((end - self.start)[columns] / unit for end in (self.low, self.high))
         n_whole = int(np.count_nonzero(self.step[columns]))
-        return columns, Lattice(
-            weights, lower, upper, low, high, self.scale[columns] / unit, n_whole
-        )
+        scale = self.scale[columns] / unit
+        return columns, Lattice(weights, lower, upper, low, high, scale, n_whole)
 
 
-def on_grid(origin: float, step: float, counts: np.ndarray) -> np.ndarray:
+def _on_grid(origin: float, step: float, counts: np.ndarray) -> np.ndarray:
     """`origin` + `counts` × `step` in decimal arithmetic: 0.3, and not 0.30000000000000004."""
     decimals = max(len(np.format_float_positional(x).partition(".")[2]) for x in (origin, step))
     values = origin + counts * step
