@@ -109,6 +109,16 @@ def test_a_plain_camera_study_imports_back_with_its_outcomes(cli, shape):
     assert_same(second, first)
 
 
+def test_a_plain_study_takes_its_contexts_names_from_an_export(cli):
+    first = cmore.Study.create("a", cmore.CMORE([0], 1, 2), context_names=["load", "time"])
+    second = cmore.Study.create("b", cmore.CMORE([0], 1, 2))
+    first.add([([1, 2], [3], 4)])
+    cli("export", "a", "--trials", "t.csv")
+    cli("import", "b", "t.csv")
+    assert second.problem.context_names == ("load", "time")
+    assert_same(second, first)
+
+
 def test_a_dataframe_is_added_by_its_labels(cli):
     first, second = filled(new("a.db")), new("b.db")
     rows = [
@@ -153,6 +163,7 @@ def test_exports_keep_equal_rollouts_of_two_machines_and_a_logs_own_dates(cli):
     assert pd.read_csv("t.csv").source[1] == '{"when": "2026-03-02 10:15"}'
     assert json.loads(cli("import", "b.db", "t.csv").out)["imported"] == 2
     assert second.add(log) == 0 and second.add(pd.read_csv("t.csv")) == 0
+    assert first.add(pd.read_csv("t.csv").drop(columns="source")) == 0
 
 
 def test_an_export_shows_the_cost_and_needs_no_reward(cli):

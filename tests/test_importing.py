@@ -158,7 +158,7 @@ def test_a_sequence_of_results_is_recognised_where_each_alone_is_not(gearbox):
 def test_likely_copies_and_corrections_are_imported_with_a_warning(plain):
     log = measured(3).assign(id=[11, 12, 13])
     plain.add(log)
-    with pytest.warns(UserWarning, match=r"\(0\).*trial 2, but another result.*from trial 4"):
+    with pytest.warns(UserWarning, match=r"\(0\).*trial 2, but other values.*from trial 4"):
         assert plain.add(log[1:].assign(reward=[5, log.reward[2]])) == 1
     with pytest.warns(UserWarning, match="trial 1, but another id or date"):
         assert plain.add(log[:1].assign(id=21)) == 1

@@ -1,13 +1,12 @@
 """Which column of a table is what."""
 
-import math
 from dataclasses import dataclass, field
 
 from cmore.problem import Problem
 from cmore.problem.variables import header_key
 from cmore.readers.column_names import LABEL_NAMES, ColumnNames
 from cmore.readers.context_columns import ContextColumns, find_context
-from cmore.readers.labels import ExportColumns, is_label_column
+from cmore.readers.labels import is_label_column
 from cmore.readers.numbers import is_blank, is_number
 from cmore.readers.statuses import parse_status
 from cmore.readers.tables import Table, listed
@@ -19,7 +18,7 @@ _STATE_COLUMNS = ("state", "trial_status")  # Optuna's and Ax's
 class Columns:
     """Positions in a table, or None for what it need not have and does not.
 
-    `export` holds the columns asked_at, told_at and source, if the table is a study's export.
+    `times` are asked_at and told_at. Only a table that is a study's export has a `source`.
     """
 
     params: list[int | None]
@@ -27,8 +26,9 @@ class Columns:
     negated: bool
     status: int | None
     outcomes: list[int | None]
-    export: list[int]
     context: ContextColumns = field(default_factory=ContextColumns)
+    times: tuple[int | None, int | None] = (None, None)
+    source: int | None = None
     labels: list[int] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
@@ -89,19 +89,23 @@ class ColumnFinder:
             negated=names.negates_reward(table),
             status=self._status(table),
             outcomes=self._outcomes(table),
-            export=self._export(table),
         )
         named_labels = self._named_labels(table)
-        taken = {*found.used, *found.export, *named_labels}
-        if problem.is_plain and not math.prod(problem.array_shape):
-            found.context = ContextColumns()
-        else:
-            found.context = find_context(table, problem, names, taken)
+        taken = {*found.used, *named_labels}
+        last = [header_key(name).rstrip("_") for name in table.header[-3:]]
+        if last == ["asked_at", "told_at", "source"]:  # an export's, which are never a context
+            taken.update(range(len(table.header) - 3, len(table.header)))
+        found.context = find_context(table, problem, names, taken)
         if len(set(found.used)) < len(found.used):
             raise ValueError(f"{table.source}: expected each column to be used once; see --columns")
+        unused = sorted(set(range(len(table.header))) - set(found.used))
+        # An export adds an underscore to a column's name where a variable has it, or once had.
+        others = {header_key(table.header[at]).rstrip("_").replace(" ", "_"): at for at in unused}
+        found.times = others.get("asked_at"), others.get("told_at")
+        if "trial" in others and None not in found.times:
+            found.source = others.get("source")
         found.labels = named_labels
-        if self._results and not found.export and not self._label_names():
-            unused = sorted(set(range(len(table.header))) - set(found.used))
+        if self._results and found.source is None and not self._label_names():
             found.labels = [column for column in unused if is_label_column(table, column)]
         found.notes = self._notes(table, found)
         return found
@@ -132,15 +136,6 @@ class ColumnFinder:
         if self._problem.is_plain:
             return self._names.find_numbered(table, "outcome")
         return [self._names.find(table, name) for name in self._problem.outcome_names]
-
-    def _export(self, table: Table) -> list[int]:
-        """The last three columns of an export, under whatever problem it was written."""
-        keys = [header_key(name).rstrip("_") for name in table.header]
-        wanted = ExportColumns._fields[1:]
-        if "trial" not in keys or not set(wanted) <= set(keys):
-            return []
-        columns = ([at for at, key in enumerate(keys) if key == name] for name in wanted)
-        return [max(found, key=lambda at: len(table.header[at])) for found in columns]
 
     def _label_names(self) -> list[str]:
         names = self._names

@@ -21,10 +21,12 @@ PARTIAL_KEY = (
 _ID_WORD = re.compile(
     r"ids?|uuid|guid|serial|sn|number|no|nr|num|#|run|trial|rollout|episode|experiment|exp|test"
     r"|sample|specimen|part|batch|lot|job|shot|cycle|seq|sequence|iteration|session|shift"
+    r"|entry|record"
 )
 _TIME_WORD = re.compile(r"date|datum|day|time|zeit|timestamp|datetime|ts|epoch|when")
 # A column that tells when the file was written changes each time, though its rows do not.
 _FILE_TIME = re.compile(r"export|print|modif|updat|saved|download")
+_FRACTION = re.compile(r"-?\d*[.,]\d{3,}(e-?\d+)?")
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[^\W\d_][^\W\dA-Z_]*|#")
 _CLOCK = re.compile(r"(?:^|[T ,_]+)(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)? ?([ap]m)?", re.I)
 _OFFSET = re.compile(r" ?(?:z|utc|gmt|([+-]\d\d):?(\d\d)?)?", re.I)
@@ -72,17 +74,17 @@ def is_label_column(table: Table, column: int) -> bool:
     name = table.header[column]
     if _FILE_TIME.search(name.casefold()):
         return False
-    words = _words(name)
-    if words and (_ID_WORD.fullmatch(words[-1]) or is_time_name(name)):
+    if is_time_name(name):
         return True
     cells = [cell for cell in table.sample(column) if not is_blank(cell)]
+    if _is_id_name(name):  # but for a measurement such as loss_test, which rounding would change
+        return not any(isinstance(cell, str) and _FRACTION.fullmatch(cell) for cell in cells)
     return 2 * sum(isinstance(cell, str) and bool(period(cell)) for cell in cells) > len(cells)
 
 
 def is_time_name(name: str) -> bool:
     """Whether a column of this name holds times, so that its numbers may have been rounded."""
-    words = _words(name)
-    return any(map(_TIME_WORD.fullmatch, words)) and not _ID_WORD.fullmatch(words[-1])
+    return any(map(_TIME_WORD.fullmatch, _words(name))) and not _is_id_name(name)
 
 
 def label_of(cells: Iterable[tuple[str, object]]) -> Label:
@@ -103,11 +105,11 @@ def exported_label(source: str, told_at: str | None) -> Label:
 
 
 def utc_text(text: str) -> str | None:
-    """A time as a study writes it: ISO 8601 in UTC, to the millisecond. None for other text."""
-    found = period(text)
-    if found is None or not found.has_date:
-        return None
-    return datetime.fromtimestamp(found.start, UTC).isoformat(timespec="milliseconds")
+    """A time as a study writes it: in UTC, to the millisecond. None unless it has a time zone."""
+    with suppress(ValueError, OverflowError):
+        if (time := datetime.fromisoformat(text)).tzinfo:
+            return time.astimezone(UTC).isoformat(timespec="milliseconds")
+    return None
 
 
 def period(text: str) -> Period | None:
@@ -149,6 +151,12 @@ def _days(date: str) -> list[float]:
         with suppress(ValueError):
             days.append(datetime(*reading, tzinfo=UTC).timestamp())
     return days
+
+
+def _is_id_name(name: str) -> bool:
+    """Whether a name ends in a word for an id. A bare "index" is pandas', which sorting changes."""
+    words = [word for word in _words(name) if word not in ("index", "idx")]
+    return bool(words and _ID_WORD.fullmatch(words[-1]))
 
 
 def _words(name: str) -> list[str]:

@@ -40,7 +40,7 @@ class Rollout(NamedTuple):
 
 
 class Origin(NamedTuple):
-    """A rollout's row number and label, and its times if the table is a study's export."""
+    """A rollout's row number and label, and its times if the table has them as an export does."""
 
     line: int
     label: Label
@@ -118,19 +118,20 @@ class Log:
             raise self._table.error(line, column, "expected a picture's path, got none")
         told = None if completed and not self.problem.has_reward else reward
         self._rows.append((self._reader.read(row, completed), told, picture))
-        if self._columns.export:
-            asked_at, told_at, source = (str(cells[at]) for at in self._columns.export)
-            label = exported_label(source, utc_text(told_at))
-            self.origins.append(Origin(line, label, utc_text(asked_at), utc_text(told_at)))
-        else:
+        asked_at, told_at = (
+            None if at is None else utc_text(str(cells[at])) for at in self._columns.times
+        )
+        if self._columns.source is None:
             label = label_of((name, cells[at]) for name, at in self._label_columns.items())
-            self.origins.append(Origin(line, label))
+        else:
+            label = exported_label(str(cells[self._columns.source]), told_at)
+        self.origins.append(Origin(line, label, asked_at, told_at))
 
     def _report(self, counts: Counter[str], demos: bool) -> None:
         """Refuse a table with nothing to learn from, and note the rows that were not completed."""
         result = "reward" if self.problem.has_reward else "outcome"
-        is_whole_study = self._columns.export and not demos  # which may have no result yet
-        if (not self._rows or counts[NO_RESULT] == counts.total()) and not is_whole_study:
+        is_export = self._columns.source is not None and not demos  # which may have no result yet
+        if (not self._rows or counts[NO_RESULT] == counts.total()) and not is_export:
             got = f"no {result} in any" if counts[NO_RESULT] else "none"
             raise ValueError(f"{self.name}: expected finished rows under the header, got {got}")
         fate = "left out" if demos else "taken as failed rollouts"
@@ -148,7 +149,7 @@ class Log:
                 forms = (unicodedata.normalize(form, cell) for form in ("NFC", "NFD"))
                 spellings = (cell, *(form.replace("\\", "/") for form in forms))
                 paths = [self._table.folder / spelling for spelling in spellings]
-                hint = "" if cell.isascii() else " (if the name looks garbled, give --encoding)"
+                hint = self._table.encoding_hint(cell)
                 source = next(filter(Path.is_file, paths), paths[0])
             return to_context(source, shape, eight_bit=self.problem.eight_bit)
         except (OSError, ValueError) as error:

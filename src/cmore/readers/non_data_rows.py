@@ -72,17 +72,18 @@ def _classified(table: Table, used: UsedColumns) -> Iterator[tuple[Row, str | No
 
 def _kind_without_values(cells: list[Any], used: UsedColumns, is_first: bool) -> str | None:
     """What a row is if none of the columns in use has a value. None if it has to be a rollout."""
-    texts = []
+    words = 0
     for column in used.every:
-        if column < len(cells) and not is_empty(cells[column]):
-            if used.holds_value(column, cells[column]):
-                return None
-            texts.append(cells[column])
-    words = [text for text in texts if not is_blank(text)]
+        cell = cells[column] if column < len(cells) else ""
+        if (
+            used.holds_value(column, cell) or cell.casefold() == "nan"
+        ):  # as a program logs a failure
+            return None
+        words += not is_blank(cell)
     if is_first and words:
         return "units"
-    is_remark = len(texts) == len(words) == 1 and not any(map(is_number, cells))
-    return "remarks or unfilled rows" if is_remark or not texts else None
+    is_remark = words == 1 and not any(map(is_number, cells))
+    return "remarks or unfilled rows" if is_remark or not words else None
 
 
 def _check_width(table: Table, row: Row, width: int, used: UsedColumns) -> None:

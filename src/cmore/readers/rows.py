@@ -115,7 +115,8 @@ class RowReader:
         except ValueError as error:
             if cell.startswith("="):
                 raise self.numbers.error(row, column) from None
-            raise self._table.error(row[0], column, str(error).partition("': ")[2]) from None
+            cause = str(error).partition("': ")[2] + self._table.encoding_hint(cell)
+            raise self._table.error(row[0], column, cause) from None
 
     def _position(self, sensor: Sensor, cell: str) -> float:
         """A cell's place among the choices, in any of the ways that a table may spell it."""

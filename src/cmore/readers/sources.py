@@ -36,10 +36,10 @@ def read_table(
             closest = score, table, missing
     if closest is None or not any(closest[1].header):
         raise ValueError(f"{source!s:.200}: expected a header row, got nothing")
-    raise _no_header_error(*closest[1:], is_text)
+    raise _no_header_error(*closest[1:])
 
 
-def _no_header_error(table: Table, missing: list[str], is_text: bool) -> ValueError:
+def _no_header_error(table: Table, missing: list[str]) -> ValueError:
     """The error for a table whose likeliest header lacks the columns `missing`."""
     names = [name for name in table.header if name]
     if table.header_line is not None and sum(map(is_number, names)) >= max(len(missing) - 1, 1):
@@ -49,9 +49,8 @@ def _no_header_error(table: Table, missing: list[str], is_text: bool) -> ValueEr
             f"each column's position from 1 with --columns {pairs}"
         )
     else:
-        may_be_garbled = is_text and not "".join(names).isascii()
         fix = f"{listed(names)}: say which column is which, as in --columns {missing[0]}=NAME"
-        fix += " (if these look garbled, give --encoding)" * may_be_garbled
+        fix += table.encoding_hint("".join(names))
     needed = ", ".join(missing[:8]) + ", ..." * (len(missing) > 8)
     return ValueError(f"{table.source}: expected a header row with the columns {needed}, got {fix}")
 

@@ -3,6 +3,8 @@
 import re
 from functools import lru_cache
 
+from cmore.problem.variables import header_key
+
 _WORDS = {
     "completed": "completed complete done finished ok success successful succeeded pass passed",
     "failed": (
@@ -23,4 +25,4 @@ def parse_status(cell: object) -> str | None:
 
 @lru_cache(maxsize=64)  # a log repeats a few words on every row
 def _status_of(word: str) -> str | None:
-    return _STATUS_OF_WORD.get(_IGNORED.sub("", word.casefold()))
+    return _STATUS_OF_WORD.get(_IGNORED.sub("", header_key(word)))

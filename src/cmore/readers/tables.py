@@ -74,6 +74,11 @@ class Table:
         """An error that says where it is."""
         return ValueError(f"{self.source}, row {line}, column {self.name_of(column)}: {cause}")
 
+    def encoding_hint(self, text: str) -> str:
+        """The end of a message about text that a wrong encoding may have garbled."""
+        may_be_garbled = self.delimiter and not text.isascii()
+        return " (if that looks garbled, give --encoding)" if may_be_garbled else ""
+
     def name_of(self, column: int) -> str:
         """What to call a column in a message."""
         name = self.header[column] if self.has_header else ""

@@ -41,9 +41,9 @@ _WARNINGS = {
         "have the values of stored trials, such as trial {trial}, but another id or date. "
         + _DROP_COPIES
     ),
-    Verdict.OTHER_RESULT: (
-        "have the id or time and the settings of stored trials, such as trial {trial}, but another "
-        "result. They are imported, from trial {first} on. If they are corrections, drop the "
+    Verdict.OTHER_VALUES: (
+        "have the id or time and the parameters of stored trials, such as trial {trial}, but other "
+        "values. They are imported, from trial {first} on. If they are corrections, drop the "
         "earlier trials with `cmore amend --drop`"
     ),
 }

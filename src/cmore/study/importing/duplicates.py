@@ -34,7 +34,7 @@ class Verdict(Enum):
     UNCERTAIN = auto()  # the values are the same, but a repeat could have them too
     RESEMBLES = auto()  # one may be the other, rounded to too few digits to tell
     OTHER_LABEL = auto()  # the values are the same, in many digits, but the id or date is not
-    OTHER_RESULT = auto()  # the label and the settings are the same, but the result is not
+    OTHER_VALUES = auto()  # the label and the parameters are the same, but not everything else
 
 
 class Match(NamedTuple):
@@ -59,7 +59,7 @@ def find_matches(spool: Spool, rows: list[int], stored: StoredTrials) -> dict[in
     matcher.match_exactly(rows, _label_key, is_certain=False)
     matcher.match_closely(rows)
     matcher.confirm_uncertain()
-    matcher.find_other_results(rows)
+    matcher.find_corrections(rows)
     return matcher.matches
 
 
@@ -139,7 +139,7 @@ class _Matcher:
                 if is_copy or self._stored.partial_imports.get(number) == self._spool.digest:
                     self.matches[i] = Match(Verdict.HELD, number)
 
-    def find_other_results(self, rows: list[int]) -> None:
+    def find_corrections(self, rows: list[int]) -> None:
         """Find the rows that look like corrections of trials that no row has matched."""
         unmatched = np.flatnonzero(~self._is_taken[self._numbers]).tolist()
         by_label = {_label_key(self._trials, j): j for j in unmatched}
@@ -147,8 +147,8 @@ class _Matcher:
             j = by_label.get(_label_key(self._rows, i) or None)
             if j is not None and i not in self.matches and self._rows.labels.identifying[i]:
                 equal = self._rows.keys.at(i).equals(self._trials.keys.at(j))
-                if equal[self._rows.is_input].all():
-                    self.matches[i] = Match(Verdict.OTHER_RESULT, self._trials.numbers[j])
+                if equal[self._rows.is_parameter].all():
+                    self.matches[i] = Match(Verdict.OTHER_VALUES, self._trials.numbers[j])
 
     def _match_among(self, i: int, near: Array) -> None:
         rows, row = self._rows, self._rows.keys.at(i)
