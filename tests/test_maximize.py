@@ -317,3 +317,25 @@ ONE_LIMIT = OutcomeGoals.parse([{"max": 1}], 0)
 )
 def test_with_targets_a_rollout_may_return_outcomes_alone(goals, returned, score, outcomes):
     assert Attempt.of(returned, None, goals) == Attempt(score, outcomes)
+
+
+def test_a_study_with_targets_and_a_mixture_is_tuned_locally(tmp_path):
+    share = {"low": 0, "high": 1, "step": 0.05}
+    tables = {
+        "params": {"argon": share, "helium": share},
+        "context": {"wanted": {}},
+        "outcomes": {"depth": {"target": "wanted", "tolerance": 0.1}},
+        "constraints": {"gas": {"sum": ["argon", "helium"], "equals": 1}},
+    }
+    problem = cmore.Problem.from_dict(tables)
+    study = cmore.Study.create(tmp_path / "s.db", problem, method="local", batch_size=20, seed=0)
+    result = cmore.maximize(
+        lambda params, context: {"depth": 2 + 2 * params["helium"]},
+        lambda n, rng: {"wanted": rng.uniform(2.4, 3.6, n)},
+        study=study,
+        budget=100,
+    )
+    assert result.predict({"wanted": 3.4}) == pytest.approx([0.3, 0.7], abs=0.051)
+    recipes = {(k / 20, (20 - k) / 20) for k in range(21)}
+    assert {tuple(trial.params) for trial in study.trials()} <= recipes
+    assert {(trial.status, trial.reward) for trial in study.trials()} == {("completed", None)}
