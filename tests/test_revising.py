@@ -209,7 +209,7 @@ def test_a_past_value_can_be_corrected_but_a_return_fills_only_the_gap(tmp_path)
     study = cmore.Study.create(tmp_path / "s.db", unit_problem("a"), method="local")
     study.add([([], [0.125], 1.0)])
     study.configure(unit_problem("a", "b"), past={"b": 0.2})
-    study.configure(past={"b": 0.3})
+    assert study.configure(past={"b": 0.3}) == ["b: 0.3 in the trials from before it was added"]
     study.configure(unit_problem("a"))
     study.add([([], [0.375], 2.0)])
     study.configure(unit_problem("a", "b"), past={"b": 0.9})
@@ -217,11 +217,15 @@ def test_a_past_value_can_be_corrected_but_a_return_fills_only_the_gap(tmp_path)
 
 
 @pytest.mark.parametrize(
-    ("choices", "past", "shown"),
-    [(["x", "why"], {"why": "y"}, ["x", "why"]), (["x"], {"kind.x": "Y"}, ["x", "x"])],
+    ("choices", "past", "shown", "said"),
+    [
+        (["x", "why"], {"why": "y"}, ["x", "why"], "kind.why: renamed from y"),
+        (["x"], {"kind.x": "Y"}, ["x", "x"], "kind.y: merged into x"),
+    ],
 )
-def test_a_misspelt_choice_is_renamed_or_merged(named, choices, past, shown):
-    named.configure(problem(context={"load": {}, "kind": {"choices": choices}}), past=past)
+def test_a_misspelt_choice_is_renamed_or_merged(named, choices, past, shown, said):
+    new = problem(context={"load": {}, "kind": {"choices": choices}})
+    assert named.configure(new, past=past) == [said]
     assert [trial.named_context["kind"] for trial in named.trials()][:2] == shown
 
 

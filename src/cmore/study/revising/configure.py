@@ -62,7 +62,7 @@ def _configure(
         """The study under the new problem, with a check of the trials that have come since."""
         nonlocal checked
         snapshot = rereading.under(now, new, change.past)
-        rereading.check_trials(db, snapshot, checked)
+        rereading.check_trials(db, snapshot, checked, new.array_shape != now.problem.array_shape)
         checked = now.used
         return snapshot
 
@@ -77,8 +77,11 @@ def _configure(
         after = reread(db, before)
         relearned.store(db)
         set_problem(db, new, None if new.is_plain else after.variables)
+        if new.is_plain:
+            return changes
         # Any result that is yet to be learned may break a limit that is new.
         db.execute("UPDATE state SET last_unsafe = ?", (before.told * after.has_limits,))
-        for caveat in summary.caveats(before, after, change.past):
+        matching = rereading.match(before, new, change.past)
+        for caveat in summary.caveats(before, after, matching) if before.told else ():
             warn(caveat, UserWarning)
-    return summary.of_problems(before, after) + changes
+    return summary.of_problems(before, after, matching) + changes

@@ -23,14 +23,18 @@ def variables_of(snapshot: Snapshot) -> Variables:
     return snapshot.variables
 
 
+def match(snapshot: Snapshot, problem: Problem, past: Mapping[str, Any]) -> Matching:
+    """Which of `problem`'s variables are which of the study's."""
+    return Matching(variables_of(snapshot), snapshot.problem.is_plain, problem, past)
+
+
 def under(snapshot: Snapshot, problem: Problem, past: Mapping[str, Any]) -> Snapshot:
     """The study as it reads under `problem`. `past` has new variables' values, or old names."""
     if problem.is_plain and past:
         raise ValueError("past: expected it together with a problem that adds variables")
     if problem.is_plain:
         return snapshot._replace(problem=problem)
-    old = variables_of(snapshot)
-    matching = Matching(old, snapshot.problem.is_plain, problem, past)
+    old, matching = variables_of(snapshot), match(snapshot, problem, past)
     layouts, last = list(old.earlier), old.earlier[-1] if old.earlier else old.current
     is_in_use = (snapshot.asked, snapshot.told) != (last.last_trial, last.last_result)
     if is_in_use and (old.current != matching.layout or REWARD in matching.values):
@@ -53,10 +57,10 @@ def under(snapshot: Snapshot, problem: Problem, past: Mapping[str, Any]) -> Snap
     return snapshot._replace(problem=problem, variables=variables)
 
 
-def check_trials(db: sqlite3.Connection, snapshot: Snapshot, after: int = 0) -> None:
+def check_trials(db: sqlite3.Connection, snapshot: Snapshot, after: int, is_reshaped: bool) -> None:
     """Refuse a problem under which a trial that is pending, or told `after`, cannot be learned."""
     # Any frame can be resized, but whether it can change its channels depends on its values.
-    bulk = len({shape[2:] for shape in snapshot.frame_shapes()}) > 1
+    bulk = is_reshaped and len({shape[2:] for shape in snapshot.frame_shapes()}) > 1
     where = """WHERE id IN (
         SELECT trial FROM results WHERE position > ? AND NOT dropped
         UNION ALL SELECT trial FROM pending
@@ -86,15 +90,10 @@ def check_trial(trial: trials.Trial) -> None:
     for parameter, value in zip(trial.problem.parameters, trial.params.tolist(), strict=True):
         if cause := unusable(parameter, value, logged=True):
             raise ValueError(f"trial {trial.id}: {parameter.name}: {cause}")
-    for sensor in trial.problem.sensors:
-        if (
-            sensor.required
-            and trial.status != "failed"
-            and trial.named_context[sensor.name] is None
-        ):
-            raise ValueError(
-                f"trial {trial.id} has no reading of {sensor.name}, which gives a target"
-            )
+    targets = [sensor.name for sensor in trial.problem.sensors if sensor.required]
+    for name in targets if trial.status != "failed" else ():
+        if trial.named_context[name] is None:
+            raise ValueError(f"trial {trial.id} has no reading of {name}, which gives a target")
 
 
 def _add_past(layout: Layout, before: Layout, matching: Matching, problem: Problem) -> None:
@@ -105,15 +104,10 @@ def _add_past(layout: Layout, before: Layout, matching: Matching, problem: Probl
     """
     new = matching.layout
     if new.frame and layout.frame != new.frame:
-        old_name = (
-            f", or give its old name: --past {problem.frame}={matching.names[layout.frame][-1]}"
-            if layout.frame
-            else ""
-        )
-        raise ValueError(
-            f"{problem.frame}: past trials have no frame of that name. Start a new study for the "
-            f"camera{old_name}"
-        )
+        remedy = "start a new study for the camera"
+        if layout.frame:
+            remedy += f", or give --past {problem.frame}={matching.names[layout.frame][-1]}"
+        raise ValueError(f"{problem.frame}: past trials have no frame of that name: {remedy}")
     stored, in_use, needed = set(layout.ids), set(before.ids), []
     declared: list[Parameter | Sensor] = [*problem.parameters, *problem.sensors]
     for id_, variable in zip(new.params + new.sensors, declared, strict=True):

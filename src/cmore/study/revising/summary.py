@@ -1,7 +1,7 @@
 """What a `configure` has changed, in words."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -20,30 +20,29 @@ _KINDS = {PARAM: "parameter", SENSOR: "sensor", OUTCOME: "outcome", FRAME: "fram
 Declaration = dict[str, str]  # a key of the problem file: its value, as text
 
 
-def of_problems(before: Snapshot, after: Snapshot) -> list[str]:
+def of_problems(before: Snapshot, after: Snapshot, matching: Matching) -> list[str]:
     """A line for each difference between two problems of one study."""
-    if after.problem.is_plain:
-        return []
-    old, new = variables_of(before), after.variables
+    old, new, lines = variables_of(before), after.variables, []
     was, now = _declarations(before.problem, old), _declarations(after.problem, new)
-    lines = [
-        f"{_label(old, id_)}: taken out; its past values are kept" for id_ in was if id_ not in now
-    ]
+    for id_ in was:
+        if id_ in matching.merged:
+            lines.append(f"{_label(old, id_)}: merged into {new.name(matching.merged[id_])}")
+        elif id_ not in now:
+            lines.append(f"{_label(old, id_)}: taken out; its past values are kept")
     for id_, declaration in now.items():
         label = _label(new, id_)
         if id_ not in was:
-            lines.append(
-                f"{label}: {'back, with its past values' if id_ in old.names else 'added'}"
-            )
+            news = "back, with its past values" if id_ in old.names else "added"
+            lines.append(f"{label}: {news}")
             continue
         if old.name(id_) != new.name(id_):
             lines.append(f"{label}: renamed from {old.name(id_)}")
+        if id_ in matching.values and any(id_ in layout.past for layout in old.earlier):
+            lines.append(f"{label}: {matching.values[id_]} in the trials from before it was added")
         lines += _differences(label, was[id_], declaration)
     for kind in (PARAM, SENSOR, OUTCOME):
-        orders = (
-            [i for i in a if i in b and kind_of(i) == kind] for a, b in ((was, now), (now, was))
-        )
-        if next(orders) != next(orders):
+        kept = [id_ for id_ in was if id_ in now and kind_of(id_) == kind]
+        if kept != [id_ for id_ in now if id_ in was and kind_of(id_) == kind]:
             listed = ", ".join(new.name(id_) for id_ in now if kind_of(id_) == kind)
             lines.append(f"{_KINDS[kind]}s: now in the order {listed}")
     return lines + _differences("problem", _whole(before.problem), _whole(after.problem))
@@ -61,13 +60,11 @@ def of_optimizers(old: Optimizer[Any], new: Optimizer[Any], problem: Problem) ->
     return lines
 
 
-def caveats(before: Snapshot, after: Snapshot, past: Mapping[str, Any]) -> Iterator[str]:
+def caveats(before: Snapshot, after: Snapshot, matching: Matching) -> Iterator[str]:
     """Where past trials will mean something else than they did."""
     old, new, variables = before.problem, after.problem, variables_of(before)
-    if not before.told or new.is_plain:
-        return
-    if old.is_plain and (taken := Matching(variables, True, new, past).numbered):
-        pairs = ", ".join(f"{number} is {name}" for name, number in taken.items())
+    if matching.numbered:
+        pairs = ", ".join(f"{number} is {name}" for name, number in matching.numbered.items())
         yield f"in past trials, by their order, {pairs:.300}"
     if old.has_reward and not new.has_reward:
         yield "past rewards are kept but no longer count, as the problem has targets and no goal"
