@@ -12,9 +12,9 @@ import numpy as np
 VARIANTS: dict[str, dict[str, Any]] = {
     "GlobalCMORE": {},
     "no-networks": {"models.networks.two_tower.TwoTowerModel.fitted": lambda self, *_: self},
-    "no-quadratic": {"models.quadratic.exact.MOST_COEFFICIENTS": 0},
-    "no-peak": {"models.quadratic.peak.LEAST": np.inf},
-    "no-guide": {"optimizers.surrogate.state.GUIDED": 0},
+    "no-quadratic": {"models.quadratic.exact.MAX_COEFFICIENTS": 0},
+    "no-peak": {"models.quadratic.peak.MIN_ROLLOUTS": np.inf},
+    "no-acquisition": {"optimizers.surrogate.network_update.MAX_UCB_PARAMS": 0},
 }
 
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from harm import BUDGETS, CASES, harmed
-from helpers import same_policy
+from harm import CASES, closed_by_count
 
 import cmore
 from cmore.optimizers.base import to_bytes
 from cmore.optimizers.surrogate import buffer
+from cmore.optimizers.surrogate.deployment import searching
 from cmore.tasks import Quadratic
 
 GRID = np.linspace(-1, 1, 41)[:, None]
@@ -49,7 +49,7 @@ def test_learns_a_bent_policy_from_the_first_handful_on():
 
 def test_the_recorded_kl_is_that_between_the_policies():
     opt = run(new(), 40)
-    old, policy = opt.policy, run(opt, 44).policy
+    old, policy = searching(opt.policy), searching(run(opt, 44).policy)
     contexts = opt._state.buffer.inputs
     shift = np.linalg.solve(old.factor, (policy.predict(contexts) - old.predict(contexts)).T)
     ratio = np.linalg.solve(old.covariance, policy.covariance)
@@ -87,7 +87,9 @@ def test_resumes_bit_for_bit_with_outcomes_and_growing_batches(tmp_path):
 
 def test_a_trained_policy_is_taken_over_as_it_is():
     policy = run(new(), 40).policy
-    assert same_policy(cmore.GlobalCMORE.from_policy(policy).policy, policy)
+    taken = cmore.GlobalCMORE.from_policy(policy)
+    np.testing.assert_array_equal(taken.predict(3 * GRID), policy.predict(3 * GRID))
+    np.testing.assert_array_equal(taken.policy.covariance, policy.covariance)
     linear = cmore.imitate(GRID, np.hstack([GRID, 1 - GRID]))
     np.testing.assert_allclose(
         cmore.GlobalCMORE.from_policy(linear).predict(GRID), linear.predict(GRID)
@@ -144,13 +146,13 @@ QUICK = {  # the rollouts after which half of the start's cost has gone
 
 @pytest.mark.parametrize("name", QUICK)
 def test_a_bad_sigma_is_overcome(name):
-    assert harmed("GlobalCMORE", name, 0, [QUICK[name]])[0] > 0.5
+    assert closed_by_count("GlobalCMORE", name, 0, [QUICK[name]])[-1][1] > 0.5
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_no_case_of_the_benchmark_ends_worse_than_its_start(name):
-    assert harmed("GlobalCMORE", name, 0, BUDGETS)[-1] > (0.3 if "20 param" in name else 0.8)
+    assert closed_by_count("GlobalCMORE", name, 0)[-1][1] > (0.3 if "20 param" in name else 0.8)
 
 
 @pytest.mark.parametrize("gain", [0, 1])
@@ -163,7 +165,9 @@ def test_a_log_with_no_exploration_leaves_the_policy_where_it_was(gain):
 
 
 def test_failures_that_come_at_random_hold_nothing_back():
-    assert harmed("GlobalCMORE", "a fifth of rollouts fail at random", 0, [100])[0] > 0.9
+    assert (
+        closed_by_count("GlobalCMORE", "a fifth of rollouts fail at random", 0, [100])[-1][1] > 0.9
+    )
 
 
 @pytest.mark.slow

@@ -89,7 +89,7 @@ def test_the_kernel_is_a_matern_plus_terms_that_keep_it_positive():
     np.testing.assert_allclose(alone, Matern(nu=2.5)(points, points[:9]), atol=1e-9)
     whole = Kernel(points, points, 3, variances).values
     assert np.linalg.eigvalsh(whole).min() > 0
-    np.testing.assert_allclose(whole.diagonal(), prior_variances(points, 3, variances))
+    np.testing.assert_allclose(whole.diagonal(), prior_variances(points, 3, variances)[0])
 
 
 def test_the_slope_of_the_marginal_likelihood():

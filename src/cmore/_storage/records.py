@@ -66,13 +66,15 @@ RECORDS = {
     # GlobalCMORE
     "network": (
         "policy.network.NetworkPolicy",
-        "layers factor context_shape bounds features encoder guide layout",
+        "layers factor context_shape bounds features encoder guide layout search_layers "
+        "input_range feasible goals start_layers planner",
     ),
     "Encoder": ("vision.encoder.Encoder", "shape sight columns"),
     "Sight": ("vision.encoder.EncoderWeights", "background centre spread detectors paints axes"),
     "Survey": (
         "optimizers.surrogate.state.SurrogateState",
-        "first_spread fixed_batch watch memory committee scales pace hazard",
+        "first_spread fixed_batch watch memory committee scales pace hazard untrained processes "
+        "network_leads",
     ),
     "Memory": ("optimizers.surrogate.buffer.ReplayBuffer", "rollouts seen misses"),
     "Committee": ("models.ensemble.Ensemble", "models errors shares"),
@@ -86,6 +88,18 @@ RECORDS = {
         "centre lengths variances points weights level fall inverse spread",
     ),
     "Guide": ("policy.acquisition.Acquisition", "score chance params contexts first_spread"),
+    "Planner": (
+        "policy.planner.Planner",
+        "objective params contexts target target_column tolerance seeds",
+    ),
+    "Objective": (
+        "models.outcomes.objective.Objective",
+        "processes n_targets has_reward safe unsafe",
+    ),
+    "PosteriorStack": (
+        "models.gp.stack.PosteriorStack",
+        "centre lengths variances points weights level inverse scale",
+    ),
     "Hazard": ("optimizers.surrogate.failures.FailureModel", "attempts model"),
     "Watch": (
         "optimizers.surrogate.encoder_schedule.EncoderSchedule",

@@ -28,6 +28,7 @@ PEAK_RIDGE = 0.15  # a single peak points somewhere even if it explains nothing,
 GP_HEAD_START = 0.3  # the other models' first squared error exceeds the GP's by this share
 UNTESTED_ERROR = 1.2  # times the best model's, for one that is not ready: it starts just behind
 MAX_ERROR_RATIO = 3  # to the best model's in a batch, so that one bad batch rules no model out
+MIN_EXACT_WEIGHT = 0.9  # of the exact quadratic, from which the ensemble counts as exact
 SENSITIVITY_PAIRS = 32  # of rollouts: enough to tell some sensitivity from none
 
 
@@ -56,6 +57,16 @@ class Ensemble:
     def process(self) -> GaussianProcess:
         """The member that gives a standard deviation."""
         return next(model for model in self.models if isinstance(model, GaussianProcess))
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the exact quadratic predicts nearly alone."""
+        return isinstance(self.leader, ExactQuadratic) and self.weights.max() >= MIN_EXACT_WEIGHT
+
+    @property
+    def error_ratio(self) -> float:
+        """The ensemble's held-out squared error over the Gaussian process's, up to 1."""
+        return min(1.0, float(self.weights @ self.errors @ self.weights / self.errors[0, 0]))
 
     def tested(self, x: Array, u: Array, y: Array) -> tuple[Ensemble, Array]:
         """The ensemble after a test on unseen rollouts, and `y` less its predictions."""

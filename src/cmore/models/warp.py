@@ -61,6 +61,14 @@ class RewardWarp:
         """The derivative of the score, as if there were no jumps and no floor."""
         return 0.25 / (1 + np.maximum(-self._above(rewards), 0)) / self.unit / self.std
 
+    def inverse(self, scores: Array) -> Array:
+        """The rewards that have these scores. Past those seen, it goes on in a straight line."""
+        warped = scores * self.std + self.mean
+        inner = np.clip(warped, -np.log1p(-self.values[0] / self.unit), 0)
+        values = self.unit * (np.exp(-inner) * (warped - inner) - np.expm1(-inner))
+        seen = np.clip(values, self.values[0], self.values[-1])
+        return 4 * (np.interp(seen, self.values, self.knots) + values - seen)
+
     def _above(self, rewards: Array) -> Array:
         beyond = np.maximum(rewards / 4 - self.knots[-1], 0)
         with np.errstate(over="ignore"):

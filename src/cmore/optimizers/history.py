@@ -22,8 +22,8 @@ class Record:
     """Mean reward of the batch's other rollouts, exploration included."""
     reward_std: float | None
     """Their standard deviation."""
-    kl: float
-    """Expected KL divergence of the new policy from the old, in nats."""
+    kl: float | None
+    """Expected KL divergence of the new policy from the old, in nats. None for a planner's."""
     entropy: float
     """Entropy of the new policy, in nats."""
     rank: int | None = None

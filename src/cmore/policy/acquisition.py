@@ -10,13 +10,18 @@ from cmore._storage import stored
 from cmore._util.checks import Array
 from cmore.models.affine import Affine
 from cmore.models.gp.posterior import Posterior
+from cmore.policy.region import Region
 
 CANDIDATES = 96  # more make each draw greedier, and an ask slower
 WIDE_SHARE = 0.3  # of them, drawn as widely as at the start, to find other optima
-RADII = (0.2, 2.0)  # of the others, in standard deviations; their logarithms are uniform
+WIDE_ROLLOUTS = 60
+RADII = (0.2, 2.0)  # of the others, in standard deviations
 JITTER = 0.17  # standard deviations of noise on the winner, so that no two draws are alike
 UCB_STDS = 1.4  # √β of the upper confidence bound
 FAILURE_COST = 4.0  # of a failed rollout, in standard deviations of the score
+MAX_STEP_CHANCE = 0.5  # that a draw moves a parameter by one step, however small σ is
+STEPS_MOVED = 1.5  # parameters that it so moves on average, if there are many
+MAX_REPEATS = 2  # of a setting in one context, while there are other candidates
 
 
 @stored
@@ -31,24 +36,42 @@ class Acquisition:
     first_sigma: Array
 
     def draw(
-        self,
-        mean: Array,
-        inputs: Array,
-        factor: Array,
-        bounds: Array | None,
-        rng: np.random.Generator,
+        self, mean: Array, inputs: Array, factor: Array, region: Region, rng: np.random.Generator
     ) -> Array:
         """The candidate with the highest upper confidence bound, for one context's `inputs`."""
-        noise, wide = rng.standard_normal((CANDIDATES, len(mean))), round(WIDE_SHARE * CANDIDATES)
-        radii = RADII[0] * (RADII[1] / RADII[0]) ** rng.random((CANDIDATES - wide, 1))
-        far = self.params.centre + noise[:wide] * self.first_sigma
-        candidates = np.vstack([far, mean + radii * noise[wide:] @ factor.T])
-        if bounds is not None:
-            candidates = np.clip(candidates, *bounds.T)
+        wide = round(WIDE_SHARE * CANDIDATES * (len(self.score.points) < WIDE_ROLLOUTS))
+        far = self.params.centre + rng.standard_normal((wide, len(mean))) * self.first_sigma
+        near = candidates_around(mean, factor, CANDIDATES - wide, RADII, region, rng)
+        candidates = np.vstack([region.nearest(far), near])
         x, u = self.params(candidates), np.tile(self.contexts(inputs), (CANDIDATES, 1))
         score, std = self.score.mean_and_std(x, u)
         bound = score + UCB_STDS * std
         if self.success is not None:
             success = np.clip(self.success.predict(x, u)[0], 0, 1)
             bound = success * bound + (1 - success) * (score.min() - FAILURE_COST)
-        return candidates[bound.argmax()] + JITTER * factor @ rng.standard_normal(len(mean))
+        if (is_stepped := region.steps(mean) > 0).all():
+            bound -= (np.ptp(bound) + 1) * (self.score.repeats(x, u) >= MAX_REPEATS)
+        jitter = JITTER * factor @ rng.standard_normal(len(mean))
+        return candidates[bound.argmax()] + jitter * ~is_stepped
+
+
+def candidates_around(
+    mean: Array,
+    factor: Array,
+    n: int,
+    radii: tuple[float, float],
+    region: Region,
+    rng: np.random.Generator,
+) -> Array:
+    """`n` feasible points: Gaussian noise on `mean`, times log-uniform `radii`."""
+    radius = radii[0] * (radii[1] / radii[0]) ** rng.random((n, 1))
+    noise = radius * rng.standard_normal((n, len(mean))) @ factor.T
+    return region.nearest(mean + noise + step_noise(np.tile(mean, (n, 1)), region, rng))
+
+
+def step_noise(params: Array, region: Region, rng: np.random.Generator) -> Array:
+    """Noise that takes one or two of each row's parameters to a neighbouring step."""
+    if not (steps := region.steps(params)).any():
+        return steps
+    chance = min(MAX_STEP_CHANCE, STEPS_MOVED / np.count_nonzero(steps[0]))
+    return steps * rng.choice([-1, 0, 1], steps.shape, p=[chance / 2, 1 - chance, chance / 2])

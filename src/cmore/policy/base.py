@@ -58,6 +58,10 @@ class Policy(PickledAsArchive):
         """An exploring draw for one context, or for each of a batch."""
         return self._act(contexts, np.random.default_rng(rng))
 
+    def extrapolated(self, contexts: ArrayLike) -> Array:
+        """Which of each context's values, after any frame's, are far from all seen. Not public."""
+        return self._extrapolated(self._batch(contexts)[0])
+
     def save(self, path: _storage.PathLike) -> None:
         """Write the policy atomically as an `.npz` file, or for a path in `.py` as a module.
 
@@ -117,6 +121,9 @@ class Policy(PickledAsArchive):
     def _draws(self, batch: Array, rng: np.random.Generator) -> Array:
         """An unclipped exploring draw for each context of a checked batch."""
         return self._means(batch) + rng.standard_normal((len(batch), self.n_params)) @ self.factor.T
+
+    def _extrapolated(self, batch: Array) -> Array:
+        return np.zeros((len(batch), 0), bool)
 
     def _batch(self, contexts: Any) -> tuple[Array, bool]:
         """A checked batch of `contexts`, which may be dicts, and whether there was a single one."""

@@ -144,11 +144,6 @@ class FeasibleSet(Projector):
         names = [f"constraint {i}" for i in range(len(self.weights))]
         return replace(changed, start=feasible_start(changed, np.zeros(len(low), bool), names))
 
-    def step_sizes(self, params: ArrayLike) -> Array:
-        """For each of the optimiser's values, one step up from it in those units; 0 for none."""
-        values = np.clip(self.decode(np.asarray(params, dtype=float)), self.low, self.high)
-        return np.where(self.log, np.log1p(self.step / np.where(self.log, values, 1)), self.step)
-
     def residuals(self, draws: Array) -> Array:
         """The part of each of the optimiser's draws that the equalities and the steps take away.
 

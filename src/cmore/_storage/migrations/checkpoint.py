@@ -8,7 +8,9 @@ from cmore._storage.migrations import policy
 from cmore._storage.migrations.tree import add_fields, records
 
 # The fields that version 3 added to records that no policy holds, as files hold them.
-_NEW_IN_3: dict[str, dict[str, Any]] = {}
+_NEW_IN_3: dict[str, dict[str, Any]] = {
+    "Survey": {"untrained": 0, "processes": [], "network_leads": False}
+}
 
 
 def _count_apart_from_the_history(content: dict[str, Any]) -> None:

@@ -7,7 +7,15 @@ from cmore._storage.migrations.tree import add_fields
 # The fields that version 3 added to a policy of each kind and to its records, as files hold them.
 NEW_IN_3: dict[str, dict[str, Any]] = {
     "linear": {"layout": None},
-    "network": {"layout": None},
+    "network": {
+        "layout": None,
+        "search_layers": None,
+        "input_range": None,
+        "feasible": None,
+        "goals": None,
+        "start_layers": None,
+        "planner": None,
+    },
 }
 
 

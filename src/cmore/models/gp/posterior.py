@@ -41,7 +41,7 @@ class Posterior:
         """The mean and the standard deviation for each row, without the noise."""
         rows, kernel, means = self._at(x, u)
         explained = np.sum(kernel.values @ self.inverse * kernel.values, axis=1)
-        variances = prior_variances(rows, x.shape[1], self.variances) - explained
+        variances = prior_variances(rows, x.shape[1], self.variances)[0] - explained
         return means, self.scale * np.sqrt(np.maximum(variances, 0))
 
     def mean_and_covariance(self, x: Array, u: Array) -> tuple[Array, Array]:
@@ -53,6 +53,11 @@ class Posterior:
     def leave_one_out_errors(self) -> Array:
         """Each training value less its prediction from the others (eq. 5.12)."""
         return self.weights / self.inverse.diagonal()
+
+    def repeats(self, x: Array, u: Array) -> Array:
+        """How many training points are at each row, whatever their time."""
+        rows = (np.hstack([x, u]) - self.centre[:-1]) / self.lengths[:-1]
+        return np.sum(np.abs(rows[:, None] - self.points[:, :-1]).max(axis=2) < 1e-5, axis=1)
 
     def _at(self, x: Array, u: Array) -> tuple[Array, Kernel, Array]:
         n = x.shape[1]

@@ -25,7 +25,8 @@ class Prior:
 
     `length` is per √input, as distances grow with the root of the inputs' number. `variances` has
     an entry for each of the kernel's `TERMS`. `concavity` is how many standard deviations the prior
-    mean falls from the centre of the parameters tried to their usual distance from it.
+    mean falls from the centre of the parameters tried to their usual distance from it. Without
+    `standardize`, the parameters and the values keep their units, and the prior mean is 0.
     """
 
     length: LogNormal
@@ -33,6 +34,7 @@ class Prior:
     variances: dict[str, LogNormal]
     noise: LogNormal
     concavity: float = 0.0
+    standardize: bool = True
 
     def moments(self, n_inputs: int) -> tuple[Array, Array]:
         """The means and standard deviations of the log hyperparameters, for inputs besides time."""

@@ -72,14 +72,14 @@ class GaussianProcess:
         """
         n, centre = x.shape[1], np.concatenate([x.mean(axis=0), u.mean(axis=0), [0]])
         units = np.ones(len(centre))
-        if n and np.ptp(x, axis=0).max() > 1e-14:
+        if prior.standardize and n and np.ptp(x, axis=0).max() > 1e-14:
             units[:n] = math.sqrt(x.var(axis=0).mean())
         times = np.arange(1 - len(y), 1) if times is None else times
         points = (np.column_stack([x, u, times]) - centre) / units
-        scale = max(float(y.std()), 1e-12)
+        scale = max(float(y.std()), 1e-12) if prior.standardize else 1.0
         if prior.concavity:
             y = y + prior.concavity * scale * np.mean(points[:, :n] ** 2, axis=1)
-        level = float(y.mean())
+        level = float(y.mean()) if prior.standardize else 0.0
         targets = (y - level) / scale
 
         means, stds = prior.moments(len(centre) - 1)

@@ -45,6 +45,11 @@ class FailureModel:
         failed = last[last[:, :1].any(axis=1), 1:]
         return failed, 1 - len(failed) / max(1, len(last))
 
+    def with_inputs(self, matrix: Array, offset: Array) -> FailureModel:
+        """The same attempts, once the policy's inputs have become inputs @ `matrix` + `offset`."""
+        rest, inputs = np.split(self.attempts, [self.attempts.shape[1] - len(matrix)], axis=1)
+        return FailureModel(np.hstack([rest, inputs @ matrix + offset]))
+
     def fitted(self, scales: Scales) -> FailureModel:
         """With a model under these `scales`, if enough attempts have failed."""
         if not len(self.attempts) or self.attempts[:, 0].sum() < MIN_FAILURES:

@@ -14,18 +14,20 @@ from cmore._util.checks import Array, moderate
 from cmore._util.contexts import Features, Shape, as_shape, featurize, flatten
 from cmore.optimizers.base import Optimizer, Step
 from cmore.optimizers.rollouts import Rollouts
+from cmore.optimizers.surrogate import planning
 from cmore.optimizers.surrogate.buffer import frame_rows
+from cmore.optimizers.surrogate.declarations import check_told, declared
 from cmore.optimizers.surrogate.encoder_schedule import EncoderSchedule
 from cmore.optimizers.surrogate.state import SurrogateState
 from cmore.optimizers.surrogate.step_size import MAX_BATCH
+from cmore.optimizers.surrogate.update import note_failures, update
 from cmore.policy.base import LinearGaussianPolicy, Policy, initial_policy, spreads
 from cmore.policy.network import NetworkPolicy, linear_layers
+from cmore.problem.feasible import FeasibleSet
 from cmore.vision.encoder import Encoder, is_frame
 
 _HEAP_BYTES = 30 * 2**20  # just under the largest block to which glibc adapts
-MAX_INPUTS = (
-    10_000  # context values that are not a frame's; the networks' first layers grow with them
-)
+MAX_INPUTS = 10_000  # context values besides a frame; the networks' first layers grow with them
 
 
 class GlobalCMORE(Optimizer[SurrogateState]):
@@ -44,6 +46,11 @@ class GlobalCMORE(Optimizer[SurrogateState]):
         features: A function from a batch of contexts to a row of features each, to learn from.
         frame_shape: For a frame together with sensors: the shape of the frame with whose values
             each flat context starts.
+        outcomes: For each outcome its target and limits, such as `{"target": 6, "tolerance": 0.5}`,
+            `{"max": 334}` or `{}`, in a list or in a dict by name. A target of `{"context": i}` is
+            value i of the flat context. With limits, `mean` must be a setting that you trust.
+        steps: For each parameter the step in which it can be set, or 0.
+        constraints: Linear ones on the parameters, such as `{"sum": [1, 1], "equals": 1}`.
     """
 
     _policy: NetworkPolicy
@@ -59,15 +66,31 @@ class GlobalCMORE(Optimizer[SurrogateState]):
         batch_size: int | None = None,
         features: Features | None = None,
         frame_shape: Sequence[int] | None = None,
+        outcomes: Any = None,
+        steps: ArrayLike | None = None,
+        constraints: Any = None,
     ) -> None:
         start = initial_policy(mean, sigma, context_shape, bounds, features)
-        self._begin(start, seed=seed, batch_size=batch_size, frame_shape=frame_shape)
+        feasible = FeasibleSet.parse(steps, constraints, start.bounds, start.offset, spreads(start))
+        options: dict[str, Any] = {
+            "seed": seed,
+            "batch_size": batch_size,
+            "frame_shape": frame_shape,
+        }
+        self._begin(start, outcomes=outcomes, constraints=feasible, **options)
 
     @classmethod
     def from_policy(cls, policy: Policy, **options: Any) -> Self:
-        """Start from a policy of either kind, with its context shape, bounds and features."""
+        """Start from a policy of either kind, with its context shape, bounds and features.
+
+        Any targets, limits, steps and constraints that it has stay, unless others are given.
+        """
         if not isinstance(policy, LinearGaussianPolicy | NetworkPolicy):
             raise ValueError(f"policy: expected one such as optimizer.policy, got {policy!r}")
+        if isinstance(policy, NetworkPolicy):
+            options.setdefault("outcomes", policy.goals)
+            if policy.feasible and not {"steps", "constraints"} & set(options):
+                options["constraints"] = policy.feasible
         if "bounds" in options:
             policy = replace(policy, bounds=options.pop("bounds"))
         optimizer = cls.__new__(cls)
@@ -86,10 +109,17 @@ class GlobalCMORE(Optimizer[SurrogateState]):
         seed: int | None = None,
         batch_size: int | None = None,
         frame_shape: Sequence[int] | None = None,
+        outcomes: Any = None,
+        steps: ArrayLike | None = None,
+        constraints: Any = None,
     ) -> None:
         frame = _frame(start, frame_shape)
         policy = start if isinstance(start, NetworkPolicy) else _as_network(start, frame)
+        policy = declared(policy, frame, outcomes, steps, constraints)
         super().__init__(policy, MAX_BATCH if batch_size is None else batch_size, seed)
+        if goals := policy.goals:
+            self._outcome_names = goals.names
+            self._waiting = replace(self._waiting, outcomes=np.empty((0, len(goals.target))))
         encoder_schedule = None if frame is None else EncoderSchedule.start(frame, policy.encoder)
         self._state = SurrogateState(spreads(policy), batch_size is not None, encoder_schedule)
 
@@ -99,10 +129,29 @@ class GlobalCMORE(Optimizer[SurrogateState]):
 
     def _options(self) -> dict[str, Any]:
         size = self._batch_size if self._state.fixed_batch else None
-        return {"batch_size": size, "frame_shape": self._frame}
+        declarations = {"outcomes": self._policy.goals, "constraints": self._policy.feasible}
+        return {"batch_size": size, "frame_shape": self._frame} | declarations
 
     def _batch_size_after(self, used: int) -> int:
-        return self._batch_size if self._state.fixed_batch else self._state.control.batch_size(used)
+        if self._state.fixed_batch:
+            return self._batch_size
+        return (
+            planning.batch_size(used)
+            if self._policy.goals
+            else self._state.control.batch_size(used)
+        )
+
+    def _told(
+        self, contexts: ArrayLike, params: ArrayLike, rewards: ArrayLike | None, outcomes: Any
+    ) -> tuple[Self, list[str]]:
+        if goals := self._policy.goals:
+            check_told(goals, rewards, outcomes)
+        return super()._told(contexts, params, rewards, outcomes)
+
+    def _rewards(self, rewards: ArrayLike | None, n: int) -> Array:
+        return (
+            np.zeros(n) if rewards is None and self._policy.goals else super()._rewards(rewards, n)
+        )
 
     def _rows(self, batch: Array) -> Array:
         policy = self._policy
@@ -117,7 +166,9 @@ class GlobalCMORE(Optimizer[SurrogateState]):
         return super()._sensors(batch)
 
     def _note_failures(self, batch: Rollouts) -> Step[SurrogateState]:
-        return self._state.failed(self._policy, batch)
+        return note_failures(
+            self._state, self._policy, batch, self._stream("failures", self._updates)
+        )
 
     def _update(
         self, policy: NetworkPolicy, state: SurrogateState, batch: Rollouts
@@ -125,7 +176,7 @@ class GlobalCMORE(Optimizer[SurrogateState]):
         # Freeing a large block makes glibc keep its heap, where it would hand each temporary array
         # back to the system and fault it in again. That halves an update's time.
         np.empty(_HEAP_BYTES, np.uint8)
-        return state.update(policy, batch, self._stream("update", self._updates))
+        return update(state, policy, batch, self._stream("update", self._updates))
 
 
 def _frame(

@@ -37,7 +37,7 @@ class Scales:
         size = math.sqrt(np.mean(((rollouts.params - centre) / first_sigma) ** 2))
         spread = first_sigma * (size if size > 1e-9 else 1.0)
         params = Affine(centre, 1 / spread, spread)
-        return Scales(params, _context_scale(inputs), RewardWarp.of(rollouts.rewards))
+        return Scales(params, context_scale(inputs), RewardWarp.of(rollouts.rewards))
 
     def training_data(self, rollouts: Rollouts, inputs: Array, n_new: int) -> TrainingData:
         """`rollouts` as the models take them."""
@@ -46,7 +46,8 @@ class Scales:
         return TrainingData(x, self.contexts(inputs), warp(rewards), rewards, outcomes, warp, n_new)
 
 
-def _context_scale(rows: Array) -> Affine:
+def context_scale(rows: Array) -> Affine:
+    """The map that standardises each column of `rows`, and whitens a moderate number."""
     n, size = rows.shape
     centre = rows.mean(axis=0)
     centred = rows - centre

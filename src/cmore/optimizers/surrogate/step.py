@@ -28,6 +28,8 @@ from cmore.optimizers.surrogate.crashes import MIN_SURVIVAL
 from cmore.optimizers.surrogate.scales import Scales
 from cmore.optimizers.surrogate.step_size import StepBounds
 from cmore.policy.acquisition import FAILURE_COST
+from cmore.policy.planner import Planner
+from cmore.policy.region import Region
 
 WIDTH = 64  # of the policy's two hidden layers
 ADAM_STEPS = 15  # in an update; the next one goes on from there
@@ -42,21 +44,22 @@ IMITATION_ROWS = 400  # rollouts that are compared with the policy
 IMITATION_MARGIN = 1.0  # held-out errors, by which a rollout must beat the policy to be imitated
 IMITATION_WEIGHT = 2.0  # the slope of a quadratic over that of its chord
 KL_CONTEXTS = 500  # recent ones, over which the KL is averaged
-MIN_EXACT_WEIGHT = 0.9  # of the exact quadratic, past which the step goes straight to its optimum
 
 
 @dataclass(frozen=True)
 class StepObjective:
-    """The ensemble's score as a function of z, for a policy with this `factor` and `bounds`.
+    """The ensemble's score as a function of z, for a policy with this `factor` and `region`.
 
-    Where the probability of `success` is low, that counts instead.
+    Where the probability of `success` is low, that counts instead. Where the `planner` finds a
+    limit broken, the score leads back inside it.
     """
 
     ensemble: Ensemble
     success: Posterior | None
     scales: Scales
     factor: Array
-    bounds: Array | None
+    region: Region
+    planner: Planner | None = None
 
     def network(self, layers: Layers, rng: np.random.Generator) -> Layers:
         """A policy's `layers`, from u to z. A linear one gains hidden units that do nothing yet."""
@@ -78,14 +81,11 @@ class StepObjective:
         """The parameters that z stands for, unclipped."""
         return self.scales.params.centre + z @ self.factor.T
 
-    def clipped(self, params: Array) -> Array:
-        return params if self.bounds is None else np.clip(params, *self.bounds.T)
-
     def slopes(self, z: Array, u: Array, noise: Array) -> Array:
         """The gradient in z of the score at z + `noise`, where the bounds let it act."""
         params = self.params(z)
-        inside = self.clipped(params)
-        x = self.scales.params(self.clipped(inside + noise @ self.factor.T))
+        inside = self.region.relaxed(params)
+        x = self.scales.params(self.region.relaxed(inside + noise @ self.factor.T))
         slopes = self.ensemble.predict(x, u)[1]
         if self.success is not None:
             success, success_slopes = self.success.predict(x, u)
@@ -97,7 +97,22 @@ class StepObjective:
         # Past a bound the push outwards fades, and turns round half a deviation further out.
         beyond = (params - inside) / np.linalg.norm(self.factor, axis=1)
         slopes -= np.where(slopes * beyond > 0, np.abs(slopes), 0) * np.clip(2 * beyond, -2, 2)
-        return slopes @ self.factor
+        slopes = slopes @ self.factor
+        for normals, excess in self._broken_limits(inside, u):
+            normals = normals @ self.factor
+            normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300
+            outwards = np.maximum(np.sum(slopes * normals, axis=1), 0) * (excess > 0)
+            inwards = np.linalg.norm(slopes, axis=1) * np.clip(excess, 0, 1)
+            slopes -= (outwards + inwards)[:, None] * normals
+        return slopes
+
+    def _broken_limits(self, params: Array, u: Array) -> list[tuple[Array, Array]]:
+        """For each limit, its confidence bound's gradient in the parameters, and that bound."""
+        if self.planner is None:
+            return []
+        objective, scale = self.planner.objective, self.planner.params
+        bounds, slopes = objective.bounds(objective.moments(scale(params), u, slopes=True))
+        return list(zip(scale.linear(slopes), bounds, strict=True))
 
 
 def improved(
@@ -170,7 +185,7 @@ def _imitation_slopes(
 
     Unlike the model's gradient, it does not vanish on a plateau of crashes.
     """
-    scale, params = objective.scales.params, objective.clipped(objective.params(z))
+    scale, params = objective.scales.params, objective.region.relaxed(objective.params(z))
     expected = objective.ensemble.predict(scale(params), data.u[rows])[0]
     towards = np.linalg.solve(
         objective.factor, ((data.x[rows] - scale(params)) * scale.inverse).T
@@ -182,10 +197,7 @@ def _imitation_slopes(
 def _exact_optimum(objective: StepObjective, old: Layers, u: Array) -> Layers | None:
     """The linear policy at the peak of a quadratic that leads alone, if it is within bounds."""
     quadratic = objective.ensemble.leader
-    if (
-        not isinstance(quadratic, ExactQuadratic)
-        or objective.ensemble.weights.max() < MIN_EXACT_WEIGHT
-    ):
+    if not isinstance(quadratic, ExactQuadratic) or not objective.ensemble.is_exact:
         return None
     to_x = objective.scales.params.linear(objective.factor.T)
     curvature, linear, constant = quadratic.gradient_terms(len(to_x))
@@ -194,6 +206,6 @@ def _exact_optimum(objective: StepObjective, old: Layers, u: Array) -> Layers | 
         return None
     peak = np.linalg.solve((to_x @ curvature).T, np.vstack([constant, linear]).T).T
     params = objective.params(peak[0] + u @ peak[1:])
-    if (params != objective.clipped(params)).any():
+    if (params != objective.region.relaxed(params)).any():
         return None
     return *old[:-3], np.zeros_like(old[-3]), peak[:1], peak[1:]

@@ -66,6 +66,11 @@ class Projector:
             found[broken] = np.where(self._constrained, moved, found[broken])
         return found
 
+    def step_sizes(self, params: np.ndarray) -> np.ndarray:
+        """For each of the optimiser's values, one step up from it in those units; 0 for none."""
+        values = np.clip(self.decode(np.asarray(params, dtype=float)), self.low, self.high)
+        return np.where(self.log, np.log1p(self.step / np.where(self.log, values, 1)), self.step)
+
     def decode(self, params: np.ndarray) -> np.ndarray:
         """From the optimiser's units to the user's."""
         return np.where(self.log, np.exp(np.clip(params, -_MAX_EXPONENT, _MAX_EXPONENT)), params)

@@ -1,0 +1,92 @@
+"""Gaussian processes of measured outcomes, over parameters and contexts together.
+
+Outcomes are smooth and often nearly linear in both, so both are the kernel's x, and the priors
+favour its linear term.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import fields, replace
+
+import numpy as np
+
+from cmore._util.checks import Array
+from cmore.models.gp.posterior import Posterior
+from cmore.models.gp.prior import LogNormal, Prior
+from cmore.models.gp.process import GaussianProcess
+from cmore.models.gp.stack import PosteriorStack
+
+WINDOW = 300  # the most rollouts that are fitted; a policy holds their square for each process
+FIT_STEPS = 2  # on the hyperparameters in an update; the next one goes on from there
+
+_OFF = LogNormal(1e-6, 0.1)  # a term of the kernel that is not used
+
+OUTCOME_PRIOR = Prior(
+    length=LogNormal(2.0, 0.7),
+    time_length=LogNormal(3000.0, 1.5),  # in rollouts
+    variances={
+        "matern": LogNormal(0.3, 1.5),
+        "slope": LogNormal(4.0, 1.5),
+        "slope by context": _OFF,
+        "level by context": LogNormal(1.0, 0.1),  # with no context kernel, this is a constant
+        "isotropic": _OFF,
+        "diagonal": LogNormal(0.5, 1.5),
+        "full": LogNormal(0.5, 1.5),
+    },
+    noise=LogNormal(0.003, 2.0),
+    standardize=False,
+)
+
+# For a limit's excess, in units of the start's distance from it. With no constant term the mean
+# returns to the limit away from the data, and the Matérn's variance cannot fall far under 1. So
+# what is unknown is never safe.
+LIMIT_PRIOR = replace(
+    OUTCOME_PRIOR,
+    length=LogNormal(1.2, 0.5),
+    time_length=LogNormal(1000.0, 1.5),
+    variances=OUTCOME_PRIOR.variances
+    | {
+        "matern": LogNormal(1.0, 0.7),
+        "slope": LogNormal(1.0, 1.5),
+        "level by context": _OFF,
+        "diagonal": LogNormal(0.1, 1.5),
+        "full": LogNormal(0.1, 1.5),
+    },
+)
+
+
+def fit_outcome(
+    process: GaussianProcess, inputs: Array, values: Array, min_scale: float = 1e-100
+) -> GaussianProcess:
+    """The process of `values`, with NaN for those that are missing, from the last `process`."""
+    known = values[np.isfinite(values)][-WINDOW:]
+    level, scale = float(known.mean()), max(float(known.std()), min_scale)
+    fitted = _fit(process, inputs, (values - level) / scale, OUTCOME_PRIOR)
+    assert fitted.posterior
+    weights = scale * fitted.posterior.weights.astype(float)
+    return replace(
+        fitted, posterior=replace(fitted.posterior, level=level, scale=scale, weights=weights)
+    )
+
+
+def fit_limit(process: GaussianProcess, inputs: Array, excess: Array) -> GaussianProcess:
+    """The same for a limit's `excess`. Past the limit it saturates, or a cliff would be noise."""
+    return _fit(process, inputs, np.where(excess > 0, np.tanh(excess), excess), LIMIT_PRIOR)
+
+
+def stacked(posteriors: Sequence[Posterior]) -> PosteriorStack:
+    """The `posteriors` of `fit_outcome` and `fit_limit`, to be evaluated together."""
+    arrays = {}
+    for field in fields(PosteriorStack):
+        parts = [np.asarray(getattr(posterior, field.name)) for posterior in posteriors]
+        arrays[field.name] = np.zeros((len(parts), *max(part.shape for part in parts)))
+        for i, part in enumerate(parts):
+            arrays[field.name][i][tuple(slice(size) for size in part.shape)] = part
+    return PosteriorStack(**arrays)
+
+
+def _fit(process: GaussianProcess, inputs: Array, values: Array, prior: Prior) -> GaussianProcess:
+    rows = np.flatnonzero(np.isfinite(values))[-WINDOW:]
+    times = rows - (len(values) - 1)
+    return process.fit(inputs[rows], inputs[rows, :0], values[rows], FIT_STEPS, prior, times)[0]

@@ -1,0 +1,67 @@
+"""Which network `predict` uses: the search's, but only once it is known to beat the start.
+
+The search has to follow its models while they are still poor, or it would learn nothing. So early
+on it is deployed only after a test, as in Thomas et al., High Confidence Policy Improvement (2015).
+Later an average of its recent networks is deployed, which removes the noise of single steps
+(Polyak and Juditsky 1992).
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from cmore.models.gp.process import WINDOW
+from cmore.models.networks.mlp import Layers
+from cmore.optimizers.surrogate.state import SurrogateState
+from cmore.policy.acquisition import FAILURE_COST
+from cmore.policy.network import NetworkPolicy, means
+
+TEST_CONTEXTS = 24  # the latest ones, so that a change in a sensor soon shows
+TEST_STDS = 1.0  # by which the mean gain over the start must exceed 0
+AVERAGED_SHARE = 0.03  # of the rollouts so far, over which networks are averaged
+
+
+def searching(policy: NetworkPolicy) -> NetworkPolicy:
+    """The policy whose mean is the network that `policy` explores around."""
+    if policy.search_layers is None:
+        return policy
+    return replace(policy, layers=policy.search_layers, search_layers=None)
+
+
+def deployed(
+    state: SurrogateState, policy: NetworkPolicy, search: NetworkPolicy, n: int
+) -> NetworkPolicy:
+    """`policy` after a step on `n` rollouts has given the new `search` policy."""
+    start, explored = policy.start_layers or policy.layers, state.control.explored
+    if explored <= WINDOW and policy.goals is None:  # with goals, the planner makes that test
+        layers = search.layers if _beats(state, search, start) else policy.layers
+    elif state.ensemble.is_exact:
+        layers = search.layers
+    else:
+        layers = _mixed(policy.layers, search.layers, n / (n + AVERAGED_SHARE * explored))
+    search_layers = None if layers is search.layers else search.layers
+    return replace(search, layers=layers, search_layers=search_layers, start_layers=start)
+
+
+def _beats(state: SurrogateState, search: NetworkPolicy, start: Layers) -> bool:
+    """Whether a lower confidence bound on the mean gain in score over the `start` is positive."""
+    scales, ensemble, inputs = state.scales, state.ensemble, state.buffer[-TEST_CONTEXTS:].inputs
+    assert scales and ensemble.process.posterior
+    params = np.vstack([means(search, inputs), means(replace(search, layers=start), inputs)])
+    x, u = scales.params(params), np.tile(scales.contexts(inputs), (2, 1))
+    contrast = np.repeat([1, -1], len(inputs)) / len(inputs)
+    scores = ensemble.predict(x, u)[0]
+    if (success := state.failure_model.success) is not None:
+        scores = scores - FAILURE_COST * (1 - np.clip(success.predict(x, u)[0], 0, 1))
+    # Only the Gaussian process has a covariance. It shrinks as the others predict better.
+    covariance = ensemble.process.posterior.mean_and_covariance(x, u)[1] * ensemble.error_ratio
+    return bool(contrast @ scores > TEST_STDS * math.sqrt(max(contrast @ covariance @ contrast, 0)))
+
+
+def _mixed(old: Layers, new: Layers, share: float) -> Layers:
+    if [array.shape for array in old] != [array.shape for array in new]:
+        return new
+    return tuple(a + share * (b - a) for a, b in zip(old, new, strict=True))

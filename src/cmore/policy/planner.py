@@ -1,0 +1,170 @@
+"""For each context, the best setting that the outcome models call safe. It needs NumPy alone."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from cmore._storage import stored
+from cmore._util.checks import Array
+from cmore.models.affine import Affine
+from cmore.models.gp.stack import Moments
+from cmore.models.outcomes.objective import Objective
+from cmore.policy.region import Region
+from cmore.policy.sqp import damped_steps
+
+ITERATIONS = 6  # of SQP; few are needed, as the seeds are earlier solutions
+DAMPING_RADII = np.array([0.03, 0.2, 1, 6, 100])  # in first σ; the last is Gauss-Newton's own step
+MAX_LENGTHS = np.minimum(1.5 * DAMPING_RADII, 1.0)  # of those steps, over which the models hold
+SLACK_USED = 0.8  # of a limit's slack in one step, which leaves room for its curvature
+EXCESS_UNDONE = 1.3  # of a limit's excess in one step, so that the step ends inside it
+ROUNDINGS = 24  # points on the grid of steps that are compared, around the continuous solution
+CONTEXTS_AT_ONCE = 32  # which bounds the memory of a large batch
+
+_UNSAFE, _UNTRUSTED = 1, 2  # ranks of a candidate; a safe one has 0
+
+
+class Query(NamedTuple):
+    """Scaled contexts `u`, the `targets` in tolerances, and scaled parameters for each context.
+
+    The network has `proposed` those, and the user trusts the `start`. `is_novel` marks the contexts
+    that lie outside all that were seen.
+    """
+
+    u: Array
+    targets: Array
+    proposed: Array
+    start: Array
+    is_novel: Array
+
+
+class Candidates(NamedTuple):
+    """Scaled parameters with their `rank`, and a `value` that orders those of equal rank."""
+
+    x: Array
+    rank: Array
+    value: Array
+    moments: Moments
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class Planner:
+    """Minimises the `objective` for each context by SQP, from the best of some `seeds`.
+
+    If the objective holds limits alone, it minimises the distance from the network's proposal.
+
+    Attributes:
+        params: Scales parameters as the objective takes them, in first σ.
+        contexts: The same for the network's inputs.
+        target: For each of the objective's targets, its value, or NaN.
+        target_column: In that case, the input that gives it.
+    """
+
+    objective: Objective
+    params: Affine
+    contexts: Affine
+    target: Array
+    target_column: Array
+    tolerance: Array
+    seeds: Array
+
+    @property
+    def optimises(self) -> bool:
+        """Whether the objective has a loss of its own."""
+        return self.objective.limits.start > 0
+
+    def query(self, inputs: Array, held: Array, proposed: Array, start: Array) -> Query:
+        """For the network's `inputs`, which are `held` within the range seen."""
+        targets = np.tile(self.target, (len(inputs), 1))
+        from_context = np.isnan(self.target)
+        targets[:, from_context] = inputs[:, self.target_column[from_context]]
+        x, is_novel = self.params, (inputs != held).any(axis=1)
+        return Query(self.contexts(held), targets / self.tolerance, x(proposed), x(start), is_novel)
+
+    def best(
+        self, inputs: Array, held: Array, proposed: Array, start: Array, region: Region
+    ) -> Array:
+        """The parameters for each context: the `start` unless something is safe and better."""
+        found = region.nearest(start)
+        for first in range(0, len(found), CONTEXTS_AT_ONCE):
+            part = slice(first, first + CONTEXTS_AT_ONCE)
+            query = self.query(inputs[part], held[part], proposed[part], found[part])
+            x, is_better = self._solve(query, region)
+            found[part] = np.where(is_better[:, None], self.unscaled(x), found[part])
+        return region.nearest(found)
+
+    def assess(self, x: Array, query: Query, slopes: bool = False) -> Candidates:
+        """Some candidates for each context, of shape (candidates, contexts, parameters)."""
+        n, rows, objective = len(x), x.reshape(-1, x.shape[-1]), self.objective
+        u = np.tile(query.u, (n, 1))
+        moments = objective.moments(rows, u, slopes)
+        if self.optimises:
+            loss = objective.loss(moments, np.tile(query.targets, (n, 1)))
+        else:
+            loss = np.linalg.norm(x - query.proposed, axis=-1).ravel()
+        excess = objective.bounds(moments)[0].max(axis=0, initial=0)
+        rank = np.where(objective.is_trusted(rows, u), _UNSAFE * (excess > 0), _UNTRUSTED)
+        value = np.where(excess > 0, excess, loss)
+        return Candidates(x, rank.reshape(n, -1), value.reshape(n, -1), moments)
+
+    def start_is_unsafe(self, query: Query) -> Array:
+        """In which contexts the start is clearly past a limit, and so no place to fall back to."""
+        mean, std, *_ = self.objective.moments(query.start, query.u)
+        return (mean - std)[self.objective.limits].max(axis=0, initial=0) > 0
+
+    def unscaled(self, x: Array) -> Array:
+        return self.params.centre + x * self.params.inverse
+
+    def _solve(self, query: Query, region: Region) -> tuple[Array, Array]:
+        """The best scaled parameters for each context, and whether they replace the start."""
+        seeds = np.broadcast_to(self.seeds[:, None], (len(self.seeds), *query.start.shape))
+        seeds = np.concatenate([query.start[None], query.proposed[None], seeds])
+        seeds = self.params(region.relaxed(self.unscaled(seeds)))
+        x = _best(self.assess(seeds, query)).x[None]
+        for _ in range(ITERATIONS):
+            best = _best(self.assess(x, query, slopes=True))
+            moved = self.unscaled(best.x + self._steps(best, query, region))
+            x = np.concatenate([best.x[None], self.params(region.relaxed(moved))])
+        best = _best(self.assess(x, query))
+        if (steps := region.steps(params := self.unscaled(best.x))).any():
+            # A fixed, even spread of offsets, from Weyl's sequence; the first is 0.
+            turns = np.outer(np.arange(ROUNDINGS), np.sqrt(np.arange(steps.shape[1]) + 2.5))
+            offsets = (2 * ((turns + 0.5) % 1) - 1)[:, None] * steps
+            near = region.nearest(np.concatenate([params + offsets, self.unscaled(seeds)]))
+            best = _best(self.assess(self.params(near), query))
+
+        is_better = best.rank == 0
+        if self.optimises:
+            at_start = self.objective.moments(query.start, query.u)
+            at_start = at_start._replace(
+                std=0 * at_start.std
+            )  # the start's loss is not pessimistic
+            is_better &= best.value < self.objective.loss(at_start, query.targets)
+        if self.objective.has_limits:
+            is_better = is_better & ~query.is_novel | self.start_is_unsafe(query)
+        return best.x, is_better
+
+    def _steps(self, at: Candidates, query: Query, region: Region) -> Array:
+        """For each damping, a step from each context's candidate."""
+        if self.optimises:
+            gradient, hessian = self.objective.gauss_newton(at.moments, query.targets)
+        else:
+            gradient = at.x - query.proposed
+            hessian = np.broadcast_to(np.eye(at.x.shape[1]), (*at.x.shape, at.x.shape[1]))
+        bounds, slopes = self.objective.bounds(at.moments)
+        rows, slack = region.linearised(self.unscaled(at.x))
+        rows = np.concatenate([slopes.swapaxes(0, 1), rows * self.params.inverse], axis=1)
+        slack = np.hstack([-(bounds * np.where(bounds < 0, SLACK_USED, EXCESS_UNDONE)).T, slack])
+        steps = damped_steps(gradient, hessian, rows, slack, DAMPING_RADII)
+        lengths = np.linalg.norm(steps, axis=-1) + 1e-12
+        return steps * np.minimum(1, MAX_LENGTHS[:, None] / lengths)[..., None]
+
+
+def _best(candidates: Candidates) -> Candidates:
+    """For each context, the candidate of least value among those of least rank."""
+    x, rank, value, moments = candidates
+    contexts = np.arange(x.shape[1])
+    chosen = np.where(rank == rank.min(axis=0), value, np.inf).argmin(axis=0)
+    moments = Moments(*(each[:, chosen * len(contexts) + contexts] for each in moments))
+    return Candidates(x[chosen, contexts], rank[chosen, contexts], value[chosen, contexts], moments)
