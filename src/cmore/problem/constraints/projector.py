@@ -18,8 +18,8 @@ _SEARCHES = (
 )
 _MAX_EXPONENT = 230  # e²³⁰ is near 1e100, the largest parameter
 _FAR = 1e4  # scales outside its range, from where a point loses too many digits in a projection
-_SHORT_DIGITS = 8  # below the scale: a result that is this short but for rounding is made so
-_ROUNDING = 1e-13  # that rounding, as a share of the scale and the value
+_SHORT_DIGITS = 5  # below the scale: a result that is this short but for rounding is made so
+_ROUNDING = 1e-8  # that rounding, in scales: a small term inherits the errors of large ones
 _MAX_DECIMALS = 22  # up to which powers of ten are exact floats
 
 
@@ -96,7 +96,7 @@ class Projector:
             part = np.ix_(rows, columns)
             near = np.clip(values, low - reach, high + reach)[part]
             own = Polytope(self.weights[:, columns], self.lower, self.upper, self.scale[columns])
-            projected = _shortened(own.project(near, low[part], high[part]), own.scale)
+            projected = _shortened(own.project(near, low[part], high[part]), own)
             found[part] = np.clip(projected, low[part], high[part])
             found[self.polytope.broken(found).any(axis=1)] = np.nan
         return found
@@ -167,9 +167,12 @@ def _on_grid(origin: float, step: float, counts: np.ndarray) -> np.ndarray:
     return (np.round(values, decimals) if decimals <= _MAX_DECIMALS else values) + 0.0
 
 
-def _shortened(points: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """The points with the rounding errors of a projection taken off their short decimals."""
-    decimals = [_SHORT_DIGITS - math.floor(math.log10(size)) for size in scale]
+def _shortened(points: np.ndarray, polytope: Polytope) -> np.ndarray:
+    """The points with a projection's rounding errors taken off their short decimals.
+
+    A row is left as it is if that would break a constraint.
+    """
+    decimals = [_SHORT_DIGITS - math.floor(math.log10(size)) for size in polytope.scale]
     short = np.transpose(list(map(np.round, points.T, decimals))) + 0.0
-    is_close = np.abs(short - points) <= _ROUNDING * (np.abs(points) + scale)
-    return np.where(is_close, short, points)
+    short = np.where(np.abs(short - points) <= _ROUNDING * polytope.scale, short, points)
+    return np.where(polytope.broken(short).any(axis=1, keepdims=True), points, short)
