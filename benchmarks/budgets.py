@@ -17,8 +17,7 @@ from pathlib import Path
 import numpy as np
 from ablations import VARIANTS, applied
 from harness import choices, code_version, trials
-from learning import PositionArm
-from problems import SUITE, SuiteTask
+from problems import SUITE, PositionArm, SuiteTask
 from workshop import PROBLEMS, Workshop
 
 import cmore

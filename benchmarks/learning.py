@@ -7,38 +7,33 @@ The default was tuned on seeds from 100 up; these use seeds from 0. `targets` ne
 
 import sys
 from collections.abc import Callable
-from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
+from ablations import applied
 from harness import trials
-from problems import SUITE, SuiteTask
+from problems import SUITE, PositionArm, SuiteTask
 
 import cmore
-from cmore.models import context_scaler
-from cmore.models.quadratic import evidence
-from cmore.optimizers.local import adaptive, step_size
 from cmore.policy.base import initial_policy
 from cmore.tasks import PlanarArm, Quadratic
-from cmore.tasks.base import Situations, Task
+from cmore.tasks.base import Task
 
 PHOTOS = {"chelsea.png": (0, 60, 255), "rocket.jpg": (255, 40, 0)}
 
-# Each takes one ingredient away: (options, constants to change).
+# Each takes one part away: (options, constants to change).
 ABLATIONS = {
-    "the default": ({}, {}),
-    "no nuclear norm": ({}, {(evidence, "SHRINKAGE"): 0.0}),
-    "no B at all": ({}, {(evidence, "SHRINKAGE"): 1e12}),
-    "no learner with memory": ({"memory": 0.0}, {}),
-    "no learner with a window": ({"memory": 0.867}, {}),
-    "fixed penalties": ({"model": cmore.models.NuclearNorm(1e-2, 1e-4, tolerance=1e-6)}, {}),
-    "fixed bounds": ({"kl_bound": 0.5, "entropy_decay": 0.999}, {}),
-    "no slowing down": ({}, {(step_size, "MIN_STEP_SCALE"): 1.0}),
-    "no coarse-to-fine": ({}, {(adaptive, "DETAIL_ROLLOUTS"): 1e-6}),
-    "no boost of shared directions": ({}, {(context_scaler, "MAX_BOOST"): 1.0}),
+    "the default": ({}, []),
+    "no nuclear norm": ({}, ["models.quadratic.evidence.SHRINKAGE=0.0"]),
+    "no B at all": ({}, ["models.quadratic.evidence.SHRINKAGE=1e12"]),
+    "no learner with memory": ({"memory": 0.0}, []),
+    "no learner with a window": ({"memory": 0.867}, []),
+    "fixed penalties": ({"model": cmore.models.NuclearNorm(1e-2, 1e-4, tolerance=1e-6)}, []),
+    "fixed bounds": ({"kl_bound": 0.5, "entropy_decay": 0.999}, []),
+    "no slowing down": ({}, ["optimizers.local.step_size.MIN_STEP_SCALE=1.0"]),
+    "no coarse-to-fine": ({}, ["optimizers.local.adaptive.DETAIL_ROLLOUTS=1e-6"]),
+    "no boost of shared directions": ({}, ["models.context_scaler.MAX_BOOST=1.0"]),
 }
 ABLATED = ("quadratic", "planar-arm", "rosenbrock-3", "noisy", "distractors", "300-distractors")
 
@@ -78,9 +73,7 @@ def ablated(ablation: str, name: str, seed: int, arm_batches: int = 200) -> floa
     options, constants = ABLATIONS[ablation]
     if ablation == "no nuclear norm" and name in ("planar-arm", "300-distractors"):
         return float("nan")  # B's rank grows by a batch per update, and the time with its cube
-    with ExitStack() as stack:
-        for (module, constant), value in constants.items():
-            stack.enter_context(patch.object(module, constant, value))
+    with applied(constants):
         if name in SUITE:
             task = SuiteTask(SUITE[name], seed)
             batches = 25 if name == "distractors" else task.iterations
@@ -91,18 +84,6 @@ def ablated(ablation: str, name: str, seed: int, arm_batches: int = 200) -> floa
             else (PlanarArm(seed), arm_batches, "reward")
         )
         return learn(task, [batches], task.score, **options)[0][key]
-
-
-class PositionArm(PlanarArm):
-    """The planar arm with the ball's position as the context, where a linear policy is poor."""
-
-    def __init__(self, seed: int = 0) -> None:
-        super().__init__(seed)
-        self.start = initial_policy(self.start.offset, 1.0, 2)
-
-    def sample(self, n: int, rng: np.random.Generator) -> Situations:
-        situations = super().sample(n, rng)
-        return replace(situations, contexts=situations.truth)
 
 
 FEATURES = {

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 from harness import seed_range, seeded_parser
-from learning import PositionArm
 from PIL import Image
+from problems import PositionArm
 from study import medians, show
 
 import cmore

@@ -20,8 +20,8 @@ Range = tuple[float, float]
 def context_shift(name: str, c: Array, n: int) -> Array:
     """`n` smooth, nonlinear functions of a context in [−1, 1], each from −1 to 1."""
     rng = stream(0, name)
-    waves = 1.5 * rng.standard_normal((c.shape[1], n)) / np.sqrt(c.shape[1])
-    return np.sin(c @ waves + rng.uniform(0, 2 * np.pi, n))
+    frequencies = 1.5 * rng.standard_normal((c.shape[1], n)) / np.sqrt(c.shape[1])
+    return np.sin(c @ frequencies + rng.uniform(0, 2 * np.pi, n))
 
 
 def branin(x: Array, c: Array) -> Array:
@@ -77,18 +77,19 @@ def powell(x: Array, c: Array) -> Array:
 def reactor(x: Array, c: Array) -> Array:
     """The yield of B in A → B → C, less the cost of time. The feed may be warm or cold."""
     (jacket, minutes), (activity, feed) = x.T, c.T
-    cold = 1 / (jacket + feed) - 1 / 360
-    making = 0.1 * activity * np.exp(-5000 * cold)
-    decay = 0.08 * np.exp(-9000 * cold)
-    faster = np.abs(making - decay) * minutes + 1e-12
-    survives = np.exp(-np.minimum(making, decay) * minutes) * -np.expm1(-faster) / faster
-    return making * minutes * survives - 0.004 * minutes
+    inverse_kelvin = 1 / (jacket + feed) - 1 / 360  # for Arrhenius rates, relative to 360 K
+    formation = 0.1 * activity * np.exp(-5000 * inverse_kelvin)
+    decay = 0.08 * np.exp(-9000 * inverse_kelvin)
+    rate_gap = np.abs(formation - decay) * minutes + 1e-12
+    survives = np.exp(-np.minimum(formation, decay) * minutes) * -np.expm1(-rate_gap) / rate_gap
+    return formation * minutes * survives - 0.004 * minutes
 
 
 def thrower(x: Array, c: Array) -> Array:
     """A ball with linear drag, thrown from 1 m up through wind: minus the miss and the effort."""
     (speed, elevation, heading), (distance, tailwind, crosswind) = x.T, c.T
-    drag, sinking = 0.4, 9.81 / 0.4
+    drag = 0.4
+    sinking = 9.81 / drag  # the terminal speed
     rising = speed * np.sin(elevation) + sinking
     time = np.full(len(x), 5.0)
     for _ in range(8):  # Newton's method for the landing, from after it

@@ -1,12 +1,13 @@
-"""A suite of contextual problems, wider than the paper's, on which the default must do well."""
+"""A suite of contextual problems, wider than the paper's, and the planar arm without a camera."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from cmore._util.checks import Array
 from cmore.policy.base import initial_policy
+from cmore.tasks import PlanarArm
 from cmore.tasks.base import Outcomes, Situations, Task
 
 Sampler = Callable[[int, np.random.Generator], Array]
@@ -143,3 +144,15 @@ class SuiteTask(Task):
 
     def _cost(self, params: Array, truth: Array) -> Array:
         return self._problem.cost((params - truth) @ self._rotation)
+
+
+class PositionArm(PlanarArm):
+    """The planar arm with the ball's position as the context, where a linear policy is poor."""
+
+    def __init__(self, seed: int = 0) -> None:
+        super().__init__(seed)
+        self.start = initial_policy(self.start.offset, 1.0, 2)
+
+    def sample(self, n: int, rng: np.random.Generator) -> Situations:
+        situations = super().sample(n, rng)
+        return replace(situations, contexts=situations.truth)

@@ -7,10 +7,9 @@ import harm
 import safety
 import targets
 from budgets import learning_curve
-from learning import PositionArm
 from machine_task import MachineTask
 from machines import MACHINES
-from problems import SUITE, SuiteTask
+from problems import SUITE, PositionArm, SuiteTask
 from scenes import SCENES
 from workshop import PROBLEMS, Workshop
 

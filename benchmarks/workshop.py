@@ -57,22 +57,23 @@ class Workshop(Task):
         super().__init__(seed)
         n, size, self._cost, noise = PROBLEMS[name]
         rng, self._rng = self.stream("task"), self.stream("noise")
-        self._waves = 1.5 * rng.standard_normal((size, n)) / np.sqrt(size)
+        self._frequencies = 1.5 * rng.standard_normal((size, n)) / np.sqrt(size)
         self._phases, self._middle = rng.uniform(0, 2 * np.pi, n), rng.uniform(-0.45, 0.45, n)
-        self._tilt = rng.standard_normal(size) / np.sqrt(size)
+        self._offset_gain = rng.standard_normal(size) / np.sqrt(size)
         self.start = initial_policy(np.zeros(n), sigma, size, [[-1, 1]] * n)
         self.scored = self.sample(self.n_scored, self.stream("scoring")).contexts
         self._gap = self._loss(np.zeros((self.n_scored, n)), self.scored).mean()
         self._noise = noise * self._gap
 
     def sample(self, n: int, rng: np.random.Generator) -> Situations:
-        contexts = rng.uniform(-1, 1, (n, len(self._waves)))
+        contexts = rng.uniform(-1, 1, (n, len(self._frequencies)))
         return Situations(contexts, contexts)
 
     def rollout(self, params: Array, truth: Array) -> Outcomes:
-        """Some contexts pay more than others, whatever the parameters."""
-        luck = 0.3 * self._gap * truth @ self._tilt + self._rng.normal(0, self._noise, len(params))
-        return Outcomes(luck - self._loss(params, truth))
+        """The reward has an offset that depends on the context alone."""
+        offset = 0.3 * self._gap * truth @ self._offset_gain
+        noise = self._rng.normal(0, self._noise, len(params))
+        return Outcomes(offset + noise - self._loss(params, truth))
 
     def closed(self, params: Array, contexts: Array) -> float:
         """The share of the gap between the box's centre and the best that `params` close."""
@@ -80,5 +81,5 @@ class Workshop(Task):
         return float(gains.mean() / self._gap)
 
     def _loss(self, params: Array, contexts: Array) -> Array:
-        best = self._middle + 0.5 * np.sin(contexts @ self._waves + self._phases)
+        best = self._middle + 0.5 * np.sin(contexts @ self._frequencies + self._phases)
         return self._cost(params - best, params)

@@ -299,6 +299,7 @@ def test_a_benchmark_finds_what_it_imports_from_the_library(name):
 
 
 def test_the_ablations_change_attributes_that_exist():
-    with ablations.applied(list(ablations.VARIANTS)):  # which raises for one that does not
-        for _, constants in learning.ABLATIONS.values():
-            assert all(hasattr(module, name) for module, name in constants)
+    constants = [change for _, changes in learning.ABLATIONS.values() for change in changes]
+    with ablations.applied([*ablations.VARIANTS, *constants]):  # raises for one that does not
+        assert cmore.models.quadratic.evidence.SHRINKAGE == 1e12
+    assert cmore.models.quadratic.evidence.SHRINKAGE < 1e12
