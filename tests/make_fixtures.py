@@ -36,7 +36,15 @@ KINDS = {
     "creps": ("CREPS", (2,), {"components": 1, "pca_contexts": PRETRAINING}),
     "ccmaes": ("CCMAES", (2,), {"features": cmore.RadialBasis(PRETRAINING[:3], 1.0)}),
 }
-POLICIES = ("default", "ccmaes", "global", "encoder")
+if VERSIONS["checkpoint"] >= 3:
+    DECLARED = {
+        "outcomes": [{"target": 1, "tolerance": 0.1}, {"max": 5}],
+        "steps": [0.1, 0],
+        "constraints": [{"sum": [1, 1], "max": 3}],
+    }
+    KINDS["limits"] = ("GlobalCMORE", (2,), DECLARED)
+    KINDS["dict"] = ("CMORE", {"load": 1, "grip": {"force": 2}}, {})
+POLICIES = ("default", "ccmaes", "global", "encoder", "limits")
 SIDE = 16
 FRAME_AND_SENSORS = (SIDE * SIDE + 2,)
 
@@ -66,7 +74,8 @@ def go_on(optimizer, rollouts):
     for _ in range(rollouts // 5):
         contexts = contexts_of(optimizer.policy.context_shape, 5, optimizer.rollouts)
         params = optimizer.ask(contexts)
-        optimizer.tell(contexts, params, reward(params, contexts))
+        outcomes = [params] if getattr(optimizer.policy, "goals", None) else []
+        optimizer.tell(contexts, params, reward(params, contexts), *outcomes)
     return optimizer
 
 
@@ -77,7 +86,7 @@ def in_mid_batch(kind):
     optimizer = getattr(cmore, name)(*start, batch_size=15, bounds=[[-2, 2]] * 2, seed=0, **options)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        go_on(optimizer, 35).tell(np.zeros(shape), [0, 0], np.nan)
+        go_on(optimizer, 35).tell(np.zeros(optimizer.policy.context_shape), [0, 0], np.nan)
     return optimizer
 
 

@@ -9,7 +9,8 @@ from importlib import import_module
 
 import numpy as np
 import pytest
-from make_fixtures import FOLDER, KINDS, contexts_of, go_on, in_mid_batch, of_policy
+from helpers import same_policy
+from make_fixtures import FOLDER, KINDS, contexts_of, go_on, in_mid_batch, of_policy, reward
 
 import cmore
 from cmore import _storage
@@ -75,22 +76,27 @@ def test_policies_of_every_version_open(path):
 
 
 def check_optimizer(opt, expected):
-    """`opt` is as its release left it in mid-batch, and goes on as it did."""
+    """`opt` is as its release left it in mid-batch, and goes on learning."""
     check_policy(opt.policy, expected)
     assert type(opt).__name__ == expected["class"]
     assert [opt.rollouts, opt.failed, opt.batch_size] == expected["counts"]
     for record, fields in zip(opt.history, expected["history"], strict=True):
         assert fields.items() <= json.loads(json.dumps(dataclasses.asdict(record))).items()
-    contexts = contexts_of(opt.policy.context_shape, 2, 0)
-    np.testing.assert_allclose(opt.ask(contexts), expected["ask"], rtol=1e-4)
+    asked, before = opt.ask(contexts_of(opt.policy.context_shape, 2, 0)), opt.policy
     updates, failed = len(expected["history"]), opt.failed
     assert opt.due == 15 * (updates + 1) - opt.rollouts
     record = go_on(opt, 25).history[updates]
     assert (record.update, record.rollouts) == (updates + 1, 15 * (updates + 1))
     assert record.failed == failed
-    # Networks train in float32, and processors round differently.
-    tolerance = 5e-2 if isinstance(opt, cmore.GlobalCMORE) else 1e-3
-    check_policy(opt.policy, expected["two updates later"], tolerance)
+    if isinstance(opt, cmore.GlobalCMORE):
+        # Its method differs between releases, and its choices between processors' roundings.
+        contexts = contexts_of(before.context_shape, 50, 1)
+        old, new = (reward(each.predict(contexts), contexts) for each in (before, opt.policy))
+        assert new.mean() > old.mean() - 0.02
+        assert not same_policy(before, opt.policy)
+    else:
+        np.testing.assert_allclose(asked, expected["ask"], rtol=1e-6)
+        check_policy(opt.policy, expected["two updates later"], 1e-3)
 
 
 @files("checkpoint-*.npz")
