@@ -277,4 +277,19 @@ def test_rows_are_compared_while_others_write_and_import(plain, monkeypatch):
     assert plain.add(log) == 2
     assert sorted(t.reward for t in plain.trials()) == sorted(log.reward)
     before = Path(plain.path).read_bytes()
-    assert plain.add(log) == 0 and Path(plain.path).read_bytes() == before
+    assert plain.add([]) == plain.add(log) == 0 and Path(plain.path).read_bytes() == before
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_overlapping_pieces_of_a_log_add_each_rollout_once(gearbox, seed):
+    rng = np.random.default_rng(seed)
+    log = pd.DataFrame({"gear": rng.integers(1, 4, 40), "reward": rng.integers(0, 2, 40)})
+    log["started"] = pd.Timestamp("2026-03-02 23:30:07") + pd.to_timedelta(range(40), "min")
+    seen = set()
+    for form in rng.permutation(
+        ["%Y-%m-%dT%H:%M:%S", "%d.%m.%Y %H:%M", "%m/%d/%y %I:%M:%S %p"] * 2
+    ):
+        piece = log.sample(15, random_state=rng)
+        added = gearbox.add(piece.assign(started=piece.started.dt.strftime(str(form))))
+        assert added == len(set(piece.index) - seen)
+        seen |= set(piece.index)

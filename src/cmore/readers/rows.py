@@ -57,9 +57,13 @@ class RowReader:
         self._required |= {column for column in readings if self._sensors[column].required}
 
         # Where each part of `RowValues` is in the vector. The last entry is always NaN.
-        at = {column: i for i, column in enumerate([*self._numeric, *self._choices])}
+        at: dict[int | None, int] = {
+            column: i for i, column in enumerate([*self._numeric, *self._choices])
+        }
         parts = (columns.params, context.array, context.sensors, columns.outcomes)
-        self._indices = [np.array([at.get(column, -1) for column in part], int) for part in parts]
+        self._indices: list[Array] = [
+            np.array([at.get(column, -1) for column in part], np.intp) for part in parts
+        ]
         self._fixed = np.array(
             [math.nan if p.value is None else p.value for p in problem.parameters]
         )
@@ -145,8 +149,10 @@ class RowReader:
 
 def _in_percent(problem: Problem, columns: Columns) -> set[int]:
     """The columns whose range, target or limit in the problem is too large for a fraction."""
-    declared = [(p.low, p.high, p.start, p.value) for p in problem.parameters]
-    declared += [(spec.min, spec.max, spec.target, None) for spec in problem.outcome_specs]
+    declared: list[tuple[object, ...]] = [
+        (p.low, p.high, p.start, p.value) for p in problem.parameters
+    ]
+    declared += [(spec.min, spec.max, spec.target) for spec in problem.outcome_specs]
     return {
         column
         for column, values in zip([*columns.params, *columns.outcomes], declared, strict=False)

@@ -99,7 +99,7 @@ class Table:
 
     @cached_property
     def _first_rows(self) -> list[Row]:
-        return list(islice(self, _SAMPLE_ROWS))
+        return list(islice(self, min(_SAMPLE_ROWS, MAX_COLUMNS // max(len(self.header), 1))))
 
     @cached_property
     def _columns_by_key(self) -> tuple[dict[str, list[int]], dict[str, list[int]]]:

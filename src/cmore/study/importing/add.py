@@ -53,8 +53,11 @@ def read_for(path: Path, table: Any, **options: Any) -> Log:
     """Read a table for the study at `path`, also under the names that its variables once had."""
     with transaction(path) as db:
         snapshot = read_snapshot(db)
-    former = {"former_names": snapshot.former_names(), "former_choices": snapshot.former_choices()}
-    return read_log(table, snapshot.problem, rewards=True, **former, **options)
+    options |= {
+        "former_names": snapshot.former_names(),
+        "former_choices": snapshot.former_choices(),
+    }
+    return read_log(table, snapshot.problem, rewards=True, **options)
 
 
 def add_rollouts(
@@ -84,7 +87,8 @@ def _store(
     path: Path, problems: tuple[Problem, Problem], spool: Spool, force: bool
 ) -> tuple[list[int], dict[int, Match], int]:
     """Insert the new rows. Returns them, the rows' matches, and the first new trial's number."""
-    new, matches, compared, ranges = list(range(len(spool))), {}, 0, None
+    new, compared, ranges = list(range(len(spool))), 0, None
+    matches: dict[int, Match] = {}
     while True:  # again only if another import has added trials meanwhile
         stored = StoredTrials(path, problems, compared, reward_range(spool.summaries))
         found = find_matches(spool, new, stored).items()

@@ -16,15 +16,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cmore._util.checks import Array
-from cmore.study.importing.rounding import shared_digits
+from cmore.study.importing.agreement import CROWD_SLACKS, compare_values
 from cmore.study.importing.spool import Spool
 from cmore.study.importing.stored import StoredTrials
 from cmore.study.importing.summaries import Summaries
 
 SAFE_DIGITS = 5  # a row is taken for a trial by chance less than once in 10 to this power
-CROWD_SLACKS = 30.0  # other trials within so many roundings show that runs there are alike anyway
-COMPUTED_DIGITS = 5.0  # after the first: a value with so many was computed, and not set by hand
-RESEMBLING_DIGITS = 2.0  # shared in all: fewer are not worth a warning
 
 
 class Verdict(Enum):
@@ -101,10 +98,11 @@ class _Matcher:
         has_few_digits = self._rows.own_digits.sum(axis=1) < self._needed_digits
         is_new = has_few_digits & self._rows.labels.unlike_all(self._trials.labels)
         rows, keys = [i for i in rows if not is_new[i]], self._trials.keys
-        # Candidates are found by bisection, in the column that tells most trials apart.
-        has_gaps = self._rows.is_outcome & ~np.isnan(keys.values[:, 0]).all()
+        # Candidates are found by bisection, in the column that tells most trials apart. Beside a
+        # reward, that is never an outcome, as outcomes may differ.
+        is_optional = self._rows.is_outcome & ~np.isnan(keys.values[:, 0]).all()
         distinct = [len(np.unique(column)) for column in keys.values.T]
-        column = int(np.argmax(np.where(has_gaps, 0, distinct)))
+        column = int(np.argmax(np.where(is_optional, 0, distinct)))
         order = np.argsort(keys.values[:, column], kind="stable")
         ordered = keys.values[order, column]
         missing = order[np.isnan(ordered)]
@@ -144,46 +142,27 @@ class _Matcher:
         unmatched = np.flatnonzero(~self._is_taken[self._numbers]).tolist()
         by_label = {_label_key(self._trials, j): j for j in unmatched}
         for i in rows:
-            j = by_label.get(_label_key(self._rows, i) or None)
+            j = by_label.get(_label_key(self._rows, i))
             if j is not None and i not in self.matches and self._rows.labels.identifying[i]:
                 equal = self._rows.keys.at(i).equals(self._trials.keys.at(j))
                 if equal[self._rows.is_parameter].all():
                     self.matches[i] = Match(Verdict.OTHER_VALUES, self._trials.numbers[j])
 
     def _match_among(self, i: int, near: Array) -> None:
-        rows, row = self._rows, self._rows.keys.at(i)
-        relation = rows.labels.compare(i, self._trials.labels, near)
-        trials = self._trials.keys.at(near)
-        gaps, slack = np.abs(trials.values - row.values), row.joint_slack(trials)
-        equal = row.equals(trials) | (rows.is_outcome & np.isnan(gaps))
-        rounded = ~equal & (gaps <= slack)
-        # A trial may lack a reading or a parameter that was added to the problem later.
-        unknown = np.isnan(trials.values) & rows.is_input & ~np.isnan(trials.values[:, :1])
-        agrees = equal | rounded | unknown
-        own = np.minimum(rows.own_digits[i], self._trials.own_digits[near])
-        is_blurred = rounded | (equal & (gaps >= 1))  # a float32 copy of a large number is too
-        digits = np.where(is_blurred, shared_digits(row.values, np.fmax(slack, gaps)), own)
-        digits *= (equal | rounded) & ~np.isnan(gaps)
-        in_crowd = (~(gaps > CROWD_SLACKS * slack)).all(axis=1)
-        is_crowded = len(np.unique(self._numbers[near[in_crowd]])) > 1
-        is_equal, total = equal.all(axis=1), digits.sum(axis=1)
-        is_telling = is_equal | (digits.max(axis=1) >= COMPUTED_DIGITS) | (not is_crowded)
-        by_digits = (total >= self._needed_digits) & is_telling
-        # Outcomes that were computed anew do not make another rollout of one with a telling reward.
-        excused = by_digits[:, None] & rows.is_outcome & ~np.isnan(row.values[0])
-        fits = (agrees | excused).all(axis=1) & ~self._is_taken[self._numbers[near]]
-
-        identified = by_digits | (relation.same & rows.labels.identifying[i])
-        resembles = (digits * rounded).sum(axis=1) >= RESEMBLING_DIGITS
-        possible = ~relation.distant & (is_equal | (resembles & relation.same))
-        chosen = np.flatnonzero(fits & ~relation.different & (identified | possible))
-        distance = np.where(rounded, gaps / slack, 0).sum(axis=1)
-        for k in sorted(chosen, key=lambda k: (not relation.same[k], distance[k], near[k])):
+        """Give a row the closest of the trials `near` that may be the same rollout."""
+        values = compare_values(self._rows, i, self._trials, near, self._needed_digits)
+        labels = self._rows.labels.compare(i, self._trials.labels, near)
+        fits = values.fits & ~self._is_taken[self._numbers[near]]
+        identified = values.is_certain | (labels.same & self._rows.labels.identifying[i])
+        possible = ~labels.distant & (values.is_equal | (values.resembles & labels.same))
+        chosen = np.flatnonzero(fits & ~labels.different & (identified | possible))
+        order = np.lexsort((near[chosen], values.distance[chosen], ~labels.same[chosen]))
+        for k in chosen[order]:
             if self._take(i, near[k], identified[k]):
                 return
         for verdict, found in (
-            (Verdict.OTHER_LABEL, by_digits & relation.different),
-            (Verdict.RESEMBLES, resembles & ~relation.different & ~relation.distant),
+            (Verdict.OTHER_LABEL, values.is_certain & labels.different),
+            (Verdict.RESEMBLES, values.resembles & ~labels.different & ~labels.distant),
         ):
             for j in near[fits & found][:1]:
                 if self._has_all_values(i, j):

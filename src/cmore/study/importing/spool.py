@@ -90,7 +90,8 @@ class Spool:
                         pack(problem.context(context, partial(_read_via, shape)).ravel())
                     )
             row = self._append(rollout, origin, resized)
-            digest.update(row.params + row.context + ascii((row.reward, origin.label)).encode())
+            digest.update(row.context)
+            digest.update(ascii((row._replace(context=b"", resized_contexts=[]), origin)).encode())
         self.digest = digest.hexdigest()
         self._context_counts = Counter(self._context_hashes)
 

@@ -20,8 +20,9 @@ _PLAIN_OUTCOMES = 4  # that are kept where the problem does not say how many the
 class Summaries:
     """For each rollout: its key, its label, its row or trial number, and when it was told.
 
-    A key is the reward, a flag for failure, and the first parameters, readings and outcomes. The
-    masks `is_result`, `is_parameter` and `is_outcome` say which of its columns are which.
+    A key is the reward, a flag for failure, and the first parameters, readings and outcomes.
+    Masks such as `is_result` say which of its columns are which. It `is_complete` if it leaves
+    out no parameter and nothing of the context.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -63,7 +64,7 @@ class Summaries:
 
     @cached_property
     def labels(self) -> Labels:
-        """Ask only once all are appended, as for the properties below."""
+        """Their labels. This and the properties below are cached, so append all rollouts first."""
         return Labels(self._labels)
 
     @cached_property
