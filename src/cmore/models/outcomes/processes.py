@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -82,7 +83,8 @@ def stacked(posteriors: Sequence[Posterior]) -> PosteriorStack:
         parts = [np.asarray(getattr(posterior, field.name)) for posterior in posteriors]
         arrays[field.name] = np.zeros((len(parts), *max(part.shape for part in parts)))
         for i, part in enumerate(parts):
-            arrays[field.name][i][tuple(slice(size) for size in part.shape)] = part
+            corner: list[Any] = [i, *map(slice, part.shape)]
+            arrays[field.name][tuple(corner)] = part
     return PosteriorStack(**arrays)
 
 
