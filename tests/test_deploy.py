@@ -6,6 +6,7 @@ import json
 import shutil
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -122,16 +123,41 @@ def test_a_linear_policys_module_keeps_to_steps_and_constraints(tmp_path):
         export_policy(tmp_path / "policy.npz", linear([180, 0.7, 0.5], gain, 4), problem)
 
 
+@pytest.fixture(scope="module")
+def weld(tmp_path_factory):
+    """A study whose limit on `peak` allows a current of up to 220."""
+    path = tmp_path_factory.mktemp("weld") / "s.db"
+    study = cmore.Study.create(path, cmore.Problem.load(WELD), seed=0)
+
+    def measured(params, context):
+        current, helium = params["current"], params["helium"]
+        return {"width": 5.5 + helium, "depth": current / 50, "peak": 114 + current}
+
+    def jobs(n, rng):
+        return [[depth, "steel", 1] for depth in rng.uniform(3, 5, n)]
+
+    with warnings.catch_warnings(action="ignore"):
+        cmore.maximize(measured, jobs, study=study, budget=16)
+    return study
+
+
+def test_a_module_keeps_to_a_limit_that_its_target_lies_beyond(tmp_path, weld):
+    weld.export_policy(tmp_path / "policy.py")
+    got = deployed(tmp_path, "[predict([depth, 'steel', 1]) for depth in (3.2, 4.9)]")
+    for params, depth in zip(got, (3.2, 4.9), strict=True):
+        assert params == pytest.approx(weld.problem.named(weld.predict([depth, "steel", 1])))
+    assert got[0]["current"] < 180 < got[1]["current"] <= 220
+
+
 # Robots often have NumPy 1.26, which lacks these.
 NEW_IN_NUMPY_2 = """mT matrix_transpose vecdot vector_norm matrix_norm permute_dims concat unstack
 cumulative_sum cumulative_prod trapezoid isdtype matvec vecmat svdvals unique_values unique_counts
 unique_inverse unique_all acos asin atan atan2 acosh asinh atanh pow bool long strings"""
 
 
-def test_a_module_uses_nothing_that_is_new_in_numpy_2():
-    problem = cmore.Problem.load(WELD)
+def test_a_module_uses_nothing_that_is_new_in_numpy_2(weld):
     camera = cmore.NetworkPolicy.load(WELD.parents[1] / "archives" / "policy-v2-sight.npz")
-    tree = ast.parse(source(camera, problem))
+    tree = ast.parse(source(camera, weld.problem) + source(weld.policy, weld.problem))
     used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
     assert "solve" in used and not used & set(NEW_IN_NUMPY_2.split())
 

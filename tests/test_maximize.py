@@ -339,3 +339,37 @@ def test_a_study_with_targets_and_a_mixture_is_tuned_locally(tmp_path):
     recipes = {(k / 20, (20 - k) / 20) for k in range(21)}
     assert {tuple(trial.params) for trial in study.trials()} <= recipes
     assert {(trial.status, trial.reward) for trial in study.trials()} == {("completed", None)}
+
+
+def heat(params, context):
+    return {"peak": 300 + params[0] / 5, "depth": params[0] / 50 + params[2]}
+
+
+def test_targets_limits_steps_and_constraints_as_options():
+    run = partial(
+        cmore.maximize,
+        heat,
+        lambda n, rng: rng.uniform(3, 6, (n, 1)),
+        [120, 0.5, 0.5],
+        [20, 0.2, 0.2],
+        bounds=[(100, 300), (0, 1), (0, 1)],
+        outcomes={"depth": {"target": {"context": 0}, "tolerance": 0.2}, "peak": {"max": 340}},
+        steps=[5, 0, 0],
+        constraints=[{"sum": [0, 1, 1], "equals": 1}],
+        budget=24,
+        seed=0,
+    )
+    result = run()
+    reachable, too_deep = result.predict([[3.5], [6]])
+    assert heat(reachable, None)["depth"] == pytest.approx(3.5, abs=0.3)
+    assert 120 < too_deep[0] <= 200 and too_deep[0] % 5 == 0
+    assert too_deep[1:].sum() == pytest.approx(1)
+    with ThreadPoolExecutor(2) as pool:
+        assert run(executor=pool, budget=8).history == result.history[:8]
+
+
+@pytest.mark.parametrize("returned", [1.0, (1.0, {"peak": 0})])
+def test_outcomes_that_a_limit_cannot_be_checked_on_end_the_run_at_once(returned):
+    with pytest.raises(ValueError, match=r"expected a (tuple|sequence)") as caught:
+        cmore.maximize(lambda p, c: returned, sample, np.zeros(3), 1, outcomes=[{"max": 1}])
+    assert caught.value.result.optimizer.rollouts == 1

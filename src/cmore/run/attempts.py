@@ -42,7 +42,7 @@ class Attempt:
             if goals is not None and goals.targeted.any():
                 if _is_outcomes(result, is_pair, goals):
                     return Attempt(None, result._asdict() if hasattr(result, "_asdict") else result)
-                if is_pair and result[0] is None:
+                if is_pair and result[0] is None and result[1] is not None:
                     return Attempt(None, result[1])
             score, outcomes = result if is_pair else (result, None)
             value = real_array("reward(params, context)", score, finite=False)

@@ -45,7 +45,7 @@ class Batch:
             attempt = self._keep(i, result, error)  # first: a mistake below must cost no reward
             earlier = next(iter(measured.values()), None)
             if attempt.outcomes is not None and (
-                row := _checked(attempt.outcomes, optimizer, earlier)
+                row := _checked(attempt.outcomes, optimizer, self._goals, earlier)
             ):
                 measured[i] = row
             _check_has_outcomes(attempt)
@@ -99,11 +99,17 @@ class Batch:
         return self._results[i]
 
 
-def _checked(outcomes: Any, optimizer: Optimizer[Any], earlier: Any) -> Any:
+def _checked(
+    outcomes: Any, optimizer: Optimizer[Any], goals: OutcomeGoals | None, earlier: Any
+) -> Any:
     """One rollout's outcomes, in a form that can be told together with an `earlier` one's."""
     is_named = isinstance(outcomes, Mapping)
     if earlier is not None and is_named != isinstance(earlier, Mapping):
         raise ValueError("outcomes: expected a dict from every rollout or from none, got both")
+    if is_named and goals is not None and not goals.names:
+        raise ValueError(
+            "outcomes: expected a sequence, as they were declared in a list, got a dict"
+        )
     if is_named:
         check_outcomes(outcome_rows([outcomes], optimizer._outcome_names)[0], 1)
         return outcomes

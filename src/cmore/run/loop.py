@@ -117,7 +117,6 @@ def maximize(
                 )
                 last = next((r.reward for r in reversed(optimizer.history)), None)
                 batch = Batch(goals, partial(show, done, None if last is None else sign * last))
-                failed_before = optimizer.failed
                 if study is None:
                     batch.run_with_optimizer(optimizer, reward, sample, executor)
                 else:
@@ -125,8 +124,7 @@ def maximize(
                         batch.run_with_study(study, reward, sample, executor)
                     finally:
                         optimizer = study.optimizer()
-                none_usable = optimizer.failed - failed_before == optimizer.rollouts - done
-                failures.check(batch.in_order(), none_usable, optimizer.rollouts >= budget)
+                failures.check(batch.in_order(), finished=optimizer.rollouts >= budget)
                 answers = [callback(Result(optimizer, named)) for callback in callbacks]
                 if any(isinstance(answer, bool | np.bool_) and answer for answer in answers):
                     break
@@ -162,10 +160,9 @@ class _FailureStreak:
         self._first: Exception | None = None
         self._worked = self._warned = False
 
-    def check(self, attempts: Sequence[Attempt], none_usable: bool, finished: bool) -> None:
-        """`none_usable` says that the optimiser took all as failed, as for a missing outcome."""
+    def check(self, attempts: Sequence[Attempt], finished: bool) -> None:
         for attempt in attempts:
-            if not attempt.failed and not none_usable:
+            if not attempt.failed:
                 self._streak, self._first, self._worked = 0, None, True
                 continue
             self._streak += 1
@@ -177,11 +174,7 @@ class _FailureStreak:
                 )
                 warnings.warn(message, RuntimeWarning, stacklevel=3)
         if self._streak >= self._limit or (finished and not self._worked):
-            cause = (
-                f"raised {self._first!r}"
-                if self._first
-                else "returned NaN or infinity, or left out an outcome with a target"
-            )
+            cause = f"raised {self._first!r}" if self._first else "returned NaN or infinity"
             message = f"{self._streak} rollouts in a row failed; the first {cause}"
             raise RuntimeError(message) from self._first
 
