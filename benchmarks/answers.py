@@ -1,37 +1,56 @@
 """How often the three answers of `cmore status` are right, where the truth is known.
 
-    python benchmarks/answers.py [--seeds 1] [--workshop]
+    python benchmarks/answers.py [rewards] [controls] [targets] [limits] [logs] [--tuning]
 
-Each problem of machines.py is run with `GlobalCMORE` and with `CMORE`, and answered at each budget.
-In two controls no progress is possible: rewards of pure noise, to half of which the context adds,
-and a start that is already the best, where rewards rise only because exploration narrows.
-`--workshop` takes the problems and seeds on which the answers were tuned.
+`rewards` runs each problem of machines.py with `GlobalCMORE` and with `CMORE`, and answers at each
+budget. In the `controls` no progress is possible: rewards of pure noise, to half of which the
+context adds, and a start that is already the best, where rewards rise only because exploration
+narrows. `targets` and `limits` run `GlobalCMORE` on the machines of docs/machines.md. `logs` have
+14 × 4 choices, and an effect of 0.3 times the noise or none. `--tuning` takes the problems on which
+the answers were tuned; use it with `--first-seed 100`.
 """
 
-import argparse
+import warnings
 from collections import defaultdict
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import numpy as np
-from harness import trials
+from answer_views import HOT, LOG_PROBLEM, LOG_START, choice_log, view_of
+from harness import code_version, seed_range, seeded_parser, trials
 from machine_task import MachineTask
 from machines import MACHINES
+from outcome_machines import limits_held_out, limits_tuning, targets_held_out, targets_tuning
+from outcome_machines.base import Machine
 from workshop import PROBLEMS, Workshop
 
 import cmore
 from cmore._util.checks import Array
+from cmore._util.streams import stream
+from cmore.answers import Answers, answer
 from cmore.answers.sample import MIN_LATEST, window_sizes
-from cmore.answers.stopping import LITTLE
-from cmore.answers.study_view import StudyView
-from cmore.answers.summary import Answers, answer
-from cmore.policy.base import spreads
+from cmore.answers.stopping import SMALL_COST, SMALL_SHARE
+from cmore.policy.base import Policy, spreads
 
 METHODS = {"GlobalCMORE": {}, "CMORE": {"batch_size": 10}}  # 50 would learn nothing by 20
-BUDGETS = {"real": (20, 50, 100, 300), "noise": (20, 50, 100), "best": (20, 50)}
+BUDGETS = {
+    "rewards": (20, 50, 100, 300),
+    "noise": (20, 50, 100),
+    "best": (20, 50),
+    "targets": (20, 50),
+    "limits": (20, 50, 100),
+    "logs": (1000, 4000),
+}
+LOGS_PER_SEED = 5  # with an effect, and as many without
+LOG_EFFECT = 3.0  # of the heat, from its start to its highest
+OUTCOME_SETS = {  # held out, and for tuning
+    "targets": (targets_held_out.MACHINES, targets_tuning.MACHINES),
+    "limits": (limits_held_out.MACHINES, limits_tuning.MACHINES),
+}
+
+Statements = list[tuple[str, bool]]
 
 
-class Machine(MachineTask):
+class HeldOut(MachineTask):
     def mean(self, params: Array, contexts: Array) -> Array:
         """The reward with no noise."""
         return self.machine.reward(params, contexts)
@@ -45,97 +64,191 @@ class Tuning(Workshop):
         return self._gap
 
 
-def answered(kind: str, method: str, task: Any) -> Iterator[tuple[Answers, Any, Array]]:
-    """At each budget: the answers, the policy, and the contexts so far."""
-    start, rng = task.start, task.stream(f"control of {method}")
-    optimizer = getattr(cmore, method).from_policy(start, seed=task.seed, **METHODS[method])
-    contexts = task.sample(BUDGETS[kind][-1], task.stream("training")).truth
-    luck = rng.integers(2) * 2 * contexts[:, 0] / contexts[:, 0].std()
-    tried, rewards = [], []
-    for n, context in enumerate(contexts, 1):
-        tried.append(optimizer.ask(context))
-        if kind == "real":
-            reward = task.rollout(tried[-1][None], context[None]).rewards[0]
-        elif kind == "noise":
-            reward = luck[n - 1] + rng.normal()
-        else:
-            away = (tried[-1] - start.offset) / spreads(start)
-            reward = luck[n - 1] + rng.normal(0, 0.1) - np.mean(away**2)
-        rewards.append(reward)
-        optimizer.tell(context, tried[-1], reward)
-        if n in BUDGETS[kind]:
-            plain, policy = cmore.Problem.plain(start.n_params, len(context)), optimizer.policy
-            told = np.arange(1, n + 1), np.array(rewards), lambda i: (contexts[i], tried[i])
-            yield answer(StudyView(plain, policy, start, *told)), policy, contexts[:n]
+def recommended(answers: Answers) -> Iterator[tuple[Array, Array, object]]:
+    """The parameters, the whole context and the expected score of each row of the tables."""
+    for row in (row for table in answers.settings.tables for row in table.rows):
+        context = answers.settings.typical | row.context
+        yield np.array([[*row.params.values()]]), np.array([[*context.values()]]), row.reward
 
 
-def statements(task: Any, answers: Answers, policy: Any, seen: Array) -> list[tuple[str, bool]]:
-    """Each statement that was made, and whether it is true."""
+def statements(
+    answers: Answers,
+    mean: Callable[[Array, Array], Array],
+    policies: tuple[Policy, Policy],
+    seen: Array,
+    scored: Array,
+    gap: float,
+) -> Statements:
+    """Each statement that was made, and whether it is true. `mean` is the reward with no noise.
+
+    The `gap` is from the first of the `policies` to the best parameters, in the `scored` contexts.
+    """
 
     def levels(contexts: Array) -> list[float]:
-        return [task.mean(p.predict(contexts), contexts).mean() for p in (task.start, policy)]
+        return [mean(policy.predict(contexts), contexts).mean() for policy in policies]
 
-    learning, settings, stopping = answers.learning, answers.settings, answers.stopping
-    gain, gap = np.diff(levels(task.scored))[0], task.gap()
+    learning, stopping = answers.learning, answers.stopping
+    sign, gain = -1 if answers.score == "cost" else 1, np.diff(levels(scored))[0]
     start, now = levels(seen[-max(MIN_LATEST, window_sizes(len(seen))[1]) :])
-    verdicts = {
-        "better": gain > 0,
-        "worse": gain < 0,
-        "stop": gap - gain < LITTLE * gap,
-        "continue": gap - gain >= LITTLE * gap,
-    }
-    made = [
-        (f'"{v}" is true', verdicts[v])
-        for v in (learning.verdict, stopping.verdict)
-        if v in verdicts
-    ]
+    is_done = gap - gain < min(SMALL_SHARE * gap, SMALL_COST if sign < 0 else np.inf)
+    truths = {"better": gain > 0, "worse": gain < 0, "stop": is_done, "continue": not is_done}
+    verdicts = learning.verdict, stopping.verdict
+    made = [(f'"{verdict}" is true', truths[verdict]) for verdict in verdicts if verdict in truths]
     if gain > gap / 2:
-        made.append(
-            ('a gain of over half the gap is called "better"', learning.verdict == "better")
-        )
+        made.append(('a gain of over half the gap is called "better"', verdicts[0] == "better"))
     ranges = [
-        ("the expected reward", learning.now, now),
-        ("the change from the start", learning.change, now - start),
+        ("the expected score", learning.now, sign * now),
+        ("the change from the start", learning.change, sign * (now - start)),
         ("what is left to gain", stopping.remaining, gap - gain),
+        *(("a setting's score", e, sign * mean(x, c)[0]) for x, c, e in recommended(answers)),
     ]
-    for row in (row for table in settings.tables for row in table.rows):
-        pair = (
-            np.array([[*each.values()]]) for each in (row.params, settings.typical | row.context)
-        )
-        ranges.append(("a setting's reward", row.reward, task.mean(*pair)[0]))
     made += [(f"the range holds {what}", e.low <= x <= e.high) for what, e, x in ranges if e]
     return [(what, bool(is_true)) for what, is_true in made]
 
 
-def checked(kind: str, method: str, name: str, seed: int) -> list[list[tuple[str, bool]]]:
-    """For each budget, what was stated and whether that held."""
-    task = (Machine if name in MACHINES else Tuning)(name, seed)
-    if kind == "real":
-        return [statements(task, *each) for each in answered(kind, method, task)]
-    what = "on pure noise" if kind == "noise" else "from a start that is the best"
-    verdicts = (answers.learning.verdict for answers, *_ in answered(kind, method, task))
-    return [[(f'"better" is falsely claimed {what}', verdict == "better")] for verdict in verdicts]
+def reward_run(kind: str, method: str, name: str, seed: int) -> Iterator[Statements]:
+    task = (HeldOut if name in MACHINES else Tuning)(name, seed)
+    start, rng = task.start, task.stream(f"control of {method}")
+    optimizer = getattr(cmore, method).from_policy(start, seed=seed, **METHODS[method])
+    contexts = task.sample(BUDGETS[kind][-1], task.stream("training")).truth
+    problem = cmore.Problem.plain(start.n_params, contexts.shape[1])
+    luck = rng.integers(2) * 2 * contexts[:, 0] / contexts[:, 0].std()
+    tried, rewards = [], []
+    for n, context in enumerate(contexts, 1):
+        tried.append(optimizer.ask(context))
+        if kind == "rewards":
+            rewards.append(task.rollout(tried[-1][None], context[None]).rewards[0])
+        elif kind == "noise":
+            rewards.append(luck[n - 1] + rng.normal())
+        else:
+            away = (tried[-1] - start.offset) / spreads(start)
+            rewards.append(luck[n - 1] + rng.normal(0, 0.1) - np.mean(away**2))
+        optimizer.tell(context, tried[-1], rewards[-1])
+        if n not in BUDGETS[kind]:
+            continue
+        policy = optimizer.policy
+        answers = answer(
+            view_of(problem, policy, start, contexts, *map(np.array, (tried, rewards)))
+        )
+        if kind == "rewards":
+            yield statements(
+                answers, task.mean, (start, policy), contexts[:n], task.scored, task.gap()
+            )
+        else:
+            where = "on pure noise" if kind == "noise" else "from a start that is the best"
+            yield [(f'"better" is falsely claimed {where}', answers.learning.verdict == "better")]
+
+
+def problem_of(machine: Machine) -> cmore.Problem:
+    params = zip(machine.bounds.tolist(), machine.start.tolist(), strict=True)
+    outcomes = {outcome.name: outcome.declaration() for outcome in machine.outcomes}
+    for entry in outcomes.values():
+        if isinstance(entry.get("target"), dict):
+            entry["target"] = f"c{entry['target']['context']}"
+    tables = {
+        "params": {
+            f"p{j}": {"low": a, "high": b, "start": x} for j, ((a, b), x) in enumerate(params)
+        },
+        "context": {f"c{j}": {} for j in range(len(machine.contexts))},
+        "outcomes": outcomes,
+    }
+    return cmore.Problem.from_dict(tables | ({"goal": "maximize"} if machine.has_limits else {}))
+
+
+def outcome_run(kind: str, name: str, seed: int) -> Iterator[Statements]:
+    """A machine that drifts is held at the end of its drift."""
+    machine = next(machines[name] for machines in OUTCOME_SETS[kind] if name in machines)
+    problem, rng = problem_of(machine), stream(seed, f"answers {name}")
+    settings = problem.mean, problem.sigma, problem.context_shape
+    optimizer = cmore.GlobalCMORE(
+        *settings, bounds=problem.bounds, seed=seed, **problem.optimizer_options
+    )
+    start, scored, (low, high) = optimizer.policy, machine.scored, np.transpose(machine.contexts)
+    contexts = rng.uniform(low, high, (BUDGETS[kind][-1], len(low)))
+    noise = [outcome.noise for outcome in machine.outcomes]
+
+    def mean(params: Array, contexts: Array) -> Array:
+        return machine.run(params, contexts, 1.0)[0]
+
+    gap, results = np.mean(machine.best_rewards() - mean(machine.start, scored)), []
+    for n, context in enumerate(contexts, 1):
+        params = optimizer.ask(context)
+        (reward,), (outcomes,) = machine.run(params, context[None], 1.0)
+        reward = rng.normal(reward, machine.reward_noise) if machine.has_limits else 0.0
+        results.append((params, reward, rng.normal(outcomes, noise)))
+        optimizer.tell(context, *results[-1])
+        if n in BUDGETS[kind]:
+            told, policy = map(np.array, zip(*results, strict=True)), optimizer.policy
+            answers = answer(view_of(problem, policy, start, contexts[:n], *told))
+            made = statements(answers, mean, (start, policy), contexts[:n], scored, gap)
+            for x, c, _ in recommended(answers) if machine.has_limits else ():
+                is_safe = bool(machine.slack(machine.run(x, c, 1.0)[1]).min() >= 0)
+                made.append(("a setting that is shown keeps the limits", is_safe))
+            yield made
+
+
+def log_run(effect: float, seed: int) -> Iterator[Statements]:
+    """The policy is given, and sets the heat to its highest."""
+    for n in BUDGETS["logs"]:
+        contexts, params, rewards = choice_log(n, seed)
+        rewards += effect * (params[:, 0] - 105) / 15
+        learning = answer(view_of(LOG_PROBLEM, HOT, LOG_START, contexts, params, rewards)).learning
+        found, is_better = bool(learning.effects), learning.verdict == "better"
+        if not effect:
+            yield [('an effect or "better" is falsely claimed', found or is_better)]
+            continue
+        made = [("the effect is found", found), ('the gain is called "better"', is_better)]
+        if change := learning.change:
+            made.append(
+                ("the range holds the change from the start", change.low <= effect <= change.high)
+            )
+        yield made
+
+
+def answers_run(kind: str, *case: object) -> list[Statements]:
+    """For each of the kind's budgets, what was stated and whether that held."""
+    warnings.simplefilter("ignore")
+    if kind == "logs":
+        return list(log_run(*case))
+    return list((outcome_run if kind in OUTCOME_SETS else reward_run)(kind, *case))
+
+
+def cases(group: str, seed: int, tuning: bool) -> list[tuple]:
+    if group == "logs":
+        seeds = range(seed * LOGS_PER_SEED, (seed + 1) * LOGS_PER_SEED)
+        return [(group, effect, each) for effect in (0.0, LOG_EFFECT) for each in seeds]
+    if group in OUTCOME_SETS:
+        return [(group, name, seed) for name in OUTCOME_SETS[group][tuning]]
+    kinds = ["noise", "best"] if group == "controls" else [group]
+    names = PROBLEMS if tuning else MACHINES
+    return [(kind, method, name, seed) for kind in kinds for method in METHODS for name in names]
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=1, help="how many")
-    parser.add_argument("--workshop", action="store_true")
+    groups = ["rewards", "controls", "targets", "limits", "logs"]
+    parser = seeded_parser(__doc__, seeds=1)
+    parser.add_argument("groups", nargs="*", help=f"of {', '.join(groups)}; all by default")
+    parser.add_argument("--tuning", action="store_true")
     given = parser.parse_args()
-    names, first = (PROBLEMS, 100) if given.workshop else (MACHINES, 0)
-    seeds, budgets = range(first, first + given.seeds), BUDGETS["real"]
-    cases = [(k, m, name, s) for k in BUDGETS for m in METHODS for name in names for s in seeds]
-    tally = defaultdict(lambda: {n: [] for n in budgets})
-    for results in trials(checked, cases).values():
-        for n, made in zip(budgets, results, strict=False):
-            for what, held in made:
-                tally[what][n].append(held)
-    print("| how often |", " | ".join(f"at {n}" for n in budgets), "| in all |")
-    print("| --- " * (len(budgets) + 2) + "|")
-    for what, by_budget in sorted(tally.items()):
-        cells = [f"{sum(held)} of {len(held)}" if held else "" for held in by_budget.values()]
-        share = np.concatenate([*by_budget.values()]).mean()
-        print(f"| {what} |", " | ".join(cells), f"| {share:.0%} |")
+    if unknown := set(given.groups) - set(groups):
+        parser.error(f"expected groups of {', '.join(groups)}, got {', '.join(unknown)}")
+    for group in given.groups or groups:
+        chosen = [case for seed in seed_range(given) for case in cases(group, seed, given.tuning)]
+        budgets = BUDGETS[chosen[0][0]]
+        tally = defaultdict(lambda: defaultdict(list))
+        for results in trials(answers_run, chosen, code_version()).values():
+            for n, made in zip(budgets, results, strict=False):
+                for what, held in made:
+                    tally[what][n].append(held)
+        print(f"\n| {group}: how often |", " | ".join(f"at {n}" for n in budgets), "| in all |")
+        print("| --- " * (len(budgets) + 2) + "|")
+        for what, held in sorted(tally.items()):
+            cells = [f"{sum(held[n])} of {len(held[n])}" if n in held else "" for n in budgets]
+            print(
+                f"| {what} |",
+                " | ".join(cells),
+                f"| {np.concatenate([*held.values()]).mean():.0%} |",
+            )
 
 
 if __name__ == "__main__":

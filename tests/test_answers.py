@@ -1,18 +1,21 @@
 """The three answers, on problems whose truth is known."""
 
 import json
+import re
 import shutil
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
+from answer_views import view_of
 from helpers import FIXTURES, GAIN, OFFSET, cost, reward, sample, shell
 
 import cmore
-from cmore.answers.figures import Estimate, column
-from cmore.answers.study_view import StudyView
-from cmore.answers.summary import answer
+from cmore.answers import answer
+from cmore.answers.estimate import Estimate
+from cmore.models.warp import RewardWarp
+from cmore.study.view import consult
 
 START = cmore.CMORE(np.zeros(3), 1, 2).policy
 
@@ -30,10 +33,7 @@ def view(policy, scored=reward, n=80, start=START, seed=0):
         [start.sample(contexts[: n // 2], rng), policy.sample(contexts[n // 2 :], rng)]
     )
     rewards = scored(params, contexts) + rng.normal(0, 0.05, n)
-    problem = cmore.Problem.plain(3, 2)
-    return StudyView(
-        problem, policy, start, np.arange(1, n + 1), rewards, lambda i: (contexts[i], params[i])
-    )
+    return view_of(cmore.Problem.plain(3, 2), policy, start, contexts, params, rewards)
 
 
 @pytest.mark.parametrize(("share", "stopping"), [(0.4, "continue"), (0.95, "stop")])
@@ -100,8 +100,8 @@ def test_one_wild_reward_decides_nothing():
 
 def test_a_long_study_is_answered_from_a_bounded_sample():
     told, read = view(towards_best(0.9), n=50_000), set()
-    answers = answer(replace(told, read=lambda i: read.add(i) or told.read(i)))
-    assert len(read) == 300 and {0, 49_999} <= read
+    answers = answer(replace(told, read=lambda rows: read.update(rows) or told.read(rows)))
+    assert len(read) == 5_000 and {0, 49_999} <= read
     assert answers.learning.verdict == "better"
 
 
@@ -194,9 +194,9 @@ def test_status_keeps_its_counts_and_adds_answers(cli):
     long = cli("status", "s.db", "--json", "--answers").out
     assert cli("status", "s.db", "--json").out == short
     assert json.loads(long)["answers"]["rollouts"] == 20
-    requests = '{"op": "status"}\n{"op": "status", "answers": true}\n{"op": "status", "answers": 1}'
+    requests = '{"op": "status"}\n{"op": "status", "answers": true}'
     replies = shell("pipe", "s.db", input=requests).stdout.splitlines(keepends=True)
-    assert replies[:2] == [short, long] and "expected true or false" in replies[2]
+    assert replies == [short, long]
 
 
 def test_status_still_counts_a_study_whose_features_are_a_callable(cli):
@@ -217,6 +217,57 @@ def test_a_study_of_the_first_release_is_reported_untouched_and_later_answered(c
     assert study.answers().rollouts == 22
 
 
-def test_close_values_print_apart():
-    assert column([1000.01, 1000.02]) == ["1000.010", "1000.020"]
-    assert column([0.059912, 4.5123, 3, "abs"]) == ["0.0599", "4.51", "3", "abs"]
+@pytest.mark.parametrize(
+    ("best", "sigma", "bounds"),
+    [(1550.297, 0.1, (1550, 1550.5)), (32768.62, 0.05, (0, 1e6)), (32768.62, 0.05, None)],
+)
+def test_settings_are_printed_with_digits_enough_for_what_is_explored(best, sigma, bounds):
+    policy = cmore.CMORE([best], sigma, 1, bounds=bounds and [bounds]).policy
+    policy = replace(policy, gain=np.array([[sigma / 20]]), offset=np.array([best - 9e7 * sigma]))
+    rng = np.random.default_rng(0)
+    clock = 1.8e9 + rng.uniform(-10, 10, (30, 1))
+    told = view_of(
+        cmore.Problem.plain(1, 1), policy, policy, clock, policy.sample(clock, rng), clock[:, 0] % 1
+    )
+    rows = re.findall(r"^  ([\d.]+) +([\d.]+)$", str(answer(told)), re.MULTILINE)
+    contexts, shown = np.array(rows, float).T
+    assert np.ptp(contexts) > 10 and len(rows) == 3
+    assert shown == pytest.approx(policy.predict(contexts[:, None])[:, 0], abs=sigma / 30)
+
+
+def test_a_printed_setting_stays_within_its_bounds():
+    policy = cmore.CMORE([0.123456789], 1, 0, bounds=[(-9, 0.123456789)]).policy
+    params = policy.sample(contexts := np.empty((20, 0)), 0)
+    told = view_of(cmore.Problem.plain(1, 0), policy, policy, contexts, params, params[:, 0])
+    assert 0.12 < float(answer(told).settings.tables[0].rows[0].printed["p0"]) <= 0.123456789
+
+
+@pytest.mark.parametrize(("rollouts", "said"), [(0, "untried"), (1, "hardly tried")])
+def test_a_choice_that_is_new_never_gets_stop(tmp_path, rollouts, said):
+    tables = {"params": {"x": {"low": 0, "high": 10}}, "context": {"m": {"choices": list("abc")}}}
+    problem = cmore.Problem.from_dict(tables)
+    study = cmore.Study.create(tmp_path / "s.db", problem, method="local", batch_size=99)
+    rng, choices = np.random.default_rng(0), ["c"] * rollouts + ["a", "b"] * 20
+    study.add(({"m": m}, [x := rng.uniform(0, 5)], -((x - 2) ** 2)) for m in choices)
+    told = consult(study.path, None, lambda view: view)
+    told = replace(told, policy=replace(told.start, offset=np.array([2.0])))
+    answers = answer(told)
+    assert answers.stopping.share.high < 0.1
+    assert answers.stopping.verdict == "unclear" and f"m = c ({said})" in answers.stopping.text
+    assert ("can only guess: m = c" in answers.settings.text) == (rollouts == 0)
+
+
+@pytest.mark.parametrize(("kind", "learns"), [(cmore.CMORE, False), (cmore.GlobalCMORE, True)])
+def test_what_is_said_of_failures_is_true_of_the_method(kind, learns):
+    policy = kind(np.zeros(3), 1, 2).policy
+    told = view(policy, start=policy, n=20)
+    told.rewards[5:] = np.nan
+    (warning,) = answer(told).learning.warnings
+    assert ("learns nothing from a failure" in warning) != learns
+
+
+def test_the_warps_inverse_gives_rewards_back_and_goes_on_past_them():
+    rewards = np.append(-np.exp(np.random.default_rng(0).normal(size=50)), [-1e4, 300])
+    warp = RewardWarp.of(rewards)
+    assert warp.inverse(warp(rewards)) == pytest.approx(rewards)
+    assert np.all(np.diff(warp.inverse(np.linspace(-50, 50, 999))) > 0)

@@ -1,22 +1,14 @@
-import base64
-import io
 import re
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 from helpers import reward, train
-from PIL import Image
 from scipy import stats
 
 import cmore
-from cmore.policy.network import linear_layers
 from cmore.report import sensitivity
 from cmore.report.advice import advise
-from cmore.report.frames import Viewer
-from cmore.vision import discovery
-from cmore.vision.encoder import Encoder
 
 NOISE = np.random.default_rng(0).normal(size=5000)
 
@@ -28,17 +20,17 @@ NOISE = np.random.default_rng(0).normal(size=5000)
         (reward, "collapsed"),
         (lambda p, c: NOISE[(c[:, 0] * 1e9).astype(int) % 5000], "explains nothing about"),
         (lambda p, c: 0 * p[:, 0], "single reward"),
-        (lambda p, c: np.where(c[:, 0] > 0, np.nan, reward(p, c)), "failures teach nothing"),
+        (lambda p, c: np.where(c[:, 0] > 0, np.nan, reward(p, c)), "nothing from a failure"),
     ],
 )
 def test_advice_names_the_trouble(scored, expected):
-    history = train(cmore.CMORE(np.zeros(3), 1, 2, seed=0), 1500, scored).history
-    assert expected in " ".join(advise(history, 3))
+    optimizer = train(cmore.CMORE(np.zeros(3), 1, 2, seed=0), 1500, scored)
+    assert expected in " ".join(advise(optimizer.history, optimizer.policy))
 
 
 def test_a_healthy_run_gets_no_advice():
-    history = train(cmore.CMORE(np.zeros(3), 1, 2, seed=0, kl_bound=0.05), 600).history
-    assert advise(history, 3) == []
+    optimizer = train(cmore.CMORE(np.zeros(3), 1, 2, seed=0, kl_bound=0.05), 600)
+    assert advise(optimizer.history, optimizer.policy) == []
 
 
 def test_bars_rank_variables_by_their_effect_not_their_units():
@@ -58,12 +50,6 @@ def test_an_empty_study_and_a_checkpoint_have_self_contained_reports(cli):
     cli("report", "run.npz")
     links = re.findall(r'(?:src|href)="(.{5})', Path("report.html").read_text())
     assert links == ["data:"] * 5
-
-
-def pictures(page):
-    """The frames in a page, by their description."""
-    found = re.findall(r'alt="([^"]*)" src="data:image/jpeg;base64,([^"]*)"', page)
-    return {alt: Image.open(io.BytesIO(base64.b64decode(data))) for alt, data in found}
 
 
 def test_a_report_starts_with_the_answers_and_shows_what_was_set_aside(cli):
@@ -88,52 +74,6 @@ def test_a_report_starts_with_the_answers_and_shows_what_was_set_aside(cli):
     assert "wild reading of heat: 1 rollout," in page
     assert "<td>3</td><td>4.25</td>" in page.split("Worst trials")[0]  # the lowest cost is best
     assert "<figcaption>压力$^$</figcaption>" in page and "<i>" not in page
-
-
-def bright_spot_policy(shape, sensors):
-    """A policy whose encoder has one keypoint, on the brightest thing in a frame."""
-    encoder = Encoder(shape)
-    cells = encoder.split(np.random.default_rng(0).uniform(size=(4, *shape)))[0]
-    channels = encoder.pictures(np.zeros((1, *shape))).shape[3]
-    sight = discovery.surroundings(cells, channels, None)
-    detector = np.eye(next(sight.traits(cells)).shape[1], dtype=np.float32)[[channels]]
-    encoder = Encoder(shape, sight.seeking(detector, cells), np.arange(2))
-    layers = linear_layers(np.zeros(2), np.eye(2 + sensors, 2))
-    flat = (int(np.prod(shape)) + sensors,) if sensors else shape
-    return cmore.NetworkPolicy(layers, np.eye(2), flat, encoder=encoder)
-
-
-@pytest.mark.parametrize(
-    ("shape", "level", "sensors"),
-    [((24, 32, 3), 200, 0), ((24, 32), 0.9, 0), ((3, 24, 32), 200, 2), ((120, 160), 40_000, 0)],
-)
-def test_a_keypoint_is_ringed_on_the_users_frame(cli, shape, level, sensors):
-    policy = bright_spot_policy(shape, sensors)
-    study = cmore.Study.create("s.db", cmore.GlobalCMORE.from_policy(policy))
-    height, width = sorted(shape)[-2:]
-    frame = np.full((height, width), level / 4)
-    frame[height // 6 : height // 3, 11 * width // 16 : 13 * width // 16] = level
-    frame = np.broadcast_to(frame[..., None] if shape[-1] == 3 else frame, shape)
-    study.tell(study.ask(np.append(frame, np.ones(sensors)) if sensors else frame), 1.0)
-    cli("report", "s.db")
-    shown = np.array(pictures(Path("report.html").read_text())["trial 1"], float)
-    rows, columns = np.nonzero(shown[..., 0] - shown[..., 2] > 150)  # yellow, in a grey frame
-    assert shown.shape == (288, 384, 3)
-    assert [rows.mean(), columns.mean()] == pytest.approx([72, 288], abs=3)
-    assert shown[72, 288, 0] > shown[200, 100, 0] + 100
-
-
-def test_a_policy_with_no_keypoints_says_what_it_uses():
-    def described(**changes):
-        encoder = replace(policy.encoder, **changes)
-        return Viewer(replace(policy, encoder=encoder), encoder).describe()
-
-    policy = bright_spot_policy((24, 32), 0)
-    blind = replace(policy.encoder.sight, detectors=policy.encoder.sight.detectors[:0])
-    assert "1 keypoint," in described() and "components" not in described()
-    assert "also uses 2 components" in described(columns=np.array([0, 1, 8, 9]))
-    assert "no keypoints. It uses 2 components" in described(sight=blind)
-    assert "nothing from the frames yet" in described(sight=None, columns=np.arange(0))
 
 
 def test_a_checkpoint_of_growing_batches_gives_its_rollouts_own_means(cli):

@@ -1,66 +1,28 @@
-"""Uncertain numbers, and how to print numbers for people."""
+"""Names, counts and values, worded for people."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from cmore._util.checks import Array
+from cmore.policy.base import Policy, spreads
 from cmore.problem import Problem
+from cmore.problem.printing import format_exact, format_number
 
-TAIL = 0.05  # the chance that the truth is under an interval, and that it is over
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A best guess, and a range that should hold the truth nine times in ten."""
-
-    value: float
-    low: float
-    high: float
-
-    @staticmethod
-    def of(draws: Array) -> Estimate:
-        """The median of `draws`, and their middle 90%."""
-        return Estimate(*np.quantile(draws, [0.5, TAIL, 1 - TAIL]).tolist())
-
-    def __str__(self) -> str:
-        value, low, high = (figure(x, self.high - self.low) for x in vars(self).values())
-        return value if low == high else f"{value} ({low} to {high})"
+SPAN_STDS = 30  # of exploration; as a span, this prints a parameter to a thirtieth of one or better
+MIN_RELATIVE_SPAN = 1e-6  # of a value, so that collapsed exploration does not print 17 digits
 
 
-def figure(value: float, width: float) -> str:
-    """`value` to the digit that shows a range of this `width` in two figures."""
-    if not (width > 0 and math.isfinite(width) and math.isfinite(value)):
-        return f"{value:.4g}"
-    last = math.floor(math.log10(max(1.001 * width, 1e-10 * abs(value)))) - 1
-    if -7 < last < 7 and abs(value) < 1e10:
-        return f"{round(value, -last) + 0.0:.{max(0, -last)}f}"
-    return f"{value:.{max(2, math.floor(math.log10(abs(value) or width)) - last + 1)}g}"
-
-
-def column(values: Sequence[Any]) -> list[str]:
-    """Values of one variable, with three digits, or as many as tell them apart."""
-    numbers = [value for value in values if isinstance(value, float)]
-    width = max(numbers, default=0) - min(numbers, default=0)
-
-    def shown(value: float) -> str:
-        is_narrow = 1e-6 * abs(value) < width < 0.1 * abs(value)
-        return figure(value, width) if is_narrow else f"{float(f'{value:.3g}') + 0.0:g}"
-
-    return [shown(value) if isinstance(value, float) else str(value) for value in values]
-
-
-def listed(names: Iterable[str], most: int = 6) -> str:
-    """The first few of `names`, as a phrase."""
-    *first, last = words = list(names)
+def listed(names: Iterable[str], most: int = 6, last: str = "and") -> str:
+    """The first few of `names`, as a phrase with the word `last` before its end."""
+    *first, final = words = list(names)
     if len(words) > most:
-        return f"{', '.join(first[: most - 1])} and {len(words) - most + 1} more"
-    return f"{', '.join(first)} and {last}" if first else last
+        return f"{', '.join(first[: most - 1])} {last} {len(words) - most + 1} more"
+    return f"{', '.join(first)} {last} {final}" if first else final
 
 
 def counted(n: int, thing: str) -> str:
@@ -68,6 +30,39 @@ def counted(n: int, thing: str) -> str:
     return f"{n:,} {thing}{'s' * (n != 1)}"
 
 
+def assignments(values: Mapping[str, Any]) -> str:
+    """Such as "material = abs and heat = 26.2". Numbers are not rounded."""
+    return listed(f"{name} = {verbatim(value)}" for name, value in values.items())
+
+
+def verbatim(value: Any) -> str:
+    """A choice, a number that needs no rounding, or None for a missing reading."""
+    if value is None:
+        return "missing"
+    return format_exact(value) if isinstance(value, float) else str(value)
+
+
+def among(value: float, others: Array) -> str:
+    """A number, with digits enough both for its own size and to tell it from `others`."""
+    span = float(np.nanmax(others) - np.nanmin(others)) or MIN_RELATIVE_SPAN * abs(value)
+    return format_number(value, min(span, abs(value)))
+
+
+def printed_params(problem: Problem, policy: Policy, params: Array) -> dict[str, str]:
+    """Stored parameters by name, with digits enough for their ranges and for what is explored."""
+    if problem.is_plain and policy.bounds is not None:  # then only the policy knows the ranges
+        pairs = zip(problem.parameters, policy.bounds.tolist(), strict=True)
+        bounded = tuple(p._replace(low=low, high=high) for p, (low, high) in pairs)
+        problem = replace(problem, parameters=bounded)
+    stds, spans = dict(zip(problem.free, spreads(policy), strict=True)), []
+    for parameter, size in zip(problem.parameters, np.abs(params), strict=True):
+        std = stds.get(parameter, 0.0) * (size if parameter.log else 1)
+        spans.append(max(SPAN_STDS * std, MIN_RELATIVE_SPAN * size))
+    return problem.printed(params, spans)
+
+
 def score_name(problem: Problem) -> str:
-    """What the user calls a rollout's score."""
+    """What a rollout is judged by. A "score" is a reward or cost together with missed targets."""
+    if problem.has_reward and problem.goals and problem.goals.targeted.any():
+        return "score"
     return "cost" if problem.minimize else "reward"

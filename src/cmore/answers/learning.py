@@ -12,25 +12,26 @@ import numpy as np
 
 from cmore._util.checks import Array
 from cmore.answers import trend
-from cmore.answers.figures import Estimate, score_name
+from cmore.answers.effects import Effect
+from cmore.answers.estimate import Estimate
+from cmore.answers.figures import among, listed, score_name
 from cmore.answers.policy_value import PolicyValue
 from cmore.answers.sample import MIN_LATEST, Sample, window_sizes
 from cmore.answers.study_view import StudyView
+from cmore.policy.base import LinearGaussianPolicy, Policy
 
-SURE = 0.975  # the share of the draws that must agree before the policy is called better or worse
-SOME_FAIL, MOST_FAIL = 0.2, 0.5  # of the recent rollouts
-_FAILURES = (
-    "Failures teach nothing, and the other figures leave them out. If the parameters cause them, "
-    "give such rollouts a poor {} instead, or narrow the bounds."
-)
+CONFIDENCE = 0.975  # the share of the draws that must agree before the policy is better or worse
+CLEAR_RISE = 2.6  # standard errors, which chance exceeds once in 200 times
+WARNING_FAILURE_RATE = 0.2  # of the recent rollouts; less is usual while exploring
+FAILING_RATE = 0.5  # past which the completed rollouts no longer stand for the policy
 
 
 @dataclass(frozen=True)
 class Learning:
     """`verdict` is "better" or "worse" than the start, "unclear", or "failing".
 
-    `start` and `now` are the expected rewards with no exploration, and `change` is the second less
-    the first. `first` and `recent` are means of the rewards that were told.
+    `start` and `now` are the expected scores with no exploration, and `change` is the second less
+    the first. `first` and `recent` are means of the scores that were told.
     """
 
     verdict: str
@@ -41,34 +42,38 @@ class Learning:
     start: Estimate | None = None
     now: Estimate | None = None
     change: Estimate | None = None
+    effects: tuple[Effect, ...] = ()
 
 
-def assess_learning(view: StudyView, sample: Sample | None, value: PolicyValue | None) -> Learning:
-    """There is no `sample` if too few succeeded, and no `value` if no effect shows."""
-    word, sign = score_name(view.problem), view.problem.sign
-    lately = view.rewards[-max(MIN_LATEST, window_sizes(len(view.rewards))[1]) :]
-    failed, warnings = int(np.isnan(lately).sum()), []
-    if failed > SOME_FAIL * len(lately):
+def assess_learning(
+    view: StudyView, sample: Sample | None, value: PolicyValue | None, effects: tuple[Effect, ...]
+) -> Learning:
+    """There is no `sample` if too few rollouts have a score, and no `value` if no effect shows."""
+    name, sign = score_name(view.problem), view.problem.sign
+    failed = np.isnan(view.rewards[-max(MIN_LATEST, window_sizes(len(view.rewards))[1]) :])
+    warnings = []
+    if failed.mean() > WARNING_FAILURE_RATE:
         warnings.append(
-            f"{failed} of the last {len(lately)} rollouts failed. {_FAILURES.format(word)}"
+            f"{failed.sum()} of the last {len(failed)} rollouts failed, and the other figures "
+            f"leave them out. {failure_advice(view.policy, name)}"
         )
-    is_failing = failed > MOST_FAIL * len(lately)
+    is_failing = failed.mean() > FAILING_RATE
     if sample is None:
         if is_failing:
             return Learning("failing", "No: most rollouts fail.", tuple(warnings))
-        return Learning("unclear", "Too few rollouts have succeeded to tell.", tuple(warnings))
+        return Learning("unclear", f"Too few rollouts have a {name} to tell.", tuple(warnings))
 
-    before, after = sample.first, sample.recent
-    first, recent = (trend.average(sign * sample.rewards[each]) for each in (before, after))
-    rise = trend.rise(sample, before, after)
-    verdict, opening = _verdict(sample, value, rise, word)
+    groups = sample.first, sample.recent
+    first, recent = (Estimate.of_mean(sign * sample.scores[group]) for group in groups)
+    direction = _direction(sample, first, recent, sign)
+    verdict, opening = _verdict(view, sample, value, direction, bool(effects))
     if verdict == "worse":
         warnings.append(
-            f"The policy does worse than its start. Check that each {word} is told for its own "
-            f"trial and that a {'lower' if sign < 0 else 'higher'} one is better, and until this "
-            "changes, prefer the starting parameters."
+            f"The policy does worse than its start. Check that each result is told for its own "
+            f"trial and that a {'lower' if sign < 0 else 'higher'} {name} is better, and until "
+            "this changes, prefer the starting parameters."
         )
-    elif rise < -trend.CLEAR:
+    elif direction < 0 and not _start_broke_limits(view, sample):
         warnings.append(
             "Recent rollouts are clearly worse than the first ones. The machine or its contexts "
             "may have changed, or exploration may have widened."
@@ -76,45 +81,94 @@ def assess_learning(view: StudyView, sample: Sample | None, value: PolicyValue |
     if is_failing:
         verdict, opening = "failing", "No: most recent rollouts fail."
 
-    text, levels = [opening], []
+    text, start, now, change = [opening], None, None, None
     if value is not None:
-        draws = value.start, value.now, value.gain
-        start, now, change = levels = [Estimate.of(sign * each) for each in draws]
+        start, now, change = (Estimate.of(sign * x) for x in (value.start, value.now, value.gain))
         against = f" now and {start} at the starting parameters: a change of {change}"
         text.append(
-            f"In recent contexts and with no exploration, the expected {word} is {now}"
+            f"In recent contexts and with no exploration, the expected {name} is {now}"
             f"{against * _has_moved(sample)}."
         )
     text.append(
-        f"Exploration included, the last {len(after)} completed rollouts averaged {recent}, and "
-        f"the first {len(before)} averaged {first}."
+        f"Exploration included, the last {len(sample.recent)} completed rollouts averaged "
+        f"{recent}, and the first {len(sample.first)} averaged {first}."
     )
-    return Learning(verdict, " ".join(text), tuple(warnings), first, recent, *levels)
+    if effects and not (verdict == "better" and effects[0].may_be_drift):
+        text.append(_effect_text(effects, name))
+    estimates = first, recent, start, now, change
+    return Learning(verdict, " ".join(text), tuple(warnings), *estimates, effects)
 
 
-def _verdict(sample: Sample, value: PolicyValue | None, rise: float, word: str) -> tuple[str, str]:
+def failure_advice(policy: Policy, name: str) -> str:
+    """What the method that learns this kind of policy makes of failures, and what to do."""
+    if isinstance(policy, LinearGaussianPolicy):
+        return (
+            "This method learns nothing from a failure. If the parameters cause them, give such "
+            f"rollouts a poor {name} instead, narrow the bounds, or use the global method."
+        )
+    return (
+        "The policy moves away from parameters that fail, so if this lasts, look for a cause in "
+        "the machine or the context."
+    )
+
+
+def _direction(sample: Sample, first: Estimate, recent: Estimate, sign: float) -> int:
+    """1 or −1 if recent rollouts are better or worse, both as shown and in like contexts."""
+    rise = trend.rise(sample, sample.first, sample.recent)
+    shown = sign * ((recent.low > first.high) - (recent.high < first.low))
+    return int(shown) if shown * rise > CLEAR_RISE else 0
+
+
+def _verdict(
+    view: StudyView, sample: Sample, value: PolicyValue | None, direction: int, has_effects: bool
+) -> tuple[str, str]:
+    name = score_name(view.problem)
     if not _has_moved(sample):
-        return "unclear", "Not yet: the policy is still its start. It changes with each full batch."
+        return "unclear", "Not yet: the policy is still its start."
     if value is not None and _is_sure(value.gain):
         return "better", "Yes."
     if value is not None and _is_sure(-value.gain):
+        if _start_broke_limits(view, sample):
+            return "unclear", f"The {name} is worse than at the start, but that breaks a limit."
         return "worse", "No: it is worse than its start."
-    if rise > trend.CLEAR:
+    if direction > 0:
         return "unclear", (
             "Not proven: rollouts have improved, but that may come from exploring less, or from a "
             "change in the machine."
         )
-    if value is None:
-        return (
-            "unclear",
-            f"Not proven: the parameters have no clear effect on the {word} yet.",
-        )
-    return "unclear", f"Not proven: the parameters affect the {word}, but no gain is clear yet."
+    if value is not None:
+        return "unclear", f"Not proven: the parameters affect the {name}, but no gain is clear yet."
+    if has_effects:
+        return "unclear", f"Not proven: the {name} differs by setting, but that may be drift."
+    return "unclear", f"Not proven: the parameters have no clear effect on the {name} yet."
+
+
+def _effect_text(effects: tuple[Effect, ...], name: str) -> str:
+    """The largest effect in full, and the names of the others."""
+    effect, *others = effects
+    ends = np.array([(level.low, level.high) for level in effect.levels])
+    places = [" to ".join(dict.fromkeys(among(end, ends) for end in pair)) for pair in ends]
+    places[0] = f"{effect.parameter} = {places[0]}"
+    means = (f"{level.reward} at {at}" for level, at in zip(effect.levels, places, strict=True))
+    text = f"In like contexts, the {name} averaged {listed(means)}."
+    if effect.may_be_drift:
+        text += " Those were run at different times, so a drift would look the same."
+    if others:
+        text += f" It also differs with {listed(other.parameter for other in others)}."
+    return text
+
+
+def _start_broke_limits(view: StudyView, sample: Sample) -> bool:
+    """Whether the start is unsafe, or a rollout at the starting parameters broke a limit."""
+    if view.measured is None:
+        return False
+    is_start = np.all(np.abs(sample.fitted.params - sample.start) <= 1e-6 * sample.scale, axis=1)
+    return bool(view.measured.unsafe_start or view.measured.violations[sample.rows[is_start]].any())
 
 
 def _has_moved(sample: Sample) -> bool:
-    return bool(np.any(np.abs(sample.learned - sample.start) > 1e-6 * sample.tried.std(axis=0)))
+    return bool(np.any(np.abs(sample.learned - sample.start) > 1e-6 * sample.scale))
 
 
 def _is_sure(gains: Array) -> bool:
-    return bool(np.mean(gains > 0) >= SURE)
+    return bool(np.mean(gains > 0) >= CONFIDENCE)

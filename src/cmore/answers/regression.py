@@ -1,19 +1,21 @@
-"""A Gaussian process of a reward, fitted afresh to say how sure each answer is.
+"""A Gaussian process of a reward or an outcome, fitted afresh to say how sure each answer is.
 
 The optimiser's own models are not used: the study may have none that gives an uncertainty.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from cmore._util.checks import Array
-from cmore.answers.sample import Sample
+from cmore.answers.sample import LARGEST, Sample
 from cmore.models.gp.kernel import TERMS
 from cmore.models.gp.prior import LogNormal, Prior
 from cmore.models.gp.process import GaussianProcess
+from cmore.models.gp.sparse import conditioned
+from cmore.models.warp import LOG_QUANTILE, RewardWarp
 
 PRIOR = Prior(
     length=LogNormal(1.0, 0.7),
@@ -21,70 +23,77 @@ PRIOR = Prior(
     variances=dict.fromkeys(TERMS, LogNormal(0.2, 1.5)),
     noise=LogNormal(0.05, 2.0),
 )
-FIT_STEPS = 15  # after which the likelihood is within about a nat of its maximum
+FIT_STEPS = 20  # of Rprop, by which its steps have become small
 DRAWS = 200  # from the posterior; ten fall outside each end of an interval
-# The hyperparameters are taken as known, and no reward is truly a Gaussian process. So the
+# The hyperparameters are taken as known, and no machine is truly a Gaussian process. So the
 # posterior is widened by the factor that gave its intervals 90% coverage on the tuning problems:
 WIDENING = 1.2  # with many rollouts
 WIDENING_ROLLOUTS = 10  # and again by 1 + this / their number
-LINEAR_STDS = 2.0  # of the median, within which the warp is nearly linear
-MAX_WARPED = 12.0  # some 100,000 times as far out as the linear part
 
 
-@dataclass(frozen=True)
-class AsinhWarp:
-    """Takes values to a scale of about 1, on which no huge penalty or mistyped value decides."""
+class Prediction(NamedTuple):
+    """The `mean` of a rollout's value, and the standard deviation of its `noise`."""
 
-    median: float
-    unit: float
-
-    @staticmethod
-    def of(values: Array) -> AsinhWarp:
-        """The warp for `values`."""
-        low, median, high = np.quantile(values, [0.1, 0.5, 0.9])
-        std = (high - low) / 2.5 or np.abs(values - median).mean() or 1.0  # as if Gaussian
-        return AsinhWarp(float(median), max(float(LINEAR_STDS * std), 1e-200))
-
-    def __call__(self, values: Array) -> Array:
-        return np.clip(np.arcsinh((values - self.median) / self.unit), -MAX_WARPED, MAX_WARPED)
-
-    def inverse(self, warped: Array, seen: Array) -> Array:
-        """It goes on in a straight line past the warped values that were `seen`."""
-        inner = np.clip(warped, seen.min(), seen.max())
-        return self.median + self.unit * (np.sinh(inner) + np.cosh(inner) * (warped - inner))
+    mean: Array
+    noise: Array
 
 
 class Regression:
-    """The expectation of a sample's `values` at present, for parameters `x` and inputs `u`."""
+    """Predicts a value at the present time, from parameters `x` and a sample's inputs `u`.
+
+    `values` has an entry for each row of the study, which is NaN if missing. The sample must have
+    at least one that is not. Their long tail, if any, should be on the low side.
+    """
 
     def __init__(self, sample: Sample, values: Array) -> None:
-        self._sample, self._warp = sample, AsinhWarp.of(values)
-        self._warped = self._warp(values)
-        process, self._log_density = self._fit(sample.tried / sample.scale)
+        is_known = ~np.isnan(values)
+        self._scale, self._fitted = sample.scale, sample.fitted.where(is_known)
+        values = values.clip(-LARGEST, LARGEST)
+        self._warp = _smooth_warp(values[self._fitted.rows])
+        self._warped = self._warp(values[self._fitted.rows])
+        process, self._log_density = self._fit(self._fitted.params / self._scale)
         assert process.posterior
         self._posterior, self._noise = process.posterior, process.noise
+        if len((read := sample.read.where(is_known)).rows) > len(self._warped):
+            x, y = read.params / self._scale, self._warp(values[read.rows])
+            y = np.minimum(y, self._warped.max())  # as the warp itself does at the low end
+            self._posterior = conditioned(
+                self._posterior, self._noise, x, read.inputs, read.times, y
+            )
 
     def log_bayes_factor(self) -> float:
         """How much likelier the values are if the parameters matter than if not, in nats."""
-        return self._log_density - self._fit(self._sample.tried[:, :0])[1]
+        if not np.ptp(self._warped):
+            return 0.0
+        return self._log_density - self._fit(self._fitted.params[:, :0])[1]
 
-    def draws(self, x: Array, u: Array, rng: np.random.Generator) -> Array:
-        """`DRAWS` joint draws of each row's expected value, in antithetic pairs."""
-        means, covariance = self._posterior.mean_and_covariance(x / self._sample.scale, u)
-        variances, axes = np.linalg.eigh(covariance)
-        errors = rng.standard_normal((DRAWS // 2, len(x))) * np.sqrt(variances.clip(0)) @ axes.T
-        errors *= WIDENING * (1 + WIDENING_ROLLOUTS / len(self._warped))
-        return self._expected(means + np.vstack([errors, -errors]))
-
-    def slopes(self, x: Array, u: Array) -> Array:
-        """The direction in which each row's value seems to rise."""
-        return self._posterior.predict(x / self._sample.scale, u)[1]
+    def predict(self, x: Array, u: Array, rng: np.random.Generator | None = None) -> Prediction:
+        """For each row at the posterior's mean, or with `rng` for each of `DRAWS` joint draws."""
+        if rng is None:
+            warped = self._posterior.predict(x / self._scale, u)[0]
+        else:
+            means, covariance = self._posterior.mean_and_covariance(x / self._scale, u)
+            variances, axes = np.linalg.eigh(covariance)
+            stds = (
+                np.sqrt(variances.clip(0)) * WIDENING * (1 + WIDENING_ROLLOUTS / len(self._warped))
+            )
+            warped = means + antithetic_normal(len(x), rng) * stds @ axes.T
+        # The two-point Gauss-Hermite rule takes the noise through the warp.
+        low, high = (self._warp.inverse(warped + side * self._noise) for side in (-1, 1))
+        return Prediction((low + high) / 2, (high - low) / 2)
 
     def _fit(self, x: Array) -> tuple[GaussianProcess, float]:
-        sample = self._sample
-        return GaussianProcess().fit(x, sample.inputs, self._warped, FIT_STEPS, PRIOR, sample.times)
+        inputs, times = self._fitted.inputs, self._fitted.times
+        return GaussianProcess().fit(x, inputs, self._warped, FIT_STEPS, PRIOR, times)
 
-    def _expected(self, warped: Array) -> Array:
-        """The mean over the noise in the values' units, by the two-point Gauss-Hermite rule."""
-        sides = (warped - self._noise, warped + self._noise)
-        return sum(self._warp.inverse(side, self._warped) for side in sides) / 2
+
+def antithetic_normal(columns: int, rng: np.random.Generator) -> Array:
+    """`DRAWS` rows of standard normal numbers, of which the second half mirrors the first."""
+    half = rng.standard_normal((DRAWS // 2, columns))
+    return np.vstack([half, -half])
+
+
+def _smooth_warp(values: Array) -> RewardWarp:
+    """The warp that narrows no jump, as that would put kinks into a smooth function."""
+    knots, pivot = np.array([values.min(), values.max()]) / 4, np.quantile(values, LOG_QUANTILE) / 4
+    return RewardWarp(knots, knots - pivot, max(knots[1] - pivot or np.ptp(knots), 1e-200))

@@ -1,11 +1,11 @@
-"""The few hundred rollouts that stand for a study of any length, as inputs for a model."""
+"""The rollouts that stand for a study of any length, as inputs for a model."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,85 +15,108 @@ from cmore.answers.study_view import StudyView, encoder_of
 from cmore.optimizers.screen import wild_readings
 from cmore.policy.base import spreads
 
-# The completed rollouts that are read. A fit's time grows with the cube of their sum.
-FIRST = 60  # which show the start
-BETWEEN = 80  # from all along, which show drift
-LATEST = 160  # which show the policy
-MAX_RECENT = 100  # rollouts that are called recent; their mean is then known to a tenth of an s.d.
-MIN_LATEST = 20  # contexts over which expected rewards are averaged
-MAX_INPUTS = 30  # context features that a few hundred rollouts can fit one by one
-COMPONENTS = 6  # of the policy's parameters, which stand in for a context with more features
+MIN_COMPLETED = 8  # rollouts; fewer cannot be split into first and recent ones with intervals
+MAX_FITTED = 300  # rollouts to which a model is fitted, in a time that grows with their cube
+MAX_READ = 5_000  # on which it is then conditioned, in about as long again
+MAX_FIRST = 60  # rollouts that are called the first, and are always fitted
+MAX_RECENT = 100  # likewise the recent ones, whose mean is then known to a tenth of an s.d.
+MIN_LATEST = 20  # contexts over which expected scores are averaged
+MAX_VARIABLES = 30  # of a context, that a few hundred rollouts can fit one by one
+COMPONENTS = 6  # of the policy's parameters, which stand in for a context with more variables
 LARGEST = 1e100  # of a value, so that no square overflows
+
+InputMap = Callable[[Array, Array], Array]
+
+
+class Rollouts(NamedTuple):
+    """Completed `rows` of a study, with the encoded `params` that were run and stored `readings`.
+
+    `inputs` are the contexts as a model takes them. `times` run from −1 to about 0 at present.
+    """
+
+    rows: Array
+    params: Array
+    readings: Array
+    inputs: Array
+    times: Array
+
+    def where(self, is_wanted: Array) -> Rollouts:
+        """Those that a mask over all of the study's rows picks."""
+        return Rollouts(*(column[is_wanted[self.rows]] for column in self))
 
 
 @dataclass(frozen=True)
 class Sample:
-    """The completed results at `rows` of a view, in the optimiser's scale and sign.
+    """The rollouts that are `read`, and the few hundred among them that are `fitted`.
 
-    `tried` are the parameters that were run, and `scale` how widely each has been explored.
-    `learned` and `start` are what the two policies would set in the same contexts, of which there
-    are the stored `readings` and the policy's `features`. `to_inputs` takes features and learned
-    parameters to the model's inputs. `first` and `recent` index the two groups that are compared.
+    For the fitted ones: their `scores` in the optimiser's sign, and what the `learned` and the
+    `start` policy would set in their contexts. `first` and `recent` index the two groups that are
+    compared. `scale` is how widely each parameter has been explored. `to_inputs` takes the result
+    of `StudyView.predict` to a model's inputs.
     """
 
-    rows: Array
-    rewards: Array
-    tried: Array
+    read: Rollouts
+    fitted: Rollouts
+    scores: Array
     learned: Array
     start: Array
-    readings: Array
-    features: Array
-    scale: Array
-    to_inputs: Callable[[Array, Array], Array]
     first: Array
     recent: Array
-
-    @cached_property
-    def inputs(self) -> Array:
-        """The contexts as the model takes them."""
-        return self.to_inputs(self.features, self.learned)
+    scale: Array
+    to_inputs: InputMap
 
     @property
-    def times(self) -> Array:
-        """When each was told, from −1 at the study's start to about 0 at present."""
-        return self.rows / (self.rows[-1] + 1) - 1
+    def rows(self) -> Array:
+        """The study's rows that are fitted."""
+        return self.fitted.rows
 
     @property
     def latest(self) -> Array:
-        """The indices of the rollouts whose contexts stand for those to come."""
+        """The indices of the fitted rollouts whose contexts stand for those to come."""
         return np.arange(len(self.rows))[-max(MIN_LATEST, len(self.recent)) :]
 
 
 def window_sizes(n: int) -> tuple[int, int]:
     """How many of `n` rollouts count as the first ones, and as the recent ones."""
-    return min(max(10, n // 10), FIRST), min(max(10, n // 4), MAX_RECENT)
+    return min(max(10, n // 10), MAX_FIRST), min(max(10, n // 4), MAX_RECENT)
 
 
-def take_sample(view: StudyView) -> Sample:
-    """Read the sample of a view that has a completed result. Wild readings are left out."""
-    rows = np.flatnonzero(np.isfinite(view.rewards))
-    if (completed := len(rows)) > FIRST + BETWEEN + LATEST:
-        between = np.linspace(FIRST, len(rows) - LATEST - 1, BETWEEN).astype(int)
-        rows = np.concatenate([rows[:FIRST], rows[between], rows[-LATEST:]])
-    columns = rows, *_read(view, rows)
-    features, width = columns[-1], sum(len(sensor.choices) or 1 for sensor in view.sensors)
-    is_sound = ~wild_readings(features[:, features.shape[1] - width :]).any(axis=1)
-    rows, tried, learned, start, readings, features = (column[is_sound] for column in columns)
+def take_sample(view: StudyView, rng: np.random.Generator) -> Sample:
+    """Read the sample of a view that has some scores. Wild readings are left out."""
+    scored = np.flatnonzero(np.isfinite(view.scores))
+    # Frames and long contexts are seen through the policy, which is too slow to ask for thousands.
+    is_short = not view.frame_size and len(view.sensors) <= MAX_VARIABLES
+    rows = _subsample(scored, MAX_READ if is_short else MAX_FITTED, rng)
+    params, readings, features, *predictions = _read(view, rows, with_policies=not is_short)
+    width = sum(len(sensor.choices) or 1 for sensor in view.sensors)
+    sound = np.flatnonzero(~wild_readings(features[:, features.shape[1] - width :]).any(axis=1))
+    fitted = _subsample(sound, MAX_FITTED, rng)
+
+    if is_short:
+        contexts = readings[fitted].reshape(len(fitted), *view.problem.stored_shape)
+        learned, start = (view.predict(contexts, policy)[0] for policy in (view.policy, view.start))
+    else:
+        learned, start = (each[fitted] for each in predictions)
     is_blind = bool(view.frame_size) and not encoder_of(view.policy)
-    indices = np.arange(len(rows))
-    n_first, n_recent = (min(n, len(rows) // 2) for n in window_sizes(completed))
+    is_long = features.shape[1] - width + len(view.sensors) > MAX_VARIABLES
+    to_inputs = _input_map(features[sound], learned, is_blind, is_long)
+
+    def rollouts(at: Array) -> Rollouts:
+        times = rows[at] / (rows[-1] + 1) - 1
+        return Rollouts(rows[at], params[at], readings[at], to_inputs(learned, features[at]), times)
+
+    indices = np.arange(len(fitted))
+    n_first, n_recent = (min(n, len(fitted) // 2) for n in window_sizes(len(scored)))
     return Sample(
-        rows,
-        view.problem.sign * view.rewards[rows].clip(-LARGEST, LARGEST),
-        tried,
-        learned,
-        start,
-        readings,
-        features,
-        scale=np.maximum(tried.std(axis=0), spreads(view.policy)),
-        to_inputs=_input_map(features, learned, is_blind),
+        read=rollouts(sound),
+        fitted=rollouts(fitted),
+        scores=view.problem.sign * view.scores[rows[fitted]].clip(-LARGEST, LARGEST),
+        learned=learned,
+        start=start,
         first=indices[:n_first],
         recent=indices[-n_recent:],
+        scale=np.maximum(params[fitted].std(axis=0), spreads(view.policy)),
+        to_inputs=to_inputs,
     )
 
 
@@ -104,33 +127,45 @@ def standardizer(rows: Array) -> Callable[[Array], Array]:
     return lambda new: (new - centre)[:, varies] / spread[varies]
 
 
-def _read(view: StudyView, rows: Array) -> tuple[Array, ...]:
-    """A sample's `tried`, `learned`, `start`, `readings` and `features`. No frame is kept."""
-    tried, parts = [], []
+def _subsample(rows: Array, most: int, rng: np.random.Generator) -> Array:
+    """The first, the recent, and others at random, as even steps can match a log's own pattern."""
+    if len(rows) <= most:
+        return rows
+    between = rng.choice(rows[MAX_FIRST:-MAX_RECENT], most - MAX_FIRST - MAX_RECENT, replace=False)
+    return np.concatenate([rows[:MAX_FIRST], np.sort(between), rows[-MAX_RECENT:]])
+
+
+def _read(view: StudyView, rows: Array, with_policies: bool) -> tuple[Array, ...]:
+    """The rows' parameters, readings and features, and if wanted what the two policies would set.
+
+    Each frame is read once, and none is kept.
+    """
+    params, parts = [], []
 
     def contexts() -> Iterator[Array]:
-        for row in rows:
-            context, params = view.read(int(row))
-            tried.append(params)
+        for context, run in view.read(rows):
+            params.append(run)
             yield context
 
     for batch in view.batches(contexts()):
-        learned, features = view.predict(batch)
-        readings = flatten(batch)[:, view.frame_size :].astype(float)
-        parts.append((learned, view.predict(batch, view.start)[0], readings, features))
-    return view.problem.encode_params(tried), *map(np.concatenate, zip(*parts, strict=True))
+        part = [flatten(batch)[:, view.frame_size :].astype(float)]
+        if with_policies:
+            learned, features = view.predict(batch)
+            parts.append([*part, features, learned, view.predict(batch, view.start)[0]])
+        else:
+            parts.append([*part, flatten(view.problem.encode_contexts(batch)).astype(float)])
+    return view.problem.encode_params(params), *map(np.concatenate, zip(*parts, strict=True))
 
 
-def _input_map(features: Array, learned: Array, is_blind: bool) -> Callable[[Array, Array], Array]:
+def _input_map(features: Array, learned: Array, is_blind: bool, is_long: bool) -> InputMap:
     """Standardises the features. Where they are too many, or leave out a frame (`is_blind`), the
     principal components of the policy's parameters show what matters in the context."""
     standard = standardizer(features)
-    width = standard(features).shape[1] if features.shape[1] <= MAX_INPUTS else 0
-    if not is_blind and features.shape[1] <= MAX_INPUTS:
-        return lambda features, learned: standard(features)
-    scaled = standardizer(learned)
+    if not (is_blind or is_long):
+        return lambda learned, features: standard(features)
+    width, scaled = 0 if is_long else None, standardizer(learned)
     _, sizes, axes = np.linalg.svd(scaled(learned), full_matrices=False)
     axes = axes[:COMPONENTS].T * math.sqrt(len(learned)) / sizes.max(initial=1e-300)
-    return lambda features, learned: np.hstack(
+    return lambda learned, features: np.hstack(
         [standard(features)[:, :width], scaled(learned) @ axes]
     )

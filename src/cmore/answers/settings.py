@@ -2,37 +2,42 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from cmore._util.checks import Array
-from cmore.answers.figures import Estimate, column, listed, score_name
+from cmore.answers.estimate import Estimate
+from cmore.answers.figures import assignments, listed, printed_params, score_name
 from cmore.answers.policy_value import PolicyValue
-from cmore.answers.sample import Sample, standardizer
-from cmore.answers.study_view import StudyView, without_encoder
-from cmore.problem.variables import Sensor
+from cmore.answers.probe import MAX_CHOICES, Change, Probe
+from cmore.answers.sample import Sample
+from cmore.answers.score_model import ScoreModel
+from cmore.answers.study_view import StudyView
 
-POINTS = 11  # along a variable, at even steps through its readings but for these tails:
-TAIL = 0.05
-# A variable matters if it moves some parameter by this share of that parameter's spread over all
-# trials, and by this share of what the strongest variable does.
-MATTERS, OF_STRONGEST = 0.2, 0.15
-MOST_TABLES, MOST_SPLITS, MOST_CHOICES = 4, 4, 24
-DRAWS = 60  # as `ask` would make them, to show what is explored
-
-Change = dict[int, float]  # stored readings, by the sensor's place, that differ from the typical
+# A variable gets a table if it moves some parameter by at least both of these:
+MIN_SENSITIVITY = 0.2  # times that parameter's spread over all trials; less is lost in the noise
+MIN_RELATIVE_SENSITIVITY = 0.15  # times what the strongest variable does
+MAX_TABLES = 4  # for the strongest variables
+MAX_SPLITS = 4  # choices, for each of which a table is repeated; a plot has a colour for each
+MAX_SPLIT_ROWS = 12  # of a table of choices that is repeated so, which then still fits a screen
+MAX_VIOLATION_CHANCE = 0.25  # a setting with more is not shown
+MAX_EXPLORED = 7  # parameters whose ranges are listed, in about two lines
 
 
 @dataclass(frozen=True)
 class Setting:
-    """The learned `params` and their expected `reward`, with the rest of the context typical."""
+    """The learned `params` and their expected `reward`, with the rest of the context typical.
+
+    `printed` has the tuned parameters as a person would type them.
+    """
 
     context: dict[str, Any]
     params: dict[str, float | int]
     reward: Estimate | None
+    printed: dict[str, str]
 
 
 @dataclass(frozen=True)
@@ -53,163 +58,160 @@ class Table:
 class Settings:
     """A table for each context variable that matters, the strongest first, or one of one row.
 
-    `exploring` is the range of most of the next draws of each parameter, in the `typical` context.
+    `exploring` is the range of most of the next draws of each parameter, in the `typical` context,
+    and `exploring_text` says it. There is none under limits or constraints, which a combination of
+    values from such ranges may break.
     """
 
     text: str
     tables: tuple[Table, ...] = ()
     typical: dict[str, Any] | None = None
     exploring: dict[str, tuple[float, float]] | None = None
+    exploring_text: str = ""
 
 
 def recommend_settings(
     view: StudyView,
-    sample: Sample | None,
+    sample: Sample,
+    model: ScoreModel,
     value: PolicyValue | None,
     learning: str,
     rng: np.random.Generator,
 ) -> Settings:
     """`learning` is the verdict on that question."""
-    if sample is None:
-        return Settings("Too few rollouts have succeeded to recommend anything.")
-    probe = _Probe(view, sample, value, rng)
-    sensors, places = view.sensors, range(len(view.sensors))
-    grids = [_grid(sensor, sample.readings[:, j]) for j, sensor in enumerate(sensors)]
-    swings = [probe.swing(probe.varied({j: value} for value in grids[j])) for j in places]
-    framed = probe.swing(probe.frames()) if view.frame_size else 0.0
-    least = max(MATTERS, OF_STRONGEST * max([*swings, framed]))
-    moving = sorted((j for j in places if swings[j] >= least), key=lambda j: -swings[j])
-    split = next((j for j in moving if 0 < len(sensors[j].choices) <= MOST_SPLITS), None)
-    along = [j for j in moving if j != split][:MOST_TABLES] or moving
+    if not model.knows_limits:
+        return Settings(
+            "Too few rollouts have measured the limited outcomes to recommend anything."
+        )
+    probe, sensors, problem = Probe(view, sample), view.sensors, view.problem
+    typical = {s.name: s.shown(x) for s, x in zip(sensors, probe.typical, strict=True)}
+    moving, frame_matters = _moving_variables(view, probe)
+    tables, unsafe = [], []
+    for table, labels, contexts in _layouts(view, probe, moving, frame_matters):
+        settings, is_safe = _settings(view, sample, model, value, labels, contexts, rng)
+        rows = tuple(row for row, keep in zip(settings, is_safe, strict=True) if keep)
+        tables += [replace(table, rows=rows)] * bool(rows)
+        unsafe += [label for label, keep in zip(labels, is_safe, strict=True) if not keep]
+    if not tables:
+        return Settings("Nothing yet: the policy's parameters are likely to break a limit.")
 
-    tables = [probe.frame_table()] if framed >= least else []
-    for j in along:
-        by = None if j == split else split
-        levels: list[Change] = [{}] if by is None else [{by: value} for value in grids[by]]
-        rows = probe.settings([level | {j: value} for level in levels for value in grids[j]])
-        kind = "choice" if sensors[j].choices else "number"
-        tables.append(Table(kind, sensors[j].name, None if by is None else sensors[by].name, rows))
+    expectation = f", with the {score_name(problem)} to expect" if value else ""
+    text = [f"These are the policy's parameters, as `cmore predict` gives them{expectation}."]
+    if learning != "better":
+        text.append("They have not been shown to beat the start.")
+    if unsafe:
+        places = listed((f"({assignments(label)})" for label in unsafe), most=3)
+        text.append(f"They are likely to break a limit at {places}, so those are left out.")
+    text += _remarks(view, tables, typical, moving, frame_matters)
+    if problem.constraints or (problem.goals and problem.goals.limited.any()):
+        return Settings(" ".join(text), tuple(tables), typical)
+    ranges = _exploring(view, tables, typical, probe.exploration_range(rng))
+    return Settings(" ".join(text), tuple(tables), typical, *ranges)
 
-    typical = {s.name: s.shown(value) for s, value in zip(sensors, probe.typical, strict=True)}
-    text = [_opening(view, value, learning)]
-    varied = [{table.variable, table.split} for table in tables]
-    held = [
-        name for name in (sensors[j].name for j in moving) if any(name not in v for v in varied)
+
+def _moving_variables(view: StudyView, probe: Probe) -> tuple[list[int], bool]:
+    """The sensors that move the parameters, the strongest first, and whether the frame does."""
+    moves = [
+        probe.sensitivity(probe.varied({j: x} for x in grid)) for j, grid in enumerate(probe.grids)
     ]
-    if held:
-        values = (f"{name} = {column([typical[name]])[0]}" for name in held)
-        text.append(f"Where not shown, {listed(values)}.")
-    idle = [sensors[j].name for j in places if j not in moving]
-    if idle := [_frame_name(view)] * (bool(view.frame_size) and framed < least) + idle:
-        text.append(f"The parameters depend little on {listed(idle)}{'' if tables else ' so far'}.")
-    if fixed := [f"{p.name} = {p.value:g}" for p in view.problem.parameters if p.value is not None]:
-        text.append(f"Held fixed: {listed(fixed)}.")
-    tables = tables or [Table("none", None, None, probe.settings([{}]))]
-    return Settings(" ".join(text), tuple(tables), typical, probe.exploring())
+    by_frame = probe.sensitivity(probe.framed()) if view.frame_size else 0.0
+    least = max(MIN_SENSITIVITY, MIN_RELATIVE_SENSITIVITY * max([*moves, by_frame]))
+    strongest_first = sorted(range(len(moves)), key=lambda j: -moves[j])
+    return [j for j in strongest_first if moves[j] >= least], by_frame >= least
 
 
-def _opening(view: StudyView, value: PolicyValue | None, learning: str) -> str:
-    text = "These are the policy's parameters, as `cmore predict` gives them"
-    text += f", with the {score_name(view.problem)} to expect." if value else "."
-    return text + ("" if learning == "better" else " They have not been shown to beat the start.")
+def _layouts(
+    view: StudyView, probe: Probe, moving: list[int], frame_matters: bool
+) -> Iterator[tuple[Table, list[dict[str, Any]], Iterable[Array]]]:
+    """Each table with no rows yet, and its rows' labels and stored contexts."""
+    sensors, grids = view.sensors, probe.grids
+    if frame_matters:
+        trials = [{"trial": int(number)} for number in view.numbers[probe.frame_rows]]
+        yield Table("trials", _frame_name(view), None, ()), trials, probe.framed()
+    elif not moving:
+        yield Table("none", None, None, ()), [{}], probe.varied([{}])
+
+    split = next((j for j in moving if sensors[j].choices and len(grids[j]) <= MAX_SPLITS), None)
+
+    def split_of(j: int) -> int | None:
+        if split is None or j == split:
+            return None
+        is_long = sensors[j].choices and len(grids[j]) * len(grids[split]) > MAX_SPLIT_ROWS
+        return None if is_long else split
+
+    splits = set(map(split_of, moving[: MAX_TABLES + 1]))
+    for j in [j for j in moving if j not in splits][:MAX_TABLES]:
+        by = split_of(j) if split in splits else None
+        groups: list[Change] = [{}] if by is None else [{by: choice} for choice in grids[by]]
+        changes = [group | {j: x} for group in groups for x in grids[j]]
+        labels = [{sensors[i].name: sensors[i].shown(x) for i, x in c.items()} for c in changes]
+        kind = "choice" if sensors[j].choices else "number"
+        table = Table(kind, sensors[j].name, None if by is None else sensors[by].name, ())
+        yield table, labels, probe.varied(changes)
+
+
+def _settings(
+    view: StudyView,
+    sample: Sample,
+    model: ScoreModel,
+    value: PolicyValue | None,
+    labels: list[dict[str, Any]],
+    contexts: Iterable[Array],
+    rng: np.random.Generator,
+) -> tuple[list[Setting], Array]:
+    """The policy's setting in each context, and which of them are likely to keep the limits."""
+    problem = view.problem
+    x, features = map(np.vstack, zip(*map(view.predict, view.batches(contexts)), strict=True))
+    u, stored = sample.to_inputs(x, features), problem.decode_params(x)
+    scores: list[Estimate | None] = [None] * len(x)
+    if value is not None:
+        scores = [Estimate.of(problem.sign * draws) for draws in value.scores(x, u, rng).T]
+    printed = (printed_params(problem, view.policy, params) for params in stored)
+    tuned = ({p.name: texts[p.name] for p in problem.free} for texts in printed)
+    settings = list(map(Setting, labels, map(problem.named, stored), scores, tuned))
+    return settings, model.violation_chance(x, u, rng) <= MAX_VIOLATION_CHANCE
+
+
+def _remarks(
+    view: StudyView,
+    tables: list[Table],
+    typical: dict[str, Any],
+    moving: list[int],
+    frame_matters: bool,
+) -> Iterator[str]:
+    """What the tables leave out."""
+    names = [view.sensors[j].name for j in moving]
+    if held := [n for n in names if any(n not in (t.variable, t.split) for t in tables)]:
+        yield f"Where not shown, {assignments({name: typical[name] for name in held})}."
+    idle = [_frame_name(view)] if view.frame_size and not frame_matters else []
+    if idle := idle + [name for name in typical if name not in names]:
+        so_far = " so far" * (tables[0].kind == "none")
+        yield f"The parameters depend little on {listed(idle)}{so_far}."
+    if fixed := {p.name: p.value for p in view.problem.parameters if p.value is not None}:
+        yield f"Held fixed: {assignments(fixed)}."
+    for sensor in (view.sensors[j] for j in moving[:MAX_TABLES]):
+        if len(sensor.choices) - len(view.untried.get(sensor.name, ())) > MAX_CHOICES:
+            yield f"Only the {MAX_CHOICES} commonest choices of {sensor.name} are listed."
+    untried = [f"{name} = {choice}" for name, each in view.untried.items() for choice in each]
+    if untried:
+        yield f"Untried, so that `cmore predict` can only guess: {listed(untried)}."
+
+
+def _exploring(
+    view: StudyView, tables: list[Table], typical: dict[str, Any], ends: Array
+) -> tuple[dict[str, tuple[float, float]], str]:
+    """`Settings.exploring` and its text, from the stored parameters at the two `ends`."""
+    problem, names = view.problem, [p.name for p in view.problem.free]
+    low, high = map(problem.named, ends)
+    texts = [printed_params(problem, view.policy, end) for end in ends]
+    ranges = (f"{n} = {' to '.join(dict.fromkeys(each[n] for each in texts))}" for n in names)
+    shown = {n: typical[n] for t in tables for n in (t.split, t.variable) if n in typical}
+    where = " for a typical frame" * (tables[0].kind == "trials")
+    where += f" at {assignments(shown)}" if shown else ""
+    text = f"Still being explored{where}: {listed(ranges, MAX_EXPLORED)}."
+    return {name: (low[name], high[name]) for name in names}, text
 
 
 def _frame_name(view: StudyView) -> str:
-    problem = view.problem
-    return problem.frame or (
-        "the frame" if problem.picture_shape or view.sensors else "the context"
-    )
-
-
-def _grid(sensor: Sensor, readings: Array) -> Array:
-    """The values at which to show a sensor: its choices, or round numbers among its readings."""
-    known = readings[np.isfinite(readings)]
-    if sensor.choices or not len(known):
-        values, counts = np.unique(known, return_counts=True)
-        return np.sort(values[np.argsort(-counts, kind="stable")[:MOST_CHOICES]])
-    values = np.quantile(known, np.linspace(TAIL, 1 - TAIL, POINTS), method="nearest")
-    return np.unique(np.array(column(values.tolist()), dtype=float))
-
-
-def _typical(sensor: Sensor, readings: Array) -> float:
-    known = readings[np.isfinite(readings)]
-    if not len(known):
-        return np.nan
-    if sensor.choices:
-        return float(np.bincount(known.astype(int)).argmax())
-    grid = _grid(sensor, readings)
-    return float(grid[np.abs(grid - np.median(known)).argmin()])
-
-
-class _Probe:
-    """Asks the policy about contexts that differ from a typical one."""
-
-    def __init__(
-        self,
-        view: StudyView,
-        sample: Sample,
-        value: PolicyValue | None,
-        rng: np.random.Generator,
-    ) -> None:
-        self._view, self._sample, self._value, self._rng = view, sample, value, rng
-        self._spread = sample.scale
-        self.typical = np.array(list(map(_typical, view.sensors, sample.readings.T)))
-        # Recent frames, in order along the direction in which they move the parameters most.
-        latest = sample.latest
-        moves = standardizer(sample.learned[latest])(sample.learned[latest])
-        main = np.linalg.svd(moves, full_matrices=False)[0][:, :1].sum(axis=1)
-        ranks = np.linspace(TAIL, 1 - TAIL, POINTS) * (len(latest) - 1)
-        self._shown = sample.rows[latest[np.argsort(main)[np.unique(ranks.round().astype(int))]]]
-        self._frame = self._frame_of(self._shown[len(self._shown) // 2])
-
-    def varied(self, changes: Iterable[Change]) -> Iterator[Array]:
-        """The typical context with each of these changes."""
-        for change in changes:
-            readings = self.typical.copy()
-            readings[list(change)] = list(change.values())
-            yield np.concatenate([self._frame, readings])
-
-    def frames(self) -> Iterator[Array]:
-        """Some real frames, with typical readings."""
-        return (np.concatenate([self._frame_of(row), self.typical]) for row in self._shown)
-
-    def swing(self, contexts: Iterable[Array]) -> float:
-        """The furthest that a parameter moves over these contexts, in its own spreads."""
-        acts = [self._view.predict(batch)[0] for batch in self._view.batches(contexts)]
-        return float(np.max(np.ptp(np.vstack(acts), axis=0) / self._spread)) if acts else 0.0
-
-    def settings(self, changes: Sequence[Change]) -> tuple[Setting, ...]:
-        """The settings for the typical context with each of these changes."""
-        sensors = self._view.sensors
-        labels = [{sensors[j].name: sensors[j].shown(v) for j, v in c.items()} for c in changes]
-        return self._settings(labels, self.varied(changes))
-
-    def frame_table(self) -> Table:
-        """The settings for `frames`."""
-        labels = [{"trial": int(number)} for number in self._view.numbers[self._shown]]
-        return Table("trials", _frame_name(self._view), None, self._settings(labels, self.frames()))
-
-    def exploring(self) -> dict[str, tuple[float, float]]:
-        """The range of most of the next draws, in the typical context."""
-        view, problem = self._view, self._view.problem
-        (batch,) = view.batches(self.varied([{}]))
-        policy, inputs = without_encoder(view.policy, problem.encode_contexts(batch))
-        draws = np.vstack([policy.sample(inputs, self._rng) for _ in range(DRAWS)])
-        ends = np.quantile(draws, [TAIL, 1 - TAIL], axis=0)
-        low, high = map(problem.named, problem.decode_params(ends))
-        return {p.name: (low[p.name], high[p.name]) for p in problem.free}
-
-    def _frame_of(self, row: int) -> Array:
-        return self._view.read(int(row))[0].ravel()[: self._view.frame_size]
-
-    def _settings(
-        self, labels: Sequence[dict[str, Any]], contexts: Iterable[Array]
-    ) -> tuple[Setting, ...]:
-        view, problem = self._view, self._view.problem
-        parts = map(view.predict, view.batches(contexts))
-        x, features = map(np.vstack, zip(*parts, strict=True))
-        rewards: Sequence[Estimate | None] = [None] * len(x)
-        if self._value is not None:
-            draws = self._value.rewards(x, self._sample.to_inputs(features, x), self._rng)
-            rewards = [Estimate.of(problem.sign * each) for each in draws.T]
-        return tuple(map(Setting, labels, map(problem.named, problem.decode_params(x)), rewards))
+    is_picture = view.problem.picture_shape or view.sensors
+    return view.problem.frame or ("the frame" if is_picture else "the context")

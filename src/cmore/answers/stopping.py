@@ -2,32 +2,34 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from cmore.answers import trend
-from cmore.answers.figures import Estimate, listed, score_name
+from cmore.answers.estimate import Estimate
+from cmore.answers.figures import listed, score_name
 from cmore.answers.policy_value import PolicyValue
 from cmore.answers.sample import Sample
 from cmore.answers.study_view import StudyView
 from cmore.policy.base import LinearGaussianPolicy
 
-LITTLE = (
-    0.1  # of the whole way from the start to the best: less than this is not worth going on for
-)
-LIKELY = 0.75  # the share of the draws that a verdict needs
-STALL_AFTER = 200  # rollouts; with fewer, a slow rise cannot be told from none
-ROUGH = 16  # parameters, past which a few hundred rollouts say little of where the best ones are
-PINNED = 0.8  # the share of contexts in which a parameter is at a bound, for that to be mentioned
+SMALL_SHARE = 0.1  # of the whole way from the start to the best: less is not worth going on for
+SMALL_COST = 0.5  # tolerances: with targets, more is worth going on for however far it has come
+CONFIDENCE = 0.75  # the share of the draws that a verdict needs
+MIN_PER_CHOICE = 3  # rollouts; with fewer, the model hardly knows what a choice needs
+MIN_STALL_ROLLOUTS = 200  # with fewer, a slow rise cannot be told from none
+MANY_PARAMS = 16  # past which a few hundred rollouts say little of where the best ones are
+AT_BOUND_SHARE = 0.8  # of the contexts in which a parameter is at a bound, for that to be mentioned
 
 
 @dataclass(frozen=True)
 class Stopping:
     """`verdict` is "stop", "continue" or "unclear".
 
-    `remaining` is by how much the best parameters would improve the expected reward, and `share`
-    is that as a part of the whole way from the start to the best.
+    `remaining` is by how much the best parameters that keep the limits would improve the expected
+    score, and `share` is that as a part of the whole way from the start to the best.
     """
 
     verdict: str
@@ -37,71 +39,86 @@ class Stopping:
 
 
 def assess_stopping(
-    view: StudyView, sample: Sample | None, value: PolicyValue | None, learning: str
+    view: StudyView, sample: Sample | None, value: PolicyValue | None, learning: str, is_safe: bool
 ) -> Stopping:
-    """`learning` is the verdict on that question."""
-    word = score_name(view.problem)
-    if learning == "failing" or sample is None:
+    """`learning` is the verdict on that question, and `is_safe` whether the policy seems so."""
+    name, n_params = score_name(view.problem), view.policy.n_params
+    if learning == "failing":
         return Stopping("unclear", "There is no telling while so many rollouts fail.")
-    n = view.policy.n_params
+    if sample is None:
+        return Stopping("unclear", f"There is no telling until more rollouts have a {name}.")
+    if not is_safe:
+        return Stopping("continue", "Not yet: the policy is not known to keep the limits.")
     if value is None:
-        text = f"There is no telling until the parameters show an effect on the {word}. "
-        if n > ROUGH:
-            return Stopping(
-                "unclear", text + f"With {n} of them, that can take thousands of rollouts."
+        text = f"There is no telling until the parameters show an effect on the {name}. "
+        if n_params > MANY_PARAMS:
+            text += f"With {n_params} of them, that can take thousands of rollouts."
+        else:
+            text += (
+                "If that lasts, check that each result goes with its own trial, and explore more "
+                "widely (a larger sigma), so that their effect shows above the noise."
             )
-        text += (
-            f"If that lasts, check that each {word} goes with its own trial, and explore more "
-            "widely (a larger sigma), so that their effect shows above the noise."
-        )
         return Stopping("unclear", text)
-    remaining = Estimate.of(value.headroom)
+
+    goals, remaining = view.problem.goals, Estimate.of(value.headroom)
+    within = " that keep the limits" if goals and goals.limited.any() else ""
     verb = "lower" if view.problem.minimize else "raise"
-    amount = f"The best parameters might {verb} the {word} by another {remaining}"
+    amount = f"The best parameters{within} might {verb} the {name} by another {remaining}"
+    hints = list(_bound_hints(view, sample))
     if learning != "better":
         text = f"It is too soon to say, as no gain has been shown yet. {amount}."
-        return Stopping("unclear", " ".join([text, *_pinned(view, sample)]), remaining)
+        return Stopping("unclear", " ".join([text, *hints]), remaining)
 
     shares = value.headroom / (value.headroom + np.maximum(value.gain, 1e-300))
-    share, little = Estimate.of(shares), np.mean(shares < LITTLE)
-    if little >= LIKELY:
-        verdict, opening = "stop", "You can: there seems to be little left."
-    elif little <= 1 - LIKELY:
-        verdict, opening = "continue", "Not yet: there seems to be more to gain."
-    else:
-        verdict, opening = (
-            "unclear",
-            "It depends on what a rollout costs you: most seems to be gained.",
-        )
+    is_small = shares < SMALL_SHARE
+    if goals and goals.targeted.any():
+        is_small &= value.headroom < SMALL_COST
+    verdict, opening = _verdict(is_small.mean(), list(_rare_choices(view, sample)))
+    share = Estimate.of(shares)
     text = (
         f"{opening} {amount}, which is {share.value:.0%} ({share.low:.0%} to {share.high:.0%}) of "
         "the whole way from the start. A better optimum far from all that was tried would not show."
     )
-    text += f" With {n} parameters this is rough, and tends to be too high." * (n > ROUGH)
-    hints = [*_pinned(view, sample), *(_stalled(view, sample) if verdict == "continue" else ())]
+    if n_params > MANY_PARAMS:
+        text += f" With {n_params} parameters this is rough."
+    if verdict == "continue":
+        hints += _stall_hints(view, sample)
     return Stopping(verdict, " ".join([text, *hints]), remaining, share)
 
 
-def _pinned(view: StudyView, sample: Sample) -> list[str]:
+def _verdict(chance_of_little: float, rare_choices: list[str]) -> tuple[str, str]:
+    if chance_of_little <= 1 - CONFIDENCE:
+        return "continue", "Not yet: there seems to be more to gain."
+    if rare_choices:
+        return "unclear", f"Not if you need {listed(rare_choices, last='or')}. The rest is close."
+    if chance_of_little >= CONFIDENCE:
+        return "stop", "You can: there seems to be little left."
+    return "unclear", "It depends on what a rollout costs you: most seems to be gained."
+
+
+def _rare_choices(view: StudyView, sample: Sample) -> Iterator[str]:
+    for sensor, readings in zip(view.sensors, sample.read.readings.T, strict=True):
+        for position, choice in enumerate(sensor.choices):
+            if choice in view.untried.get(sensor.name, ()):
+                yield f"{sensor.name} = {choice} (untried)"
+            elif np.sum(readings == position) < MIN_PER_CHOICE:
+                yield f"{sensor.name} = {choice} (hardly tried)"
+
+
+def _bound_hints(view: StudyView, sample: Sample) -> Iterator[str]:
     if (bounds := view.policy.bounds) is None:
-        return []
-    learned, problem = sample.learned[sample.latest], view.problem
-    ends = view.settable(np.clip(bounds.T, -1e100, 1e100))
-    shares = np.mean(learned == ends[:, None], axis=1).max(axis=0)
-    names = [p.name for p, share in zip(problem.free, shares, strict=True) if share >= PINNED]
-    return (
-        [f"Wider bounds might add more: the policy holds {listed(names)} at a bound."]
-        if names
-        else []
-    )
+        return
+    free, learned = view.problem.free, sample.learned[sample.latest]
+    ends = np.transpose([p.encode(p.decode(pair)) for p, pair in zip(free, bounds, strict=True)])
+    shares = np.mean(np.abs(learned - ends[:, None]) <= 1e-9 * sample.scale, axis=1).max(axis=0)
+    if names := [p.name for p, share in zip(free, shares, strict=True) if share >= AT_BOUND_SHARE]:
+        yield f"Wider bounds might add more: the policy holds {listed(names)} at a bound."
 
 
-def _stalled(view: StudyView, sample: Sample) -> list[str]:
+def _stall_hints(view: StudyView, sample: Sample) -> Iterator[str]:
     n = len(view.rewards)
     before, after = (np.flatnonzero(4 * sample.rows // n == quarter) for quarter in (2, 3))
-    if n < STALL_AFTER or trend.rise(sample, before, after) > 1:
-        return []
-    text = f"But the last {n // 2:,} rollouts show no clear improvement, so it may come slowly."
-    if isinstance(view.policy, LinearGaussianPolicy):
-        text += " This policy is linear: `cmore configure --method global` gives one that can bend."
-    return [text]
+    if n >= MIN_STALL_ROLLOUTS and trend.rise(sample, before, after) <= 1:
+        yield f"But the last {n // 2:,} rollouts show no clear improvement, so it may come slowly."
+        if isinstance(view.policy, LinearGaussianPolicy):
+            yield "This policy is linear: `cmore configure --method global` gives a nonlinear one."

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import islice
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from cmore._util.checks import Array
 from cmore._util.contexts import flatten
+from cmore.answers.outcomes import Measurements
 from cmore.policy.base import Policy
 from cmore.policy.network import NetworkPolicy
 from cmore.problem import Problem
@@ -26,9 +27,10 @@ BATCH_VALUES = 2_000_000  # of contexts that are held at a time, which bounds th
 class StudyView:
     """A study's policy, the one that it started as, and a row for each result in the order told.
 
-    `numbers` are the rows' trial numbers, and `rewards` are in the user's sign, with NaN for a
-    failure. `read(row)` gives a row's context and parameters as `problem` stores them. `notes` are
-    sentences on what was set aside or amended.
+    `numbers` are the rows' trial numbers. `rewards` are in the user's sign, with NaN for a failure
+    and 0 where the problem takes none. `read(rows)` gives each one's context and parameters as
+    `problem` stores them. Only a problem with targets or limits has `measured`. `untried` has, by
+    sensor, the choices with no completed rollout, and `notes` say what was set aside or amended.
     """
 
     problem: Problem
@@ -36,8 +38,17 @@ class StudyView:
     start: Policy
     numbers: Array
     rewards: Array
-    read: Callable[[int], tuple[Array, Array]]
+    read: Callable[[Array], Iterable[tuple[Array, Array]]]
+    measured: Measurements | None = None
+    untried: Mapping[str, Sequence[object]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+
+    @cached_property
+    def scores(self) -> Array:
+        """The rewards with the cost of missed targets counted in; NaN if either is not known."""
+        if self.measured is None:
+            return self.rewards
+        return self.rewards - self.problem.sign * self.measured.costs
 
     @cached_property
     def sensors(self) -> tuple[Sensor, ...]:

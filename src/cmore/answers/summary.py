@@ -1,7 +1,8 @@
-"""All three answers for a study, and their layout for a terminal."""
+"""All three answers for a study."""
 
 from __future__ import annotations
 
+import textwrap
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -10,24 +11,26 @@ import numpy as np
 from cmore._util.streams import stream
 from cmore._util.threads import one_thread
 from cmore.answers import text
+from cmore.answers.effects import find_effects
 from cmore.answers.figures import score_name
 from cmore.answers.learning import Learning, assess_learning
+from cmore.answers.outcomes import OutcomeReport, report_outcomes
 from cmore.answers.policy_value import PolicyValue
-from cmore.answers.regression import Regression
-from cmore.answers.sample import take_sample
+from cmore.answers.sample import MIN_COMPLETED, take_sample
+from cmore.answers.score_model import ScoreModel
 from cmore.answers.settings import Settings, recommend_settings
 from cmore.answers.stopping import Stopping, assess_stopping
 from cmore.answers.study_view import StudyView
 
-MIN_COMPLETED = 8  # rollouts; fewer cannot be split into first and recent ones with intervals
-MIN_LOG_BAYES_FACTOR = 4.0  # that the parameters matter at all, before the model is used
+MAX_VIOLATION_RATE = 0.1  # that is predicted for the policy, if the study is to be stopped
 
 
 @dataclass(frozen=True)
 class Answers:
     """The answers after so many `rollouts`, in the user's names, units and sign.
 
-    `score` is "reward", or "cost" if it is minimised. Print this for all three as text.
+    `score` is "reward", "cost" if it is minimised, or "score" if missed targets are added to one.
+    `outcomes` is None without targets or limits. Print this for all of it as text.
     """
 
     rollouts: int
@@ -36,28 +39,46 @@ class Answers:
     settings: Settings
     stopping: Stopping
     notes: tuple[str, ...]
+    outcomes: OutcomeReport | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The same, fit for JSON."""
         return asdict(self)
 
     def __str__(self) -> str:
-        return text.plain(self.learning, self.settings, self.stopping, self.score, self.notes)
+        lines = [*text.outcome_lines(self.outcomes), ""] if self.outcomes else []
+        lines += [*text.answer_lines(self.learning, self.settings, self.stopping, self.score), ""]
+        lines += [textwrap.fill(note, text.WIDTH) for note in (*self.notes, text.INTERVALS)]
+        return "\n".join(lines)
 
 
 def answer(view: StudyView) -> Answers | None:
     """The answers, or None before there are enough rollouts. They are repeatable."""
     if len(view.rewards) < text.MIN_ROLLOUTS:
         return None
-    rng, sample, value = stream(0, "answers"), None, None
-    with one_thread():
-        if np.isfinite(view.rewards).sum() >= MIN_COMPLETED:
-            sample = take_sample(view)
-            model = Regression(sample, sample.rewards)
-            if model.log_bayes_factor() > MIN_LOG_BAYES_FACTOR:
-                value = PolicyValue.of(model, view, sample, rng)
-        learning = assess_learning(view, sample, value)
-        settings = recommend_settings(view, sample, value, learning.verdict, rng)
-        stopping = assess_stopping(view, sample, value, learning.verdict)
     name = score_name(view.problem)
-    return Answers(len(view.rewards), name, learning, settings, stopping, view.notes)
+    if np.isfinite(view.scores).sum() >= MIN_COMPLETED:
+        with one_thread():
+            parts = _modelled(view, stream(0, "answers"))
+    else:
+        learning = assess_learning(view, None, None, ())
+        settings = Settings(f"Too few rollouts have a {name} to recommend anything.")
+        parts = learning, settings, assess_stopping(view, None, None, learning.verdict, False)
+    outcomes = report_outcomes(view.problem, view.measured) if view.measured else None
+    return Answers(len(view.rewards), name, *parts, view.notes, outcomes)
+
+
+def _modelled(view: StudyView, rng: np.random.Generator) -> tuple[Learning, Settings, Stopping]:
+    sample = take_sample(view, rng)
+    model = ScoreModel(view, sample, rng)
+    effects, has_effect = find_effects(view, sample.read)
+    if view.measured and view.measured.goals.limited.any():
+        effects = ()  # the level with the best mean may break a limit
+    value = PolicyValue.of(model, view, sample, rng) if has_effect or model.finds_effect() else None
+    latest = sample.learned[sample.latest], sample.fitted.inputs[sample.latest]
+    violation_rate = model.violation_chance(*latest, rng).mean()
+    is_safe = bool(model.knows_limits and violation_rate <= MAX_VIOLATION_RATE)
+
+    learning = assess_learning(view, sample, value, effects)
+    settings = recommend_settings(view, sample, model, value, learning.verdict, rng)
+    return learning, settings, assess_stopping(view, sample, value, learning.verdict, is_safe)

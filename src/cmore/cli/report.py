@@ -37,24 +37,33 @@ def status(
         ),
     ] = None,
 ) -> None:
-    """Count the trials, and answer: is it learning, what should I set, should I stop?"""
+    """Count trials and violations, and answer: is it learning, what should I set, should I stop?"""
     study = Study(path)
     if as_json:
         print(json.dumps(replies.status(study, bool(answers))))
         return
     print(*(f"{name:<10}{value}" for name, value in study.status().items()), sep="\n", flush=True)
-    if answers is False:
-        return
+    if answers is not False and (given := _answers(study, required=bool(answers))):
+        print(f"\n{given}")
+    elif study.problem.goals:
+        from cmore.answers.text import outcome_lines
+        from cmore.study.view import outcome_report
+
+        if outcomes := outcome_report(study.path):
+            print("", *outcome_lines(outcomes), sep="\n")
+
+
+def _answers(study: Study, required: bool) -> str | None:
+    """The answers as text. If there are none, this says why."""
+    from cmore.answers.text import TOO_EARLY
+
     try:
         given = study.answers()
     except ValueError as error:  # such as a policy that needs a callable, which the counts do not
-        if answers:
+        if required:
             raise
         say(f"warning: there are no answers: {error}")
-        return
+        return None
     if given is None:
-        from cmore.answers.text import TOO_EARLY
-
         say(TOO_EARLY)
-    else:
-        print(f"\n{given}")
+    return given and str(given)

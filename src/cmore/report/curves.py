@@ -1,5 +1,6 @@
 """The plots that go with a study's answers, in the user's units and sign."""
 
+import math
 from collections.abc import Iterator
 from itertools import groupby
 
@@ -8,11 +9,16 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from cmore._util.checks import Array
+from cmore.answers.effects import clip_outliers
+from cmore.answers.figures import score_name
 from cmore.answers.learning import Learning
+from cmore.answers.outcomes import Measurements
 from cmore.answers.settings import Table
+from cmore.answers.study_view import StudyView
 from cmore.problem import Problem
+from cmore.problem.outcomes import Outcome
 from cmore.report import plots
-from cmore.report.plots import BLUE, COLOURS, ORANGE, RED, LegendEntry, Plot, new_figure, svg
+from cmore.report.plots import BLUE, COLOURS, GREEN, ORANGE, RED, LegendEntry, Plot, new_figure, svg
 
 _MAX_DOTS = 1500  # of one kind; more would hide one another
 _MAX_VECTOR_DOTS = 200  # more are drawn small and as pixels, which keeps the page small
@@ -21,18 +27,16 @@ _ROLLOUTS_PER_MEAN = 6  # at least, so that the running mean is smoother than th
 _LOG_SCORE_RATIO = 10.0  # of the largest cost to the median, from which the scale is logarithmic
 _LOG_PARAMETER_RATIO = 5.0  # of a log-scale parameter's ends; under it, a log axis has no ticks
 _MAX_PARAMETER_PLOTS = 5  # for each table; with the expected reward they fill two rows
-_OUTLIER_WIDTHS = 3.0  # of the middle 90% of values, past which one is drawn at the plot's edge
+_ROLLOUTS = "rollouts, in the order told"
 
 
-def score_curve(scores: Array, name: str, learning: Learning | None) -> Plot:
+def score_curve(view: StudyView, learning: Learning | None) -> Plot:
     """Every rollout's score, their running mean, and the levels with no exploration."""
     figure, axes = new_figure(plots.FULL_SIZE)
+    scores, failed = view.scores, np.isnan(view.rewards)
     x, completed = np.arange(1, len(scores) + 1), np.isfinite(scores)
-    values = scores[completed].clip(-1e100, 1e100)
-    low, high = np.quantile(values, [0.05, 0.95])
-    margin = _OUTLIER_WIDTHS * (high - low) or np.inf
-    shown = values.clip(low - margin, high + margin)
-    is_clipped = shown != values
+    shown = clip_outliers(scores[completed])
+    is_clipped = shown != scores[completed]
     _dots(axes, x[completed][~is_clipped], shown[~is_clipped], "o", BLUE, alpha=0.4)
     n_means = min(_MAX_MEANS, 1 + len(shown) // _ROLLOUTS_PER_MEAN)
     groups = np.array_split(np.column_stack([x[completed], shown]), n_means)
@@ -47,16 +51,34 @@ def score_curve(scores: Array, name: str, learning: Learning | None) -> Plot:
     if is_clipped.any():
         _dots(axes, x[completed][is_clipped], shown[is_clipped], "D", BLUE)
         legend.append(LegendEntry("blue", "◆", "off the scale"))
-    if not completed.all():
-        _marks_at_top(axes, x[~completed])
+    if failed.any():
+        _marks_at_top(axes, x[failed])
         legend.append(LegendEntry("red", "×", "failed"))
     if shown.min() > 0 and shown.max() > _LOG_SCORE_RATIO * np.median(shown):
         _log_scale(axes)
-    axes.xaxis.set_major_locator(MaxNLocator(7, integer=True))
-    return Plot(svg(figure), f"Each rollout's {name}", "rollouts, in the order told", legend)
+    _count_rollouts(axes, len(x))
+    return Plot(svg(figure), f"Each rollout's {score_name(view.problem)}", _ROLLOUTS, legend)
 
 
-def setting_curves(table: Table, problem: Problem, score_name: str) -> Iterator[Plot]:
+def outcome_curves(problem: Problem, measured: Measurements) -> Iterator[Plot]:
+    """Each outcome that has been measured, against its target and limits.
+
+    Where the context gives the target, the miss is drawn, and the limits get a plot of their own.
+    """
+    for j, spec in enumerate(problem.outcome_specs):
+        values, violations = measured.values[:, j], measured.violations[:, j]
+        if np.isnan(values).all():
+            continue
+        if isinstance(spec.target, str):
+            miss = Outcome(f"{spec.name} − {spec.target}", 0.0, spec.tolerance)
+            yield _outcome_curve(miss, values - measured.targets[:, j], np.zeros_like(violations))
+            if spec.is_limited:
+                yield _outcome_curve(spec._replace(target=None), values, violations)
+        elif spec.is_limited or spec.target is not None:
+            yield _outcome_curve(spec, values, violations)
+
+
+def setting_curves(table: Table, problem: Problem, score: str) -> Iterator[Plot]:
     """The first few parameters that vary along a table's number, and then the expected score."""
     variable = str(table.variable)
     groups = groupby(table.rows, lambda row: row.context.get(table.split or ""))
@@ -85,7 +107,33 @@ def setting_curves(table: Table, problem: Problem, score_name: str) -> Iterator[
             value, low, high = np.transpose([(e.value, e.low, e.high) for e in estimates])
             axes.plot(x, value, ".-", color=colour)
             axes.fill_between(x, low, high, color=colour, alpha=0.15, lw=0)
-        yield Plot(svg(figure), f"expected {score_name}", variable, legend)
+        yield Plot(svg(figure), f"expected {score}", variable, legend)
+
+
+def _outcome_curve(spec: Outcome, values: Array, violations: Array) -> Plot:
+    figure, axes = new_figure(plots.HALF_SIZE)
+    x, legend = np.arange(1, len(values) + 1), []
+    if isinstance(spec.target, float) and spec.tolerance:
+        band = spec.target - spec.tolerance, spec.target + spec.tolerance
+        axes.axhspan(*band, color=GREEN, alpha=0.15, lw=0)
+        axes.axhline(spec.target, color=GREEN, lw=1)
+        legend.append(LegendEntry("green", "━", "target, with its tolerance"))
+    if spec.is_limited:
+        for limit in filter(math.isfinite, (spec.min, spec.max)):
+            axes.axhline(limit, color=RED, ls="--", lw=1.2)
+        legend.append(LegendEntry("red", "╍", "limit"))
+    is_inside = ~np.isnan(values) & ~violations
+    _dots(axes, x[is_inside], values[is_inside], "o", BLUE, alpha=0.6)
+    if violations.any():
+        _dots(axes, x[violations], values[violations], "D", RED)
+        legend.append(LegendEntry("red", "◆", "violation"))
+    _count_rollouts(axes, len(x))
+    return Plot(svg(figure), spec.name, _ROLLOUTS, legend)
+
+
+def _count_rollouts(axes: Axes, n: int) -> None:
+    axes.set_xlim(-0.04 * n, 1.05 * n + 0.5)
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
 
 
 def _dots(axes: Axes, x: Array, y: Array, marker: str, colour: str, alpha: float = 1.0) -> None:

@@ -1,16 +1,17 @@
 """The report: one HTML file that needs nothing else."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from cmore._util.contexts import featurize
 from cmore.answers import text
-from cmore.answers.figures import column
+from cmore.answers.figures import among, printed_params, verbatim
 from cmore.answers.notes import set_aside
 from cmore.answers.study_view import sensors_of
 from cmore.policy.base import LinearGaussianPolicy
+from cmore.problem.variables import Sensor
 from cmore.report import advice, history_plots, sensitivity
 from cmore.report.frames import Viewer
 from cmore.report.plots import Plot, svg
@@ -27,6 +28,7 @@ class _TrialRow(NamedTuple):
     score: str
     context: str
     params: str
+    violations: tuple[str, ...]
 
 
 def render(source: Source) -> str:
@@ -36,7 +38,7 @@ def render(source: Source) -> str:
     if not is_study and any(record.reward is not None for record in history):
         figure = history_plots.learning_curve(history, source.scores)
         batch_curve = Plot(svg(figure), "Reward by batch, and its spread")
-    notes = advice.advise(history, policy.n_params, is_study)
+    notes = advice.advise(history, policy, is_study)
     directions, shares = _sensitivity(source)
     template = environment().get_template("report.html")
     return template.render(
@@ -77,28 +79,34 @@ def _sensitivity(source: Source) -> tuple[Plot | None, dict[str, float]]:
 
 
 def _trial_row(trial: RankedTrial, source: Source) -> _TrialRow:
-    sensors, flat = sensors_of(source.problem, source.policy), np.ravel(trial.context)
-    pairs = zip(sensors, flat[len(flat) - len(sensors) :], strict=True)
-    readings = {sensor.name: sensor.shown(value) for sensor, value in pairs}
-    if not readings and trial.number not in source.frames:
-        readings = {f"c{j}": float(value) for j, value in enumerate(flat[: _MAX_VALUES + 1])}
-    params = source.problem.named(trial.params)
-    return _TrialRow(trial.number, f"{trial.score:.4g}", _listing(readings), _listing(params))
+    problem, ranked = source.problem, [*source.best, *source.worst]
+    sensors, first = sensors_of(problem, source.policy), 0
+    if sensors:
+        first = np.size(trial.context) - len(sensors)
+    elif trial.number not in source.frames:  # a long vector, whose first values are shown
+        sensors = tuple(
+            Sensor(f"c{j}") for j in range(min(np.size(trial.context), _MAX_VALUES + 1))
+        )
+    readings = {}
+    for j, sensor in enumerate(sensors[: _MAX_VALUES + 1], first):
+        value = sensor.shown(np.ravel(trial.context)[j])
+        others = np.array([np.ravel(other.context)[j] for other in ranked], dtype=float)
+        is_number = value is not None and not sensor.choices
+        readings[sensor.name] = among(value, others) if is_number else verbatim(value)
+    score = among(trial.score, np.array([other.score for other in ranked]))
+    params = printed_params(problem, source.policy, np.asarray(trial.params))
+    return _TrialRow(trial.number, score, _listing(readings), _listing(params), trial.violations)
 
 
-def _listing(values: Mapping[str, Any]) -> str:
-    pairs = list(values.items())[:_MAX_VALUES]
-    words = [f"{name}\xa0{'missing' if v is None else column([v])[0]}" for name, v in pairs]
-    return ", ".join(words + ["…"] * (len(values) > _MAX_VALUES))
+def _listing(values: Mapping[str, str]) -> str:
+    words = [f"{name}\xa0{text}" for name, text in values.items()]
+    return ", ".join(words[:_MAX_VALUES] + ["…"] * (len(words) > _MAX_VALUES))
 
 
 def _amendment_row(amendment: Amendment) -> list[str]:
-    def result(status: str, reward: float | None) -> str:
-        return status if reward is None else f"{reward:.6g}"
-
-    return [
-        str(amendment.trial),
-        result(amendment.old_status, amendment.old_reward),
-        result(amendment.status, amendment.reward),
-        amendment.time[:16].replace("T", " "),
-    ]
+    results = (amendment.old_status, amendment.old_reward), (amendment.status, amendment.reward)
+    versions = []
+    for side, (status, reward) in enumerate(results):
+        changed = (f"{name} {verbatim(pair[side])}" for name, pair in amendment.changes.items())
+        versions.append(", ".join([status if reward is None else verbatim(reward), *changed]))
+    return [str(amendment.trial), *versions, amendment.time[:16].replace("T", " ")]

@@ -40,7 +40,9 @@ class Plot(NamedTuple):
 def new_figure(size: tuple[float, float]) -> tuple[Figure, Axes]:
     """A figure with one pair of axes."""
     figure = Figure(size, layout="constrained")
-    return figure, styled(figure.subplots())
+    axes = styled(figure.subplots())
+    axes.ticklabel_format(useOffset=False)  # 1550.3, and not 0.3 with +1.55e3 in a corner
+    return figure, axes
 
 
 def styled(axes: Axes, x_label: str = "", y_label: str = "") -> Axes:

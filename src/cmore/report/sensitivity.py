@@ -10,7 +10,7 @@ from cmore._util.checks import Array
 from cmore._util.contexts import Shape, image_axes
 from cmore.policy.base import LinearGaussianPolicy, spreads
 from cmore.report.plots import BLUE, FULL_SIZE, new_figure, styled
-from cmore.vision.encoder import Encoder
+from cmore.vision.frames import pictures
 
 _MAX_DIRECTIONS = 6  # two rows of pictures
 _COLUMNS = 3  # of pictures
@@ -55,12 +55,12 @@ def pixel_directions(policy: LinearGaussianPolicy, frame: Shape | None = None) -
     # Each row is taken in units of its exploration. The Gram matrix avoids a copy of a large gain.
     gain, units = policy.gain[:, : math.prod(shape)], spreads(policy)
     mixtures, power, _ = np.linalg.svd(gain @ gain.T / np.outer(units, units), hermitian=True)
-    n, encoder = min(_MAX_DIRECTIONS, len(power)), Encoder(shape)
-    pictures = encoder.pictures(mixtures[:, :n].T / units @ gain)
+    n = min(_MAX_DIRECTIONS, len(power))
+    maps = pictures(shape, mixtures[:, :n].T / units @ gain)
     rows, width = math.ceil(n / _COLUMNS), FULL_SIZE[0]
-    height = np.clip(pictures.shape[1] / pictures.shape[2], 0.3, 1.5) * width / _COLUMNS
+    height = np.clip(maps.shape[1] / maps.shape[2], 0.3, 1.5) * width / _COLUMNS
     figure = Figure((width, rows * (height + 0.35)), layout="constrained")
-    for i, pixels in enumerate(pictures):
+    for i, pixels in enumerate(maps):
         if pixels.shape[2] > 1:  # the channels' strongest mixture, as one signed map
             pixels = pixels @ np.linalg.svd(pixels.reshape(-1, pixels.shape[2]), False)[2][:1].T
         axes = figure.add_subplot(rows, min(n, _COLUMNS), i + 1)

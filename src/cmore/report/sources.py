@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,20 +29,22 @@ _MAX_CONTEXT_VALUES = 2_000_000  # in all of those, which bounds the memory for 
 
 
 class RankedTrial(NamedTuple):
-    """One of the best or the worst trials, in the user's units and sign."""
+    """One of the best or worst trials, in the user's units and sign, and the limits it broke."""
 
     number: int
     score: float
     context: Array
     params: Array
+    violations: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class Source:
     """The policy and the history are in the optimiser's units and sign, and the rest the user's.
 
-    `contexts` are some of the latest. `frames` are JPEG files by trial number, and `gallery` the
-    numbers of those to show together. Only a study has a `watch` view, and only a run `scores`.
+    The `best` trials are among those known to have kept the limits. `contexts` are some of the
+    latest. `frames` are JPEG files by trial number, and `gallery` the numbers of those to show
+    together. Only a study has a `watch` view, and only a run has `scores`.
     """
 
     title: str
@@ -97,32 +100,40 @@ def from_run(run: Run, title: str) -> Source:
 
 
 def _from_study(study: Study, view: StudyView) -> Source:
-    problem, numbers = view.problem, view.numbers
-    completed = np.flatnonzero(np.isfinite(view.rewards))
-    worst_first = completed[np.argsort(problem.sign * view.rewards[completed], kind="stable")]
-    best, worst = worst_first[::-1][:EXTREMES], worst_first[:EXTREMES]
-    ranked = {
-        row: RankedTrial(int(numbers[row]), view.rewards[row], *view.read(row))
-        for row in (*best, *worst)
-    }
+    problem = view.problem
+    scored = np.flatnonzero(np.isfinite(view.scores))
+    worst_first = scored[np.argsort(problem.sign * view.scores[scored], kind="stable")]
+    safe = worst_first[view.measured.is_safe[worst_first]] if view.measured else worst_first
+    best, worst = _ranked(view, safe[::-1][:EXTREMES]), _ranked(view, worst_first[:EXTREMES])
     room = min(_MAX_CONTEXTS, 2 + _MAX_CONTEXT_VALUES // (1 + math.prod(problem.stored_shape)))
 
-    frames, latest = {}, completed[-GALLERY_FRAMES:]
+    frames, latest = {}, []
     if viewer := Viewer.of(view.policy, problem):
-        for row in {*ranked, *latest}:
-            frames[int(numbers[row])] = viewer.jpeg(problem.encode_contexts(view.read(row)[0]))
+        latest = _ranked(view, scored[-GALLERY_FRAMES:])
+        for trial in (*best, *worst, *latest):
+            frames[trial.number] = viewer.jpeg(problem.encode_contexts(trial.context))
     return Source(
         study.path.name,
         problem,
         view.policy,
         history(study.path, None),
         counts=study.status(),
-        best=[ranked[row] for row in best],
-        worst=[ranked[row] for row in worst],
-        contexts=[view.read(row)[0] for row in completed[-room:]],
+        best=best,
+        worst=worst,
+        contexts=[context for context, _ in view.read(scored[-room:])],
         frames=frames,
-        gallery=numbers[latest].tolist() if viewer else (),
+        gallery=[trial.number for trial in latest],
         score_name=score_name(problem),
         watch=watch_html(view),
         amendments=study.amendments(),
     )
+
+
+def _ranked(view: StudyView, rows: Array) -> list[RankedTrial]:
+    trials, names = [], view.problem.outcome_names
+    for row, (context, params) in zip(rows, view.read(rows), strict=True):
+        broken = tuple(compress(names, view.measured.violations[row])) if view.measured else ()
+        trials.append(
+            RankedTrial(int(view.numbers[row]), view.scores[row], context, params, broken)
+        )
+    return trials

@@ -1,4 +1,4 @@
-"""The watch view: a study's answers and curves, as HTML for the report and the server's page."""
+"""The watch view: a study's outcomes, answers and curves, for the report and the server's page."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 from markupsafe import Markup
 
 from cmore.answers import text
-from cmore.answers.figures import score_name
+from cmore.answers.outcomes import report_outcomes
 from cmore.answers.settings import Table
 from cmore.answers.study_view import StudyView
 from cmore.answers.summary import Answers, answer
@@ -39,27 +39,35 @@ def render_watch(study: Study) -> Markup:
 
 def watch_html(view: StudyView) -> Markup:
     """`render_watch`, for a study that has been read."""
-    answers, curve, tables, exploring = answer(view), None, [], ""
-    if np.isfinite(view.rewards).any():
+    answers, curve, tables, closing = answer(view), None, [], ""
+    if np.isfinite(view.scores).any():
         learning = answers.learning if answers else None
-        curve = curves.score_curve(view.rewards, score_name(view.problem), learning)
+        curve = curves.score_curve(view, learning)
     if answers and answers.settings.tables:
         tables = [_shown(table, answers, view) for table in answers.settings.tables]
-        exploring = text.exploring(answers.settings, _MAX_PARAMS)
-    template = environment().get_template("watch.html")
-    return Markup(
-        template.render(text=text, answers=answers, curve=curve, tables=tables, exploring=exploring)
+        closing = text.other_params(answers.settings, _MAX_PARAMS) + answers.settings.exploring_text
+    measured, template = view.measured, environment().get_template("watch.html")
+    html = template.render(
+        text=text,
+        outcomes=measured and report_outcomes(view.problem, measured),
+        outcome_plots=list(curves.outcome_curves(view.problem, measured)) if measured else [],
+        answers=answers,
+        curve=curve,
+        tables=tables,
+        closing=closing,
     )
+    return Markup(html)
 
 
 def _shown(table: Table, answers: Answers, view: StudyView) -> _ShownTable:
     n_rows = _ROWS_PER_CHOICE if table.split else _ROWS
-    heading, *rows = text.cells(table, answers.settings, answers.score, n_rows, _MAX_PARAMS)
+    heading, *rows = text.cells(table, answers.score, n_rows, _MAX_PARAMS)
     names = [name for name in (table.variable, table.split) if name]
     frames, plots = {}, []
     if table.kind == "trials" and (viewer := Viewer.of(view.policy, view.problem)):
-        for trial, *_ in rows:
-            context = view.read(int(np.argmax(view.numbers == int(trial))))[0]
+        trials = [row[0] for row in rows]
+        positions = np.array([np.argmax(view.numbers == int(trial)) for trial in trials])
+        for trial, (context, _) in zip(trials, view.read(positions), strict=True):
             frames[trial] = viewer.jpeg(view.problem.encode_contexts(context))
     if table.kind == "number":
         plots = list(curves.setting_curves(table, view.problem, answers.score))

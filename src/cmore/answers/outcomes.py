@@ -1,0 +1,207 @@
+"""Each outcome against its target and limits. These are counts, so they need no model."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cmore._util.checks import Array
+from cmore.answers.figures import among, counted, listed, verbatim
+from cmore.problem import Problem
+from cmore.problem.outcomes import Outcome, OutcomeGoals
+from cmore.problem.variables import Sensor
+
+RECENT = 10  # rollouts: few enough to show the present in a study of 25
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """A row for each result, in the order told, with NaN for what is not known.
+
+    `values` and `targets` have a column for each outcome. `costs` are the root mean squares of the
+    misses in tolerances. `unsafe_start` indexes the outcomes whose limits the start breaks.
+    """
+
+    goals: OutcomeGoals
+    numbers: Array
+    failed: Array
+    values: Array
+    targets: Array
+    costs: Array
+    unsafe_start: tuple[int, ...]
+
+    @staticmethod
+    def of(
+        problem: Problem,
+        numbers: Array,
+        failed: Array,
+        readings: Array,
+        values: Array,
+        unsafe_start: tuple[int, ...] = (),
+    ) -> Measurements:
+        """From the sensors' stored `readings`. The problem must have targets or limits."""
+        goals = problem.goals
+        assert goals
+        # A target's column counts from the context's end, so no frame is needed.
+        encoded = map(Sensor.encode, problem.sensors, readings.T)
+        contexts = np.hstack([readings[:, :0], *encoded])
+        targets, costs = goals.targets(contexts), goals.cost(values, contexts)
+        costs = np.where(failed, math.nan, costs)
+        return Measurements(goals, numbers, failed, values, targets, costs, unsafe_start)
+
+    @cached_property
+    def misses(self) -> Array:
+        """Each value less its target, in tolerances."""
+        return (self.values - self.targets) / self.goals.tolerance
+
+    @cached_property
+    def violations(self) -> Array:
+        """Which values are outside their limits, those of failed rollouts included."""
+        return self.goals.violations(self.values)
+
+    @cached_property
+    def missing(self) -> Array:
+        """Which values completed rollouts lack."""
+        return np.isnan(self.values) & ~self.failed[:, None]
+
+    @property
+    def is_safe(self) -> Array:
+        """Which rows are known to have kept every limit."""
+        broken_or_unknown = (self.violations | self.missing)[:, self.goals.limited]
+        return ~self.failed & ~broken_or_unknown.any(axis=1)
+
+
+@dataclass(frozen=True)
+class OutcomeStatus:
+    """One outcome: what is declared of it, with None for what is not, and what was measured.
+
+    `recent` are its last few values. `misses` are those less their targets, and `on_target` counts
+    the ones within the tolerance. `violations` and `missing` count over the whole study.
+    """
+
+    target: float | str | None
+    tolerance: float | None
+    min: float | None
+    max: float | None
+    recent: tuple[float, ...]
+    misses: tuple[float, ...] | None
+    on_target: int | None
+    violations: int
+    last_violation: int | None
+    missing: int
+
+
+@dataclass(frozen=True)
+class OutcomeReport:
+    """`violations` counts the rollouts that broke any limit, and `cost` is the recent ones' mean.
+
+    `unsafe_start` names the outcomes whose limits the start breaks.
+    """
+
+    violations: int
+    cost: float | None
+    unsafe_start: tuple[str, ...]
+    outcomes: dict[str, OutcomeStatus]
+    text: str
+    warnings: tuple[str, ...]
+
+    @property
+    def cells(self) -> list[list[str]]:
+        """A heading and a row for each outcome, without the columns that would be empty."""
+        rows = [["outcome", "goal", f"last {RECENT}", "on target", "violations"]]
+        rows += [[name, *_cells(status)] for name, status in self.outcomes.items()]
+        columns = (column for column in zip(*rows, strict=True) if any(column[1:]))
+        return list(map(list, zip(*columns, strict=True)))
+
+
+def report_outcomes(problem: Problem, measured: Measurements) -> OutcomeReport:
+    """The state of a study's targets and limits, for any number of results."""
+    specs = problem.outcome_specs
+    statuses = {spec.name: _status(spec, measured, j) for j, spec in enumerate(specs)}
+    unsafe_start = tuple(specs[j].name for j in measured.unsafe_start)
+    broke = measured.violations.any(axis=1)
+    costs = measured.costs[~np.isnan(measured.costs) & measured.goals.targeted.any()]
+    cost = float(costs[-RECENT:].mean()) if len(costs) else None
+
+    text = [] if len(broke) else ["Nothing has been measured yet."]
+    if len(broke) and measured.goals.limited.any():
+        text.append(f"{broke.sum():,} of {counted(len(broke), 'rollout')} broke a limit.")
+    if cost is not None:
+        since = f", and averaged {cost:.2f} in the last {len(costs[-RECENT:])}" * (len(costs) > 1)
+        text.append(
+            f"The {'miss' if problem.has_reward else 'cost'}, which is the root mean square "
+            f"distance from the targets in tolerances, was {costs[0]:.2f} at first{since}."
+        )
+    warnings = _warnings(specs, measured, unsafe_start)
+    return OutcomeReport(int(broke.sum()), cost, unsafe_start, statuses, " ".join(text), warnings)
+
+
+def _status(spec: Outcome, measured: Measurements, j: int) -> OutcomeStatus:
+    recent = np.flatnonzero(~np.isnan(measured.values[:, j]))[-RECENT:]
+    values, violators = measured.values[recent, j], measured.numbers[measured.violations[:, j]]
+    misses, on_target = None, None
+    if spec.tolerance is not None:
+        errors = values - measured.targets[recent, j]
+        misses = tuple(errors[~np.isnan(errors)].tolist())
+        on_target = sum(round(abs(miss) / spec.tolerance, 9) <= 1 for miss in misses)
+    return OutcomeStatus(
+        target=spec.target,
+        tolerance=spec.tolerance,
+        min=spec.min if math.isfinite(spec.min) else None,
+        max=spec.max if math.isfinite(spec.max) else None,
+        recent=tuple(values.tolist()),
+        misses=misses,
+        on_target=on_target,
+        violations=len(violators),
+        last_violation=int(violators[-1]) if len(violators) else None,
+        missing=int(measured.missing[:, j].sum()),
+    )
+
+
+def _warnings(
+    specs: tuple[Outcome, ...], measured: Measurements, unsafe_start: tuple[str, ...]
+) -> tuple[str, ...]:
+    warnings = []
+    if unsafe_start:
+        warnings.append(
+            f"The start breaks the limit on {listed(unsafe_start)}, so rollouts may break it "
+            "until a way inside is found. If you know a safe setting, make that the start."
+        )
+    limited, targeted = measured.goals.limited, measured.goals.targeted
+    for kind, effect in (
+        (limited, "are never taken as safe"),
+        (targeted & ~limited, "have no cost"),
+    ):
+        missing = measured.missing & kind
+        if len(trials := measured.numbers[missing.any(axis=1)]):
+            names = (specs[j].name for j in np.flatnonzero(missing.any(axis=0)))
+            warnings.append(
+                f"No {listed(names, last='or')} was told for trial {listed(map(str, trials))}. "
+                f"Such trials {effect}; `cmore amend --outcomes` adds a value."
+            )
+    return tuple(warnings)
+
+
+def _cells(status: OutcomeStatus) -> list[str]:
+    limits = {"≥": status.min, "≤": status.max}
+    goals = [f"{sign} {verbatim(limit)}" for sign, limit in limits.items() if limit is not None]
+    violations = f"{status.violations:,}" if goals else ""
+    if status.last_violation is not None:
+        violations += f", last in trial {status.last_violation}"
+    if status.target is not None:
+        goals.insert(0, f"{verbatim(status.target)} ± {verbatim(status.tolerance)}")
+    marks = [x for x in (status.target, status.min, status.max) if isinstance(x, float)]
+    recent = _extent(status.recent, marks)
+    if isinstance(status.target, str) and status.misses:
+        recent = f"off by {_extent(status.misses, [0])}"
+    on_target = f"{status.on_target} of {len(status.misses)}" if status.misses else ""
+    return [", ".join(goals), recent, on_target, violations]
+
+
+def _extent(values: tuple[float, ...], marks: list[float]) -> str:
+    """From the least to the greatest, with digits enough to compare them with `marks`."""
+    ends = (min(values), max(values)) if values else ()
+    return " to ".join(dict.fromkeys(among(end, np.append(values, marks)) for end in ends))
