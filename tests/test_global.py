@@ -65,6 +65,7 @@ def test_units_make_no_difference():
         scaled.tell(
             300 + 1e4 * contexts, [5, 0] + params * [1e3, 1e-3], 7 + 1e-6 * reward(params, contexts)
         )
+    plain, scaled = searching(plain.policy), searching(scaled.policy)
     found = (scaled.predict(300 + 1e4 * GRID) - [5, 0]) / [1e3, 1e-3]
     assert np.abs(plain.predict(GRID)).max() > 0.1
     np.testing.assert_allclose(found, plain.predict(GRID), atol=2e-3)

@@ -67,7 +67,7 @@ RECORDS = {
     "network": (
         "policy.network.NetworkPolicy",
         "layers factor context_shape bounds features encoder guide layout search_layers "
-        "input_range feasible goals start_layers planner",
+        "input_range feasible goals start_layers planner output_range",
     ),
     "Encoder": ("vision.encoder.Encoder", "shape sight columns"),
     "Sight": ("vision.encoder.EncoderWeights", "background centre spread detectors paints axes"),
@@ -87,7 +87,7 @@ RECORDS = {
         "models.gp.posterior.Posterior",
         "centre lengths variances points weights level fall inverse spread",
     ),
-    "Guide": ("policy.acquisition.Acquisition", "score chance params contexts first_spread"),
+    "Guide": ("policy.acquisition.Acquisition", "score chance params contexts"),
     "Planner": (
         "policy.planner.Planner",
         "objective params contexts target target_column tolerance seeds",
@@ -99,6 +99,10 @@ RECORDS = {
     "PosteriorStack": (
         "models.gp.stack.PosteriorStack",
         "centre lengths variances points weights level inverse scale",
+    ),
+    "CompositeProcess": (
+        "models.outcomes.composite.CompositeProcess",
+        "processes posteriors score",
     ),
     "Hazard": ("optimizers.surrogate.failures.FailureModel", "attempts model"),
     "Watch": (

@@ -16,10 +16,18 @@ from cmore.models.base import Model, TrainingData
 from cmore.models.gp.process import GaussianProcess
 from cmore.models.networks.factored import FactoredModel
 from cmore.models.networks.two_tower import TwoTowerModel
+from cmore.models.outcomes.composite import CompositeProcess
 from cmore.models.quadratic.exact import ExactQuadratic
 from cmore.models.quadratic.peak import SinglePeak
 
-MEMBERS = (GaussianProcess, TwoTowerModel, FactoredModel, ExactQuadratic, SinglePeak)
+MEMBERS = (
+    GaussianProcess,
+    TwoTowerModel,
+    FactoredModel,
+    ExactQuadratic,
+    SinglePeak,
+    CompositeProcess,
+)
 FORGETTING = 0.12  # the weight of one full batch in the running errors
 FULL_BATCH = 12  # rollouts; a smaller batch has less weight in proportion
 MIN_WEIGHT = 0.15  # a model with less is not worth the time that its predictions take
@@ -63,11 +71,6 @@ class Ensemble:
         """Whether the exact quadratic predicts nearly alone."""
         return isinstance(self.leader, ExactQuadratic) and self.weights.max() >= MIN_EXACT_WEIGHT
 
-    @property
-    def error_ratio(self) -> float:
-        """The ensemble's held-out squared error over the Gaussian process's, up to 1."""
-        return min(1.0, float(self.weights @ self.errors @ self.weights / self.errors[0, 0]))
-
     def tested(self, x: Array, u: Array, y: Array) -> tuple[Ensemble, Array]:
         """The ensemble after a test on unseen rollouts, and `y` less its predictions."""
         ready = np.array([model.ready() for model in self.models])
@@ -83,6 +86,9 @@ class Ensemble:
     def fitted(self, data: TrainingData, rng: np.random.Generator) -> Ensemble:
         """Every model refitted, with the weights that would have had the least squared error."""
         models = tuple(model.fitted(data, rng) for model in self.models)
+        exact = [isinstance(model, ExactQuadratic) and model.reproduces(data) for model in models]
+        if any(exact):
+            return Ensemble(models, self.errors, np.array(exact, dtype=float))
         ready, weights = np.flatnonzero([model.ready() for model in models]), np.zeros(len(models))
         errors = self.errors[np.ix_(ready, ready)]
         ridge = np.array([PEAK_RIDGE if kind is SinglePeak else RIDGE for kind in MEMBERS])[ready]

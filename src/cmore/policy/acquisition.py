@@ -13,9 +13,7 @@ from cmore.models.gp.posterior import Posterior
 from cmore.policy.region import Region
 
 CANDIDATES = 96  # more make each draw greedier, and an ask slower
-WIDE_SHARE = 0.3  # of them, drawn as widely as at the start, to find other optima
-WIDE_ROLLOUTS = 60
-RADII = (0.2, 2.0)  # of the others, in standard deviations
+RADII = (0.2, 2.0)  # of the candidates, in standard deviations
 JITTER = 0.17  # standard deviations of noise on the winner, so that no two draws are alike
 UCB_STDS = 1.4  # √β of the upper confidence bound
 FAILURE_COST = 4.0  # of a failed rollout, in standard deviations of the score
@@ -33,16 +31,12 @@ class Acquisition:
     success: Posterior | None
     params: Affine
     contexts: Affine
-    first_sigma: Array
 
     def draw(
         self, mean: Array, inputs: Array, factor: Array, region: Region, rng: np.random.Generator
     ) -> Array:
         """The candidate with the highest upper confidence bound, for one context's `inputs`."""
-        wide = round(WIDE_SHARE * CANDIDATES * (len(self.score.points) < WIDE_ROLLOUTS))
-        far = self.params.centre + rng.standard_normal((wide, len(mean))) * self.first_sigma
-        near = candidates_around(mean, factor, CANDIDATES - wide, RADII, region, rng)
-        candidates = np.vstack([region.nearest(far), near])
+        candidates = candidates_around(mean, factor, CANDIDATES, RADII, region, rng)
         x, u = self.params(candidates), np.tile(self.contexts(inputs), (CANDIDATES, 1))
         score, std = self.score.mean_and_std(x, u)
         bound = score + UCB_STDS * std

@@ -48,6 +48,7 @@ class NetworkPolicy(Policy):
         goals: The outcomes' targets and limits.
         start_layers: With `goals`, the network of the start, which is what the user trusts.
         planner: With `goals`, improves on the network, or keeps it inside the limits.
+        output_range: The low and the high within which `predict` holds each parameter.
     """
 
     layers: Layers
@@ -64,6 +65,7 @@ class NetworkPolicy(Policy):
     goals: OutcomeGoals | None = None
     start_layers: Layers | None = None
     planner: Planner | None = None
+    output_range: Array | None = None
 
     def __post_init__(self) -> None:
         for name in ("layers", "search_layers", "start_layers"):
@@ -123,7 +125,14 @@ class NetworkPolicy(Policy):
         from cmore.policy.network_source import mean_source
 
         encoder = self.encoder.source() if self.encoder else None
-        parts = (self.layers, self.start_layers, self.input_range, region(self), self.planner)
+        parts = (
+            self.layers,
+            self.start_layers,
+            self.input_range,
+            self.output_range,
+            region(self),
+            self.planner,
+        )
         return act_source(mean_source(encoder, *parts), self.features, self.bounds)
 
 
@@ -131,6 +140,8 @@ def best_params(policy: NetworkPolicy, inputs: Array, layers: Layers) -> Array:
     """What the policy would predict for each row of `inputs`, with these as its `layers`."""
     held = hold(policy, inputs)
     proposed = forward(layers, held)[0]
+    if policy.output_range is not None:
+        proposed = np.clip(proposed, *policy.output_range)
     if policy.planner is None:
         return region(policy).nearest(proposed)
     return policy.planner.best(inputs, held, proposed, _start(policy, held), region(policy))

@@ -21,6 +21,7 @@ from cmore.policy.region import Region
 
 _NETWORK = """LAYERS = {layers}
 INPUT_RANGE = {input_range}
+OUTPUT_RANGE = {output_range}
 
 
 def _network(layers, x):
@@ -35,6 +36,7 @@ def _mean(row):
     inputs = {inputs}[None]
     held = inputs if INPUT_RANGE is None else np.clip(inputs, *INPUT_RANGE)
     params = _network(LAYERS, held)
+    params = params if OUTPUT_RANGE is None else np.clip(params, *OUTPUT_RANGE)
     return {result}[0]
 """
 
@@ -56,6 +58,7 @@ def mean_source(
     layers: Layers,
     start_layers: Layers | None,
     input_range: Array | None,
+    output_range: Array | None,
     region: Region,
     planner: Planner | None,
 ) -> str:
@@ -77,6 +80,7 @@ def mean_source(
     network = _NETWORK.format(
         layers=_expression(layers),
         input_range=_expression(input_range),
+        output_range=_expression(output_range),
         inputs="_encode(row)" if encoder else "row",
         result=result,
     )

@@ -33,7 +33,27 @@ def _add_limits_and_layouts(content: dict[str, Any]) -> None:
     if content["policy"] is not None:
         policy.add_limits_and_layouts(content["policy"])
     add_fields(content["state"], policy.NEW_IN_3 | _NEW_IN_3)
+    _add_the_composite_process(content["state"])
     content["frames"], content["outcome_names"] = None, []
+
+
+def _add_the_composite_process(state: Any) -> None:
+    """The ensemble's new member is unfitted, and its errors are the first member's and some."""
+    for record in list(records(state)):
+        if record["$class"] == "Committee":
+            blank = {
+                "$class": "CompositeProcess",
+                "processes": [],
+                "posteriors": None,
+                "score": None,
+            }
+            order = [*range(len(record["shares"])), 0]
+            record["models"], record["shares"] = (
+                [*record["models"], blank],
+                np.append(record["shares"], 0),
+            )
+            record["errors"] = record["errors"][np.ix_(order, order)]
+            record["errors"][-1, -1] *= 1.3
 
 
 STEPS = {1: _count_apart_from_the_history, 2: _add_limits_and_layouts}

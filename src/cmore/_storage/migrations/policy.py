@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from cmore._storage.migrations.tree import add_fields
+from cmore._storage.migrations.tree import add_fields, records
 
 # The fields that version 3 added to a policy of each kind and to its records, as files hold them.
 NEW_IN_3: dict[str, dict[str, Any]] = {
@@ -15,6 +15,7 @@ NEW_IN_3: dict[str, dict[str, Any]] = {
         "goals": None,
         "start_layers": None,
         "planner": None,
+        "output_range": None,
     },
 }
 
@@ -27,7 +28,15 @@ def name_the_kind(content: dict[str, Any]) -> None:
 def add_limits_and_layouts(content: dict[str, Any]) -> None:
     """Version 2 had no targets, limits or constraints, and no dict observations."""
     add_fields(content, NEW_IN_3)
+    drop_wide_draws(content)
     content.update(NEW_IN_3[content["kind"]])
+
+
+def drop_wide_draws(tree: Any) -> None:
+    """Version 2 drew some candidates as widely as at the start, and kept the first σ for that."""
+    for record in records(tree):
+        if record["$class"] == "Guide":
+            del record["first_spread"]
 
 
 STEPS = {1: name_the_kind, 2: add_limits_and_layouts}

@@ -63,7 +63,7 @@ class FactoredModel:
             errors = np.clip(predicted - outcomes[rows], -1, 1) * known[rows]
             return backward(errors / rows.shape[1], to_x=False)[0]
 
-        outcome_network = trained(outcome_network, outcome_gradient, data.n_new)
+        outcome_network = trained(outcome_network, outcome_gradient, data)
         if len(incomplete := np.flatnonzero(~known.all(axis=1))):
             predicted = forward(outcome_network.weights, inputs[incomplete])[0].mean(axis=0)
             outcomes[incomplete] = np.where(known[incomplete], outcomes[incomplete], predicted)
@@ -74,7 +74,7 @@ class FactoredModel:
             scores, backward = tower_scores(weights, results[rows], u[rows])
             return backward((scores - y[rows]) / rows.shape[1])[0]
 
-        return FactoredModel(outcome_network, trained(score_network, score_gradient, data.n_new))
+        return FactoredModel(outcome_network, trained(score_network, score_gradient, data))
 
     def predict(self, x: Array, u: Array) -> tuple[Array, Array]:
         assert self.outcome_network and self.score_network

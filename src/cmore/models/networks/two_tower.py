@@ -24,6 +24,9 @@ STEPS_PER_ROLLOUT = 1.5  # of Adam, so that the time per rollout is constant
 MINIBATCH = 128  # rollouts, at most
 LEARNING_RATE = 8e-3  # high, as an update has only dozens of steps
 WEIGHT_DECAY = 0.4  # strong, as the networks have more weights than there are rollouts
+ANNEAL_FROM = 1000
+RATE_POWER = 0.5
+DECAY_POWER = 1.0
 MAX_NEW_ROLLOUTS = 1500  # that earn steps in one update, which bounds the time of a fresh start
 FIRST_DISTANCE = 0.6  # the size of an untrained embedding, where exp(−d²) still has a slope
 _TOWER_ARRAYS = 7  # in the parameters' network: three layers' weights and biases, and the shortcut
@@ -48,7 +51,7 @@ class TwoTowerModel:
             scores, backward = tower_scores(weights, x[rows], u[rows])
             return backward((scores - y[rows]) / rows.shape[1])[0]
 
-        return TwoTowerModel(trained(training, gradient, data.n_new))
+        return TwoTowerModel(trained(training, gradient, data))
 
     def predict(self, x: Array, u: Array) -> tuple[Array, Array]:
         assert self.training
@@ -64,10 +67,15 @@ def minibatch(n: int, rng: np.random.Generator) -> Array:
     return recent_rows(n, (MEMBERS, min(MINIBATCH, 8 + n // 4)), rng)
 
 
-def trained(training: AdamState, gradient: Callable[[Layers], Layers], n_new: int) -> AdamState:
-    """`training` after the steps that `n_new` new rollouts earn."""
-    steps = max(2, round(STEPS_PER_ROLLOUT * min(n_new, MAX_NEW_ROLLOUTS)))
-    return training.trained(gradient, steps, LEARNING_RATE, WEIGHT_DECAY)
+def trained(
+    training: AdamState, gradient: Callable[[Layers], Layers], data: TrainingData
+) -> AdamState:
+    """`training` after the steps that the `data`'s new rollouts earn."""
+    steps = max(2, round(STEPS_PER_ROLLOUT * min(data.n_new, MAX_NEW_ROLLOUTS)))
+    share = min(1.0, ANNEAL_FROM / len(data))
+    return training.trained(
+        gradient, steps, LEARNING_RATE * share**RATE_POWER, WEIGHT_DECAY * share**DECAY_POWER
+    )
 
 
 def random_towers(n_params: int, n_contexts: int, rng: np.random.Generator) -> Layers:

@@ -16,6 +16,8 @@ MAX_COEFFICIENTS = 800  # past this a fit takes longer than all the other models
 MAX_UNEXPLAINED = 1e-3  # share of the variance; with more noise the other models do better
 CHEAP_COEFFICIENTS = 120  # with more, a fit is tried less often until one has been exact
 MIN_ROLLOUTS_EACH = 1.15  # per coefficient, so that an exact fit is not mere interpolation
+SPARE_ROLLOUTS = 2  # besides, for the same reason
+ROUNDING = 1e-6  # in the score; errors under it are no noise, and no chance
 WINDOW_EACH = 2.0  # recent rollouts per coefficient that are fitted
 MIN_WINDOW = 100  # rollouts, so that a small model does not fit by chance
 
@@ -36,8 +38,10 @@ class ExactQuadratic:
     def fitted(self, data: TrainingData, rng: np.random.Generator) -> ExactQuadratic:
         size = data.x.shape[1] + data.u.shape[1] + 1
         unknowns = size * (size + 1) // 2
-        if unknowns > MAX_COEFFICIENTS or len(data) < MIN_ROLLOUTS_EACH * unknowns + 2:
+        if unknowns > MAX_COEFFICIENTS:
             return ExactQuadratic()
+        if len(data) < MIN_ROLLOUTS_EACH * unknowns + SPARE_ROLLOUTS:
+            return _plane(data)
         if not self.ready() and rng.random() > CHEAP_COEFFICIENTS / unknowns:
             return self
         last = slice(-max(MIN_WINDOW, round(WINDOW_EACH * unknowns)), None)
@@ -60,6 +64,11 @@ class ExactQuadratic:
             return ExactQuadratic()
         return ExactQuadratic(whiten @ (form + form.T) @ whiten.T, centre, unit, data.warp)
 
+    def reproduces(self, data: TrainingData) -> bool:
+        """Whether it gives the latest scores but for rounding, which is proof enough of it."""
+        x, u, y = (each[-MIN_WINDOW:] for each in (data.x, data.u, data.y))
+        return self.ready() and bool(np.abs(self.predict(x, u)[0] - y).max() < ROUNDING)
+
     def predict(self, x: Array, u: Array) -> tuple[Array, Array]:
         assert self.warp
         v = np.column_stack([x, u, np.ones(len(x))]) - self.centre
@@ -73,3 +82,14 @@ class ExactQuadratic:
         """(W, D, r) such that the gradient in x is u @ D + r − x @ W, in some unit of reward."""
         rows = self.form[:, :n_params]
         return -rows[:n_params], rows[n_params:-1], rows[-1] - self.centre @ rows
+
+
+def _plane(data: TrainingData) -> ExactQuadratic:
+    """The model with no curvature, if it is exact: it needs far fewer rollouts."""
+    rows = np.column_stack([data.x, data.u, np.ones(len(data))])[-MIN_WINDOW:]
+    if len(np.unique(data.rewards[-MIN_WINDOW:])) < rows.shape[1] + SPARE_ROLLOUTS:
+        return ExactQuadratic()
+    form, unit = np.zeros((rows.shape[1],) * 2), float(np.abs(data.rewards).max())
+    form[-1] = np.linalg.lstsq(rows, data.rewards[-MIN_WINDOW:] / unit)[0] / 2
+    plane = ExactQuadratic(form + form.T, np.zeros(len(form)), unit, data.warp)
+    return plane if plane.reproduces(data) else ExactQuadratic()

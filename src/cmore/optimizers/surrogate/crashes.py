@@ -28,11 +28,16 @@ SIGMA_MARGIN = 1.3  # σ then falls towards this times the survivors' distance f
 MAX_NARROWING = 0.4  # of log σ in one update
 
 
+def crash_level(rewards: Array) -> float:
+    """The highest reward of a crash, among unequal `rewards`; −∞ if there are no crashes."""
+    levels = np.unique(rewards)
+    gaps = np.diff(levels / 4)  # in quarters, which cannot overflow
+    return float(levels[gaps.argmax()]) if gaps.max() > CRASH_GAP * gaps.sum() else -math.inf
+
+
 def survivors(rewards: Array) -> Array:
     """Which of these unequal `rewards` are neither a crash's nor the lowest, often a floor."""
-    levels = np.unique(rewards)
-    gaps = np.diff(levels / 4)
-    return rewards > levels[gaps.argmax() if gaps.max() > CRASH_GAP * gaps.sum() else 0]
+    return rewards > max(crash_level(rewards), rewards.min())
 
 
 @dataclass(frozen=True)

@@ -15,12 +15,14 @@ import numpy as np
 
 from cmore.models.gp.process import WINDOW
 from cmore.models.networks.mlp import Layers
+from cmore.optimizers.surrogate.crashes import crash_level
 from cmore.optimizers.surrogate.state import SurrogateState
 from cmore.policy.acquisition import FAILURE_COST
 from cmore.policy.network import NetworkPolicy, means
 
 TEST_CONTEXTS = 24  # the latest ones, so that a change in a sensor soon shows
-TEST_STDS = 1.0  # by which the mean gain over the start must exceed 0
+TEST_STDS = 1.5  # by which the mean gain over the start must exceed 0
+FEW_ROLLOUTS = 20  # times (1 + this / rollouts), as hyperparameters from few are overconfident
 AVERAGED_SHARE = 0.03  # of the rollouts so far, over which networks are averaged
 
 
@@ -36,14 +38,15 @@ def deployed(
 ) -> NetworkPolicy:
     """`policy` after a step on `n` rollouts has given the new `search` policy."""
     start, explored = policy.start_layers or policy.layers, state.control.explored
-    if explored <= WINDOW and policy.goals is None:  # with goals, the planner makes that test
-        layers = search.layers if _beats(state, search, start) else policy.layers
-    elif state.ensemble.is_exact:
+    if state.ensemble.is_exact:
         layers = search.layers
+    elif explored <= WINDOW and policy.goals is None:  # with goals, the planner makes the test
+        layers = search.layers if _beats(state, search, start) else policy.layers
     else:
         layers = _mixed(policy.layers, search.layers, n / (n + AVERAGED_SHARE * explored))
     search_layers = None if layers is search.layers else search.layers
-    return replace(search, layers=layers, search_layers=search_layers, start_layers=start)
+    policy = replace(search, layers=layers, search_layers=search_layers, start_layers=start)
+    return replace(policy, output_range=_survived_range(state, replace(search, layers=start)))
 
 
 def _beats(state: SurrogateState, search: NetworkPolicy, start: Layers) -> bool:
@@ -56,9 +59,26 @@ def _beats(state: SurrogateState, search: NetworkPolicy, start: Layers) -> bool:
     scores = ensemble.predict(x, u)[0]
     if (success := state.failure_model.success) is not None:
         scores = scores - FAILURE_COST * (1 - np.clip(success.predict(x, u)[0], 0, 1))
-    # Only the Gaussian process has a covariance. It shrinks as the others predict better.
-    covariance = ensemble.process.posterior.mean_and_covariance(x, u)[1] * ensemble.error_ratio
-    return bool(contrast @ scores > TEST_STDS * math.sqrt(max(contrast @ covariance @ contrast, 0)))
+    covariance = ensemble.process.posterior.mean_and_covariance(x, u)[1]  # no other model has one
+    std = math.sqrt(max(contrast @ covariance @ contrast, 0))
+    return bool(contrast @ scores > TEST_STDS * (1 + FEW_ROLLOUTS / len(state.buffer)) * std)
+
+
+def _survived_range(state: SurrogateState, start: NetworkPolicy) -> Array | None:
+    """For each parameter, the low and the high beyond which every rollout so far has crashed.
+
+    The score hides a penalty's size, so the search may cross it now and then. `predict` must not.
+    """
+    rollouts = state.buffer.rollouts
+    alive = rollouts.rewards > crash_level(rollouts.rewards)
+    if alive.all() or start.goals is not None:
+        return None
+    survived = np.vstack(
+        [rollouts.params[alive], means(start, state.buffer[-TEST_CONTEXTS:].inputs)]
+    )
+    low, high, crashed = survived.min(axis=0), survived.max(axis=0), rollouts.params[~alive]
+    low[(crashed >= low).all(axis=0)], high[(crashed <= high).all(axis=0)] = -np.inf, np.inf
+    return np.stack([low, high])
 
 
 def _mixed(old: Layers, new: Layers, share: float) -> Layers:

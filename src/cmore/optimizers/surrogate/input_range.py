@@ -15,7 +15,7 @@ from cmore.optimizers.surrogate.state import SurrogateState
 from cmore.policy.network import NetworkPolicy, hold
 
 MIN_ROLLOUTS = 12  # before which the contexts seen say little about their range
-MARGIN = 0.25  # of the range seen, on each side, which ordinary new contexts seldom pass
+MARGIN = 0.1  # of the range seen, on each side, which ordinary new contexts seldom pass
 MAX_JUMP = 1.0  # first σ, by which a wider range may change a network's answer with no refit
 REFIT_ROWS = 1000  # recent contexts on which a network is refitted
 

@@ -69,7 +69,7 @@ def with_acquisition(state: SurrogateState, policy: NetworkPolicy) -> NetworkPol
     if Crashes.of(searching(policy), state.buffer, state.failure_model).survival < MIN_SURVIVAL:
         return replace(policy, acquisition=None)
     success = state.failure_model.success
-    acquisition = Acquisition(score, success, scales.params, scales.contexts, state.first_sigma)
+    acquisition = Acquisition(score, success, scales.params, scales.contexts)
     return replace(policy, acquisition=acquisition)
 
 

@@ -33,6 +33,8 @@ from cmore.policy.region import Region
 
 WIDTH = 64  # of the policy's two hidden layers
 ADAM_STEPS = 15  # in an update; the next one goes on from there
+EARLY_ROLLOUTS = 100  # within which a model that beats the GP may call for a large move
+EARLY_ADAM_STEPS = 45  # that such a move takes
 MINIBATCH = 128  # contexts, at most
 HIDDEN_RATE = 0.005  # Adam's, for the hidden layers
 OUTPUT_RATE = 0.007  # for the output layer, which sums over many units
@@ -111,15 +113,15 @@ class StepObjective:
         if self.planner is None:
             return []
         objective, scale = self.planner.objective, self.planner.params
-        bounds, slopes = objective.bounds(objective.moments(scale(params), u, slopes=True))
-        return list(zip(scale.linear(slopes), bounds, strict=True))
+        upper, slopes = objective.bounds(objective.moments(scale(params), u, slopes=True))
+        return list(zip(scale.linear(slopes), upper, strict=True))
 
 
 def improved(
     objective: StepObjective,
     old: Layers,
     data: TrainingData,
-    limits: StepBounds,
+    bounds: StepBounds,
     rng: np.random.Generator,
 ) -> tuple[Layers, float]:
     """The network that raises the score less η times the KL, and that KL, within its bound."""
@@ -128,14 +130,14 @@ def improved(
     before = forward(old, recent)[0]
     goal = _exact_optimum(objective, old, recent)
     if goal is None:
-        goal = _gradient_ascent(objective, old, data, limits, float(before.std(axis=0).max()), rng)
+        goal = _gradient_ascent(objective, old, data, bounds, float(before.std(axis=0).max()), rng)
     share = 1.0
     while share > 1e-9:
         new = tuple(a + share * (b - a) for a, b in zip(old, goal, strict=True))
         kl = 0.5 * float(np.mean(np.sum((forward(new, recent)[0] - before) ** 2, axis=1)))
-        if kl <= limits.kl:
+        if kl <= bounds.kl:
             return new, kl
-        share *= min(0.9, np.sqrt(limits.kl / kl))
+        share *= min(0.9, np.sqrt(bounds.kl / kl))
     return old, 0.0
 
 
@@ -143,12 +145,12 @@ def _gradient_ascent(
     objective: StepObjective,
     old: Layers,
     data: TrainingData,
-    limits: StepBounds,
+    bounds: StepBounds,
     span: float,
     rng: np.random.Generator,
 ) -> Layers:
     """Adam on the objective. While crashes are common, it also imitates the survivors."""
-    u, survival = data.u, limits.survival
+    u, survival, ensemble = data.u, bounds.survival, objective.ensemble
     size, jitter = (
         min(MINIBATCH, 8 + len(u) // 4),
         CONTEXT_JITTER * len(u) ** (-1 / (4 + min(u.shape[1], 2))),
@@ -158,7 +160,7 @@ def _gradient_ascent(
     if survival < MIN_SURVIVAL:
         actions = forward(old, u[chosen])[0]
         imitation = (1 - survival) * _imitation_slopes(
-            objective, actions, data, chosen, math.sqrt(limits.error)
+            objective, actions, data, chosen, math.sqrt(bounds.error)
         )
 
     def gradient(layers: Layers) -> Layers:
@@ -168,14 +170,16 @@ def _gradient_ascent(
         jittered = u[rows] + jitter * rng.standard_normal((size, u.shape[1]))
         z, backward = forward(layers, jittered)
         slopes = objective.slopes(z, jittered, SMOOTHING * rng.standard_normal(z.shape))
-        ascent = (survival * slopes + imitation[picked]) / limits.eta
+        ascent = (survival * slopes + imitation[picked]) / bounds.eta
         return backward((z - forward(old, jittered)[0] - ascent) / size, to_x=False)[0]
 
+    is_early_lead = len(u) <= EARLY_ROLLOUTS and ensemble.leader is not ensemble.process
+    steps = EARLY_ADAM_STEPS if is_early_lead else ADAM_STEPS
     # A change in a hidden layer moves the output in proportion to the output's `span`, and a change
     # in a first layer in proportion to the root of its inputs' number.
     hidden, wide = HIDDEN_RATE / max(1.0, span), max(1.0, u.shape[1] / 8) ** -0.5
     rates = [hidden * wide, hidden, hidden, hidden, OUTPUT_RATE, LINEAR_RATE, LINEAR_RATE * wide]
-    return AdamState.start(old).trained(gradient, round(ADAM_STEPS * limits.batches), rates).weights
+    return AdamState.start(old).trained(gradient, round(steps * bounds.batches), rates).weights
 
 
 def _imitation_slopes(
