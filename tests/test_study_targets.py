@@ -1,6 +1,7 @@
 """Targets, limits, steps and constraints in a study."""
 
 import math
+import runpy
 import threading
 
 import numpy as np
@@ -158,3 +159,49 @@ def test_an_ask_waits_for_the_update_that_learns_a_violation(just_broken):
         assert asking.is_alive()
     asking.join()
     assert study.status()["updates"] == 3
+
+
+def test_a_limit_that_is_added_or_tightened_holds_from_the_next_ask(tmp_path):
+    """The peak is the current, which the target draws to 6."""
+    free = problem(outcomes={"width": WIDTH, "peak": {}})
+    study = cmore.Study.create(tmp_path / "s.db", free, seed=0)
+    run(study, 12)
+    assert study.predict([5]) == pytest.approx(6, abs=0.3)
+    worker = cmore.Study(study.path)
+    for old, high in [("none", 5), (5, 3)]:
+        said = study.configure(limited(high))
+        assert said == [f"peak: max {old} -> {high}"]
+        draws = [worker.predict([5]), *(worker.ask([5]).params for _ in range(5))]
+        assert 2 < np.max(draws) <= high
+    study.export_policy(tmp_path / "policy.py")
+    exported = runpy.run_path(str(tmp_path / "policy.py"))["predict"]({"wanted": 5})
+    assert exported["current"] == pytest.approx(study.predict([5])[0])
+    study.configure(free)
+    assert worker.predict([5]) == pytest.approx(6, abs=0.3)
+
+
+def test_an_optimizer_of_ones_own_gets_the_problems_limits_unless_it_has_learned(tmp_path):
+    optimizer = cmore.GlobalCMORE([2], 3, 1, bounds=[0, 10], seed=0)
+    study = cmore.Study.create(tmp_path / "a.db", optimizer, problem=limited(5))
+    assert study.ask([5]).params == 2  # with limits, the first trial is the start
+    optimizer.tell([5], [2], 1.0)
+    with pytest.raises(ValueError, match="has been told nothing"):
+        cmore.Study.create(tmp_path / "b.db", optimizer, problem=limited(5))
+
+
+def test_a_start_that_breaks_a_limit_is_named_once(tmp_path):
+    study = cmore.Study.create(tmp_path / "s.db", limited(1), seed=0)
+    with pytest.warns(RuntimeWarning) as caught:
+        run(study, 4)
+    said = [str(each.message) for each in caught]
+    assert sum("the start itself breaks the limit on peak" in text for text in said) == 1
+
+
+@pytest.mark.filterwarnings("ignore:.*but has run from")
+def test_a_reading_that_the_policy_holds_at_the_edge_is_named(tmp_path):
+    context = {"kind": {"choices": ["x", "y"]}, "wanted": {}, "clock": {}}
+    study = cmore.Study.create(tmp_path / "s.db", problem(context=context), batch_size=24, seed=0)
+    study.add((["xy"[i % 2], 4 + i % 3, 100 + i], [i % 9], None, [i % 9] * 2) for i in range(24))
+    study.predict(["x", 5, 104])
+    with pytest.warns(RuntimeWarning, match="the context's clock is far outside"):
+        study.predict(["x", 5, 200])

@@ -41,10 +41,8 @@ class UntriedChoices:
 
 def warn_if_extrapolated(problem: Problem, policy: Policy, encoded: Array) -> None:
     """Name the sensors whose readings the policy holds at the edge of what it has seen."""
-    if not hasattr(policy, "extrapolated") or not (mask := policy.extrapolated(encoded)).any():
-        return
-    columns = np.flatnonzero(mask).tolist()
-    if not problem.is_plain:  # a choice takes a column for each of its values
+    columns = np.flatnonzero(policy.extrapolated(encoded)).tolist()
+    if columns and not problem.is_plain:  # a choice takes a column for each of its values
         owners = [i for i, s in enumerate(problem.sensors) for _ in s.choices or [None]]
         columns = [owners[c] for c in columns if not problem.sensors[owners[c]].choices]
     if columns:

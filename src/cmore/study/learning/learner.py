@@ -30,6 +30,7 @@ from cmore.study.store.trials import Trial
 
 Progress = Callable[[int, int], object]  # is given how many results are done, and of how many
 
+_LAST_RECORD = "SELECT json FROM history ORDER BY number DESC LIMIT 1"
 _NEXT_BATCH = """
 SELECT position, trial FROM results
 WHERE position > :used AND position <= :last
@@ -67,14 +68,18 @@ class Learner:
     def load(
         path: Path, features: Features | None, *, history: bool = False, start: bool = False
     ) -> Learner:
-        """The saved optimiser, or with `start` the one that the study began from, if it is kept."""
+        """The saved optimiser, or with `start` the one that the study began from, if it is kept.
+
+        Without `history`, it has only the record of its last update.
+        """
         with transaction(path) as db:
             snapshot = read_snapshot(db)
             if first := blobs.read(db, "start") if start else b"":
                 (imputation,) = db.execute("SELECT start_imputation FROM settings").fetchone()
             else:
                 files = [blobs.read(db, "checkpoint"), blobs.read(db, "policy")]
-                rows = db.execute("SELECT json FROM history").fetchall() if history or start else []
+                query = "SELECT json FROM history" if history or start else _LAST_RECORD
+                rows = db.execute(query).fetchall()
         if first:
             with _storage.reading("study", str(path)):
                 first = zlib.decompress(first)
@@ -192,14 +197,14 @@ class Learner:
         return tell_quietly(self.optimizer, contexts, params, rewards, outcomes)
 
     def _unsafe_start(self) -> list[str]:
-        """A warning, if the last update found that the start breaks a limit."""
-        broken = self.optimizer.history[-1].unsafe_start
-        if not broken:
+        """A warning, if the last update is the first to find that the start breaks a limit."""
+        *before, broken = (record.unsafe_start for record in self.optimizer.history[-2:])
+        if not broken or [broken] == before:
             return []
         names = self.snapshot.problem.outcome_names
         listed = ", ".join(names[i] if names else f"outcome{i}" for i in broken)
         return [
-            f"the start itself breaks the limit on {listed}, so no setting is known to be safe: "
-            "the next trials look for one, and may break it too. If you know a safe setting, give "
-            "it as the start with `cmore configure --problem`"
+            f"the start itself breaks the limit on {listed}: trials look for a setting that keeps "
+            "it, and may break it until one is found. If you know a safe setting, give it as the "
+            "start with `cmore configure --problem`"
         ]

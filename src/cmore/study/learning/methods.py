@@ -38,24 +38,23 @@ def options_for(kind: Any, problem: Problem, batch_size: int | None) -> dict[str
     options: dict[str, Any] = {} if batch_size is None else {"batch_size": batch_size}
     if not is_global(kind):
         _refuse_limits(problem)
-    if problem.is_plain or not is_global(kind):
-        return options
-    return options | {"frame_shape": problem.frame_shape} | _goals_and_constraints(problem)
+    elif not problem.is_plain:  # each is given even if None, to replace an earlier problem's
+        options["frame_shape"] = problem.frame_shape
+        options |= {"outcomes": problem.goals, "constraints": problem.feasible}
+    return options
 
 
 def adapted(optimizer: Optimizer[Any], problem: Problem) -> Optimizer[Any]:
     """A caller's own optimiser, with the problem's targets, limits, steps and constraints."""
     if not is_global(type(optimizer)):
         _refuse_limits(problem)
-    elif options := _goals_and_constraints(problem):
-        if optimizer.rollouts and problem.goals is None:
-            return optimizer  # the study itself keeps to steps and constraints
-        if optimizer.rollouts:
-            raise ValueError(
-                "optimizer: expected one that has been told nothing, as the problem has targets "
-                "or limits. Give its rollouts to the study's add instead"
-            )
-        return restarted(optimizer, optimizer.policy, **options)
+    elif problem.optimizer_options and not optimizer.rollouts:
+        return restarted(optimizer, optimizer.policy, **problem.optimizer_options)
+    elif problem.goals is not None:  # steps and constraints the study can keep by itself
+        raise ValueError(
+            "optimizer: expected one that has been told nothing, as the problem has targets or "
+            "limits. Give its rollouts to the study's add instead"
+        )
     return optimizer
 
 
@@ -86,13 +85,6 @@ def for_problem(
         seed=seed,
         **options,
     )
-
-
-def _goals_and_constraints(problem: Problem) -> dict[str, Any]:
-    import inspect  # until GlobalCMORE takes them
-
-    is_ready = "outcomes" in inspect.signature(optimizers.GlobalCMORE).parameters
-    return problem.optimizer_options if is_ready else {}
 
 
 def _refuse_limits(problem: Problem) -> None:

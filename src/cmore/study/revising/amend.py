@@ -7,8 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from cmore._util.checks import Array
 from cmore._util.contexts import Features
 from cmore.problem.names import numbered
@@ -61,16 +59,15 @@ def _amend(
         if is_same and not amendments.changes_between(snapshot, old, new):
             return None
         dropped = _why_left_out(db, snapshot, new)
-        was_learned = _position(db, number) <= snapshot.used
+        was_learned = _is_learned(db, snapshot, number)
     if was_learned:
         learner = starts.start_of(path, features)
         learner.correction = Correction(new, not dropped)
         relearned = relearn(path, learner, progress)
     with transaction(path, write=True) as db:
         now = unrevised(db, snapshot)
-        position = _position(db, number)
         was_told_since = trials.one(db, now, number, path).status != old.status
-        if was_told_since or (not was_learned and position <= now.used):
+        if was_told_since or _is_learned(db, now, number) != was_learned:
             raise RevisedError
         if was_learned:
             relearned.store(db)
@@ -78,7 +75,7 @@ def _amend(
             results.fix_outcome_count(db, new.outcomes)
         made = amendments.store(db, read_snapshot(db), old, new, dropped)
         if now.has_limits and (new.violations or new.status == "failed"):
-            db.execute("UPDATE state SET last_unsafe = max(last_unsafe, ?)", (position,))
+            db.execute("UPDATE state SET last_unsafe = ?", (now.told,))
     return made
 
 
@@ -136,6 +133,6 @@ def _why_left_out(db: sqlite3.Connection, snapshot: Snapshot, new: Trial) -> int
     return trials.BLANK
 
 
-def _position(db: sqlite3.Connection, number: int) -> float:
-    row = db.execute("SELECT position FROM results WHERE trial = ?", (number,)).fetchone()
-    return row[0] if row else np.inf
+def _is_learned(db: sqlite3.Connection, snapshot: Snapshot, number: int) -> bool:
+    query = "SELECT 1 FROM results WHERE trial = ? AND position <= ?"
+    return db.execute(query, (number, snapshot.used)).fetchone() is not None

@@ -51,10 +51,6 @@ def changed(
             raise ValueError("batch_size: expected a number, as only --method global takes auto")
         options["batch_size"] = None
 
-    if not problem.is_plain:  # what the problem no longer declares must not be carried over
-        carried = set(old._options()) if kind is type(old) else set()
-        options = dict.fromkeys(carried & {"outcomes", "steps", "constraints"}) | options
-
     policy: Any = old.policy
     is_renumbered = snapshot.variables.current != start.snapshot.variables.current
     is_new = problem != start.snapshot.problem or is_renumbered
