@@ -1,11 +1,13 @@
 """The study's commands."""
 
 import csv
+import io
 import json
 import random
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -58,7 +60,7 @@ def test_trials_export_exactly_with_names_as_text(cli):
             study.tell(trial.id, reward(trial.params, context) if i != 5 else np.nan)
     cli("export", "a.db", "--trials", "t.csv")
     header = next(csv.reader(Path("t.csv").read_text().splitlines()))
-    assert header[3:] == ["'=1+1", *NAMES[1:], "'@x", "<script>"]
+    assert header[3:8] == ["'=1+1", *NAMES[1:], "'@x", "<script>"]
     for name, new in [("b.db", 12), ("b.db", 0), ("a.db", 0)]:
         assert json.loads(cli("import", name, "t.csv").out)["imported"] == new
     np.testing.assert_array_equal(cmore.Study("b.db").policy.gain, study.policy.gain)
@@ -198,3 +200,73 @@ main()
     for line in ["ask s.db --context=20,abs", "predict s.db --context 20,abs"]:
         out = subprocess.check_output([sys.executable, "-c", program, *line.split()], text=True)
         assert '"named"' in out and out.endswith("set()\n")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_the_pipe_reads_requests_as_other_tools_write_them(cli, monkeypatch, encoding):
+    cli("init", "s.db", *INIT, "--context-names", "größe,b")
+    lines = [
+        '{"op": "ask", "context": {"größe": "1.5", "b": 2}, "request_id": 8}\0\0',
+        '{"op": "ask", "context": [1.5, 2], "request_id": "8"}',
+        '{"op": "tell", "trial": 1, "reward": 5, "failed": 1}',
+        '{"op": "tell", "trial": 1, "reward": 5, "reward": 6}',
+        '{"op": "tell", "trial": "1", "reward": "-0.5", "failed": 0, "params": null}',
+        '{"op": "amend", "trial": 1.0, "reward": 4}',
+        "\x1a",
+    ]
+    data = io.BufferedReader(io.BytesIO("\r\n".join(lines).encode(encoding)))
+    monkeypatch.setattr(sys, "stdin", SimpleNamespace(buffer=data))
+    replies = [json.loads(line) for line in cli("pipe", "s.db").out.splitlines()]
+    assert [reply.get("trial") for reply in replies] == [1, 1, None, None, 1, 1]
+    assert replies[-1]["amendment"]["old_reward"] == -0.5
+    (trial,) = cmore.Study("s.db").trials()
+    assert (trial.context.tolist(), trial.reward) == ([1.5, 2], 4)
+
+
+def test_predict_says_when_it_gives_only_the_start_or_the_demonstrations(cli):
+    Path("p.toml").write_text("[params]\nx = { low = 0, high = 10 }\n[context]\nt = {}")
+    Path("d.csv").write_text("t,x\n1,1\n2,2\n3,3\n4,4\n")
+    for name, options, said in [("a", [], "nothing"), ("b", ["--demos", "d.csv"], "these come")]:
+        cli("init", name, "--problem", "p.toml", *options)
+        assert cli("predict", name, "--context", "t=2").err.startswith(f"warning: {said}")
+
+
+@pytest.mark.filterwarnings("default::RuntimeWarning")
+def test_outcomes_are_told_without_a_reward_and_slips_are_put_right(cli):
+    text = """
+    [params]
+    flow = { low = 0, high = 1, step = 0.1, start = 0.3 }
+    [context]
+    alloy = { choices = ["stell", "brass"] }
+    [outcomes]
+    depth = { target = 2, tolerance = 0.5 }
+    peak = { max = 300 }
+    """
+    Path("p.toml").write_text(text)
+    cli("init", "s.db", "--problem", "p.toml")
+    for _ in range(2):
+        asked = cli("ask", "s.db", "--context=stell", "--request-id", "first").out
+        assert asked == '{"trial": 1, "params": [0.3], "named": {"flow": 0.3}}\n'
+    cli("tell", "s.db", "--trial", 1, "--reward", 1, code=2)
+    told = cli("tell", "s.db", "--trial", 1, "--outcomes", "depth=30,peak=310", "--params=flow=40")
+    assert "peak" in told.err and "flow" in told.err and '"completed"' in told.out
+    made = cli("amend", "s.db", "--trial", 1, "--outcomes", "depth=3", "--params", "flow=0.4")
+    assert json.loads(made.out)["changes"] == {"flow": [40, 0.4], "depth": [30, 3]}
+    cli("ask", "s.db", "--context", "brass")
+    assert '"failed"' in cli("tell", "s.db", "--trial", 2, "--failed").out
+
+    Path("p.toml").write_text(text.replace("stell", "steel").replace("high = 1", "high = 2"))
+    said = cli("configure", "s.db", "--problem", "p.toml", "--past", "alloy.steel=stell").err
+    assert "steel" in said and "0 to 1 -> 0 to 2" in said
+    first = next(cmore.Study("s.db").trials())
+    assert (first.named_context, first.cost, first.violations) == ({"alloy": "steel"}, 2, ("peak",))
+
+
+def test_a_time_or_a_choice_with_spaces_is_one_reading(cli):
+    cli("init", "s.db", "--params", 1, "--sigma", 1, "--context-shape", 2)
+    cli("ask", "s.db", "--context", "1970-01-02,00:01")
+    Path("p.toml").write_text('[params]\nx={low=0,high=1}\n[context]\nm={choices=["a b, c", "d"]}')
+    cli("init", "t.db", "--problem", "p.toml")
+    cli("ask", "t.db", "--context", "a b, c")
+    contexts = [next(cmore.Study(name).trials()).context.tolist() for name in ("s.db", "t.db")]
+    assert contexts == [[86400, 60], [0]]

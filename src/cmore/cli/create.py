@@ -122,7 +122,10 @@ def _imitation(
     from cmore.readers.logs import read_log
 
     log = read_log(demos, problem, rewards=False, **reading)
-    rows = [(problem.context(row[0], to_context), problem.params(row[1])) for row in log]
+    rows = [
+        (problem.context(row.context, to_context), problem.params(row.params, logged=True))
+        for row in log
+    ]
     contexts, params = (np.array(column) for column in zip(*rows, strict=True))
     if problem.is_plain and log.context_names:
         shape = problem.array_shape

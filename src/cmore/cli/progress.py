@@ -18,7 +18,7 @@ def shown(what: str) -> Iterator[Callable[[int, int], None]]:
 
         def line(done: int, total: int) -> None:
             nonlocal last
-            if time.monotonic() - last > _LINE_SECONDS:
+            if done < total and time.monotonic() - last > _LINE_SECONDS:
                 last = time.monotonic()
                 say(f"{what}: {done:,} of {total:,} trials")
 

@@ -1,5 +1,6 @@
 """Each call on a study, and its reply as a JSON object. Arguments are the request's fields."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -46,11 +47,20 @@ def amend(study: Study, trial: int, **correction: Any) -> Reply:
 
 
 def status(study: Study, answers: bool = False) -> Reply:
-    """The counts, and if they are wanted the `answers`, which are null while it is too early."""
-    if not answers:
-        return study.status()
-    given = study.answers()
-    return study.status() | {"answers": given and given.to_dict()}
+    """The counts, and each outcome against its target and limits if there are any.
+
+    The `answers` are added if they are wanted, and are null while it is too early.
+    """
+    reply: Reply = dict(study.status())
+    if study.problem.goals:
+        from cmore.study.view import outcome_report
+
+        if report := outcome_report(study.path):
+            reply |= asdict(report)
+    if answers:
+        given = study.answers()
+        reply["answers"] = given and given.to_dict()
+    return reply
 
 
 def untrained_warning(study: Study) -> str | None:

@@ -1,10 +1,10 @@
 """Requests as JSON objects: their fields, and the call that answers each."""
 
 import base64
-import binascii
 import json
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from cmore.protocol import replies
@@ -22,7 +22,6 @@ _CALLS: dict[str, tuple[Callable[..., replies.Reply], tuple[str, ...]]] = {
     "status": (replies.status, ("answers",)),
     "amend": (replies.amend, (*_RESULT_FIELDS, "drop")),
 }
-_FLAGS = ("failed", "drop", "answers")
 _DATA_URL = re.compile(r"data:[^,]{0,100};base64,")  # RFC 2397
 
 
@@ -65,9 +64,7 @@ def fields(op: object, request: Request) -> Request:
     given = {name: value for name, value in request.items() if value is not None}
     if "trial" in known and "trial" not in given:
         raise ValueError("trial: expected the number that ask gave, got none")
-    if "context" in given:
-        given["context"] = _with_inline_files(given["context"])
-    return given | {name: flag(name, given[name]) for name in _FLAGS if name in given}
+    return {name: _converted(name, value) for name, value in given.items()}
 
 
 def answer(study: Study, op: Any, request: Request) -> replies.Reply:
@@ -84,6 +81,18 @@ def flag(name: str, value: object) -> bool:
     return word in (True, "1", "true")
 
 
+def _converted(name: str, value: Any) -> Any:
+    """A field in the type that the study takes, where the type that was sent leaves no doubt."""
+    if name in ("failed", "drop", "answers"):
+        return flag(name, value)
+    if name in ("trial", "reward") and isinstance(value, str) and "_" not in value:
+        with suppress(ValueError):  # then the study says what it expected
+            return float(value)
+    if name == "request_id" and type(value) is int:
+        return str(value)
+    return _with_inline_files(value) if name == "context" else value
+
+
 def _with_inline_files(context: Any) -> Any:
     """The context with bytes for a `data:` URL, in any place where a frame can stand."""
     if isinstance(context, dict):
@@ -98,5 +107,5 @@ def _decoded(value: Any) -> Any:
         return value
     try:
         return base64.b64decode("".join(value[prefix.end() :].split()), validate=True)
-    except (binascii.Error, ValueError) as error:
+    except ValueError as error:
         raise ValueError(f"context: expected base64 after {prefix[0]} ({error})") from None

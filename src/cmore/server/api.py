@@ -8,7 +8,7 @@ from fastapi import APIRouter, HTTPException, Request, Response
 from fastapi.responses import StreamingResponse
 
 from cmore.protocol import replies, requests
-from cmore.server import bodies, jobs, notices, openapi
+from cmore.server import bodies, notices, openapi
 from cmore.server.limits import MAX_PAGE_TRIALS
 from cmore.server.records import record
 from cmore.server.responses import json_response
@@ -61,9 +61,7 @@ async def amend(http: Request, service: Service) -> replies.Reply:
 
 @_route("GET", "/api/status")
 async def status(http: Request, service: Service) -> replies.Reply:
-    if not requests.fields("status", query(http, "answers")).get("answers"):
-        return await service.call(replies.status)
-    return await service.cached(jobs.status_with_answers) | await service.call(Study.status)
+    return await service.status(**requests.fields("status", query(http, "answers")))
 
 
 @_route("GET", "/api/trials")
@@ -89,11 +87,13 @@ async def description(http: Request, service: Service) -> replies.Reply:
 
 @router.get("/api/download/{name}")
 async def download(http: Request, name: str) -> Response:
-    if name not in openapi.DOWNLOADS:
-        raise HTTPException(404, f"expected one of {', '.join(openapi.DOWNLOADS)}")
+    service: Service = http.app.state.service
+    problem = await service.call(lambda study: study.problem)
+    if name not in (names := openapi.policy_files(problem) + openapi.TRIALS_FILES):
+        raise HTTPException(404, f"expected one of {', '.join(names)}")
     folder = tempfile.TemporaryDirectory(prefix="cmore-")  # removed once nothing refers to it
     target = Path(folder.name, name)
-    saved_as = await http.app.state.service.export(target)
+    saved_as = await service.export(target)
 
     def chunks() -> Iterator[bytes]:
         with folder, target.open("rb") as file:

@@ -19,8 +19,13 @@ def amend(path: Path, request: requests.Request) -> replies.Reply:
     return requests.answer(_study(path), "amend", request)
 
 
+def status(path: Path) -> replies.Reply:
+    """The counts, and the outcomes against their goals, for which every result is read."""
+    return replies.status(_study(path))
+
+
 def status_with_answers(path: Path) -> replies.Reply:
-    """The counts and the three answers."""
+    """The same with the three answers."""
     return replies.status(_study(path), answers=True)
 
 

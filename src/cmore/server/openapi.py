@@ -10,7 +10,7 @@ from cmore.server.schemas import COUNT, FLAG, REQUEST_ID, TEXT, TRIAL, Schema
 from cmore.study import Study
 
 PAGE_TRIALS = 50  # in a reply, unless the request says how many
-DOWNLOADS = ("policy.py", "policy.npz", "trials.csv", "trials.xlsx")
+TRIALS_FILES = ["trials.csv", "trials.xlsx"]
 _ERRORS = {
     "400": "Bad input. Nothing changed.",
     "401": "The token is missing or wrong.",
@@ -41,6 +41,11 @@ def describe(study: Study) -> Schema:
     }
 
 
+def policy_files(problem: Problem) -> list[str]:
+    """The downloads of the policy. Bare arrays cannot hold a problem's names, scales and steps."""
+    return ["policy.py", "policy.npz"] if problem.is_plain else ["policy.py"]
+
+
 def _rollout_paths(problem: Problem) -> Schema:
     settings = schemas.settings(problem)
     told = schemas.reply({"trial": TRIAL, "status": {"enum": ["completed", "failed", "dropped"]}})
@@ -54,7 +59,7 @@ def _rollout_paths(problem: Problem) -> Schema:
         "/api/tell": _post(
             "tell",
             "Store a trial's result. The reply means that it is on disk.",
-            _json(schemas.request(schemas.result(problem), ["trial"])),
+            _json(schemas.tell(problem)),
             told,
         ),
         "/api/predict": _post(
@@ -68,13 +73,15 @@ def _rollout_paths(problem: Problem) -> Schema:
 
 def _record_paths(problem: Problem) -> Schema:
     counts = dict.fromkeys(("completed", "pending", "failed", "updates"), COUNT)
-    details = {"answers": {"type": ["object", "null"]}, "outcomes": {}}
-    correction = schemas.result(problem) | {
-        "drop": FLAG | {"description": "Learn nothing from it."}
+    details = {
+        "answers": {"type": ["object", "null"]},
+        "outcomes": {"type": "object"},
+        "violations": COUNT,
     }
     limit = TRIAL | {"maximum": MAX_PAGE_TRIALS, "default": PAGE_TRIALS, "description": "How many."}
     before = TRIAL | {"description": "Only trials with a lower number."}
-    name = {"name": "name", "in": "path", "required": True, "schema": {"enum": list(DOWNLOADS)}}
+    files = {"enum": policy_files(problem) + TRIALS_FILES}
+    name = {"name": "name", "in": "path", "required": True, "schema": files}
     return {
         "/api/status": _get(
             "status",
@@ -91,7 +98,7 @@ def _record_paths(problem: Problem) -> Schema:
         "/api/amend": _post(
             "amend",
             "Correct or drop a trial. The reply comes once the trials are learned again.",
-            _json(schemas.request(correction, ["trial"])),
+            _json(schemas.amend(problem)),
             schemas.reply({"trial": TRIAL, "amendment": {"type": ["object", "null"]}}),
         ),
         "/api/download/{name}": _get(
@@ -110,9 +117,9 @@ def _context_body(problem: Problem, more: dict[str, Schema]) -> Schema:
         sensors = schemas.sensors(problem) if problem.frame else {}
         parts = {
             "frame": {"type": "string", "format": "binary"},
-            "context": schemas.closed(sensors, sensors),
+            "context": schemas.closed(sensors, schemas.needed(problem)),
         }
-        form = schemas.closed(parts | more, parts if sensors else ["frame"])
+        form = schemas.closed(parts | more, parts if schemas.needed(problem) else ["frame"])
         content["multipart/form-data"] = {"schema": form}
     return content
 

@@ -20,8 +20,9 @@ from cmore.problem import Problem
 from cmore.problem.printing import format_exact, format_number
 from cmore.protocol import requests
 from cmore.report.templating import environment, stylesheet
-from cmore.server import api, bodies, fields, jobs, notices
+from cmore.server import api, bodies, fields, notices
 from cmore.server.limits import MAX_BODY_BYTES
+from cmore.server.openapi import TRIALS_FILES, policy_files
 from cmore.server.records import record
 from cmore.server.responses import json_response
 from cmore.server.service import Service
@@ -77,7 +78,7 @@ async def run(http: Request) -> Response:
 @router.get("/page/lookup")
 async def lookup(http: Request) -> Response:
     problem = await _service(http).call(lambda study: study.problem)
-    return _render("lookup.html", form=fields.context_form(problem))
+    return _render("lookup.html", form=fields.context_form(problem), files=policy_files(problem))
 
 
 @router.post("/page/prediction")
@@ -99,13 +100,13 @@ async def watch() -> Response:
 
 @router.get("/page/answers")
 async def answers(http: Request) -> Response:
-    return HTMLResponse(await _service(http).cached(jobs.watch))
+    return HTMLResponse(await _service(http).watch())
 
 
 @router.get("/page/trials")
 @router.get("/page/trials/{before}")
 async def trials(http: Request) -> Response:
-    return _render("trials.html", before=_before(http))
+    return _render("trials.html", before=_before(http), files=TRIALS_FILES)
 
 
 @router.get("/page/table")
@@ -143,7 +144,7 @@ def _trial(study: ServedStudy, number: int) -> tuple[Problem, dict[str, Any]]:
         "settings": fields.settings(problem, found.params),
         "results": fields.result_fields(problem, found, study.n_outcomes),
         "params": fields.param_fields(problem, found.params),
-        "amendments": [each for each in study.amendments() if each.trial == number],
+        "amendments": study.amendments_of(number),
     }
 
 
@@ -189,10 +190,10 @@ def _templates() -> jinja2.Environment:
 
 
 def _shown(value: Any) -> str:
-    """A reading or a result: in full if a person could have typed it, and else rounded."""
+    """A reading or a result: in full if a person could have typed it, else to six digits."""
     if value is None:
         return "–"
     if not isinstance(value, float):
         return str(value)
     exact = format_exact(value)
-    return exact if len(exact) <= _MAX_SHOWN_DIGITS else format_number(value)
+    return exact if len(exact) <= _MAX_SHOWN_DIGITS else format_number(value, abs(value) / 100)

@@ -1,16 +1,17 @@
 """JSON Schemas of the requests and replies, in one study's own names."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
+from cmore._util.checks import MAX_MAGNITUDE
 from cmore.problem import Problem
 from cmore.problem.variables import Parameter, Sensor
 from cmore.server.fields import goal_text
 
 Schema = dict[str, Any]
 
-NUMBER = {"type": "number"}
+NUMBER: Schema = {"type": "number", "minimum": -MAX_MAGNITUDE, "maximum": MAX_MAGNITUDE}
 TEXT = {"type": "string"}
 FLAG = {"type": "boolean"}
 COUNT = {"type": "integer", "minimum": 0}
@@ -19,17 +20,25 @@ REQUEST_ID = {
     "type": "string",
     "minLength": 1,
     "maxLength": 200,
+    "pattern": "^[ -~]+$",
     "description": "Unique to this ask. Repeating it gets the same trial, also after a restart.",
 }
 _ID = {"description": "Any value. It comes back in the reply."}
-_MEASURED = {"type": ["number", "null"]}
+_MEASURED = NUMBER | {"type": ["number", "null"]}
+_ANY_NUMBER = {"type": ["number", "null"]}
+_UNSET = {"enum": [None, False]}
 _TIME = {"type": ["string", "null"], "description": "UTC, in ISO 8601."}
 _STATUS = {"enum": ["pending", "completed", "failed", "dropped"]}
 
 
-def request(properties: dict[str, Schema], required: Iterable[str] = ()) -> Schema:
-    """A request's body, which may have no other field."""
-    return closed(properties | {"id": _ID}, required)
+def request(properties: dict[str, Schema], required: Collection[str] = ()) -> Schema:
+    """A request's body, which may have no other field. An optional one may also be null."""
+    optional = {
+        name: schema | {"type": [schema["type"], "null"]}
+        for name, schema in properties.items()
+        if name not in required and "type" in schema
+    }
+    return closed(properties | optional | {"id": _ID}, required)
 
 
 def reply(properties: dict[str, Schema], optional: Iterable[str] = ()) -> Schema:
@@ -62,7 +71,13 @@ def context(problem: Problem) -> Schema:
     if problem.is_plain:
         return _array_or_file(problem)
     frame = {problem.frame: _array_or_file(problem)} if problem.frame else {}
-    return closed(frame | sensors(problem), [*frame, *problem.context_names])
+    least = int(bool(problem.sensors))
+    return closed(frame | sensors(problem), [*frame, *needed(problem)]) | {"minProperties": least}
+
+
+def needed(problem: Problem) -> list[str]:
+    """The sensors that cannot be left out. Leaving out another gets a warning."""
+    return [sensor.name for sensor in problem.sensors if sensor.choices or sensor.required]
 
 
 def sensors(problem: Problem) -> dict[str, Schema]:
@@ -78,20 +93,24 @@ def settings(problem: Problem) -> dict[str, Schema]:
     return fields if problem.is_plain else fields | {"named": named}
 
 
-def result(problem: Problem) -> dict[str, Schema]:
-    """The fields of a tell, which an amend has too."""
-    fields: dict[str, Schema] = {"trial": TRIAL}
-    if problem.has_reward:
-        better = "Lower" if problem.minimize else "Higher"
-        fields["reward"] = NUMBER | {"description": f"{better} is better. Needed unless failed."}
-    fields["failed"] = FLAG | {"description": "The rollout gave no result."}
-    if problem.is_plain:
-        fields["outcomes"] = array(_MEASURED)
-    elif problem.outcome_specs:
-        goals = {each.name: goal_text(each, {}) for each in problem.outcome_specs}
-        fields["outcomes"] = closed({n: _MEASURED | {"description": g} for n, g in goals.items()})
-    ran = {"description": "What was really run, where it differed from what was asked."}
-    return fields | {"params": closed(dict.fromkeys(problem.names, NUMBER)) | ran}
+def tell(problem: Problem) -> Schema:
+    """A reward or a failure; with targets and no goal, outcomes in place of the reward."""
+    score = {"reward": NUMBER} if problem.has_reward else {"outcomes": {"type": "object"}}
+    ways = [_given(score, "failed"), _given({"failed": {"const": True}}, "reward")]
+    return request(_result(problem), ["trial"]) | {"anyOf": ways}
+
+
+def amend(problem: Problem) -> Schema:
+    """At most one of a reward, a failure and dropping it, and at least one correction."""
+    fields = _result(problem) | {"drop": FLAG | {"description": "Learn nothing from this trial."}}
+    exclusive = {"reward": NUMBER, "failed": {"const": True}, "drop": {"const": True}}
+    corrections = exclusive | {name: {"not": {"type": "null"}} for name in ("outcomes", "params")}
+    ways = [
+        _given({name: schema}, *(other for other in exclusive if other != name))
+        for name, schema in corrections.items()
+        if name in fields
+    ]
+    return request(fields, ["trial"]) | {"anyOf": ways}
 
 
 def trial(problem: Problem) -> Schema:
@@ -105,13 +124,33 @@ def trial(problem: Problem) -> Schema:
             "context": {"type": "object", "properties": sensors(problem)},
             "params": array(_MEASURED, len(problem.names)),
             "named": closed(dict.fromkeys(problem.names, _MEASURED)),
-            "reward": _MEASURED,
+            "reward": _ANY_NUMBER,
             "outcomes": {"type": "object", "additionalProperties": _MEASURED},
-            "cost": _MEASURED | {"description": "Root mean square of the misses, in tolerances."},
+            "cost": _ANY_NUMBER | {"description": "Root mean square of the misses, in tolerances."},
             "violations": array(TEXT) | {"description": "The outcomes that broke their limit."},
         },
         optional=["named"],
     )
+
+
+def _given(field: dict[str, Schema], *unset: str) -> Schema:
+    return {"required": list(field), "properties": dict.fromkeys(unset, _UNSET) | field}
+
+
+def _result(problem: Problem) -> dict[str, Schema]:
+    """The fields of a tell, which an amend has too."""
+    fields: dict[str, Schema] = {"trial": TRIAL}
+    if problem.has_reward:
+        better = "Lower" if problem.minimize else "Higher"
+        fields["reward"] = NUMBER | {"description": f"{better} is better. Needed unless failed."}
+    fields["failed"] = FLAG | {"description": "The rollout gave no result."}
+    if problem.is_plain:
+        fields["outcomes"] = array(_MEASURED)
+    elif problem.outcome_specs:
+        goals = {each.name: goal_text(each, {}) for each in problem.outcome_specs}
+        fields["outcomes"] = closed({n: _MEASURED | {"description": g} for n, g in goals.items()})
+    ran = {"description": "What was really run, where it differed from what was asked."}
+    return fields | {"params": closed({p.name: _runnable(p) for p in problem.parameters}) | ran}
 
 
 def _sensor(sensor: Sensor) -> Schema:
@@ -125,8 +164,15 @@ def _parameter(parameter: Parameter) -> Schema:
     if parameter.value is not None:
         return NUMBER | {"description": f"Held at {parameter.value}."}
     step = f", in steps of {parameter.step}" if parameter.step else ""
-    kind = {"type": "integer"} if parameter.integer else NUMBER
-    return kind | {"description": f"From {parameter.low} to {parameter.high}{step}."}
+    return _runnable(parameter) | {
+        "description": f"From {parameter.low} to {parameter.high}{step}."
+    }
+
+
+def _runnable(parameter: Parameter) -> Schema:
+    """Any value that the parameter's scale has room for, also outside its range."""
+    kind = NUMBER | {"type": "integer"} if parameter.integer else NUMBER
+    return kind | {"exclusiveMinimum": 0} if parameter.log else kind
 
 
 def _array_or_file(problem: Problem) -> Schema:

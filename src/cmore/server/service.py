@@ -39,9 +39,10 @@ class Service:
 
     def __init__(self, path: Path) -> None:
         self.study = ServedStudy(path)
-        self._study_thread = ThreadPoolExecutor(1, "study")
+        self._study_thread = ThreadPoolExecutor(1, "study", ServedStudy.keep_connections)
         self._decoding_threads = ThreadPoolExecutor(_DECODING_THREADS, "decoding")
         self._updates = ChildProcess("updates")
+        self._status = ChildProcess("status")
         self._answers = ChildProcess("answers")
         self._operator_jobs = ChildProcess("corrections and downloads")
         self._update_wanted = asyncio.Event()
@@ -57,7 +58,7 @@ class Service:
         finally:
             updating.cancel()
             self._study_thread.shutdown(wait=False, cancel_futures=True)
-            for process in (self._updates, self._answers, self._operator_jobs):
+            for process in (self._updates, self._status, self._answers, self._operator_jobs):
                 process.close()
 
     async def call(self, function: Callable[..., Result], *arguments: Any) -> Result:
@@ -89,14 +90,27 @@ class Service:
         """See `jobs.export`."""
         return await self._operator_jobs.run(jobs.export, self.study.path, target)
 
-    async def cached(self, job: Callable[[Path], Result]) -> Result:
+    async def status(self, answers: bool = False) -> replies.Reply:
+        """The counts as they are now, and whatever else takes reading every result."""
+        details: replies.Reply = {}
+        if answers:
+            details = await self._cached(jobs.status_with_answers, self._answers)
+        elif await self.call(lambda study: study.problem.goals):
+            details = await self._cached(jobs.status, self._status)
+        return details | await self.call(ServedStudy.status)
+
+    async def watch(self) -> str:
+        """See `jobs.watch`."""
+        return await self._cached(jobs.watch, self._answers)
+
+    async def _cached(self, job: Callable[[Path], Result], process: ChildProcess) -> Result:
         """The result of a job that reads the results, shared by all who ask until those change."""
         arrived = time.monotonic()
         async with self._cache_locks[job]:
             began, version = time.monotonic(), await self.call(_results_version)
             known = self._cache.get(job)
             if known is None or (known.version != version and known.began < arrived):
-                result = await self._answers.run(job, self.study.path)
+                result = await process.run(job, self.study.path)
                 known = self._cache[job] = _Cached(began, version, result)
             return known.result
 
