@@ -16,15 +16,7 @@ dispense() { # pressure passes gap temperature material trial
 
 (($#)) || set -- --seed 0
 cmore init glue.db --problem "$(dirname "$0")/glue.toml" "$@"
-
-# One open pipe saves starting a process for each `cmore ask` and `cmore tell`.
-coproc cmore pipe glue.db
-request() {
-  echo "$1" >&"${COPROC[1]}"
-  read -r reply <&"${COPROC[0]}"
-  [[ $reply != *'"error"'* ]] || { echo "$reply" >&2; exit 1; }
-}
-field() { [[ $reply =~ \"$1\":\ ([^,\}]+) ]] && echo "${BASH_REMATCH[1]}"; }
+source "$(dirname "$0")/pipe.sh" glue.db
 
 materials=(pla abs)
 for i in $(seq 150); do
