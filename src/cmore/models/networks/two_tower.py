@@ -24,9 +24,7 @@ STEPS_PER_ROLLOUT = 1.5  # of Adam, so that the time per rollout is constant
 MINIBATCH = 128  # rollouts, at most
 LEARNING_RATE = 8e-3  # high, as an update has only dozens of steps
 WEIGHT_DECAY = 0.4  # strong, as the networks have more weights than there are rollouts
-ANNEAL_FROM = 1000
-RATE_POWER = 0.5
-DECAY_POWER = 1.0
+ANNEAL_FROM = 2000  # rollouts; with more, so high a rate and decay forget what they have shown
 MAX_NEW_ROLLOUTS = 1500  # that earn steps in one update, which bounds the time of a fresh start
 FIRST_DISTANCE = 0.6  # the size of an untrained embedding, where exp(−d²) still has a slope
 _TOWER_ARRAYS = 7  # in the parameters' network: three layers' weights and biases, and the shortcut
@@ -73,9 +71,7 @@ def trained(
     """`training` after the steps that the `data`'s new rollouts earn."""
     steps = max(2, round(STEPS_PER_ROLLOUT * min(data.n_new, MAX_NEW_ROLLOUTS)))
     share = min(1.0, ANNEAL_FROM / len(data))
-    return training.trained(
-        gradient, steps, LEARNING_RATE * share**RATE_POWER, WEIGHT_DECAY * share**DECAY_POWER
-    )
+    return training.trained(gradient, steps, LEARNING_RATE * share, WEIGHT_DECAY * share**2)
 
 
 def random_towers(n_params: int, n_contexts: int, rng: np.random.Generator) -> Layers:
