@@ -18,7 +18,7 @@ from study import medians, show
 import cmore
 from cmore._util.threads import one_thread
 from cmore.optimizers.base import to_bytes
-from cmore.optimizers.surrogate.buffer import MAX_VALUES
+from cmore.optimizers.surrogate.buffer import MAX_FRAME_VALUES
 from cmore.tasks import Room
 
 FULL_SCALE = 20  # times the task's frame of 24 × 32, which makes 480 × 640
@@ -73,8 +73,8 @@ def study(seed: int) -> None:
                 f"{task.score(study.policy.predict)['reward']:.2f}, {seconds / budget * 1e3:.0f} "
                 f"ms each, peak {peak:.2f} GiB, file {study.path.stat().st_size / 1e9:.2f} GB"
             )
-    kept = study.optimizer()._state.memory.rollouts.contexts["cells"]
-    print(f"its buffer holds {len(kept):,} frames, {kept.size / MAX_VALUES:.0%} of the most")
+    kept = study.optimizer()._state.buffer.frames
+    print(f"its buffer holds {len(kept):,} frames, {kept.size / MAX_FRAME_VALUES:.0%} of the most")
     folder.cleanup()
 
 

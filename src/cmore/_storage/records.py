@@ -69,14 +69,22 @@ RECORDS = {
         "layers factor context_shape bounds features encoder guide layout search_layers "
         "input_range feasible goals start_layers planner output_range",
     ),
-    "Encoder": ("vision.encoder.Encoder", "shape sight columns"),
-    "Sight": ("vision.encoder.EncoderWeights", "background centre spread detectors paints axes"),
+    "Encoder": ("vision.legacy.LegacyEncoder", "shape sight columns"),
+    "ObjectEncoder": ("vision.encoder.ObjectEncoder", "shape scene sources columns"),
+    "Scene": ("vision.objects.Scene", "background noise region centre spread"),
+    "ColourObject": (
+        "vision.objects.ColourObject",
+        "colour transparency tolerance home reach width template",
+    ),
+    "DetectedObject": ("vision.objects.DetectedObject", "weights width template"),
+    "Components": ("vision.objects.Components", "axes"),
+    "Sight": ("vision.legacy.LegacyWeights", "background centre spread detectors paints axes"),
     "Survey": (
         "optimizers.surrogate.state.SurrogateState",
         "first_spread fixed_batch watch memory committee scales pace hazard untrained processes "
         "network_leads",
     ),
-    "Memory": ("optimizers.surrogate.buffer.ReplayBuffer", "rollouts seen misses"),
+    "Memory": ("optimizers.surrogate.buffer.ReplayBuffer", "rollouts seen misses frames"),
     "Committee": ("models.ensemble.Ensemble", "models errors shares"),
     "Scales": ("optimizers.surrogate.scales.Scales", "params contexts warp"),
     "Affine": ("models.affine.Affine", "centre matrix inverse"),

@@ -17,7 +17,7 @@ from cmore.policy.base import Policy
 from cmore.policy.network import NetworkPolicy
 from cmore.problem import Problem
 from cmore.problem.variables import Sensor
-from cmore.vision.encoder import Encoder
+from cmore.vision.encoder import FrameEncoder
 
 MAX_SENSORS = 200  # a longer context is treated as a whole, as a frame is
 BATCH_VALUES = 2_000_000  # of contexts that are held at a time, which bounds the memory for frames
@@ -82,7 +82,7 @@ class StudyView:
         return self.settable(policy.predict(inputs)), flatten(inputs)[:, pixels:].astype(float)
 
 
-def encoder_of(policy: Policy) -> Encoder | None:
+def encoder_of(policy: Policy) -> FrameEncoder | None:
     """The policy's encoder of frames, if it has one."""
     return policy.encoder if isinstance(policy, NetworkPolicy) else None
 

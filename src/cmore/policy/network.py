@@ -23,7 +23,7 @@ if TYPE_CHECKING:  # a policy loads these only if it has them
     from cmore.policy.planner import Planner
     from cmore.problem.feasible import FeasibleSet
     from cmore.problem.outcomes import OutcomeGoals
-    from cmore.vision.encoder import Encoder
+    from cmore.vision.encoder import FrameEncoder
 
 # Each draw's noise is multiplied by a number between these. The near draws survive a σ that is far
 # too large, and comparing them with the far ones shows what exploring costs.
@@ -56,7 +56,7 @@ class NetworkPolicy(Policy):
     context_shape: Shape
     bounds: Array | None = None
     features: Features | None = None
-    encoder: Encoder | None = None
+    encoder: FrameEncoder | None = None
     acquisition: Acquisition | None = None
     layout: DictLayout | None = None
     search_layers: Layers | None = None

@@ -11,11 +11,11 @@ from PIL import Image, ImageDraw
 
 from cmore._util.checks import Array
 from cmore.answers.figures import counted
-from cmore.answers.sample import encoder_of
+from cmore.answers.study_view import encoder_of
 from cmore.policy.base import LinearGaussianPolicy, Policy
 from cmore.problem import Problem
-from cmore.vision.encoder import Encoder
-from cmore.vision.features import MEASURES
+from cmore.vision.encoder import FrameEncoder, ObjectEncoder
+from cmore.vision.frames import pictures
 
 SIDE = 384  # pixels along a shown frame's longer side
 RADIUS = 20  # pixels: the ring around a keypoint
@@ -28,20 +28,19 @@ class Viewer:
     """Shows the frames of a policy's contexts. With no encoder of its own, it has no keypoints."""
 
     policy: Policy
-    encoder: Encoder
+    encoder: FrameEncoder
 
     @staticmethod
     def of(policy: Policy, problem: Problem) -> Viewer | None:
         """None if the contexts hold no picture."""
         shape = problem.picture_shape
-        encoder = encoder_of(policy) or (Encoder(shape) if shape else None)
+        encoder = encoder_of(policy) or (ObjectEncoder(shape) if shape else None)
         return Viewer(policy, encoder) if encoder else None
 
     @property
     def n_keypoints(self) -> int:
         """How many things the policy finds in a frame."""
-        sight = self.encoder.sight
-        return len(sight.detectors) if sight and len(self.encoder.columns) else 0
+        return self.encoder.keypoints(np.empty((0, *self.policy.context_shape))).shape[1]
 
     def describe(self) -> str:
         """What the policy takes from a frame."""
@@ -57,7 +56,7 @@ class Viewer:
                 "The policy takes nothing from the frames yet: so far, nothing in them has been "
                 "found to matter. It looks again as the rollouts add up."
             )
-        whole = int(np.sum(columns >= n * MEASURES))
+        whole = self.encoder.n_components
         components = f"{whole} components of the whole frame, which have no one place to mark"
         if not n:
             return f"The policy has no keypoints. It uses {components}."
@@ -69,14 +68,14 @@ class Viewer:
     def picture(self, context: Array) -> Image.Image:
         """The frame of one context in the optimiser's terms, with its keypoints."""
         batch = np.asarray(context)[None]
-        frame = Image.fromarray(_eight_bit(self.encoder.pictures(batch)[0])).convert("RGB")
+        frame = Image.fromarray(_eight_bit(pictures(self.encoder.shape, batch)[0])).convert("RGB")
         zoom = SIDE / max(frame.size)
         size = (max(1, round(zoom * frame.width)), max(1, round(zoom * frame.height)))
         shown = frame.resize(
             size, Image.Resampling.NEAREST if zoom > 2 else Image.Resampling.LANCZOS
         )
         pen = ImageDraw.Draw(shown)
-        for i, point in enumerate(self.encoder.keypoints(batch)[0] if self.n_keypoints else ()):
+        for i, point in enumerate(self.encoder.keypoints(batch)[0]):
             centre = (point + 0.5) * zoom
             for radius, width, colour in (
                 (RADIUS + 2, 8, "black"),
@@ -93,11 +92,11 @@ class Viewer:
 
     def sheet(self, contexts: Sequence[Array], columns: int = 4, gap: int = 6) -> bytes:
         """Several pictures in one PNG file."""
-        pictures = [self.picture(context) for context in contexts]
-        width, height = (side + gap for side in pictures[0].size)
-        rows, buffer = -(-len(pictures) // columns), io.BytesIO()
+        shown = [self.picture(context) for context in contexts]
+        width, height = (side + gap for side in shown[0].size)
+        rows, buffer = -(-len(shown) // columns), io.BytesIO()
         sheet = Image.new("RGB", (columns * width - gap, rows * height - gap), "white")
-        for i, picture in enumerate(pictures):
+        for i, picture in enumerate(shown):
             sheet.paste(picture, (i % columns * width, i // columns * height))
         sheet.save(buffer, "PNG")
         return buffer.getvalue()

@@ -1,159 +1,147 @@
-"""The encoder: what a policy takes from a frame."""
+"""The encoder: the few numbers that a policy takes from a frame."""
 
 from __future__ import annotations
 
-import inspect
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 
 from cmore._storage import stored
 from cmore._util.checks import Array
-from cmore._util.contexts import Shape, flatten, image_axes
-from cmore._util.source import embed
-from cmore.vision import features
+from cmore._util.contexts import Shape
+from cmore._util.source import embed, module_text
+from cmore.vision import cells, frames, moments, objects
+from cmore.vision.moments import PAIRS, POSITION
+from cmore.vision.objects import (
+    ColourObject,
+    Components,
+    DetectedObject,
+    Scene,
+    Source,
+    View,
+    describe_view,
+)
 
-MOST_CELLS = 2000  # that a frame is shrunk to
-MOST_CHANNELS = 8
-PAIR = 2  # columns come in pairs: a place, a size, a direction, or two principal components
-LEAST_VALUES = 100  # a smaller picture is given to the networks whole
-_AT_ONCE = 16  # frames, whose traits then stay in the processor's cache
+for _record in (Scene, ColourObject, DetectedObject, Components):
+    stored(_record)  # here, as their own file is exported and cannot import the package
 
-_ENCODE = """{optics}
-
-SIGHT = [
-{arrays}]
-
+_ENCODE = """{definitions}
 
 def _encode(row):
-    frame = row[:{size}].reshape({shape}).transpose({order}).reshape(1, {height}, {width}, -1)
-    seen = encoded(shrunk(frame, {factor}), *SIGHT)[0, {columns}] if SIGHT else []
-    return np.concatenate([seen, row[{size}:]])
+    frame = row[:{size}].reshape({shape}).transpose({order}).reshape(1, *{picture})
+    return np.concatenate([{features}, row[{size}:]])
 
 
 """
 
+_FRAME_FEATURES = """{modules}
 
-def is_frame(shape: Shape) -> bool:
-    """Whether contexts of this shape need an encoder, and can have one."""
-    sides = [shape[axis] for axis in image_axes(shape)[:2]]
-    return bool(sides) and LEAST_VALUES < math.prod(shape) <= MOST_CHANNELS * math.prod(sides)
-
-
-@stored
-@dataclass(frozen=True, eq=False)
-class EncoderWeights:
-    """The arrays of `features.encoded`: how cells are described, and what is looked for in them."""
-
-    background: Array
-    centre: Array
-    spread: Array
-    detectors: Array
-    reference_colours: Array
-    axes: Array
-
-    def arrays(self) -> tuple[Array, ...]:
-        return (
-            self.background,
-            self.centre,
-            self.spread,
-            self.detectors,
-            self.reference_colours,
-            self.axes,
-        )
-
-    def traits(self, cells: Array) -> Iterator[Array]:
-        """The traits of `cells`, a few frames at a time."""
-        for part in pieces(cells):
-            yield features.traits(part, self.background, self.centre, self.spread)
-
-    def seeking(self, detectors: Array, cells: Array) -> EncoderWeights:
-        """This sight with other `detectors`, whose paints are the colours that they find."""
-        maps = np.concatenate([features.responses(part, detectors) for part in self.traits(cells)])
-        places = maps.reshape(*maps.shape[:2], -1).argmax(axis=2)
-        colours = cells[:, : len(self.background)].reshape(len(cells), len(self.background), -1)
-        reference_colours = np.median(
-            np.take_along_axis(colours, places[:, None], axis=2), axis=0
-        ).T
-        return replace(
-            self,
-            detectors=detectors,
-            reference_colours=reference_colours.astype(np.float32, order="C"),
-        )
-
-    def __call__(self, cells: Array) -> Array:
-        return np.concatenate([features.encoded(part, *self.arrays()) for part in pieces(cells)])
+SCENE = {scene}
+SOURCES = [{sources}]
 
 
-@stored
-@dataclass(frozen=True, eq=False)
-class Encoder:
-    """From a frame of `shape`, and any sensors after it, to `columns` of `sight`, and those."""
+def _frame_features(frame):
+    view = View(SCENE, mean_pooled(compact(frame), {factor}))
+    return describe_view(view, SOURCES).ravel()[{columns}]
+"""
+
+
+class FrameEncoder(ABC):
+    """From a frame of `shape`, and any sensors after it, to the frame's features and the sensors.
+
+    It can compute more features than it gives: `columns` picks them, in pairs.
+    """
 
     shape: Shape
-    sight: EncoderWeights | None = None
-    columns: Array = field(default_factory=lambda: np.empty(0, int))
-
-    @property
-    def layout(self) -> tuple[tuple[int, ...], int, int, int]:
-        """The frame's axes with its rows and columns first, its height and width, and a cell's."""
-        sides = image_axes(self.shape)[:2]
-        order = (*sides, *(axis for axis in range(len(self.shape)) if axis not in sides))
-        height, width = (self.shape[axis] for axis in sides)
-        factor = math.ceil(math.sqrt(height * width / MOST_CELLS))
-        return order, height, width, min(factor, height // 2, width // 2)
-
-    def pictures(self, batch: Array) -> Array:
-        """The frames of checked contexts, as (n, height, width, channels)."""
-        (order, height, width, _), size = self.layout, math.prod(self.shape)
-        frames = flatten(batch)[:, :size].reshape(len(batch), *self.shape)
-        frames = frames.transpose(0, *(axis + 1 for axis in order))
-        return frames.reshape(len(batch), height, width, size // height // width)
-
-    def split(self, batch: Array) -> tuple[Array, Array]:
-        """The cells and the sensors of checked contexts."""
-        frames, factor = self.pictures(batch), self.layout[3]
-        cells = [features.shrunk(frame[None], factor) for frame in frames]
-        cells = cells or [features.shrunk(frames, factor)]
-        return np.concatenate(cells), flatten(batch)[:, math.prod(self.shape) :].astype(float)
-
-    def see(self, cells: Array) -> Array:
-        """The numbers that are taken from each frame's `cells`."""
-        if self.sight is None or not len(self.columns) or not len(cells):
-            return np.empty((len(cells), len(self.columns)))
-        return self.sight(cells)[:, self.columns]
+    columns: Array
 
     def __call__(self, batch: Array) -> Array:
-        cells, sensors = self.split(batch)
-        return np.hstack([self.see(cells), sensors])
-
-    def keypoints(self, batch: Array) -> Array:
-        """Where it looks in these checked contexts: (n, keypoints, 2), as column and row."""
-        if self.sight is None or not (n := len(self.sight.detectors)):
-            return np.empty((len(batch), 0, 2))
-        cells = self.split(batch)[0]
-        found = self.sight(cells)[:, : n * features.MEASURES].reshape(len(batch), n, -1)
-        return found[..., :2] * cells.shape[:1:-1] * self.layout[3] - 0.5
+        """The networks' inputs for checked contexts."""
+        sensors = frames.sensors(self.shape, batch)
+        if not len(self.columns) or not len(batch):
+            return np.hstack([np.empty((len(batch), len(self.columns))), sensors])
+        return np.hstack([self._features(batch), sensors])
 
     def source(self) -> str:
         """Python that needs NumPy alone and defines `_encode(row)` for one flattened context."""
-        order, height, width, factor = self.layout
-        arrays = self.sight.arrays() if self.sight and len(self.columns) else ()
         return _ENCODE.format(
-            optics=inspect.getsource(features).split('"""', 2)[2],
-            arrays="".join(f"    {embed(array)},\n" for array in arrays),
+            definitions=self._source() if len(self.columns) else "",
             size=math.prod(self.shape),
             shape=self.shape,
-            order=order,
-            height=height,
-            width=width,
-            factor=factor,
+            order=frames.axis_order(self.shape),
+            picture=frames.picture_shape(self.shape),
+            features="_frame_features(frame)" if len(self.columns) else "[]",
+        )
+
+    @property
+    @abstractmethod
+    def n_components(self) -> int:
+        """How many features are principal components of the whole frame, and not an object's."""
+
+    @abstractmethod
+    def encode(self, pixels: Array) -> Array:
+        """The features of frames at the working resolution. There must be some of both."""
+
+    @abstractmethod
+    def keypoints(self, batch: Array) -> Array:
+        """The (column, row) of each object that it follows in checked contexts, (n, objects, 2)."""
+
+    def _features(self, batch: Array) -> Array:
+        return self.encode(frames.working_pixels(self.shape, batch))
+
+    @abstractmethod
+    def _source(self) -> str:
+        """Python that defines `_frame_features(frame)`, for a (1, height, width, channels)."""
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class ObjectEncoder(FrameEncoder):
+    """Its `columns` are among the descriptors of its `sources` in its `scene`, end to end."""
+
+    shape: Shape
+    scene: Scene | None = None
+    sources: tuple[Source, ...] = ()
+    columns: Array = field(default_factory=lambda: np.empty(0, int))
+
+    @property
+    def n_components(self) -> int:
+        used = (self.sources[column // (2 * len(PAIRS))] for column in self.columns)
+        return sum(isinstance(source, Components) for source in used)
+
+    def encode(self, pixels: Array) -> Array:
+        assert self.scene
+        return describe(self.scene, self.sources, pixels).reshape(len(pixels), -1)[:, self.columns]
+
+    def keypoints(self, batch: Array) -> Array:
+        followed = [source for source in self.sources if not isinstance(source, Components)]
+        if not (self.scene and followed and len(batch)):
+            return np.empty((len(batch), len(followed), 2))
+        found = describe(self.scene, followed, frames.working_pixels(self.shape, batch))
+        return (found[:, :, POSITION] + 0.5) * frames.pooling_factor(self.shape) - 0.5
+
+    def _source(self) -> str:
+        assert self.scene
+        return _FRAME_FEATURES.format(
+            modules=module_text(cells, moments, objects),
+            scene=_expression(self.scene),
+            sources=", ".join(map(_expression, self.sources)),
+            factor=frames.pooling_factor(self.shape),
             columns=self.columns.tolist(),
         )
 
 
-def pieces(frames: Array) -> list[Array]:
-    """`frames`, a few at a time."""
-    return np.split(frames, range(_AT_ONCE, len(frames), _AT_ONCE))
+def describe(scene: Scene, sources: Sequence[Source], pixels: Array) -> Array:
+    """The descriptor of each source in each frame, (n, sources, pairs, 2)."""
+    parts = frames.chunks(pixels, scene.region_size)
+    return np.concatenate([describe_view(View(scene, part), sources) for part in parts])
+
+
+def _expression(record: Scene | Source) -> str:
+    """Python that makes this record again."""
+    values = (getattr(record, each.name) for each in fields(record))
+    texts = (embed(value) if isinstance(value, np.ndarray) else repr(value) for value in values)
+    return f"{type(record).__name__}({', '.join(texts)})"

@@ -1,146 +1,139 @@
-"""Revise an encoder: propose what to look at, and let the rewards drop, refine and choose."""
+"""Revise an encoder: keep, drop, refine and add pairs of features, by what the rollouts show."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from cmore._util.checks import Array
-from cmore.vision import discovery
-from cmore.vision.encoder import PAIR, Encoder, EncoderWeights
-from cmore.vision.features import MEASURES
-from cmore.vision.refinement import refined
-from cmore.vision.relevance import relevant
+from cmore.vision.candidates import SAME_OBJECT, Candidates, Pair, distance
+from cmore.vision.detectors import refined
+from cmore.vision.encoder import FrameEncoder, ObjectEncoder
+from cmore.vision.objects import DetectedObject
+from cmore.vision.relevance import (
+    Supervision,
+    best_for_outcomes,
+    best_for_reward,
+    position_likelihood,
+)
 
-MOST_PAIRS = 12
-SAME = 0.1  # of the frame: two detectors whose places are usually nearer than this see one thing
+MAX_PAIRS = 12
+MIN_REWARDS = 40  # rollouts, before which rewards alone cannot tell pairs apart
+MIN_OUTCOMES = 12  # the same with outcomes
+EARLY_UNTIL = 150  # rollouts; by then an object has been fitted to all the frames that it can use
+# Until this many rollouts, reliable objects are in use with no evidence. An object may matter only
+# once an earlier stage of the task succeeds, such as a goal once the grip does.
+UNPROVEN_UNTIL = 400
+SAME_FEATURES = 0.15  # the `distance` of each pair from what it was, under which the models apply
 
 
-@dataclass(frozen=True)
-class Supervision:
-    """What is known of recent rollouts besides their frames. `relevant` describes the arrays.
+class Revision(NamedTuple):
+    """An `encoder`, what it gives for the frames reviewed, and whether that means what it did."""
 
-    `errors(seen)` gives the reward model's errors, had the encoder's columns been `seen`, and
-    `idle` marks the pairs of them that have not helped it.
+    encoder: ObjectEncoder
+    encoded: Array
+    same_features: bool
+
+
+def revised(
+    encoder: FrameEncoder,
+    pixels: Array,
+    encoded: Array,
+    idle: Array,
+    told: Supervision,
+    age: int,
+    rng: np.random.Generator,
+) -> Revision | None:
+    """The successor of an `encoder`, or None for one of the former kind that has none yet.
+
+    Args:
+        pixels, encoded, told: The frames of recent rollouts, their features, and the rest of them.
+        idle: Whether each pair of features has failed to help the reward model, while others have.
+        age: The number of rollouts so far.
     """
-
-    actions: Sequence[Array]
-    sensors: Array
-    scores: Array
-    expected: Array
-    errors: Callable[[Array], Array]
-    idle: Array
-    most: int = MOST_PAIRS
-
-
-def reviewed(
-    encoder: Encoder, cells: Array, clues: Supervision, rng: np.random.Generator
-) -> tuple[Encoder, bool]:
-    """The new encoder, and whether its columns still mean what they did."""
-    channels = cells.shape[1] // (1 if encoder.layout[3] == 1 else 3)
-    sample = cells[-4 * discovery.FRAMES :]
-    sample = sample[rng.permutation(len(sample))[: discovery.FRAMES]]
-    old = discovery.surroundings(sample, channels, encoder.sight)
-    pool = discovery.propose(np.concatenate(list(old.traits(sample))), rng)
-    pool = np.vstack([pool, old.detectors])  # copies to refine, as sizes may rely on the originals
-    axes = old.axes if len(old.axes) else discovery.principal_axes(sample, channels)
-    sight = replace(old, axes=axes).seeking(np.vstack([old.detectors, pool]), sample)
-    values, n_places = sight(cells), MEASURES * len(sight.detectors)
-    columns = encoder.columns + MEASURES * len(pool) * (
-        encoder.columns >= MEASURES * len(old.detectors)
-    )
-
-    firsts, kept = columns[::PAIR].tolist(), []
-    for i, first in enumerate(firsts):
-        errors = _varied(clues.errors, values[:, columns], i)
-        if clues.idle[i]:
+    values = encoded.reshape(len(encoded), encoded.shape[1] // 2, 2)
+    is_supervised = len(pixels) >= (MIN_OUTCOMES if told.outcomes.size else MIN_REWARDS)
+    candidates = Candidates.find(encoder, pixels, is_supervised, age < EARLY_UNTIL, rng)
+    chosen = []
+    for i, old in enumerate(values.swapaxes(0, 1)):
+        pair = candidates.successor(old)
+        if pair is None and not (idle[i] or isinstance(encoder, ObjectEncoder)):
+            return None
+        if pair is None:
             continue
-        if first < n_places and first % MEASURES == 0:
-            sight, values, first = _sharpened(
-                sight, values, first, first + MEASURES * len(pool), cells, errors
-            )
-        kept.append(first)
-    kept = list(dict.fromkeys(kept))
-    steady = len(kept) == len(firsts)
-
-    def is_news(first: int) -> bool:
-        is_place = first < n_places and first % MEASURES == 0
-        return first not in kept and not (is_place and any(_same(values, first, k) for k in kept))
-
-    while len(kept) < clues.most:
-        others = list(filter(is_news, range(0, values.shape[1] - 1, PAIR)))
-        known = [values[:, k : k + PAIR] for k in kept] + [clues.sensors] * bool(clues.sensors.size)
-        candidates = [values[:, k : k + PAIR] for k in others]
-        best = relevant(candidates, known, clues.actions, clues.scores, clues.expected, rng)
-        if best is None:
-            break
-        kept, steady = [*kept, others[best]], False
-    return _pruned(encoder, sight, kept), steady
+        if pair.source in candidates.reliable:
+            chosen += [pair] if age < UNPROVEN_UNTIL or not idle[i] else []
+        elif is_supervised and not idle[i]:
+            if candidates.is_position(pair) and distance(old, candidates[pair]) < SAME_OBJECT:
+                likelihood = position_likelihood(values, i, told)
+                candidates, pair = _sharpened(candidates, pair, pixels, likelihood)
+            chosen.append(pair)
+    chosen = list(dict.fromkeys(chosen))
+    if age < UNPROVEN_UNTIL:
+        chosen = candidates.obvious(chosen)
+    if is_supervised:
+        chosen = _with_relevant(candidates, chosen, told, MAX_PAIRS, rng)
+    same = len(chosen) == values.shape[1] and all(
+        distance(values[:, i], candidates[pair]) < SAME_FEATURES for i, pair in enumerate(chosen)
+    )
+    return Revision(candidates.encoder(encoder.shape, chosen), candidates.features(chosen), same)
 
 
-def _varied(errors: Callable[[Array], Array], seen: Array, i: int) -> Callable[[Array], Array]:
-    """`errors` as a function of pair `i` alone."""
-    return lambda pair: errors(np.hstack([seen[:, : PAIR * i], pair, seen[:, PAIR * (i + 1) :]]))
-
-
-def _same(values: Array, a: int, b: int) -> bool:
-    apart = np.linalg.norm(values[:, a : a + PAIR] - values[:, b : b + PAIR], axis=1)
-    return bool(np.median(apart) < SAME)
+def imitating(
+    blank: ObjectEncoder, pixels: Array, params: Array, sensors: Array, rng: np.random.Generator
+) -> Revision | None:
+    """An encoder of what a policy of raw pixels looks at, if its chosen `params` show that."""
+    main = np.linalg.svd(params - params.mean(axis=0), full_matrices=False)[0][:, 0]
+    main, nothing = main * np.sqrt(len(params)), params[:, :0]
+    told = Supervision(nothing, nothing, sensors, main, 0 * main, lambda _: main)
+    candidates = Candidates.find(None, pixels, True, True, rng)
+    if not (first := _with_relevant(candidates, [], told, 1, rng)):
+        return None
+    pair = candidates.successor(candidates[first[0]])
+    chosen = candidates.obvious([pair or first[0]])
+    return Revision(candidates.encoder(blank.shape, chosen), candidates.features(chosen), False)
 
 
 def _sharpened(
-    sight: EncoderWeights,
-    values: Array,
-    first: int,
-    spare: int,
-    cells: Array,
-    errors: Callable[[Array], Array],
-) -> tuple[EncoderWeights, Array, int]:
-    """Of the detectors that see what the one at column `first` does, the model's favourite.
-
-    A refined one takes the place of that at column `spare`.
-    """
-    variance = np.mean(errors(values[:, first : first + PAIR]) ** 2) + 1e-12
-
-    def likelihood(places: Array) -> Array:  # Student's t, so that no one rollout decides
-        return -2.5 * np.log1p(errors(places) ** 2 / (2 * variance))
-
-    firsts = range(0, MEASURES * len(sight.detectors), MEASURES)
-    fits = {k: likelihood(values[:, k : k + PAIR]).sum() for k in firsts if _same(values, k, first)}
-    best = max(fits, key=fits.__getitem__)
-    detector = refined(sight, sight.detectors[best // MEASURES], cells, likelihood)
-    alone = replace(sight, axes=sight.axes[:0]).seeking(detector[None], cells[-discovery.FRAMES :])
-    measures = alone(cells)
-    if likelihood(measures[:, :PAIR]).sum() > fits[best]:
-        best, values = spare, values.copy()
-        detectors, reference_colours = sight.detectors.copy(), sight.reference_colours.copy()
-        detectors[best // MEASURES], reference_colours[best // MEASURES] = (
-            detector,
-            alone.reference_colours[0],
-        )
-        values[:, best : best + MEASURES] = measures
-        sight = replace(sight, detectors=detectors, reference_colours=reference_colours)
-    return sight, values, best
+    candidates: Candidates, pair: Pair, pixels: Array, likelihood: Callable[[Array], Array]
+) -> tuple[Candidates, Pair]:
+    """The likeliest position that is mostly `pair`'s, perhaps from a newly refined detector."""
+    same = [each for each in candidates.pairs() if candidates.same_position(pair, each)]
+    fits = {each: likelihood(candidates[each]).sum() for each in same}
+    ranked = sorted(fits, key=fits.__getitem__, reverse=True)
+    for source in (candidates.sources[each.source] for each in ranked):
+        if isinstance(source, DetectedObject):
+            more = candidates.extended(
+                refined(source, candidates.scene, pixels, likelihood), pixels
+            )
+            new = Pair(len(candidates.sources), pair.kind)
+            if likelihood(more[new]).sum() > fits[ranked[0]]:
+                return more, new
+            break
+    return candidates, ranked[0]
 
 
-def _pruned(encoder: Encoder, sight: EncoderWeights, firsts: list[int]) -> Encoder:
-    """An encoder for the pairs that start at `firsts`, with no detector that they do not need."""
-    n_places = MEASURES * len(sight.detectors)
-    used = list(dict.fromkeys(k // MEASURES for k in firsts if k < n_places))
-    moved = [
-        MEASURES * used.index(k // MEASURES) + k % MEASURES
-        if k < n_places
-        else k - n_places + MEASURES * len(used)
-        for k in firsts
-    ]
-    axes = sight.axes if any(k >= n_places for k in firsts) else sight.axes[:0]
-    columns = (np.array(moved, int)[:, None] + np.arange(PAIR)).ravel()
-    sight = replace(
-        sight,
-        detectors=sight.detectors[used],
-        reference_colours=sight.reference_colours[used],
-        axes=axes,
-    )
-    return Encoder(encoder.shape, sight, columns)
+def _with_relevant(
+    candidates: Candidates,
+    chosen: list[Pair],
+    told: Supervision,
+    most: int,
+    rng: np.random.Generator,
+) -> list[Pair]:
+    """`chosen`, and then one by one the pairs that say more about the outcomes or the rewards."""
+    chosen, others = [*chosen], candidates.pairs()
+    while len(chosen) < most:
+        for each in chosen:
+            others = [p for p in others if p != each and not candidates.same_position(each, p)]
+        if not others:
+            break
+        values, known = ([candidates[pair] for pair in pairs] for pairs in (others, chosen))
+        best = best_for_outcomes(values, known, told)
+        if best is None and len(told.scores) >= MIN_REWARDS:
+            best = best_for_reward(values, known, told, rng)
+        if best is None:
+            break
+        chosen.append(others[best])
+    return chosen

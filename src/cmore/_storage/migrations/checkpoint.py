@@ -1,5 +1,6 @@
 """Steps between the versions of a checkpoint's content, in which a record is a dict."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,36 @@ def _add_limits_and_layouts(content: dict[str, Any]) -> None:
     add_fields(content["state"], policy.NEW_IN_3 | _NEW_IN_3)
     _add_the_composite_process(content["state"])
     content["frames"], content["outcome_names"] = None, []
+    if content["optimizer"] == "GlobalCMORE":
+        _keep_pixels_for_cells(content)
+
+
+def _keep_pixels_for_cells(content: dict[str, Any]) -> None:
+    """Version 2 pooled frames to 2,000 cells and kept them all. Version 3 keeps finer, newer ones.
+
+    Learned rollouts keep their features, and their frames only if those were not pooled. Waiting
+    ones get their cells' means, enlarged, and the encoder's review waits for sharp frames.
+    """
+    memory, watch = content["state"]["memory"], content["state"]["watch"]
+    memory["frames"] = np.empty(0)
+    if watch is None:
+        return
+    height, width = [side for side in watch["frame"] if side >= 6][:2]
+    channels, most = math.prod(watch["frame"]) // (height * width), min(height, width) // 2
+    cell = min(math.ceil(math.sqrt(height * width / 2000)), most)
+    pixel = max(1, min(round(math.sqrt(height * width / 9000)), most))
+    if (learned := memory["rollouts"]["contexts"]).dtype.names:
+        memory["rollouts"]["contexts"] = learned["sensors"].copy()
+        if cell == 1:
+            memory["frames"] = learned["cells"][-3000:].copy()
+    if cell > 1:
+        watch["review"] = max(watch["review"], watch["told"] + 150)
+    if (waiting := content["waiting"]["contexts"]).dtype.names:
+        rows, columns = (np.arange(0, side, pixel) // cell for side in (height, width))
+        pixels = waiting["cells"][:, :channels, rows][..., columns]
+        kinds = [("pixels", pixels.dtype, pixels.shape[1:]), ("sensors", waiting.dtype["sensors"])]
+        new = content["waiting"]["contexts"] = np.empty(len(waiting), kinds)
+        new["pixels"], new["sensors"] = pixels, waiting["sensors"]
 
 
 def _add_the_composite_process(state: Any) -> None:

@@ -2,39 +2,44 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from cmore._storage import stored
 from cmore._util.checks import Array
 from cmore.optimizers.rollouts import Rollouts
-from cmore.vision.encoder import Encoder
+from cmore.vision.encoder import FrameEncoder
 
 MAX_ROLLOUTS = 10_000  # so that the time of an update and the size of a checkpoint level off
-MAX_VALUES = 50_000_000  # of contexts and parameters, which leaves some 3,000 large frames
+MAX_VALUES = 50_000_000  # of sensors and parameters, for the same reason
+MAX_FRAMES = 3000  # of the newest rollouts, all of which a review of the encoder encodes again
+MAX_FRAME_VALUES = 25_000_000  # which leaves about 1,000 frames of 480 × 640, once pooled
 
 
-def frame_rows(cells: Array, sensors: Array) -> Array:
-    """Rows that hold a frame's `cells` and its `sensors`, each in its own type."""
-    rows = np.empty(
-        len(cells), [("cells", cells.dtype, cells.shape[1:]), ("sensors", float, sensors.shape[1:])]
-    )
-    rows["cells"], rows["sensors"] = cells, sensors
+def frame_rows(pixels: Array, sensors: Array) -> Array:
+    """Rows that hold a frame's `pixels` and its `sensors`, each in its own type."""
+    kinds = [("pixels", pixels.dtype, pixels.shape[1:]), ("sensors", float, sensors.shape[1:])]
+    rows = np.empty(len(pixels), kinds)
+    rows["pixels"], rows["sensors"] = pixels, sensors
     return rows
 
 
 @stored
 @dataclass(frozen=True, eq=False)
 class ReplayBuffer:
-    """Rollouts, with the features that the encoder took from each one's frame as `encoded`.
+    """Rollouts, oldest first, whose contexts are without their frames.
 
-    `residuals` are their scores less the ensemble's predictions, from before it was fitted to them.
+    Attributes:
+        encoded: The features that the encoder took from each one's frame.
+        residuals: Their scores less the ensemble's predictions, from before it was fitted to them.
+        frames: The pixels of the newest ones' frames. A part of the buffer has none.
     """
 
     rollouts: Rollouts = field(default_factory=Rollouts.none)
     encoded: Array = field(default_factory=lambda: np.empty((0, 0)))
     residuals: Array = field(default_factory=lambda: np.empty(0))
+    frames: Array = field(default_factory=lambda: np.empty(0))
 
     def __len__(self) -> int:
         return len(self.rollouts)
@@ -43,21 +48,20 @@ class ReplayBuffer:
         return ReplayBuffer(self.rollouts[index], self.encoded[index], self.residuals[index])
 
     @staticmethod
-    def of(batch: Rollouts, encoder: Encoder | None) -> ReplayBuffer:
+    def of(batch: Rollouts, encoder: FrameEncoder | None) -> ReplayBuffer:
         """A buffer of `batch` alone."""
-        has_columns = encoder is not None and len(encoder.columns)
-        encoded = (
-            encoder.see(batch.contexts["cells"])
-            if encoder and has_columns
-            else np.empty((len(batch), 0))
-        )
-        return ReplayBuffer(batch, encoded, np.zeros(len(batch)))
+        n, rows = len(batch), batch.contexts
+        if not rows.dtype.names:
+            return ReplayBuffer(batch, np.empty((n, 0)), np.zeros(n))
+        pixels = np.ascontiguousarray(rows["pixels"])
+        encoded = encoder.encode(pixels) if encoder and len(encoder.columns) else np.empty((n, 0))
+        sensors = np.ascontiguousarray(rows["sensors"])
+        return ReplayBuffer(replace(batch, contexts=sensors), encoded, np.zeros(n), pixels)
 
     @property
     def sensors(self) -> Array:
         """The contexts without their frames."""
-        rows = self.rollouts.contexts
-        return rows["sensors"] if rows.dtype.names else rows
+        return self.rollouts.contexts
 
     @property
     def inputs(self) -> Array:
@@ -68,14 +72,15 @@ class ReplayBuffer:
         """Both, within the limits. What has to go is drawn from the older half."""
         if not len(self):
             return newer
-        rows, kept = self.rollouts.contexts, self
+        kept, frames = self, newer.frames
+        room = min(MAX_FRAMES, MAX_FRAME_VALUES // frames[0].size) if len(frames) else 0
         size = self.sensors.shape[1] + self.rollouts.params.shape[1]
-        size += rows["cells"][0].size if rows.dtype.names else 0
         if (extra := len(self) + len(newer) - min(MAX_ROLLOUTS, MAX_VALUES // size)) > 0:
-            gone = rng.permutation(max(len(self) // 2, min(extra, len(self))))[:extra]
-            kept = self[np.delete(np.arange(len(self)), gone)]
-        encoded, residuals = (
-            np.vstack([kept.encoded, newer.encoded]),
-            np.append(kept.residuals, newer.residuals),
-        )
-        return ReplayBuffer(kept.rollouts + newer.rollouts, encoded, residuals)
+            older = max(len(self) // 2, min(extra, len(self)))
+            kept = self[np.delete(np.arange(len(self)), rng.permutation(older)[:extra])]
+            room = min(room, len(self) - older + len(newer))
+        if len(self.frames) and room > len(frames):
+            frames = np.concatenate([self.frames[len(frames) - room :], frames])
+        encoded = np.vstack([kept.encoded, newer.encoded])
+        residuals = np.append(kept.residuals, newer.residuals)
+        return ReplayBuffer(kept.rollouts + newer.rollouts, encoded, residuals, frames)

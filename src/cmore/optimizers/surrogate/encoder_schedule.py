@@ -1,4 +1,4 @@
-"""Review the encoder now and then, and carry the policy over to what it then sees."""
+"""Review the encoder now and then, and carry the policy over to its new features."""
 
 from __future__ import annotations
 
@@ -12,17 +12,23 @@ from cmore._util.contexts import Shape
 from cmore.models.ensemble import Ensemble
 from cmore.models.networks.mlp import with_inputs
 from cmore.optimizers.surrogate.buffer import ReplayBuffer
+from cmore.optimizers.surrogate.regression import least_squares
 from cmore.optimizers.surrogate.scales import Scales
 from cmore.policy.network import NetworkPolicy, linear_layers
-from cmore.vision.encoder import PAIR, Encoder
-from cmore.vision.review import Supervision, reviewed
+from cmore.vision.encoder import FrameEncoder, ObjectEncoder
+from cmore.vision.relevance import Supervision
+from cmore.vision.review import Revision, imitating, revised
 
-FIRST, GROWTH, LONGEST = 40, 1.4, 2500  # reviews: the first, each next, and the most between two
-FIRST_GIVEN = 150  # the first review for a given policy of raw pixels, which must then be copied
-JUDGED_ON = 1500  # recent rollouts
-# A pair of the encoder's columns is dropped if its help is under the first number of standard
-# errors, once another pair's is over the second.
-NEEDED, CERTAIN = 1.5, 3.0
+FIRST_REVIEW = 4  # tested rollouts; with the first batch, enough frames for a median background
+FIRST_GIVEN_REVIEW = 150  # for a given policy that already reads frames, which must be carried over
+REVIEW_GROWTH = 1.4  # of the rollouts from one review to the next, so that all cost O(n) in sum
+MAX_REVIEW_GAP = 2500  # rollouts, so that a scene that changes is followed
+MAX_JUDGED = 1500  # recent rollouts on which a review decides
+MAX_JUDGED_VALUES = 14_000_000  # of their frames, which bounds the time of a review
+MIN_FRAMES = 6  # for a review; an older format's checkpoint comes with none
+MIN_IMPORTANCE = 1.5  # standard errors, under which a pair of features is idle
+MIN_IMPORTANCE_SHARE = 0.01  # of the most important pair's, under which it is idle too
+CLEAR_IMPORTANCE = 3.0  # standard errors, that another pair must reach before any counts as idle
 
 
 @stored
@@ -30,23 +36,21 @@ NEEDED, CERTAIN = 1.5, 3.0
 class EncoderSchedule:
     """The shape of the `frame`, the rollouts `told`, and at how many the next `review` is due.
 
-    `reliance` says how much each pair of the encoder's columns has helped to predict new rollouts:
-    the rises in squared error with that pair from another frame, summed, and their squares summed.
+    `importance` is each pair of features' permutation importance on new rollouts: the sum of the
+    rises in squared error with that pair from another frame, and the sum of their squares.
     """
 
     frame: Shape
-    reliance: Array
+    importance: Array
     told: int = 0
-    review: int = FIRST
+    review: int = FIRST_REVIEW
 
     @staticmethod
-    def start(frame: Shape, encoder: Encoder | None) -> EncoderSchedule:
-        return EncoderSchedule(
-            frame,
-            np.zeros((2, len(encoder.columns) // PAIR if encoder else 0)),
-            0,
-            FIRST if encoder else FIRST_GIVEN,
-        )
+    def start(frame: Shape, encoder: FrameEncoder | None) -> EncoderSchedule:
+        if encoder is None:
+            return EncoderSchedule(frame, np.zeros((2, 0)), review=FIRST_GIVEN_REVIEW)
+        first = FIRST_GIVEN_REVIEW if len(encoder.columns) else FIRST_REVIEW
+        return EncoderSchedule(frame, np.zeros((2, len(encoder.columns) // 2)), review=first)
 
     def tested(
         self,
@@ -57,18 +61,18 @@ class EncoderSchedule:
         rng: np.random.Generator,
     ) -> EncoderSchedule:
         """After the last `n` rollouts of `buffer`, which the `ensemble` has not seen."""
-        fresh, pairs, reliance = buffer[-n:], self.reliance.shape[1], self.reliance
+        new, pairs, importance = buffer[-n:], self.importance.shape[1], self.importance
         if pairs > 1:
-            inputs = np.tile(fresh.inputs, (pairs + 1, 1, 1))
+            inputs = np.tile(new.inputs, (pairs + 1, 1, 1))
             others = buffer.encoded[rng.integers(len(buffer), size=n)]
             for i in range(pairs):
-                inputs[i, :, PAIR * i : PAIR * (i + 1)] = others[:, PAIR * i : PAIR * (i + 1)]
-            x = np.tile(scales.params(fresh.rollouts.params), (pairs + 1, 1))
+                inputs[i, :, 2 * i : 2 * i + 2] = others[:, 2 * i : 2 * i + 2]
+            x = np.tile(scales.params(new.rollouts.params), (pairs + 1, 1))
             scores = ensemble.predict(x, scales.contexts(np.concatenate(inputs)))[0]
-            squares = (scores.reshape(-1, n) - scales.warp(fresh.rollouts.rewards)) ** 2
+            squares = (scores.reshape(-1, n) - scales.warp(new.rollouts.rewards)) ** 2
             rises = squares[:-1] - squares[-1]
-            reliance = reliance + np.stack([rises.sum(axis=1), np.sum(rises**2, axis=1)])
-        return replace(self, reliance=reliance, told=self.told + n)
+            importance = importance + np.stack([rises.sum(axis=1), np.sum(rises**2, axis=1)])
+        return replace(self, importance=importance, told=self.told + n)
 
     def looked(
         self,
@@ -79,56 +83,63 @@ class EncoderSchedule:
         rng: np.random.Generator,
     ) -> tuple[EncoderSchedule, NetworkPolicy, ReplayBuffer, bool]:
         """The policy and the buffer with a reviewed encoder, and whether the models still apply."""
-        recent, cells = buffer[-JUDGED_ON:], buffer.rollouts.contexts["cells"]
-        clues = self._clues(recent, ensemble, scales)
-        if (
-            policy.encoder is None
-        ):  # what a given policy of raw pixels looks at is plain from its acts
-            x = clues.actions[0] - clues.actions[0].mean(axis=0)
-            acts = np.linalg.svd(x, full_matrices=False)[0][:, 0] * np.sqrt(len(x))
-            clues = replace(clues, actions=[], scores=acts, expected=0 * acts, most=1)
-        encoder, steady = reviewed(
-            policy.encoder or Encoder(self.frame), cells[-JUDGED_ON:], clues, rng
-        )
-        encoder_schedule = self if steady else EncoderSchedule.start(self.frame, encoder)
-        encoder_schedule = replace(
-            encoder_schedule,
-            told=self.told,
-            review=min(round(self.told * GROWTH), self.told + LONGEST),
-        )
-        if policy.encoder is None and not len(encoder.columns):
-            return encoder_schedule, policy, buffer, True
-        after, layers = replace(buffer, encoded=encoder.see(cells)), policy.layers
-        if policy.encoder is None:  # a given policy of raw pixels, known by what it had tried
-            layers = linear_layers(*_regressed(after.inputs, after.rollouts.params)[::-1])
-        elif not steady:
-            layers = with_inputs(layers, *_regressed(after.inputs, buffer.inputs))
-        return (
-            encoder_schedule,
-            replace(policy, encoder=encoder, layers=layers, acquisition=None),
-            after,
-            steady,
-        )
+        if len(buffer.frames) < MIN_FRAMES:
+            return self, policy, buffer, True
+        review = min(round(self.told * REVIEW_GROWTH), self.told + MAX_REVIEW_GAP)
+        schedule = replace(self, review=review)
+        if (revision := self._revision(policy.encoder, buffer, ensemble, scales, rng)) is None:
+            return schedule, policy, buffer, True
+        after, layers = _encoded_anew(buffer, revision), policy.layers
+        seen = slice(-len(buffer.frames), None)
+        if policy.encoder is None:
+            matrix, offset = least_squares(after.inputs[seen], after.rollouts.params[seen])
+            layers = linear_layers(offset, matrix)
+        elif not revision.same_features:
+            layers = with_inputs(layers, *least_squares(after.inputs[seen], buffer.inputs[seen]))
+        if not revision.same_features:
+            schedule = replace(schedule, importance=np.zeros((2, after.encoded.shape[1] // 2)))
+        policy = replace(policy, encoder=revision.encoder, layers=layers, acquisition=None)
+        return schedule, policy, after, revision.same_features
 
-    def _clues(self, recent: ReplayBuffer, ensemble: Ensemble, scales: Scales) -> Supervision:
-        evidence = scales.training_data(recent.rollouts, recent.inputs, 0)
+    def _revision(
+        self,
+        encoder: FrameEncoder | None,
+        buffer: ReplayBuffer,
+        ensemble: Ensemble,
+        scales: Scales,
+        rng: np.random.Generator,
+    ) -> Revision | None:
+        pixels = buffer.frames[-min(MAX_JUDGED, MAX_JUDGED_VALUES // buffer.frames[0].size) :]
+        recent = buffer[-len(pixels) :]
+        data = scales.training_data(recent.rollouts, recent.inputs, 0)
+        if encoder is None:
+            return imitating(ObjectEncoder(self.frame), pixels, data.x, recent.sensors, rng)
 
-        def errors(seen: Array) -> Array:
-            u = scales.contexts(np.hstack([seen, recent.sensors]))
-            return evidence.y - ensemble.predict(evidence.x, u)[0]
+        def errors(encoded: Array) -> Array:
+            u = scales.contexts(np.hstack([encoded, recent.sensors]))
+            return data.y - ensemble.predict(data.x, u)[0]
 
-        actions = [evidence.x] + [np.nan_to_num(evidence.outcomes)] * bool(evidence.outcomes.size)
-        sure = self.reliance[0] / np.sqrt(self.reliance[1] + 1e-300)
-        idle = (sure < NEEDED) & (sure.max(initial=0) > CERTAIN)
-        return Supervision(
-            actions, recent.sensors, evidence.y, evidence.y - recent.residuals, errors, idle
-        )
+        outcomes, expected = np.nan_to_num(data.outcomes), data.y - recent.residuals
+        told = Supervision(data.x, outcomes, recent.sensors, data.y, expected, errors)
+        return revised(encoder, pixels, recent.encoded, self._idle(), told, self.told, rng)
+
+    def _idle(self) -> Array:
+        """Whether each pair of features has failed to help, while another clearly has."""
+        rises, squares = self.importance
+        z = rises / np.sqrt(squares + 1e-300)
+        slight = (z < MIN_IMPORTANCE) | (rises < MIN_IMPORTANCE_SHARE * rises.max(initial=0))
+        return slight & (z.max(initial=0) > CLEAR_IMPORTANCE)
 
 
-def _regressed(inputs: Array, targets: Array) -> tuple[Array, Array]:
-    """The least-squares fit targets ≈ inputs @ matrix + shift."""
-    centre, spread = inputs.mean(axis=0), inputs.std(axis=0)
-    spread[spread <= 1e-12 * np.abs(centre)] = np.inf
-    matrix = np.linalg.lstsq((inputs - centre) / spread, targets - targets.mean(axis=0), 1e-4)[0]
-    matrix /= spread[:, None]
-    return matrix, targets.mean(axis=0) - centre @ matrix
+def _encoded_anew(buffer: ReplayBuffer, revision: Revision) -> ReplayBuffer:
+    """`buffer` with the revised features. Rollouts with no frame get theirs by regression."""
+    encoded = revision.encoded
+    if revision.same_features:
+        return replace(buffer, encoded=np.vstack([buffer.encoded[: -len(encoded)], encoded]))
+    if not encoded.shape[1]:
+        return replace(buffer, encoded=np.empty((len(buffer), 0)))
+    if len(unjudged := buffer.frames[: -len(encoded)]):
+        encoded = np.vstack([revision.encoder.encode(unjudged), encoded])
+    older, newer = np.split(buffer.encoded, [len(buffer) - len(encoded)])
+    matrix, offset = least_squares(newer, encoded)
+    return replace(buffer, encoded=np.vstack([older @ matrix + offset, encoded]))

@@ -24,7 +24,8 @@ from cmore.optimizers.surrogate.update import note_failures, update
 from cmore.policy.base import LinearGaussianPolicy, Policy, initial_policy, spreads
 from cmore.policy.network import NetworkPolicy, linear_layers
 from cmore.problem.feasible import FeasibleSet
-from cmore.vision.encoder import Encoder, is_frame
+from cmore.vision.encoder import ObjectEncoder
+from cmore.vision.frames import is_frame, sensors, working_pixels
 
 _HEAP_BYTES = 30 * 2**20  # just under the largest block to which glibc adapts
 MAX_INPUTS = 10_000  # context values besides a frame; the networks' first layers grow with them
@@ -157,8 +158,8 @@ class GlobalCMORE(Optimizer[SurrogateState]):
         policy = self._policy
         if self._frame is None:
             return moderate("contexts", featurize(batch, policy.features, len(policy.layers[0])))
-        cells, sensors = Encoder(self._frame).split(batch)
-        return frame_rows(cells, moderate("contexts", sensors))
+        readings = moderate("contexts", sensors(self._frame, batch))
+        return frame_rows(working_pixels(self._frame, batch), readings)
 
     def _sensors(self, batch: Array) -> Array:
         if self._frame is not None:
@@ -206,7 +207,7 @@ def _as_network(start: LinearGaussianPolicy, frame: Shape | None) -> NetworkPoli
     """The same policy. One that reads the pixels has no encoder until one has been learned."""
     gain, encoder = start.gain, None
     if frame is not None and not gain[:, : math.prod(frame)].any():
-        gain, encoder = gain[:, math.prod(frame) :], Encoder(frame)
+        gain, encoder = gain[:, math.prod(frame) :], ObjectEncoder(frame)
     layers = linear_layers(start.offset, gain.T)
     return NetworkPolicy(
         layers,
