@@ -36,12 +36,8 @@ def test_only_update_updates_and_every_change_shows_in_the_stamp(tmp_path):
         study.tell(trial, np.sin(i))
         stamps.append(study.stamp())
     study.predict([0])
-    assert (study.stamp(), study.status()["updates"], study.is_update_due()) == (
-        stamps[-1],
-        0,
-        True,
-    )
-    assert (study.update(), study.update(), study.is_update_due()) == (True, False, False)
+    assert (study.stamp(), study.status()["updates"]) == (stamps[-1], 0)
+    assert (study.update(), study.update()) == (True, False)
     assert same_policy(study.policy, taught(optimizer(), study).policy)
     stamps.append(study.stamp())
     study.amend(5, 2.0)

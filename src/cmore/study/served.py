@@ -5,8 +5,8 @@ from cmore.study.store import amendments, trials
 from cmore.study.store.amendments import Amendment
 from cmore.study.store.database import keep_connections, transaction
 from cmore.study.store.snapshot import read_snapshot
-from cmore.study.store.trials import Trial
 from cmore.study.study import Study
+from cmore.study.trial import Trial
 from cmore.study.worker import Worker
 
 
@@ -24,10 +24,6 @@ class ServedStudy(Study):
         before = self._worker.snapshot()
         after = Worker(self.path, self._features, updates=True).update_if_due(before)
         return after.policy_version != before.policy_version
-
-    def is_update_due(self) -> bool:
-        """Whether `update` has work to do."""
-        return self._worker.snapshot().is_update_due
 
     def update_failure(self) -> str | None:
         """Why the next update cannot be made, with the trial to blame and the remedy."""

@@ -17,7 +17,7 @@ from cmore.study.store import amendments, trials
 from cmore.study.store.amendments import Amendment
 from cmore.study.store.database import transaction
 from cmore.study.store.snapshot import Snapshot, read_snapshot
-from cmore.study.store.trials import Trial
+from cmore.study.trial import Trial
 from cmore.study.worker import Worker, warn_of_failure
 
 # What only some calls need is imported in them, so that a shell `ask` starts fast.

@@ -23,7 +23,7 @@ from cmore.study.store import blobs, results, trials
 from cmore.study.store.database import ConflictError, transaction
 from cmore.study.store.locks import claim
 from cmore.study.store.snapshot import Snapshot, read_snapshot
-from cmore.study.store.trials import Trial
+from cmore.study.trial import Trial
 
 if TYPE_CHECKING:
     from cmore.study.learning.learner import Progress

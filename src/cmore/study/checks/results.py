@@ -8,7 +8,7 @@ from cmore.problem import Problem
 from cmore.problem.printing import format_exact
 from cmore.problem.variables import Parameter
 from cmore.study.checks.warn import warn
-from cmore.study.store.trials import Trial
+from cmore.study.trial import Trial
 
 _FAR_RATIO = 10.0  # on a log scale, between a value and the range: the smallest change of unit
 

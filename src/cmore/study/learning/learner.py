@@ -26,7 +26,7 @@ from cmore.study.learning.methods import is_global
 from cmore.study.store import blobs, trials
 from cmore.study.store.database import transaction
 from cmore.study.store.snapshot import Snapshot, imputation_of, read_snapshot, with_imputation
-from cmore.study.store.trials import Trial
+from cmore.study.trial import Trial
 
 Progress = Callable[[int, int], object]  # is given how many results are done, and of how many
 

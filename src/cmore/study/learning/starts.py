@@ -18,7 +18,7 @@ from cmore.study.learning.learner import Learner
 from cmore.study.store import trials
 from cmore.study.store.database import transaction
 from cmore.study.store.snapshot import Snapshot
-from cmore.study.store.trials import Trial
+from cmore.study.trial import Trial
 
 _MIN_SAMPLE = 20  # trials, at least, from which a start is estimated
 _MAX_SAMPLE_VALUES = 20_000_000  # context values of those trials in all, to bound the memory

@@ -19,8 +19,8 @@ from cmore.study.store import amendments, results, trials
 from cmore.study.store.amendments import Amendment
 from cmore.study.store.database import ConflictError, transaction
 from cmore.study.store.snapshot import Snapshot, read_snapshot
-from cmore.study.store.trials import Trial
 from cmore.study.store.variables import Variables
+from cmore.study.trial import Trial
 
 
 class Change(NamedTuple):

@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmore.study.store.snapshot import Snapshot, mark_revised
-from cmore.study.store.trials import DROPPED, Trial
+from cmore.study.store.trials import DROPPED
 from cmore.study.store.variables import Layout, Values, by_id, in_order
+from cmore.study.trial import Trial
 
 
 class _AmendmentFields(NamedTuple):

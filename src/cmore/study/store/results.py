@@ -14,7 +14,7 @@ from cmore.study.store import amendments, trials
 from cmore.study.store.blobs import pack
 from cmore.study.store.database import ConflictError
 from cmore.study.store.snapshot import Snapshot
-from cmore.study.store.trials import Trial
+from cmore.study.trial import Trial
 
 
 class Result(NamedTuple):

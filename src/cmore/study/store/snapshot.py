@@ -72,10 +72,6 @@ class Snapshot(NamedTuple):
         """Whether a full batch waits, which may show that the stored policy is not safe."""
         return self.waiting >= self.due and self.last_unsafe > self.used
 
-    def frame_shape_of(self, trial: int) -> Shape:
-        """The shape in which a trial's frame was stored, or () if it has none."""
-        return tuple(self.variables.of_trial(trial).frame_shape)
-
     def frame_shapes(self) -> set[Shape]:
         """Every shape in which frames have been stored."""
         layouts = (*self.variables.earlier, self.variables.current)

@@ -1,4 +1,4 @@
-"""Trials as rows, and as the caller sees them: in the user's units and sign."""
+"""Trials as rows: stored in the layout of their day, and read in that of today's problem."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ import json
 import math
 import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -15,12 +14,11 @@ import numpy as np
 
 from cmore._util.checks import Array
 from cmore.problem import Problem
-from cmore.problem.names import numbered
-from cmore.problem.variables import Sensor
 from cmore.study.store.blobs import pack, unpack
 from cmore.study.store.database import ConflictError
 from cmore.study.store.snapshot import Snapshot
 from cmore.study.store.variables import REWARD, Layout, by_id, in_order
+from cmore.study.trial import Trial
 
 PAGE_TRIALS = 200  # per read, so that no read holds up the writers
 PAGE_VALUES = 4_000_000  # context values per read, so that frames do not fill the memory
@@ -33,80 +31,6 @@ FROM trials LEFT JOIN results ON results.trial = id LEFT JOIN readings ON readin
 LEFT JOIN provenance ON provenance.trial = id
 """
 _RESULT = "position, reward, failed, dropped, ran, outcomes, corrections"
-
-
-@dataclass(frozen=True, eq=False)
-class Trial:
-    """One rollout. `status` is "pending", "completed", "failed" or "dropped".
-
-    Only a completed one has a `reward`, and only if its problem takes one. `params` are those that
-    were run, and `asked` those that the study had asked for, if they differ. `outcomes` has NaN for
-    one that is missing. `asked_at` and `told_at` are UTC in ISO 8601, or None if unknown. `source`
-    has what tells a logged row from others, such as its own id and date; it is None if not logged.
-    """
-
-    id: int
-    params: Array
-    context: Array
-    status: str = "pending"
-    reward: float | None = None
-    outcomes: Array | None = None
-    asked: Array | None = None
-    problem: Problem | None = field(default=None, repr=False)
-    asked_at: str | None = None
-    told_at: str | None = None
-    source: dict[str, Any] | None = field(default=None, repr=False)
-
-    @property
-    def named(self) -> dict[str, float | int]:
-        """The parameters by name."""
-        return self._problem.named(self.params)
-
-    @property
-    def named_context(self) -> dict[str, Any]:
-        """The context by name, with None for a missing reading."""
-        problem = self._problem
-        if self.context.size == math.prod(problem.stored_shape):
-            return problem.named_context(self.context)
-        pairs = zip(problem.sensors, self.context, strict=False)  # it was read without its frame
-        return {sensor.name: sensor.shown(value) for sensor, value in pairs}
-
-    @property
-    def named_outcomes(self) -> dict[str, float | None]:
-        """The outcomes by name, with None for a missing one."""
-        values = [] if self.outcomes is None else self.outcomes.tolist()
-        names = self._problem.outcome_names or numbered("outcome", len(values))
-        measured = zip(names, values, strict=False)
-        return dict.fromkeys(names) | {name: v for name, v in measured if not math.isnan(v)}
-
-    @property
-    def cost(self) -> float | None:
-        """The root mean square of the misses of today's targets, each in its tolerance.
-
-        None unless the trial is completed, and its targets and their outcomes are all known.
-        """
-        goals, sensors = self._problem.goals, self._problem.sensors
-        if self.status != "completed" or self.outcomes is None or goals is None:
-            return None
-        columns = [np.empty((1, 0))]
-        if goals.target_column.any():  # these count from the end, so no frame is needed
-            readings = self.context[-len(sensors) :, None]
-            columns = list(map(Sensor.encode, sensors, readings))
-        cost = float(goals.cost(self.outcomes[None], np.hstack(columns))[0])
-        return cost if goals.targeted.any() and not math.isnan(cost) else None
-
-    @property
-    def violations(self) -> tuple[str, ...]:
-        """The names of the outcomes that are outside today's limits."""
-        problem = self._problem
-        if problem.goals is None or self.outcomes is None:
-            return ()
-        broken = problem.goals.violations(self.outcomes[None])[0]
-        return tuple(problem.outcome_names[i] for i in np.flatnonzero(broken))
-
-    @property
-    def _problem(self) -> Problem:
-        return self.problem or Problem.plain(len(self.params), self.context.shape)
 
 
 def now() -> str:
