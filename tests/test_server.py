@@ -183,6 +183,14 @@ def test_another_site_is_refused_even_with_the_token(server, headers, code):
     assert "Access-Control-Allow-Origin" not in response.headers
 
 
+def test_a_logged_failure_with_no_values_is_listed_and_shown(server):
+    server.study.add([(None, None, np.nan)])
+    (listed,) = server.client.get("/api/trials?limit=1").json()["trials"]
+    assert (listed["status"], listed["params"]) == ("failed", [None, None])
+    for view in ("table", f"trial/{listed['trial']}"):
+        assert "failed" in server.client.get(f"/page/{view}").raise_for_status().text
+
+
 def test_downloads_hold_the_policy_and_every_frame(server, tmp_path):
     call(server.client, "ask", context=CONTEXT)
     (tmp_path / "policy.py").write_bytes(server.client.get("/api/download/policy.py").content)
@@ -223,16 +231,23 @@ def test_updates_run_behind_the_requests_and_the_server_follows_other_programs(t
         assert server.link.partition("#token=")[2] not in server.log()
 
 
-def test_tls_uses_the_given_certificate(tmp_path):
+def test_a_study_with_no_problem_file_is_served_over_tls(tmp_path):
     cert, key = tmp_path / "cert.pem", tmp_path / "key.pem"
     options = "-newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -subj /CN=test -addext"
     line = ["openssl", "req", "-x509", *options.split(), "subjectAltName=IP:127.0.0.1"]
     subprocess.run([*line, "-keyout", key, "-out", cert], check=True, capture_output=True)
-    cmore.Study.create(tmp_path / "s.db", cmore.CMORE([0], 1, 1))
+    cmore.Study.create(tmp_path / "s.db", cmore.CMORE([32768.62], 0.01, 1))
     trusted = ssl.create_default_context(cafile=cert)
     with served(tmp_path / "s.db", "--cert", cert, "--key", key, verify=trusted) as server:
         assert server.link.startswith("https://127.0.0.1:")
-        assert call(server.client, "ask", context=[1])["trial"] == 1
+        np.save(tmp_path / "context.npy", [1.0])
+        call(server.client, "ask", 400, context=str(tmp_path / "context.npy"))
+        upload = {"file": (tmp_path / "context.npy").read_bytes()}
+        assert server.client.post("/api/ask", files=upload).json()["trial"] == 1
+        call(server.client, "tell", trial=1, reward=1, outcomes=[2, None])
+        for view, name in {"run": "c0", "trial/1": "outcome1", "table": "p0"}.items():
+            assert f">{name}<" in server.client.get(f"/page/{view}").text
+        assert ">32768.62<" in server.client.post("/page/prediction", json={"context": 1}).text
 
 
 def test_a_server_that_cannot_start_says_why(cli, monkeypatch):
@@ -260,6 +275,7 @@ def test_listening_beyond_the_loopback_without_tls_warns(cli, monkeypatch):
     assert result.out.startswith(f"http://{socket.gethostname()}:8000/#token=")
 
 
+@pytest.mark.slow
 def test_the_guides_loop_in_curl_prints_what_it_says(tmp_path):
     study = cmore.Study.create(tmp_path / "s.db", cmore.Problem.load(ROOT / "examples/weld.toml"))
     study.ask([3])

@@ -165,6 +165,8 @@ def test_a_photograph_outlasts_a_reload_and_the_form_follows_the_problem(page, t
             button(page, "Open the study").click()
             expect(page.get_by_text(outcome)).to_be_visible()
 
+        page.goto("about:blank")
+        page.goto(f"{server.url}#token=stale")  # which does not sign the operator out
         button(page, "Get settings").click()
         expect(page.locator(".complaint")).to_contain_text("picture first")
         field(page, "Choose a picture").set_input_files(tmp_path / "photo.png")

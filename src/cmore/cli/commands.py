@@ -1,6 +1,7 @@
 """The Typer app. Each command imports what it needs itself, so that the others start fast."""
 
 import copy
+from collections.abc import Callable
 from typing import Annotated, get_type_hints
 
 import typer
@@ -9,7 +10,7 @@ from cmore import __version__
 from cmore.cli import arguments, create, files, learn, pipe, report, revise, serve, study
 from cmore.cli.command_classes import Command, Group
 
-_PANELS = {
+_PANELS: dict[str, tuple[Callable[..., None], ...]] = {
     "Benchmarks": (learn.run, learn.reproduce),
     "Your own robot": (create.init, study.ask, study.tell, study.predict, pipe.pipe, report.status),
     "Other computers, and a page for the operator": (serve.serve,),
@@ -24,8 +25,8 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for _command in (study.ask, study.tell, study.predict):  # whose module cannot import `arguments`
-    _command.__annotations__ = get_type_hints(_command, vars(arguments), include_extras=True)
+for _direct in (study.ask, study.tell, study.predict):  # whose module cannot import `arguments`
+    _direct.__annotations__ = get_type_hints(_direct, vars(arguments), include_extras=True)
 for _panel, _commands in _PANELS.items():
     for _command in _commands:
         app.command(_command.__name__.rstrip("_"), cls=Command, rich_help_panel=_panel)(_command)

@@ -67,7 +67,12 @@ def init(
     sigmas: Any
     ranges: Array | None
     if problem_file is not None:
-        flags = {"params": params, "context-shape": context_shape, "sigma": sigma, "mean": mean}
+        flags: dict[str, object] = {
+            "params": params,
+            "context-shape": context_shape,
+            "sigma": sigma,
+            "mean": mean,
+        }
         flags |= {"bounds": bounds, "names": names, "context-names": context_names}
         if twice := [flag for flag, value in flags.items() if value is not None]:
             raise ValueError(f"expected --problem or --{twice[0]}, got both: the file says that")

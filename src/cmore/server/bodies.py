@@ -37,7 +37,7 @@ async def read_with_context(http: Request, service: Service, op: str) -> request
         problem = await service.call(lambda study: study.problem)
         if upload is not None:
             context = _with_frame(problem, context, upload)
-        context = await service.decode(_read_context, problem, context)
+        context = await service.compute(_read_context, problem, context)
     return request | {"context": context}
 
 

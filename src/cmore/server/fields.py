@@ -3,14 +3,18 @@
 import math
 from typing import NamedTuple
 
+from numpy.typing import ArrayLike
+
 from cmore._util.checks import Array
+from cmore.policy.base import spreads
 from cmore.problem import Problem
 from cmore.problem.names import numbered
 from cmore.problem.outcomes import Outcome
 from cmore.problem.printing import format_exact
-from cmore.study import Trial
+from cmore.study import Study, Trial
 
 _MAX_SEPARATE_VALUES = 40  # a plain context with more is pasted into one box
+_SPAN_SIGMAS = 4  # a default range is as many of its sigmas wide
 
 
 class Field(NamedTuple):
@@ -81,15 +85,20 @@ def result_fields(problem: Problem, trial: Trial, n_outcomes: int) -> list[Field
     return fields
 
 
-def param_fields(problem: Problem, params: Array) -> list[Field]:
+def param_fields(shown: list[Setting]) -> list[Field]:
     """The settings, for an operator who ran others than were asked."""
-    return [Field("params", name, text) for name, text in problem.printed(params).items()]
+    return [Field("params", setting.name, setting.text) for setting in shown]
 
 
-def settings(problem: Problem, params: Array) -> list[Setting]:
+def settings(problem: Problem, params: Array, spans: ArrayLike) -> list[Setting]:
     """The parameters, rounded so that they still meet the ranges, steps and constraints."""
-    texts = problem.printed(params)
+    texts = problem.printed(params, spans)
     return [Setting(p.name, texts[p.name], p.value is not None) for p in problem.parameters]
+
+
+def spans_of(study: Study) -> ArrayLike:
+    """What decides a parameter's digits where there is no problem file to give it a range."""
+    return _SPAN_SIGMAS * spreads(study.policy) if study.problem.is_plain else 0.0
 
 
 def reward_name(problem: Problem) -> str:

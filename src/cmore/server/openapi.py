@@ -73,7 +73,7 @@ def _rollout_paths(problem: Problem) -> Schema:
 
 def _record_paths(problem: Problem) -> Schema:
     counts = dict.fromkeys(("completed", "pending", "failed", "updates"), COUNT)
-    details = {
+    details: dict[str, Schema] = {
         "answers": {"type": ["object", "null"]},
         "outcomes": {"type": "object"},
         "violations": COUNT,

@@ -4,34 +4,28 @@ The files hold nothing of the study, so they need no token. Everything under /pa
 """
 
 import zlib
-from functools import cache
 from importlib.resources import files
 from pathlib import PurePath
 from typing import Any
 
-import jinja2
-import numpy as np
 from fastapi import APIRouter, HTTPException, Request, Response
 from fastapi.responses import HTMLResponse
+from numpy.typing import ArrayLike
 
-from cmore._util.checks import Array
-from cmore.policy.base import Policy
 from cmore.problem import Problem
-from cmore.problem.printing import format_exact, format_number
 from cmore.protocol import requests
-from cmore.report.templating import environment, stylesheet
+from cmore.report.templating import stylesheet
 from cmore.server import api, bodies, fields, notices
-from cmore.server.limits import MAX_BODY_BYTES
 from cmore.server.openapi import TRIALS_FILES, policy_files
 from cmore.server.records import record
+from cmore.server.rendering import picture, render
 from cmore.server.responses import json_response
 from cmore.server.service import Service
-from cmore.study import Study
+from cmore.study import Study, Trial
 from cmore.study.served import ServedStudy
 
 _TABLE_ROWS = 25  # about a screen
 _PENDING_ROWS = 10  # under the form; the table of trials has the rest
-_MAX_SHOWN_DIGITS = 12  # the most that a person types; a longer number is a program's
 _MEDIA_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
 _STATIC = {f"/static/{file.name}": file for file in (files("cmore.server") / "static").iterdir()}
 PUBLIC = frozenset(["/", "/static/report.css", *_STATIC])
@@ -72,30 +66,30 @@ async def pulse(http: Request) -> Response:
 @router.get("/page/run")
 async def run(http: Request) -> Response:
     problem = await _service(http).call(lambda study: study.problem)
-    return _render("run.html", form=fields.context_form(problem))
+    return render("run.html", form=fields.context_form(problem))
 
 
 @router.get("/page/lookup")
 async def lookup(http: Request) -> Response:
     problem = await _service(http).call(lambda study: study.problem)
-    return _render("lookup.html", form=fields.context_form(problem), files=policy_files(problem))
+    return render("lookup.html", form=fields.context_form(problem), files=policy_files(problem))
 
 
 @router.post("/page/prediction")
 async def prediction(http: Request) -> Response:
     def read(study: Study, request: requests.Request) -> list[fields.Setting]:
         params = api.prediction(study, request)["params"]
-        return fields.settings(study.problem, params)
+        return fields.settings(study.problem, params, fields.spans_of(study))
 
     with notices.collected() as warnings:
         request = await bodies.read_with_context(http, _service(http), "predict")
         settings = await _service(http).call(read, request)
-    return _render("prediction.html", settings=settings, warnings=warnings)
+    return render("prediction.html", settings=settings, warnings=warnings)
 
 
 @router.get("/page/watch")
 async def watch() -> Response:
-    return _render("answers.html")
+    return render("answers.html")
 
 
 @router.get("/page/answers")
@@ -106,66 +100,65 @@ async def answers(http: Request) -> Response:
 @router.get("/page/trials")
 @router.get("/page/trials/{before}")
 async def trials(http: Request) -> Response:
-    return _render("trials.html", before=_before(http), files=TRIALS_FILES)
+    return render("trials.html", before=_before(http), files=TRIALS_FILES)
 
 
 @router.get("/page/table")
 @router.get("/page/table/{before}")
 async def table(http: Request) -> Response:
-    before = _before(http)
-    problem, rows, total = await _service(http).call(_rows, before, _TABLE_ROWS, False)
-    newer = before + _TABLE_ROWS if before and before <= total else None
-    return _render("table.html", problem=problem, rows=rows, total=total, newer=newer)
+    def read(study: ServedStudy) -> tuple[Problem, list[Trial], ArrayLike, int]:
+        problem, found = _page(study, before, _TABLE_ROWS)
+        total = max((each.id for each in study.page(limit=1)), default=0)
+        return problem, found, fields.spans_of(study), total
+
+    service, before = _service(http), _before(http)
+    return await service.compute(_table, *await service.call(read), before)
 
 
 @router.get("/page/pending")
 async def pending(http: Request) -> Response:
-    _, rows, _ = await _service(http).call(_rows, None, _PENDING_ROWS, True)
-    n_pending = (await _service(http).call(Study.status))["pending"]
-    return _render("pending.html", rows=rows, n_older=n_pending - len(rows))
+    problem, found = await _service(http).call(_page, None, _PENDING_ROWS, True)
+    n_older = (await _service(http).call(Study.status))["pending"] - len(found)
+    return render("pending.html", rows=[record(problem, each) for each in found], n_older=n_older)
 
 
 @router.get("/page/trial/{number}")
 async def trial(http: Request) -> Response:
     service, number = _service(http), api.whole_number("trial", http.path_params["number"])
     problem, shown = await service.call(_trial, number)
-    picture = None
+    frame = None
     if problem.picture_shape:
         policy, whole = await service.call(lambda study: (study.policy, study.trial(number)))
-        picture = await service.decode(_picture, policy, problem, whole.context)
-    return _render("trial.html", **shown, problem=problem, picture=picture)
+        frame = await service.compute(picture, policy, problem, whole.context)
+    return render("trial.html", **shown, problem=problem, picture=frame)
 
 
 def _trial(study: ServedStudy, number: int) -> tuple[Problem, dict[str, Any]]:
     found = study.trial(number, frame=False)
     problem = found.problem or study.problem
+    settings = fields.settings(problem, found.params, fields.spans_of(study))
     return problem, {
         "trial": record(problem, found),
-        "settings": fields.settings(problem, found.params),
+        "settings": settings,
         "results": fields.result_fields(problem, found, study.n_outcomes),
-        "params": fields.param_fields(problem, found.params),
+        "params": fields.param_fields(settings),
         "amendments": study.amendments_of(number),
     }
 
 
-def _picture(policy: Policy, problem: Problem, context: Array) -> dict[str, Any] | None:
-    """A trial's frame as the report draws it, with the policy's keypoints."""
-    from cmore.report.frames import Viewer  # slow to import, and only cameras need it
-
-    viewer = Viewer.of(policy, problem)
-    if viewer is None or np.isnan(context[: problem.frame_size or None]).any():
-        return None  # a logged failure may have no frame
-    return {"jpeg": viewer.jpeg(problem.encode_contexts(context)), "has_rings": viewer.n_keypoints}
+def _page(
+    study: ServedStudy, before: int | None, limit: int, pending: bool = False
+) -> tuple[Problem, list[Trial]]:
+    found = study.page(before=before, limit=limit, pending=pending)
+    return (found and found[0].problem) or study.problem, found
 
 
-def _rows(
-    study: ServedStudy, before: int | None, limit: int, pending: bool
-) -> tuple[Problem, list[dict[str, Any]], int]:
-    """The problem, a page of trials with their settings as text, and the newest trial's number."""
-    page = study.page(before=before, limit=limit, pending=pending)
-    problem = (page and page[0].problem) or study.problem
-    rows = [record(problem, each) | {"settings": problem.printed(each.params)} for each in page]
-    return problem, rows, max((each.id for each in study.page(limit=1)), default=0)
+def _table(
+    problem: Problem, found: list[Trial], spans: ArrayLike, total: int, before: int | None
+) -> Response:
+    rows = [record(problem, t) | {"settings": problem.printed(t.params, spans)} for t in found]
+    newer = before + _TABLE_ROWS if before and before <= total else None
+    return render("table.html", problem=problem, rows=rows, total=total, newer=newer)
 
 
 def _service(http: Request) -> Service:
@@ -175,25 +168,3 @@ def _service(http: Request) -> Service:
 def _before(http: Request) -> int | None:
     given = http.path_params.get("before")
     return None if given is None else api.whole_number("before", given)
-
-
-def _render(template: str, **values: Any) -> Response:
-    return HTMLResponse(_templates().get_template(template).render(values))
-
-
-@cache
-def _templates() -> jinja2.Environment:
-    templates = environment("cmore.server")
-    templates.filters["shown"] = _shown
-    templates.globals.update(reward_name=fields.reward_name, max_bytes=MAX_BODY_BYTES)
-    return templates
-
-
-def _shown(value: Any) -> str:
-    """A reading or a result: in full if a person could have typed it, else to six digits."""
-    if value is None:
-        return "–"
-    if not isinstance(value, float):
-        return str(value)
-    exact = format_exact(value)
-    return exact if len(exact) <= _MAX_SHOWN_DIGITS else format_number(value, abs(value) / 100)

@@ -11,11 +11,13 @@ from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from typing import Any, TypeVar
 
-from cmore.protocol.errors import EXPECTED
+from cmore.protocol.errors import BAD_INPUT, EXPECTED, REFUSED, SYSTEM, describe
 from cmore.server import notices
+from cmore.study import ConflictError
 
 Result = TypeVar("Result")
 
+_ERROR_OF_CODE = {BAD_INPUT: ValueError, REFUSED: ConflictError, SYSTEM: OSError}
 _NICENESS = 5  # where cores are few, requests get three times this process's share of one
 
 
@@ -91,7 +93,8 @@ def _outcome(
         except Exception as error:
             if not isinstance(error, EXPECTED):  # the traceback does not cross to the server
                 notices.log.exception("%s failed", function.__name__)
-            return None, error, messages
+            message, code = describe(error)  # as not every exception can be pickled
+            return None, _ERROR_OF_CODE[code](message), messages
 
 
 def _exit_with_parent() -> None:

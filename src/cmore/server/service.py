@@ -21,7 +21,7 @@ Result = TypeVar("Result")
 
 _POLL_SECONDS = 2.0  # between looks for updates that no request of this server made due
 _MAX_RETRY_SECONDS = 60.0  # the pause after a failure of the updates' process doubles up to this
-_DECODING_THREADS = 2  # each may hold a picture of hundreds of megabytes
+_OTHER_THREADS = 2  # each may hold a picture of hundreds of megabytes
 
 
 class _Cached(NamedTuple):
@@ -39,8 +39,9 @@ class Service:
 
     def __init__(self, path: Path) -> None:
         self.study = ServedStudy(path)
+        _ = self.study.policy  # one that needs the user's own code is refused now, not at each ask
         self._study_thread = ThreadPoolExecutor(1, "study", ServedStudy.keep_connections)
-        self._decoding_threads = ThreadPoolExecutor(_DECODING_THREADS, "decoding")
+        self._other_threads = ThreadPoolExecutor(_OTHER_THREADS, "compute")
         self._updates = ChildProcess("updates")
         self._status = ChildProcess("status")
         self._answers = ChildProcess("answers")
@@ -70,9 +71,9 @@ class Service:
             message = "the study is busy, or another program has locked it: repeat the request"
             raise OSError(message) from None
 
-    async def decode(self, function: Callable[..., Result], *arguments: Any) -> Result:
-        """The result of a function that reads a picture, while the study serves others."""
-        return await _in_thread(self._decoding_threads, function, *arguments)
+    async def compute(self, function: Callable[..., Result], *arguments: Any) -> Result:
+        """The result of a function that needs no study, such as one that decodes a picture."""
+        return await _in_thread(self._other_threads, function, *arguments)
 
     async def tell(self, request: requests.Request) -> replies.Reply:
         """Store a result. The update that this may make due runs after the reply."""

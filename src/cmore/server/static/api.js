@@ -11,15 +11,24 @@ export class RequestError extends Error {
 }
 
 /** Storage belongs to this host and port alone, where a cookie would go to every port. */
-export function setToken(token) {
-  localStorage.setItem(TOKEN_KEY, token);
+const storedToken = () => localStorage.getItem(TOKEN_KEY) ?? "";
+
+/** Keep a token unless the server refuses it, so that a stale link signs nobody out. */
+export async function offerToken(token) {
+  const isRefused = await attempt("page/pulse", null, token).then(
+    () => false,
+    (error) => error.status === 401,
+  );
+  if (!isRefused) localStorage.setItem(TOKEN_KEY, token);
+  return !isRefused;
 }
 
 /** Keep the token of the printed link, and take it out of the address bar. */
-export function takeTokenFromLink() {
-  if (!location.hash.startsWith("#token=")) return;
-  setToken(location.hash.slice("#token=".length));
+export async function takeTokenFromLink() {
+  const [, token] = location.hash.match(/^#token=(.*)/) ?? [];
+  if (token === undefined) return;
   history.replaceState(null, "", location.pathname);
+  await offerToken(token);
 }
 
 /** GET, or POST a body: FormData, or an object as JSON. Resolves to the Response if it is a 200. */
@@ -35,8 +44,7 @@ export async function request(path, body, { retry = true } = {}) {
   return attempt(path, body);
 }
 
-async function attempt(path, body) {
-  const token = localStorage.getItem(TOKEN_KEY) ?? "";
+async function attempt(path, body, token = storedToken()) {
   if (!/^[!-~]+$/.test(token)) throw new RequestError("The page needs the token.", 401);
   const options = { headers: { Authorization: `Bearer ${token}` } };
   if (body) {

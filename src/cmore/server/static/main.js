@@ -1,6 +1,6 @@
 // What each button does.
 
-import { download, request, setToken, takeTokenFromLink } from "./api.js";
+import { download, offerToken, request, takeTokenFromLink } from "./api.js";
 import * as drafts from "./drafts.js";
 import { contextBody, markLimit, nextBlank, resultBody } from "./forms.js";
 import { go, poll, say, show, showPhoto, showSignIn } from "./views.js";
@@ -49,10 +49,8 @@ const actions = {
   },
   download: (form, button) => download(`api/download/${button.dataset.file}`),
   async signIn(form) {
-    setToken(form.querySelector("input").value.trim().replace(/.*#token=/, ""));
-    await request("page/pulse").catch((error) => {
-      throw new Error(error.status === 401 ? "That is not this server's token." : error.message);
-    });
+    const token = form.querySelector("input").value.trim().replace(/.*#token=/, "");
+    if (!(await offerToken(token))) throw new Error("That is not this server's token.");
     await show({ focus: true });
   },
 };
@@ -100,11 +98,11 @@ document.addEventListener("keydown", (event) => {
   next.focus();
 });
 
-addEventListener("hashchange", () => {
-  takeTokenFromLink();
+addEventListener("hashchange", async () => {
+  await takeTokenFromLink();
   show({ focus: true });
 });
 
-takeTokenFromLink();
+await takeTokenFromLink();
 await show();
 poll();
