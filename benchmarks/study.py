@@ -134,6 +134,21 @@ def arm(path: Path, kind: type, n: int) -> cmore.Study:
     return study
 
 
+def limited(path: Path) -> cmore.Study:
+    """A study of 60 rollouts, with 6 parameters in steps, 3 targets and 3 limits."""
+    params = {f"p{i}": {"low": -1, "high": 1, "start": 0, "step": 0.01} for i in range(6)}
+    outcomes = {f"y{i}": {"target": 0.5, "tolerance": 0.1} for i in range(3)}
+    outcomes |= {f"y{i}": {"max": 1.5} for i in range(3, 6)}
+    tables = {"params": params, "context": {"load": {}}, "outcomes": outcomes}
+    study = cmore.Study.create(path, cmore.Problem.from_dict(tables), seed=0, batch_size=10)
+    rng = np.random.default_rng(0)
+    mixing = rng.normal(size=(6, 6))
+    for load in rng.uniform(0, 1, 60):
+        trial = study.ask([load])
+        study.tell(trial, outcomes=mixing @ trial.params + 0.2 * load + rng.normal(0, 0.01, 6))
+    return study
+
+
 def shell(folder: Path) -> None:
     """A whole `cmore ask` process."""
     compileall.compile_dir(Path(cmore.__file__).parent, quiet=1)  # as pip does when it installs
@@ -150,6 +165,7 @@ def shell(folder: Path) -> None:
         "CMORE, frame, 50,000 trials": [*ask, grown(cmore.Study(large), 50_000).path, frame],
         "GlobalCMORE, frame": [*ask, arm(folder / "g.db", cmore.GlobalCMORE, 100).path, frame],
         "GlobalCMORE, by names": [*ask, glue.path, "--context=temperature=21,material=abs"],
+        "GlobalCMORE, 6 outcomes": [*ask, limited(folder / "l.db").path, "--context=0.5"],
     }
     run = partial(subprocess.run, check=True, capture_output=True)
     show(medians({label: partial(run, line) for label, line in lines.items()}, 20))
