@@ -41,6 +41,7 @@ BUDGETS = {
     "logs": (1000, 4000),
 }
 LOGS_PER_SEED = 5  # with an effect, and as many without
+NOISE_DRAWS = 500  # which give an expected cost to about 2%
 LOG_EFFECT = 3.0  # of the heat, from its start to its highest
 OUTCOME_SETS = {  # held out, and for tuning
     "targets": (targets_held_out.MACHINES, targets_tuning.MACHINES),
@@ -78,18 +79,21 @@ def statements(
     seen: Array,
     scored: Array,
     gap: float,
+    expected: Callable[[Array, Array], Array] | None = None,
 ) -> Statements:
     """Each statement that was made, and whether it is true. `mean` is the reward with no noise.
 
     The `gap` is from the first of the `policies` to the best parameters, in the `scored` contexts.
+    `expected` is the mean over the noise, where that differs: noise adds to a measured miss.
     """
+    expected = expected or mean
 
-    def levels(contexts: Array) -> list[float]:
-        return [mean(policy.predict(contexts), contexts).mean() for policy in policies]
+    def levels(reward: Callable[[Array, Array], Array], contexts: Array) -> list[float]:
+        return [reward(policy.predict(contexts), contexts).mean() for policy in policies]
 
     learning, stopping = answers.learning, answers.stopping
-    sign, gain = -1 if answers.score == "cost" else 1, np.diff(levels(scored))[0]
-    start, now = levels(seen[-max(MIN_LATEST, window_sizes(len(seen))[1]) :])
+    sign, gain = -1 if answers.score == "cost" else 1, np.diff(levels(mean, scored))[0]
+    start, now = levels(expected, seen[-max(MIN_LATEST, window_sizes(len(seen))[1]) :])
     is_done = gap - gain < min(SMALL_SHARE * gap, SMALL_COST if sign < 0 else np.inf)
     truths = {"better": gain > 0, "worse": gain < 0, "stop": is_done, "continue": not is_done}
     verdicts = learning.verdict, stopping.verdict
@@ -100,7 +104,7 @@ def statements(
         ("the expected score", learning.now, sign * now),
         ("the change from the start", learning.change, sign * (now - start)),
         ("what is left to gain", stopping.remaining, gap - gain),
-        *(("a setting's score", e, sign * mean(x, c)[0]) for x, c, e in recommended(answers)),
+        *(("a setting's score", e, sign * expected(x, c)[0]) for x, c, e in recommended(answers)),
     ]
     made += [(f"the range holds {what}", e.low <= x <= e.high) for what, e, x in ranges if e]
     return [(what, bool(is_true)) for what, is_true in made]
@@ -166,9 +170,16 @@ def outcome_run(kind: str, name: str, seed: int) -> Iterator[Statements]:
     start, scored, (low, high) = optimizer.policy, machine.scored, np.transpose(machine.contexts)
     contexts = rng.uniform(low, high, (BUDGETS[kind][-1], len(low)))
     noise = [outcome.noise for outcome in machine.outcomes]
+    errors = stream(seed, "errors").normal(0, noise, (NOISE_DRAWS, len(noise)))
 
     def mean(params: Array, contexts: Array) -> Array:
         return machine.run(params, contexts, 1.0)[0]
+
+    def expected(params: Array, contexts: Array) -> Array:
+        rewards, outcomes = machine.run(params, contexts, 1.0)
+        if machine.has_limits:
+            return rewards
+        return -np.mean([machine.cost(outcomes + each, contexts) for each in errors], axis=0)
 
     gap, results = np.mean(machine.best_rewards() - mean(machine.start, scored)), []
     for n, context in enumerate(contexts, 1):
@@ -180,7 +191,7 @@ def outcome_run(kind: str, name: str, seed: int) -> Iterator[Statements]:
         if n in BUDGETS[kind]:
             told, policy = map(np.array, zip(*results, strict=True)), optimizer.policy
             answers = answer(view_of(problem, policy, start, contexts[:n], *told))
-            made = statements(answers, mean, (start, policy), contexts[:n], scored, gap)
+            made = statements(answers, mean, (start, policy), contexts[:n], scored, gap, expected)
             for x, c, _ in recommended(answers) if machine.has_limits else ():
                 is_safe = bool(machine.slack(machine.run(x, c, 1.0)[1]).min() >= 0)
                 made.append(("a setting that is shown keeps the limits", is_safe))

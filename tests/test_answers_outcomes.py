@@ -75,6 +75,16 @@ def test_limited_outcomes_that_were_never_measured_get_no_recommendation():
     assert "never taken as safe" in answers.outcomes.warnings[0]
 
 
+@pytest.mark.parametrize("per_defect", [2, np.inf])
+def test_a_count_that_sits_on_its_limit_keeps_it(per_defect):
+    view = limited_view(policy_at([3, 3]))
+    heat = view.measured.values
+    heat[:] = 10 + np.floor(np.maximum(heat - 10, 0) / per_defect)
+    answers = answer(view)
+    assert len(answers.settings.tables) == 1
+    assert answers.stopping.verdict == "continue" and answers.stopping.remaining.value > 2
+
+
 def test_an_unsafe_start_is_said_and_never_preferred():
     view = limited_view(policy_at([4, 4]), start=policy_at([7, 7]))
     answers = answer(replace(view, measured=replace(view.measured, unsafe_start=(0,))))

@@ -52,6 +52,7 @@ def test_an_empty_study_and_a_checkpoint_have_self_contained_reports(cli):
     assert links == ["data:"] * 5
 
 
+@pytest.mark.filterwarnings("ignore:the context's heat is far outside")
 def test_a_report_starts_with_the_answers_and_shows_what_was_set_aside(cli):
     tables = {
         "goal": "minimize",

@@ -24,8 +24,8 @@ def headroom_draws(
 ) -> Array:
     """In each posterior draw: the best rival's lead over the policy, averaged over contexts.
 
-    A rival counts only in the draws in which it keeps the limits. The contexts' errors are taken
-    to go together, as one model's errors mostly do.
+    A rival counts only in the draws in which it has `MIN_CLEARANCE`, or at least half of that and
+    as much as the policy. The contexts' errors are taken to go together, as a model's mostly do.
     """
     latest = sample.latest[-CONTEXTS:]
     learned, inputs = sample.learned[latest], sample.fitted.inputs[latest]
@@ -38,7 +38,8 @@ def headroom_draws(
         neighbours = path[-1] + NEIGHBOUR_DISTANCES[:, None] * sample.scale * noise
         x = np.vstack([own, view.settable(np.vstack([path, neighbours]))])
         u = np.tile(context, (len(x), 1))
-        scores, is_safe = model.scores(x, u, rng), model.clearance(x, u, rng) >= MIN_CLEARANCE
+        scores, clearance = model.scores(x, u, rng), model.clearance(x, u, rng)
+        is_safe = clearance >= np.clip(clearance[..., :1], MIN_CLEARANCE / 2, MIN_CLEARANCE)
         best = np.minimum(np.where(is_safe, scores, -np.inf).max(axis=1), ceiling)
         leads.append(np.sort(np.maximum(best - scores[:, 0], 0)))
     return rng.permutation(np.mean(leads, axis=0))

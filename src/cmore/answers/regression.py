@@ -15,7 +15,7 @@ from cmore.models.gp.kernel import TERMS
 from cmore.models.gp.prior import LogNormal, Prior
 from cmore.models.gp.process import GaussianProcess
 from cmore.models.gp.sparse import conditioned
-from cmore.models.warp import LOG_QUANTILE, RewardWarp
+from cmore.models.warp import RewardWarp
 
 PRIOR = Prior(
     length=LogNormal(1.0, 0.7),
@@ -49,7 +49,8 @@ class Regression:
         is_known = ~np.isnan(values)
         self._scale, self._fitted = sample.scale, sample.fitted.where(is_known)
         values = values.clip(-LARGEST, LARGEST)
-        self._warp = _smooth_warp(values[self._fitted.rows])
+        # Narrowing jumps would put kinks into a smooth function.
+        self._warp = RewardWarp.of(values[self._fitted.rows], max_jumps=0)
         self._warped = self._warp(values[self._fitted.rows])
         process, self._log_density = self._fit(self._fitted.params / self._scale)
         assert process.posterior
@@ -91,9 +92,3 @@ def antithetic_normal(columns: int, rng: np.random.Generator) -> Array:
     """`DRAWS` rows of standard normal numbers, of which the second half mirrors the first."""
     half = rng.standard_normal((DRAWS // 2, columns))
     return np.vstack([half, -half])
-
-
-def _smooth_warp(values: Array) -> RewardWarp:
-    """The warp that narrows no jump, as that would put kinks into a smooth function."""
-    knots, pivot = np.array([values.min(), values.max()]) / 4, np.quantile(values, LOG_QUANTILE) / 4
-    return RewardWarp(knots, knots - pivot, max(knots[1] - pivot or np.ptp(knots), 1e-200))

@@ -63,7 +63,7 @@ class ScoreModel:
         nearest = np.full(len(x), np.inf)
         for margin in self._margins:
             mean, noise = margin.predict(x, u, rng)
-            nearest = np.minimum(nearest, mean / np.maximum(noise, 1e-200))
+            nearest = np.minimum(nearest, mean / np.maximum(noise, 1e-9 * np.abs(mean) + 1e-300))
         return nearest
 
     def violation_chance(self, x: Array, u: Array, rng: np.random.Generator) -> Array:
@@ -82,7 +82,12 @@ def _without_slips(values: Array, sample: Sample) -> Array:
 
 def _margins(view: StudyView) -> Iterator[Array]:
     """For each `min` and each `max`, how far inside it every result lies."""
-    if measured := view.measured:
-        goals = measured.goals
-        yield from (measured.values - goals.low).T[np.isfinite(goals.low)]
-        yield from (goals.high - measured.values).T[np.isfinite(goals.high)]
+    if view.measured is None:
+        return
+    values, goals = view.measured.values, view.measured.goals
+    is_set = np.isfinite(np.concatenate([goals.low, goals.high]))
+    for margins in np.hstack([values - goals.low, goals.high - values]).T[is_set]:
+        # A value on its limit keeps it, as no defects keep a maximum of 0. A continuity correction
+        # of half the smallest step between values puts it inside.
+        steps = np.diff(np.unique(margins[~np.isnan(margins)]))
+        yield margins + np.any(margins == 0) * (steps.min() / 2 if len(steps) else 1.0)

@@ -32,19 +32,18 @@ class RewardWarp:
     std: float = 1.0
 
     @staticmethod
-    def of(rewards: Array) -> RewardWarp:
-        """The warp under which `rewards`, which must differ, have mean 0 and variance 1."""
+    def of(rewards: Array, max_jumps: int = JUMPS) -> RewardWarp:
+        """The warp under which `rewards` have mean 0 and, if they differ, variance 1."""
         levels = np.unique(rewards / 4)
         gaps = np.diff(levels)
-        widest = np.sort(np.argsort(gaps)[len(gaps) - min(JUMPS, len(gaps) // 3) :])
+        widest = np.sort(np.argsort(gaps)[len(gaps) - min(max_jumps, len(gaps) // 3) :])
         others = np.delete(gaps, widest)
         body = others[int(BODY_RANKS[0] * len(others)) : int(BODY_RANKS[1] * len(others)) + 1]
         knots = levels[np.unique([0, *widest, *widest + 1, len(gaps)])]
         rises = np.diff(knots)
         jumps = np.searchsorted(knots, levels[widest])
-        most = max(JUMP_SHARE, JUMP_GAPS / max(len(body), 1)) * float(
-            body.sum()
-        )  # infinite, if it overflows
+        usual_range = float(body.sum())  # a Python float, so that an overflow gives infinity
+        most = max(JUMP_SHARE, JUMP_GAPS / max(len(body), 1)) * usual_range
         rises[jumps] = np.minimum(rises[jumps], most)
         values = np.append(0, np.cumsum(rises))
         pivot = np.quantile(np.interp(rewards / 4, knots, values), LOG_QUANTILE)
