@@ -79,21 +79,18 @@ def statements(
     seen: Array,
     scored: Array,
     gap: float,
-    expected: Callable[[Array, Array], Array] | None = None,
 ) -> Statements:
-    """Each statement that was made, and whether it is true. `mean` is the reward with no noise.
+    """Each statement that was made, and whether it is true. `mean` is the expected reward.
 
     The `gap` is from the first of the `policies` to the best parameters, in the `scored` contexts.
-    `expected` is the mean over the noise, where that differs: noise adds to a measured miss.
     """
-    expected = expected or mean
 
-    def levels(reward: Callable[[Array, Array], Array], contexts: Array) -> list[float]:
-        return [reward(policy.predict(contexts), contexts).mean() for policy in policies]
+    def levels(contexts: Array) -> list[float]:
+        return [mean(policy.predict(contexts), contexts).mean() for policy in policies]
 
     learning, stopping = answers.learning, answers.stopping
-    sign, gain = -1 if answers.score == "cost" else 1, np.diff(levels(mean, scored))[0]
-    start, now = levels(expected, seen[-max(MIN_LATEST, window_sizes(len(seen))[1]) :])
+    sign, gain = -1 if answers.score == "cost" else 1, np.diff(levels(scored))[0]
+    start, now = levels(seen[-max(MIN_LATEST, window_sizes(len(seen))[1]) :])
     is_done = gap - gain < min(SMALL_SHARE * gap, SMALL_COST if sign < 0 else np.inf)
     truths = {"better": gain > 0, "worse": gain < 0, "stop": is_done, "continue": not is_done}
     verdicts = learning.verdict, stopping.verdict
@@ -104,7 +101,7 @@ def statements(
         ("the expected score", learning.now, sign * now),
         ("the change from the start", learning.change, sign * (now - start)),
         ("what is left to gain", stopping.remaining, gap - gain),
-        *(("a setting's score", e, sign * expected(x, c)[0]) for x, c, e in recommended(answers)),
+        *(("a setting's score", e, sign * mean(x, c)[0]) for x, c, e in recommended(answers)),
     ]
     made += [(f"the range holds {what}", e.low <= x <= e.high) for what, e, x in ranges if e]
     return [(what, bool(is_true)) for what, is_true in made]
@@ -172,16 +169,18 @@ def outcome_run(kind: str, name: str, seed: int) -> Iterator[Statements]:
     noise = [outcome.noise for outcome in machine.outcomes]
     errors = stream(seed, "errors").normal(0, noise, (NOISE_DRAWS, len(noise)))
 
+    def expected_cost(outcomes: Array, contexts: Array) -> Array:
+        return np.mean([machine.cost(outcomes + each, contexts) for each in errors], axis=0)
+
     def mean(params: Array, contexts: Array) -> Array:
-        return machine.run(params, contexts, 1.0)[0]
-
-    def expected(params: Array, contexts: Array) -> Array:
         rewards, outcomes = machine.run(params, contexts, 1.0)
-        if machine.has_limits:
-            return rewards
-        return -np.mean([machine.cost(outcomes + each, contexts) for each in errors], axis=0)
+        return rewards if machine.has_limits else -expected_cost(outcomes, contexts)
 
-    gap, results = np.mean(machine.best_rewards() - mean(machine.start, scored)), []
+    best = machine.best_rewards()
+    if not machine.has_limits:  # add the noise, as if each target were missed by as much
+        misses = best[:, None] * [outcome.tolerance for outcome in machine.outcomes]
+        best = -expected_cost(machine.targets(scored) + misses, scored)
+    gap, results = np.mean(best - mean(machine.start, scored)), []
     for n, context in enumerate(contexts, 1):
         params = optimizer.ask(context)
         (reward,), (outcomes,) = machine.run(params, context[None], 1.0)
@@ -191,7 +190,7 @@ def outcome_run(kind: str, name: str, seed: int) -> Iterator[Statements]:
         if n in BUDGETS[kind]:
             told, policy = map(np.array, zip(*results, strict=True)), optimizer.policy
             answers = answer(view_of(problem, policy, start, contexts[:n], *told))
-            made = statements(answers, mean, (start, policy), contexts[:n], scored, gap, expected)
+            made = statements(answers, mean, (start, policy), contexts[:n], scored, gap)
             for x, c, _ in recommended(answers) if machine.has_limits else ():
                 is_safe = bool(machine.slack(machine.run(x, c, 1.0)[1]).min() >= 0)
                 made.append(("a setting that is shown keeps the limits", is_safe))

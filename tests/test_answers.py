@@ -71,6 +71,16 @@ def test_a_policy_worse_than_its_start_gets_a_warning():
     assert "WARNING: The policy does worse than its start" in str(answers)
 
 
+def test_a_start_that_fails_is_not_compared_with_or_preferred():
+    def scored(params, contexts):  # the nearer the start the better, until it fails
+        distances = np.linalg.norm(params, axis=1)
+        return np.where(distances < 2, np.nan, -distances)
+
+    answers = answer(view(replace(towards_best(0), offset=np.full(3, 1.6)), scored))
+    assert answers.learning.verdict == "better" and answers.learning.warnings == ()
+    assert answers.learning.change is None and answers.stopping.verdict == "unclear"
+
+
 @pytest.mark.parametrize("succeeded", [0, 5, 50])
 def test_mostly_failures_get_a_warning(succeeded):
     told = view(towards_best(1))

@@ -1,5 +1,6 @@
 """Targets and limits in `status`, the answers and the report."""
 
+import json
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -152,6 +153,9 @@ def test_status_and_the_report_show_outcomes_from_the_first_trial(cli):
     assert "depth wanted ± 0.25 off by -1 to 0.25 2 of 4" in shown
     assert "<peak> ≤ 334 330 to 334.25 1, last in trial 2" in shown
     assert "No <peak> was told for trial 3" in shown
+    reply = json.loads(cli("status", "s.db", "--json").out)
+    assert (reply["completed"], reply["violations"]) == (4, 1)
+    assert reply["cost"] == pytest.approx((4 + 0 + 1 + 2**0.5) / 4)
 
     cli("report", "s.db")
     page = Path("report.html").read_text()

@@ -16,7 +16,7 @@ from cmore.answers.effects import Effect
 from cmore.answers.estimate import Estimate
 from cmore.answers.figures import among, listed, score_name
 from cmore.answers.policy_value import PolicyValue
-from cmore.answers.sample import MIN_LATEST, Sample, window_sizes
+from cmore.answers.sample import MAX_FIRST, MIN_LATEST, Sample, window_sizes
 from cmore.answers.study_view import StudyView
 from cmore.policy.base import LinearGaussianPolicy, Policy
 
@@ -24,6 +24,8 @@ CONFIDENCE = 0.975  # the share of the draws that must agree before the policy i
 CLEAR_RISE = 2.6  # standard errors, which chance exceeds once in 200 times
 WARNING_FAILURE_RATE = 0.2  # of the recent rollouts; less is usual while exploring
 FAILING_RATE = 0.5  # past which the completed rollouts no longer stand for the policy
+NEAR_START = 10  # rollouts, whose failure rate stands for the start's
+CLEAR_FAILURE_DROP = 0.5  # from that rate to the recent one; chance gives it under once in 100
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,8 @@ class Learning:
     """`verdict` is "better" or "worse" than the start, "unclear", or "failing".
 
     `start` and `now` are the expected scores with no exploration, and `change` is the second less
-    the first. `first` and `recent` are means of the scores that were told.
+    the first; a start that mostly fails has neither. `first` and `recent` are means of the
+    scores that were told.
     """
 
     verdict: str
@@ -66,7 +69,11 @@ def assess_learning(
     groups = sample.first, sample.recent
     first, recent = (Estimate.of_mean(sign * sample.scores[group]) for group in groups)
     direction = _direction(sample, first, recent, sign)
+    # The model knows only the rollouts that completed, so it cannot judge a start that fails.
+    start_fails = _start_failure_rate(view, sample) - failed.mean() >= CLEAR_FAILURE_DROP
     verdict, opening = _verdict(view, sample, value, direction, bool(effects))
+    if start_fails:
+        verdict, opening = "better", "Yes. Rollouts near the start fail far more than recent ones."
     if verdict == "worse":
         warnings.append(
             f"The policy does worse than its start. Check that each result is told for its own "
@@ -83,11 +90,13 @@ def assess_learning(
 
     text, start, now, change = [opening], None, None, None
     if value is not None:
-        start, now, change = (Estimate.of(sign * x) for x in (value.start, value.now, value.gain))
-        against = f" now and {start} at the starting parameters: a change of {change}"
+        now, against = Estimate.of(sign * value.now), ""
+        if not start_fails:
+            start, change = Estimate.of(sign * value.start), Estimate.of(sign * value.gain)
+        if start and _has_moved(sample):
+            against = f" now and {start} at the starting parameters: a change of {change}"
         text.append(
-            f"In recent contexts and with no exploration, the expected {name} is {now}"
-            f"{against * _has_moved(sample)}."
+            f"In recent contexts and with no exploration, the expected {name} is {now}{against}."
         )
     text.append(
         f"Exploration included, the last {len(sample.recent)} completed rollouts averaged "
@@ -164,6 +173,16 @@ def _start_broke_limits(view: StudyView, sample: Sample) -> bool:
         return False
     is_start = np.all(np.abs(sample.fitted.params - sample.start) <= 1e-6 * sample.scale, axis=1)
     return bool(view.measured.unsafe_start or view.measured.violations[sample.rows[is_start]].any())
+
+
+def _start_failure_rate(view: StudyView, sample: Sample) -> float:
+    """The share that failed of the early rollouts whose parameters were nearest to the start's."""
+    failed = np.isnan(view.rewards[:MAX_FIRST])
+    if not failed.any():
+        return 0.0
+    params = view.problem.encode_params([run for _, run in view.read(np.arange(len(failed)))])
+    distances = np.sum(((params - sample.start.mean(axis=0)) / sample.scale) ** 2, axis=1)
+    return float(failed[np.argsort(distances, kind="stable")[:NEAR_START]].mean())
 
 
 def _has_moved(sample: Sample) -> bool:

@@ -1,4 +1,4 @@
-"""What the optimiser did not learn from, in the user's names."""
+"""Notes on what the optimiser did not learn from, in the user's names."""
 
 from __future__ import annotations
 
@@ -16,8 +16,8 @@ def set_aside(history: Sequence[Record], problem: Problem, policy: Policy) -> li
     notes = []
     if glitched := [record for record in history if record.glitches]:
         columns = [s.name for s in sensors_of(problem, policy) for _ in s.choices or [s]]
-        places = sorted({j for record in glitched for j in record.glitched})
-        names = dict.fromkeys(columns[j] if columns else f"sensor {j}" for j in places)
+        positions = sorted({j for record in glitched for j in record.glitched})
+        names = dict.fromkeys(columns[j] if columns else f"sensor {j}" for j in positions)
         n = sum(record.glitches for record in glitched)
         notes.append(
             f"Set aside for a wild reading of {listed(names)}: {counted(n, 'rollout')}, found by "

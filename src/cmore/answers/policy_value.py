@@ -57,7 +57,7 @@ class PolicyValue:
 
         z = antithetic_normal(4, rng).T
         hidden = HIDDEN_COST * min(1, x.shape[1] / MANY_PARAMS) ** 2 * noise * np.abs(z[3])
-        error = PEAK_ERROR * exploration_cost * z[0] + hidden
+        error = (PEAK_ERROR * exploration_cost * z[0] + hidden) * view.problem.has_reward
         gain = (now - start) * np.exp(GAIN_LOG_STD * z[1]) + hidden * (now > start)
         headroom = headroom_draws(model, view, sample, rng) * np.exp(HEADROOM_LOG_STD * z[2])
         now = np.minimum(now + error, model.ceiling)

@@ -5,6 +5,7 @@ The optimiser's own models are not used: the study may have none that gives an u
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,8 @@ from cmore.models.gp.kernel import TERMS
 from cmore.models.gp.prior import LogNormal, Prior
 from cmore.models.gp.process import GaussianProcess
 from cmore.models.gp.sparse import conditioned
-from cmore.models.warp import RewardWarp
+from cmore.models.outcomes.processes import OUTCOME_PRIOR
+from cmore.models.warp import LOG_QUANTILE, RewardWarp
 
 PRIOR = Prior(
     length=LogNormal(1.0, 0.7),
@@ -23,12 +25,15 @@ PRIOR = Prior(
     variances=dict.fromkeys(TERMS, LogNormal(0.2, 1.5)),
     noise=LogNormal(0.05, 2.0),
 )
+LINEAR_PRIOR = replace(OUTCOME_PRIOR, time_length=PRIOR.time_length)
 FIT_STEPS = 20  # of Rprop, by which its steps have become small
 DRAWS = 200  # from the posterior; ten fall outside each end of an interval
 # The hyperparameters are taken as known, and no machine is truly a Gaussian process. So the
 # posterior is widened by the factor that gave its intervals 90% coverage on the tuning problems:
 WIDENING = 1.2  # with many rollouts
 WIDENING_ROLLOUTS = 10  # and again by 1 + this / their number
+# A cost squares the errors of its misses, so it also needs the doubt about how large they are:
+ERROR_SCALES = np.tile(np.geomspace(0.3, 2.5, DRAWS // 2), 2)[:, None]  # one for each draw
 
 
 class Prediction(NamedTuple):
@@ -42,25 +47,25 @@ class Regression:
     """Predicts a value at the present time, from parameters `x` and a sample's inputs `u`.
 
     `values` has an entry for each row of the study, which is NaN if missing. The sample must have
-    at least one that is not. Their long tail, if any, should be on the low side.
+    at least one that is not. Their long tail, if any, should be on the low side. A value that
+    `is_nearly_linear` in parameters and context together is not warped, and has the prior for that.
     """
 
-    def __init__(self, sample: Sample, values: Array) -> None:
-        is_known = ~np.isnan(values)
-        self._scale, self._fitted = sample.scale, sample.fitted.where(is_known)
-        values = values.clip(-LARGEST, LARGEST)
-        # Narrowing jumps would put kinks into a smooth function.
-        self._warp = RewardWarp.of(values[self._fitted.rows], max_jumps=0)
+    def __init__(self, sample: Sample, values: Array, is_nearly_linear: bool = False) -> None:
+        is_known, values = ~np.isnan(values), values.clip(-LARGEST, LARGEST)
+        self._scale, self._is_nearly_linear = sample.scale, is_nearly_linear
+        self._fitted, read = sample.fitted.where(is_known), sample.read.where(is_known)
+        # No jump is narrowed, as that would put kinks into a smooth function.
+        log_quantile = 0 if is_nearly_linear else LOG_QUANTILE
+        self._warp = RewardWarp.of(values[self._fitted.rows], 0, log_quantile)
         self._warped = self._warp(values[self._fitted.rows])
         process, self._log_density = self._fit(self._fitted.params / self._scale)
         assert process.posterior
         self._posterior, self._noise = process.posterior, process.noise
-        if len((read := sample.read.where(is_known)).rows) > len(self._warped):
-            x, y = read.params / self._scale, self._warp(values[read.rows])
-            y = np.minimum(y, self._warped.max())  # as the warp itself does at the low end
-            self._posterior = conditioned(
-                self._posterior, self._noise, x, read.inputs, read.times, y
-            )
+        if len(read.rows) > len(self._warped):
+            x, u = self._arguments(read.params / self._scale, read.inputs)
+            y = self._warp(values[read.rows]).clip(self._warped.min(), self._warped.max())
+            self._posterior = conditioned(self._posterior, self._noise, x, u, read.times, y)
 
     def log_bayes_factor(self) -> float:
         """How much likelier the values are if the parameters matter than if not, in nats."""
@@ -70,22 +75,27 @@ class Regression:
 
     def predict(self, x: Array, u: Array, rng: np.random.Generator | None = None) -> Prediction:
         """For each row at the posterior's mean, or with `rng` for each of `DRAWS` joint draws."""
+        arguments = self._arguments(x / self._scale, u)
         if rng is None:
-            warped = self._posterior.predict(x / self._scale, u)[0]
+            warped = self._posterior.predict(*arguments)[0]
         else:
-            means, covariance = self._posterior.mean_and_covariance(x / self._scale, u)
+            means, covariance = self._posterior.mean_and_covariance(*arguments)
             variances, axes = np.linalg.eigh(covariance)
-            stds = (
-                np.sqrt(variances.clip(0)) * WIDENING * (1 + WIDENING_ROLLOUTS / len(self._warped))
-            )
-            warped = means + antithetic_normal(len(x), rng) * stds @ axes.T
+            errors = antithetic_normal(len(x), rng) * np.sqrt(variances.clip(0)) @ axes.T
+            widening = WIDENING * (1 + WIDENING_ROLLOUTS / len(self._warped))
+            warped = means + widening * errors * (ERROR_SCALES if self._is_nearly_linear else 1)
         # The two-point Gauss-Hermite rule takes the noise through the warp.
         low, high = (self._warp.inverse(warped + side * self._noise) for side in (-1, 1))
         return Prediction((low + high) / 2, (high - low) / 2)
 
     def _fit(self, x: Array) -> tuple[GaussianProcess, float]:
-        inputs, times = self._fitted.inputs, self._fitted.times
-        return GaussianProcess().fit(x, inputs, self._warped, FIT_STEPS, PRIOR, times)
+        x, u = self._arguments(x, self._fitted.inputs)
+        prior = LINEAR_PRIOR if self._is_nearly_linear else PRIOR
+        return GaussianProcess().fit(x, u, self._warped, FIT_STEPS, prior, self._fitted.times)
+
+    def _arguments(self, x: Array, u: Array) -> tuple[Array, Array]:
+        """The kernel's linear and quadratic terms are in its first argument alone."""
+        return (np.hstack([x, u]), u[:, :0]) if self._is_nearly_linear else (x, u)
 
 
 def antithetic_normal(columns: int, rng: np.random.Generator) -> Array:

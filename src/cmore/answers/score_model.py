@@ -32,7 +32,10 @@ class ScoreModel:
         rewards = [problem.sign * view.rewards] if problem.has_reward else []
         misses = measured.misses.T[measured.goals.targeted] if measured else ()
         self._rewards = [Regression(sample, _without_slips(each, sample)) for each in rewards]
-        self._misses = [Regression(sample, _without_slips(each, sample)) for each in misses]
+        self._misses = [
+            Regression(sample, _without_slips(each, sample), is_nearly_linear=True)
+            for each in misses
+        ]
         margins = list(_margins(view))
         known = [m for m in margins if np.isfinite(m[sample.rows]).sum() >= MIN_COMPLETED]
         self._margins = [Regression(sample, values) for values in known]

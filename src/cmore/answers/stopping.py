@@ -10,6 +10,7 @@ import numpy as np
 from cmore.answers import trend
 from cmore.answers.estimate import Estimate
 from cmore.answers.figures import listed, score_name
+from cmore.answers.learning import Learning
 from cmore.answers.policy_value import PolicyValue
 from cmore.answers.sample import Sample
 from cmore.answers.study_view import StudyView
@@ -39,11 +40,15 @@ class Stopping:
 
 
 def assess_stopping(
-    view: StudyView, sample: Sample | None, value: PolicyValue | None, learning: str, is_safe: bool
+    view: StudyView,
+    sample: Sample | None,
+    value: PolicyValue | None,
+    learning: Learning,
+    is_safe: bool,
 ) -> Stopping:
-    """`learning` is the verdict on that question, and `is_safe` whether the policy seems so."""
+    """`is_safe` is whether the policy is known to keep the limits, if there are any."""
     name, n_params = score_name(view.problem), view.policy.n_params
-    if learning == "failing":
+    if learning.verdict == "failing":
         return Stopping("unclear", "There is no telling while so many rollouts fail.")
     if sample is None:
         return Stopping("unclear", f"There is no telling until more rollouts have a {name}.")
@@ -65,8 +70,8 @@ def assess_stopping(
     verb = "lower" if view.problem.minimize else "raise"
     amount = f"The best parameters{within} might {verb} the {name} by another {remaining}"
     hints = list(_bound_hints(view, sample))
-    if learning != "better":
-        text = f"It is too soon to say, as no gain has been shown yet. {amount}."
+    if learning.verdict != "better" or learning.change is None:
+        text = f"It is hard to say, as no gain over the start has been measured. {amount}."
         return Stopping("unclear", " ".join([text, *hints]), remaining)
 
     shares = value.headroom / (value.headroom + np.maximum(value.gain, 1e-300))

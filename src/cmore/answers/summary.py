@@ -63,7 +63,7 @@ def answer(view: StudyView) -> Answers | None:
     else:
         learning = assess_learning(view, None, None, ())
         settings = Settings(f"Too few rollouts have a {name} to recommend anything.")
-        parts = learning, settings, assess_stopping(view, None, None, learning.verdict, False)
+        parts = learning, settings, assess_stopping(view, None, None, learning, False)
     outcomes = report_outcomes(view.problem, view.measured) if view.measured else None
     return Answers(len(view.rewards), name, *parts, view.notes, outcomes)
 
@@ -81,4 +81,4 @@ def _modelled(view: StudyView, rng: np.random.Generator) -> tuple[Learning, Sett
 
     learning = assess_learning(view, sample, value, effects)
     settings = recommend_settings(view, sample, model, value, learning.verdict, rng)
-    return learning, settings, assess_stopping(view, sample, value, learning.verdict, is_safe)
+    return learning, settings, assess_stopping(view, sample, value, learning, is_safe)

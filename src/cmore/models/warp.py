@@ -32,7 +32,9 @@ class RewardWarp:
     std: float = 1.0
 
     @staticmethod
-    def of(rewards: Array, max_jumps: int = JUMPS) -> RewardWarp:
+    def of(
+        rewards: Array, max_jumps: int = JUMPS, log_quantile: float = LOG_QUANTILE
+    ) -> RewardWarp:
         """The warp under which `rewards` have mean 0 and, if they differ, variance 1."""
         levels = np.unique(rewards / 4)
         gaps = np.diff(levels)
@@ -46,7 +48,7 @@ class RewardWarp:
         most = max(JUMP_SHARE, JUMP_GAPS / max(len(body), 1)) * usual_range
         rises[jumps] = np.minimum(rises[jumps], most)
         values = np.append(0, np.cumsum(rises))
-        pivot = np.quantile(np.interp(rewards / 4, knots, values), LOG_QUANTILE)
+        pivot = np.quantile(np.interp(rewards / 4, knots, values), log_quantile)
         unit = max(float(values[-1] - pivot) or float(values[-1]), 1e-300)
         warp = RewardWarp(knots, values - pivot, unit)
         scores = warp(rewards)

@@ -8,7 +8,12 @@ from PIL import Image, ImageDraw, ImageFont
 from cmore.policy.base import Policy
 from cmore.tasks.base import Scene, Task
 
-_WIDTH, _COLUMNS, _CAPTION, _GAP = 224, 4, 24, 4
+_COLUMNS = 4  # situations side by side, which then fit the width of a README
+_WIDTH = 224  # pixels, of each
+_GAP = 4  # pixels between them
+_CAPTION_HEIGHT = 24  # pixels above each row, for one line of text
+_FRAME_MS = 60  # slow enough to follow a limb
+_LAST_FRAME_MS = 1800  # time to read "hit" or "miss"
 
 
 def before_and_after(task: Task, policy: Policy, after: str = "after learning") -> bytes | None:
@@ -29,19 +34,19 @@ def before_and_after(task: Task, policy: Policy, after: str = "after learning") 
     frames = []
     for time in range(len(first.limbs)):
         sheet = Image.new(
-            "RGB", (_COLUMNS * (width + _GAP) - _GAP, 2 * (height + _CAPTION)), "white"
+            "RGB", (_COLUMNS * (width + _GAP) - _GAP, 2 * (height + _CAPTION_HEIGHT)), "white"
         )
         for row, (caption, drawn, hits) in enumerate(rows):
-            top = row * (height + _CAPTION)
+            top = row * (height + _CAPTION_HEIGHT)
             ImageDraw.Draw(sheet).text((4, top + 3), caption, "black", ImageFont.load_default(16))
             for column, (scene, hit) in enumerate(zip(drawn, hits, strict=True)):
                 sheet.paste(
-                    _panel(scene, time, hit, zoom), (column * (width + _GAP), top + _CAPTION)
+                    _panel(scene, time, hit, zoom), (column * (width + _GAP), top + _CAPTION_HEIGHT)
                 )
         frames.append(sheet)
     palette = frames[-1].quantize(255, Image.Quantize.MAXCOVERAGE)
     frames = [frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames]
-    buffer, durations = io.BytesIO(), [60] * (len(frames) - 1) + [1800]
+    buffer, durations = io.BytesIO(), [_FRAME_MS] * (len(frames) - 1) + [_LAST_FRAME_MS]
     frames[0].save(
         buffer, "GIF", save_all=True, append_images=frames[1:], duration=durations, loop=0
     )

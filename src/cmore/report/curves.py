@@ -26,7 +26,7 @@ _MAX_MEANS = 25  # points on the running mean
 _ROLLOUTS_PER_MEAN = 6  # at least, so that the running mean is smoother than the dots
 _LOG_SCORE_RATIO = 10.0  # of the largest cost to the median, from which the scale is logarithmic
 _LOG_PARAMETER_RATIO = 5.0  # of a log-scale parameter's ends; under it, a log axis has no ticks
-_MAX_PARAMETER_PLOTS = 5  # for each table; with the expected reward they fill two rows
+_MAX_PARAMETER_PLOTS = 5  # for each table, so that they fit two rows
 _ROLLOUTS = "rollouts, in the order told"
 
 
@@ -42,10 +42,10 @@ def score_curve(view: StudyView, learning: Learning | None) -> Plot:
     groups = np.array_split(np.column_stack([x[completed], shown]), n_means)
     axes.plot(*np.transpose([group.mean(axis=0) for group in groups]), color=BLUE)
     legend = [LegendEntry("blue", "━", "mean, exploring")]
-    if learning and learning.start and learning.now:
-        levels = learning.start, learning.now
+    if learning and learning.now:
+        levels = [level for level in (learning.start, learning.now) if level]
         errors = [[e.value - e.low for e in levels], [e.high - e.value for e in levels]]
-        ends = [0, 1.02 * len(scores)]
+        ends = [0, 1.02 * len(scores)][-len(levels) :]
         axes.errorbar(ends, [e.value for e in levels], errors, fmt="o", color=ORANGE, capsize=3)
         legend.append(LegendEntry("orange", "●", "expected, not exploring"))
     if is_clipped.any():
@@ -89,8 +89,8 @@ def setting_curves(table: Table, problem: Problem, score: str) -> Iterator[Plot]
 
     varying = [p for p in problem.free if len({row.params[p.name] for row in table.rows}) > 1]
     for parameter in varying[:_MAX_PARAMETER_PLOTS]:
-        figure, axes = new_figure(plots.THIRD_SIZE)
-        style = "steps-mid" if parameter.integer else "default"
+        figure, axes = new_figure(plots.SMALL_SIZE)
+        style = "steps-mid" if parameter.integer or parameter.step else "default"
         for x, rows, colour in zip(along, lines.values(), COLOURS.values(), strict=False):
             y = [row.params[parameter.name] for row in rows]
             axes.plot(x, y, ".-", color=colour, drawstyle=style)
@@ -101,7 +101,7 @@ def setting_curves(table: Table, problem: Problem, score: str) -> Iterator[Plot]
         yield Plot(svg(figure), parameter.name, variable, legend)
 
     if table.rows[0].reward is not None:
-        figure, axes = new_figure(plots.THIRD_SIZE)
+        figure, axes = new_figure(plots.SMALL_SIZE)
         for x, rows, colour in zip(along, lines.values(), COLOURS.values(), strict=False):
             estimates = [row.reward for row in rows if row.reward]
             value, low, high = np.transpose([(e.value, e.low, e.high) for e in estimates])
@@ -133,7 +133,7 @@ def _outcome_curve(spec: Outcome, values: Array, violations: Array) -> Plot:
 
 def _count_rollouts(axes: Axes, n: int) -> None:
     axes.set_xlim(-0.04 * n, 1.05 * n + 0.5)
-    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
 
 
 def _dots(axes: Axes, x: Array, y: Array, marker: str, colour: str, alpha: float = 1.0) -> None:

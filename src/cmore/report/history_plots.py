@@ -46,7 +46,7 @@ def diagnostics(history: Sequence[Record]) -> Iterator[Plot]:
     """A plot of each diagnostic that the optimiser records."""
     for field, title in _DIAGNOSTICS.items():
         x, y = _series(history, field)
-        if not len(x):
+        if not y.any():
             continue
         figure, axes = new_figure(HALF_SIZE)
         axes.plot(x, y, color=BLUE, marker=_marker(x))

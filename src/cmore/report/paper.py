@@ -57,10 +57,10 @@ def _figures(name: str, metric: str, results: list[_Result]) -> Iterator[tuple[s
         groups.setdefault(result.line.group, []).append(result)
     main = {key: groups.pop(key) for key in _TITLES if key in groups}
 
-    papers = name.removesuffix("-side")  # the paper's figure that this one is compared with
+    paper_figure = name.removesuffix("-side")  # which this one is compared with
     titles = ["the paper", *map(_TITLES.get, main)]
-    figure, panels = _panels(titles, _NAMES[metric], papers != "arm6")
-    for label, (x, mean, spread) in _paper_curves(papers).items():
+    figure, panels = _panels(titles, _NAMES[metric], paper_figure != "arm6")
+    for label, (x, mean, spread) in _paper_curves(paper_figure).items():
         _band(panels[0], x, mean, spread, label)
     for panel, shown in zip(panels[1:], main.values(), strict=True):
         _draw(panel, shown, metric)

@@ -14,7 +14,7 @@ BLUE, ORANGE, GREEN, RED = COLOURS.values()
 # In inches. Each keeps its tick labels readable when it is scaled to its column, or to a phone.
 FULL_SIZE = (5.0, 2.7)
 HALF_SIZE = (4.2, 2.2)
-THIRD_SIZE = (3.2, 2.0)
+SMALL_SIZE = (2.4, 1.7)
 _RASTER_DPI = 170  # of the parts of an SVG that are pixels: pictures, and crowds of dots
 _SVG_SETTINGS = {"svg.fonttype": "none", "svg.hashsalt": "cmore"}  # text as text; repeatable ids
 _SETTINGS_LOCK = threading.Lock()  # Matplotlib's settings are global
