@@ -39,7 +39,7 @@ def flat(observation):
 
 @pytest.fixture(scope="module")
 def observations():
-    return [Aim().reset(seed)[0] for seed in range(8)]
+    return [Aim().reset(seed)[0] for seed in range(40)]
 
 
 def test_dicts_teach_and_predict_as_flat_contexts_do(observations, tmp_path):

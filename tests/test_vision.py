@@ -60,7 +60,7 @@ def test_small_neighbours_in_a_corner_are_placed_to_a_fraction_of_a_pixel(rng):
     pictures = noisy(discs(discs(room, puck, 1.4, RED), goal, 1.1, BLUE), 2, rng)
     encoder = unsupervised(pictures[:12])
     assert len(encoder.columns) == 4
-    assert encoder.scene.region_size < room[..., 0].size / 8
+    assert encoder.scene.region_size < room[..., 0].size / 4
     for truth in (puck, goal):
         assert misses(encoder, pictures, truth).max() < 0.2
 

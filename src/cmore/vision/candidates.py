@@ -19,6 +19,7 @@ from cmore.vision.segmentation import Segmentation, fit_scene, segment
 FITTING_FRAMES = 64  # drawn from the recent ones, to which objects are fitted
 PROPOSAL_FRAMES = 150  # the same for the background, the detectors and the principal components
 RECENT_FRAMES = 600  # so that the background follows a slow change
+MATCHING_FRAMES = 100  # the newest, on which a pair is compared with its possible successors
 N_COMPONENTS = 24  # principal components
 MAX_UNPROVEN_PAIRS = 4  # each irrelevant input slows the models down
 MIN_MOVEMENT = 0.3  # pixels of standard deviation, under which a position is constant
@@ -104,7 +105,8 @@ class Candidates:
 
         That is usually itself, but a reliable colour object takes over from any other source.
         """
-        mismatches = {pair: mismatch(old, self[pair]) for pair in self.pairs()}
+        rows = slice(-MATCHING_FRAMES, None)
+        mismatches = {pair: mismatch(old[rows], self[pair][rows]) for pair in self.pairs()}
         ranked = sorted(mismatches, key=mismatches.__getitem__)
         near = [pair for pair in ranked if mismatches[pair] < MAX_SUCCESSOR_MISMATCH]
         twins = [p for p in near if p.source in self.reliable and mismatches[p] < SAME_OBJECT]

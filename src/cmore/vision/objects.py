@@ -72,7 +72,11 @@ class Scene:
 
     def cells(self, pixels: np.ndarray) -> np.ndarray:
         """The detectors' grid over the region of `pixels` (n, channels, rows, columns)."""
-        return to_cells(self.cropped(pixels).transpose(0, 2, 3, 1), self.cell_size)
+        region = self.cropped(pixels)
+        # With each channel as a frame of its own, pooling runs along contiguous memory.
+        pooled = to_cells(region.reshape(-1, *region.shape[2:], 1), self.cell_size)
+        pooled = pooled.reshape(*pixels.shape[:2], *pooled.shape[1:]).swapaxes(1, 2)
+        return pooled.reshape(len(pixels), -1, *pooled.shape[3:])
 
     @cached_property
     def background_cells(self) -> np.ndarray:

@@ -68,8 +68,10 @@ def best_for_outcomes(
 
     An offset from an object is the parameters less its position, so a dozen rollouts can do.
     """
+    if not told.outcomes.size:
+        return None
     basis = _outcome_basis(known, told)
-    if not told.outcomes.size or (spare := len(basis) - basis.shape[1] - 2) < MIN_SPARE_ROLLOUTS:
+    if (spare := len(basis) - basis.shape[1] - 2) < MIN_SPARE_ROLLOUTS:
         return None
     shares = np.array([_explained(basis, pair, told.outcomes) for pair in candidates])
     p_values = fdtrc(2, spare, shares / (1 - shares) * spare / 2)

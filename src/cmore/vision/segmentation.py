@@ -16,6 +16,7 @@ from cmore.vision.shapes import MIN_WIDTH, NO_TEMPLATE, fit_template, fit_width
 
 MIN_SALIENCE = 6.0  # times a pixel's usual squared change, which noise alone stays under
 MIN_RELATIVE_CHANGE = 0.01  # of the strongest squared change; less is a shadow or a reflection
+MIN_REGION_CHANGE = 0.001  # the same for the region, which must hold even a faint object
 MIN_REGION_SIDE = 12  # pixels, so that the detectors' cells have surroundings
 MAX_OBJECTS = 6
 MIN_PRESENCE = 0.3  # the share of frames that must show something for it to be an object
@@ -53,7 +54,7 @@ def fit_scene(pixels: Array, earlier: Scene | None) -> Scene:
     squares = View(scene, pixels).squared_change
     noise = float(np.quantile(squares[:32], 0.65))  # about the mean of a chi-squared variable
     strongest = blurred(squares, 1).max(axis=0)
-    moving = strongest > max(MIN_SALIENCE * noise, MIN_RELATIVE_CHANGE * strongest.max())
+    moving = strongest > max(MIN_SALIENCE * noise, MIN_REGION_CHANGE * strongest.max())
     tight, padded = (_region(moving, margin) for margin in (0, 0.1 + 3 / len(pixels)))
     if earlier is not None and _still_fits(earlier.region, tight, padded):
         return replace(earlier, background=background, noise=noise)
