@@ -124,7 +124,7 @@ def test_the_history_can_be_kept_apart(opt):
 def test_a_restarted_optimiser_has_the_same_options(kind):
     name, shape, options = KINDS[kind]
     start = ([0, 0], 1) if name == "MORE" else ([0, 0], 1, shape)
-    fresh = getattr(cmore, name)(*start, batch_size=15, seed=0, **options)
+    fresh = getattr(cmore, name)(*start, batch_size=15, bounds=[[-2, 2]] * 2, seed=0, **options)
     used, _ = from_bytes(to_bytes(in_mid_batch(kind)), "file")
     assert to_bytes(restarted(used, fresh.policy, seed=0)) == to_bytes(fresh)
 

@@ -8,7 +8,6 @@ Later an average of its recent networks is deployed, which removes the noise of 
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -21,8 +20,9 @@ from cmore.policy.acquisition import FAILURE_COST
 from cmore.policy.network import NetworkPolicy, means
 
 TEST_CONTEXTS = 24  # the latest ones, so that a change in a sensor soon shows
-TEST_STDS = 1.5  # by which the mean gain over the start must exceed 0
-FEW_ROLLOUTS = 20  # times (1 + this / rollouts), as hyperparameters from few are overconfident
+TEST_DRAWS = 200  # from the posterior, which gives its probability to about 0.02
+TEST_CONFIDENCE = 0.9  # that the mean reward exceeds the start's
+FEW_ROLLOUTS = 20  # the posterior is wider by this over the rollouts, as few make it overconfident
 AVERAGED_SHARE = 0.03  # of the rollouts so far, over which networks are averaged
 
 
@@ -34,14 +34,18 @@ def searching(policy: NetworkPolicy) -> NetworkPolicy:
 
 
 def deployed(
-    state: SurrogateState, policy: NetworkPolicy, search: NetworkPolicy, n: int
+    state: SurrogateState,
+    policy: NetworkPolicy,
+    search: NetworkPolicy,
+    n: int,
+    rng: np.random.Generator,
 ) -> NetworkPolicy:
     """`policy` after a step on `n` rollouts has given the new `search` policy."""
     start, explored = policy.start_layers or policy.layers, state.control.explored
     if state.ensemble.is_exact:
         layers = search.layers
     elif explored <= WINDOW and policy.goals is None:  # with goals, the planner makes the test
-        layers = search.layers if _beats(state, search, start) else policy.layers
+        layers = search.layers if _beats(state, search, start, rng) else policy.layers
     else:
         layers = _mixed(policy.layers, search.layers, n / (n + AVERAGED_SHARE * explored))
     search_layers = None if layers is search.layers else search.layers
@@ -49,19 +53,27 @@ def deployed(
     return replace(policy, output_range=_survived_range(state, replace(search, layers=start)))
 
 
-def _beats(state: SurrogateState, search: NetworkPolicy, start: Layers) -> bool:
-    """Whether a lower confidence bound on the mean gain in score over the `start` is positive."""
+def _beats(
+    state: SurrogateState, search: NetworkPolicy, start: Layers, rng: np.random.Generator
+) -> bool:
+    """Whether `search` very probably has a higher mean reward than the `start`.
+
+    It is the reward and not the score that is compared, as the score plays down a rare disaster.
+    """
     scales, ensemble, inputs = state.scales, state.ensemble, state.buffer[-TEST_CONTEXTS:].inputs
     assert scales and ensemble.process.posterior
     params = np.vstack([means(search, inputs), means(replace(search, layers=start), inputs)])
     x, u = scales.params(params), np.tile(scales.contexts(inputs), (2, 1))
-    contrast = np.repeat([1, -1], len(inputs)) / len(inputs)
     scores = ensemble.predict(x, u)[0]
     if (success := state.failure_model.success) is not None:
         scores = scores - FAILURE_COST * (1 - np.clip(success.predict(x, u)[0], 0, 1))
     covariance = ensemble.process.posterior.mean_and_covariance(x, u)[1]  # no other model has one
-    std = math.sqrt(max(contrast @ covariance @ contrast, 0))
-    return bool(contrast @ scores > TEST_STDS * (1 + FEW_ROLLOUTS / len(state.buffer)) * std)
+    variances, axes = np.linalg.eigh(covariance)
+    stds = (1 + FEW_ROLLOUTS / len(state.buffer)) * np.sqrt(np.maximum(variances, 0))
+    noise = rng.standard_normal((TEST_DRAWS, len(x))) @ ((axes * stds) @ axes.T)
+    with np.errstate(all="ignore"):  # a penalty of 1e308 may overflow, and then fails the test
+        new, old = np.split(scales.warp.inverse(scores + noise), 2, axis=1)
+        return bool(np.mean(np.sum(new - old, axis=1) > 0) >= TEST_CONFIDENCE)
 
 
 def _survived_range(state: SurrogateState, start: NetworkPolicy) -> Array | None:

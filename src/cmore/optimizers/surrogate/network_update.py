@@ -53,7 +53,7 @@ def update_network(
         return Step(policy, state, notes)
     newly_explored = state.control.explored - explored
     search, stepped = _stepped(state, searching(policy), data, n, novelty, newly_explored, rng)
-    policy = with_acquisition(state, deployed(state, policy, search, n))
+    policy = with_acquisition(state, deployed(state, policy, search, n, rng))
     return Step(policy, state, notes | stepped | {"window": len(rollouts)})
 
 
