@@ -71,6 +71,19 @@ class Ensemble:
         """Whether the exact quadratic predicts nearly alone."""
         return isinstance(self.leader, ExactQuadratic) and self.weights.max() >= MIN_EXACT_WEIGHT
 
+    def with_contexts(self, matrix: Array, shift: Array) -> Ensemble:
+        """For contexts u that were u @ matrix + shift, before its next fit.
+
+        The networks are carried over, as they take seconds to train. The others start afresh.
+        """
+        models = tuple(
+            model.with_contexts(matrix, shift)
+            if isinstance(model, TwoTowerModel | FactoredModel)
+            else type(model)()
+            for model in self.models
+        )
+        return replace(self, models=models)
+
     def tested(self, x: Array, u: Array, y: Array) -> tuple[Ensemble, Array]:
         """The ensemble after a test on unseen rollouts, and `y` less its predictions."""
         ready = np.array([model.ready() for model in self.models])

@@ -10,17 +10,19 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from cmore._storage import stored
 from cmore._util.checks import Array
 from cmore.models.base import TrainingData
-from cmore.models.networks.mlp import AdamState, Layers, forward, random_layers
+from cmore.models.networks.mlp import AdamState, Layers, forward, random_layers, with_inputs
 from cmore.models.networks.two_tower import (
     MEMBERS,
     WIDTH,
     minibatch,
     random_towers,
     tower_scores,
+    towers_with_contexts,
     trained,
 )
 
@@ -75,6 +77,20 @@ class FactoredModel:
             return backward((scores - y[rows]) / rows.shape[1])[0]
 
         return FactoredModel(outcome_network, trained(score_network, score_gradient, data))
+
+    def with_contexts(self, matrix: Array, shift: Array) -> FactoredModel:
+        """The same model, for contexts u that were u @ matrix + shift."""
+        if not (self.outcome_network and self.score_network):
+            return self
+        weights = self.outcome_network.weights
+        n_params = weights[0].shape[-2] - len(shift)
+        joined = block_diag(np.eye(n_params), matrix), _joined(np.zeros(n_params), shift)[None]
+        outcome_network = AdamState.start(
+            with_inputs(weights, *(each.astype("f4") for each in joined))
+        )
+        return FactoredModel(
+            outcome_network, towers_with_contexts(self.score_network, matrix, shift)
+        )
 
     def predict(self, x: Array, u: Array) -> tuple[Array, Array]:
         assert self.outcome_network and self.score_network

@@ -15,7 +15,14 @@ import numpy as np
 from cmore._storage import stored
 from cmore._util.checks import Array
 from cmore.models.base import TrainingData, recent_rows
-from cmore.models.networks.mlp import AdamState, Backward, Layers, forward, random_layers
+from cmore.models.networks.mlp import (
+    AdamState,
+    Backward,
+    Layers,
+    forward,
+    random_layers,
+    with_inputs,
+)
 
 MEMBERS = 4  # of an ensemble, whose errors partly cancel where there are no rollouts
 WIDTH = 64  # of a hidden layer
@@ -51,6 +58,10 @@ class TwoTowerModel:
 
         return TwoTowerModel(trained(training, gradient, data))
 
+    def with_contexts(self, matrix: Array, shift: Array) -> TwoTowerModel:
+        """The same model, for contexts u that were u @ matrix + shift."""
+        return TwoTowerModel(self.training and towers_with_contexts(self.training, matrix, shift))
+
     def predict(self, x: Array, u: Array) -> tuple[Array, Array]:
         assert self.training
         scores, backward = tower_scores(
@@ -81,6 +92,15 @@ def random_towers(n_params: int, n_contexts: int, rng: np.random.Generator) -> L
     of_params = random_layers([n_params, WIDTH, WIDTH, out], size, rng, (MEMBERS,))
     of_contexts = random_layers([n_contexts, WIDTH // 2, out], size, rng, (MEMBERS,))
     return *of_params, *of_contexts, np.full((MEMBERS, 1, 1), 2, np.float32)
+
+
+def towers_with_contexts(training: AdamState, matrix: Array, shift: Array) -> AdamState:
+    """The same towers, for contexts u that were u @ matrix + shift."""
+    weights = training.weights
+    of_contexts = with_inputs(
+        weights[_TOWER_ARRAYS:-1], matrix.astype("f4"), shift.astype("f4")[None]
+    )
+    return AdamState.start([*weights[:_TOWER_ARRAYS], *of_contexts, weights[-1]])
 
 
 def tower_scores(weights: Layers, x: Array, u: Array) -> tuple[Array, Backward]:

@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cmore._util.checks import Array
 from cmore.models.gp.process import WINDOW
 from cmore.models.networks.mlp import Layers
 from cmore.optimizers.surrogate.crashes import crash_level

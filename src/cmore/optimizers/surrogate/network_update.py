@@ -19,7 +19,7 @@ from cmore.optimizers.surrogate.deployment import deployed, searching
 from cmore.optimizers.surrogate.input_range import with_input_range
 from cmore.optimizers.surrogate.novelty import batch_novelty
 from cmore.optimizers.surrogate.regression import least_squares
-from cmore.optimizers.surrogate.scales import Scales
+from cmore.optimizers.surrogate.scales import Scales, context_scale
 from cmore.optimizers.surrogate.state import SurrogateState
 from cmore.optimizers.surrogate.step import StepObjective, improved
 from cmore.policy.acquisition import Acquisition
@@ -27,6 +27,9 @@ from cmore.policy.base import spreads
 from cmore.policy.network import NetworkPolicy, deviations, hold, means, region
 
 NOVELTY_WINDOW = 30  # rollouts, at least, by which novelty is judged
+# When the features change, the networks train as for this many rollouts. With no more than that
+# they start afresh, and otherwise from their weights, which bounds the time of the update.
+RETRAINED_ROLLOUTS = 120
 MAX_UCB_PARAMS = 16  # with more, the GP is uncertain everywhere, and UCB only scatters the draws
 
 
@@ -46,7 +49,8 @@ def update_network(
 
     rollouts, inputs = state.buffer.rollouts, state.buffer.inputs
     scales = Scales.of(rollouts, inputs, state.first_sigma)
-    data = scales.training_data(rollouts, inputs, n if same_features else len(rollouts))
+    n_new = n if same_features else max(n, min(len(rollouts), RETRAINED_ROLLOUTS))
+    data = scales.training_data(rollouts, inputs, n_new)
     ensemble, failure_model = state.ensemble.fitted(data, rng), state.failure_model.fitted(scales)
     state = replace(state, scales=scales, ensemble=ensemble, failure_model=failure_model)
     if state.awaits_encoder(policy):
@@ -130,7 +134,11 @@ def _with_reviewed_encoder(
     )
     policy = replace(reviewed, search_layers=search, start_layers=start)
     failure_model = state.failure_model.with_inputs(*least_squares(before.inputs, buffer.inputs))
-    state = replace(state, ensemble=Ensemble(), failure_model=failure_model, processes=())
+    ensemble = Ensemble()
+    if len(buffer) > RETRAINED_ROLLOUTS and before.inputs.size and state.scales:
+        new, old = context_scale(buffer.inputs)(buffer.inputs), state.scales.contexts(before.inputs)
+        ensemble = state.ensemble.with_contexts(*least_squares(new, old))
+    state = replace(state, ensemble=ensemble, failure_model=failure_model, processes=())
     return state, replace(policy, input_range=None, planner=None), False
 
 
