@@ -1,4 +1,4 @@
-"""Variants of `GlobalCMORE` that each take one part away, for budgets.py and scorecard.py."""
+"""Variants of `GlobalCMORE` that each take one part away. ablation_table.py compares them."""
 
 import ast
 from collections.abc import Iterator, Sequence
@@ -8,13 +8,33 @@ from unittest.mock import patch
 
 import numpy as np
 
+S = "optimizers.surrogate"
+
+
+def unfitted(model: Any, *_: object) -> Any:
+    return model
+
+
 # name: {the dotted path of an attribute, under `cmore`: its value in the variant}
 VARIANTS: dict[str, dict[str, Any]] = {
     "GlobalCMORE": {},
-    "no-networks": {"models.networks.two_tower.TwoTowerModel.fitted": lambda self, *_: self},
-    "no-quadratic": {"models.quadratic.exact.MAX_COEFFICIENTS": 0},
-    "no-peak": {"models.quadratic.peak.MIN_ROLLOUTS": np.inf},
-    "no-acquisition": {"optimizers.surrogate.network_update.MAX_UCB_PARAMS": 0},
+    "no-two-towers": {"models.networks.two_tower.TwoTowerModel.fitted": unfitted},
+    "no-factored": {"models.networks.factored.FactoredModel.fitted": unfitted},
+    "no-composite": {"models.outcomes.composite.CompositeProcess.fitted": unfitted},
+    "no-quadratic": {"models.quadratic.exact.ExactQuadratic.fitted": unfitted},
+    "no-peak": {"models.quadratic.peak.SinglePeak.fitted": unfitted},
+    "no-acquisition": {f"{S}.network_update.MAX_UCB_PARAMS": 0},
+    "no-deployment-test": {f"{S}.deployment.TEST_CONFIDENCE": 0},
+    "no-failure-model": {f"{S}.failures.MIN_FAILURES": np.inf},
+    "no-novelty": {f"{S}.network_update.batch_novelty": lambda *_: 1.0},
+    "no-crash-rules": {f"{S}.crashes.Z_LIKELY": np.inf},
+    "no-crash-narrowing": {f"{S}.crashes.MAX_NARROWING": 0},
+    "no-crash-rest": {f"{S}.network_update.MIN_SURVIVAL": 0},
+    "no-insensitive-widening": {f"{S}.step_size.MAX_INSENSITIVE_GROWTH": 0},
+    "no-noise-widening": {f"{S}.step_size.MAX_NOISE_GROWTH": 0},
+    "no-late-noise-widening": {f"{S}.step_size.NOISE_WIDENING": 0},
+    "no-travel-widening": {f"{S}.step_size.TRAVEL_WIDENING": 0},
+    "no-exact-narrowing": {f"{S}.step_size.EXACT": 2},
 }
 
 

@@ -71,9 +71,16 @@ def fit_outcome(
     )
 
 
-def fit_limit(process: GaussianProcess, inputs: Array, excess: Array) -> GaussianProcess:
-    """The same for a limit's `excess`. Past the limit it saturates, or a cliff would be noise."""
-    return _fit(process, inputs, np.where(excess > 0, np.tanh(excess), excess), LIMIT_PRIOR)
+def fit_limit(
+    process: GaussianProcess, inputs: Array, excess: Array, noise_stds: float = 0.0
+) -> GaussianProcess:
+    """The same for a limit's `excess`, with its mean raised by so many deviations of the noise.
+
+    Past the limit the excess saturates, or a cliff would be taken for noise.
+    """
+    fitted = _fit(process, inputs, np.where(excess > 0, np.tanh(excess), excess), LIMIT_PRIOR)
+    assert fitted.posterior
+    return replace(fitted, posterior=replace(fitted.posterior, level=noise_stds * fitted.noise))
 
 
 def stacked(posteriors: Sequence[Posterior]) -> PosteriorStack:

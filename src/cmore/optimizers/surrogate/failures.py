@@ -29,13 +29,11 @@ class FailureModel:
     @property
     def success(self) -> Posterior | None:
         """The probability of not failing, unless failures look random."""
-        if (posterior := self.model.posterior) is None:
-            return None
-        unexplained = np.mean(posterior.leave_one_out_errors() ** 2)
-        return posterior if unexplained < MAX_UNEXPLAINED * posterior.scale**2 else None
+        posterior = self.model.posterior
+        return posterior if posterior and shows_a_pattern(posterior) else None
 
-    def told(self, params: Array, inputs: Array, failed: bool) -> FailureModel:
-        rows = np.column_stack([np.full(len(params), float(failed)), params, inputs])
+    def told(self, params: Array, inputs: Array, failed: bool | Array) -> FailureModel:
+        rows = np.column_stack([np.broadcast_to(failed, len(params)), params, inputs])
         rows = np.vstack([self.attempts, rows]) if len(self.attempts) else rows
         return replace(self, attempts=rows[-WINDOW:])
 
@@ -59,3 +57,10 @@ class FailureModel:
         ran = 1 - self.attempts[:, 0]
         model, _ = self.model.fit(scales.params(params), scales.contexts(inputs), ran, FIT_STEPS)
         return replace(self, model=model)
+
+
+def shows_a_pattern(posterior: Posterior) -> bool:
+    """Whether a process of success or failure predicts each attempt from the others."""
+    return bool(
+        np.mean(posterior.leave_one_out_errors() ** 2) < MAX_UNEXPLAINED * posterior.scale**2
+    )

@@ -6,7 +6,6 @@ deviations of the exploration. The KL divergence of a change in the mean is then
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,7 +23,6 @@ from cmore.models.networks.mlp import (
     with_outputs,
 )
 from cmore.models.quadratic.exact import ExactQuadratic
-from cmore.optimizers.surrogate.crashes import MIN_SURVIVAL
 from cmore.optimizers.surrogate.scales import Scales
 from cmore.optimizers.surrogate.step_size import StepBounds
 from cmore.policy.acquisition import FAILURE_COST
@@ -42,9 +40,6 @@ LINEAR_RATE = 0.03  # for the output's bias and the linear path, which carry mos
 SMOOTHING = 0.4  # the share of the exploration noise over which the model is averaged
 CONTEXT_JITTER = 1.0  # times Scott's bandwidth; at 0.5, some ranges of contexts stay unsolved
 MIN_SUCCESS = 0.9  # the probability of not failing from which only the score counts
-IMITATION_ROWS = 400  # rollouts that are compared with the policy
-IMITATION_MARGIN = 1.0  # held-out errors, by which a rollout must beat the policy to be imitated
-IMITATION_WEIGHT = 2.0  # the slope of a quadratic over that of its chord
 KL_CONTEXTS = 500  # recent ones, over which the KL is averaged
 
 
@@ -149,28 +144,17 @@ def _gradient_ascent(
     span: float,
     rng: np.random.Generator,
 ) -> Layers:
-    """Adam on the objective. While crashes are common, it also imitates the survivors."""
-    u, survival, ensemble = data.u, bounds.survival, objective.ensemble
-    size, jitter = (
-        min(MINIBATCH, 8 + len(u) // 4),
-        CONTEXT_JITTER * len(u) ** (-1 / (4 + min(u.shape[1], 2))),
-    )
-    chosen = recent_rows(len(u), min(ADAM_STEPS * size, IMITATION_ROWS), rng)
-    imitation = np.zeros((len(chosen), data.x.shape[1]))
-    if survival < MIN_SURVIVAL:
-        actions = forward(old, u[chosen])[0]
-        imitation = (1 - survival) * _imitation_slopes(
-            objective, actions, data, chosen, math.sqrt(bounds.error)
-        )
+    """Adam on the objective less η times the KL, in contexts like those seen."""
+    u, ensemble = data.u, objective.ensemble
+    size = min(MINIBATCH, 8 + len(u) // 4)
+    jitter = CONTEXT_JITTER * len(u) ** (-1 / (4 + min(u.shape[1], 2)))
 
     def gradient(layers: Layers) -> Layers:
-        picked = rng.integers(len(chosen), size=size)
-        fresh = recent_rows(len(u), size, rng)
-        rows = np.where(np.any(imitation[picked], axis=1), chosen[picked], fresh)
-        jittered = u[rows] + jitter * rng.standard_normal((size, u.shape[1]))
+        jittered = u[recent_rows(len(u), size, rng)]
+        jittered = jittered + jitter * rng.standard_normal(jittered.shape)
         z, backward = forward(layers, jittered)
         slopes = objective.slopes(z, jittered, SMOOTHING * rng.standard_normal(z.shape))
-        ascent = (survival * slopes + imitation[picked]) / bounds.eta
+        ascent = bounds.survival * slopes / bounds.eta
         return backward((z - forward(old, jittered)[0] - ascent) / size, to_x=False)[0]
 
     is_early_lead = len(u) <= EARLY_ROLLOUTS and ensemble.leader is not ensemble.process
@@ -180,22 +164,6 @@ def _gradient_ascent(
     hidden, wide = HIDDEN_RATE / max(1.0, span), max(1.0, u.shape[1] / 8) ** -0.5
     rates = [hidden * wide, hidden, hidden, hidden, OUTPUT_RATE, LINEAR_RATE, LINEAR_RATE * wide]
     return AdamState.start(old).trained(gradient, round(steps * bounds.batches), rates).weights
-
-
-def _imitation_slopes(
-    objective: StepObjective, z: Array, data: TrainingData, rows: Array, error: float
-) -> Array:
-    """The slope from the policy's `z` up to each of these rollouts that clearly did better.
-
-    Unlike the model's gradient, it does not vanish on a plateau of crashes.
-    """
-    scale, params = objective.scales.params, objective.region.relaxed(objective.params(z))
-    expected = objective.ensemble.predict(scale(params), data.u[rows])[0]
-    towards = np.linalg.solve(
-        objective.factor, ((data.x[rows] - scale(params)) * scale.inverse).T
-    ).T
-    gains = np.maximum(data.y[rows] - expected - IMITATION_MARGIN * error, 0)
-    return IMITATION_WEIGHT * towards * (gains / (np.sum(towards**2, axis=1) + 1))[:, None]
 
 
 def _exact_optimum(objective: StepObjective, old: Layers, u: Array) -> Layers | None:

@@ -65,14 +65,13 @@ class StepBounds:
     """A bound on the mean's `kl`, and `eta`, the score that a nat of it is worth.
 
     The step stands for so many `batches`. `survival` is the share of attempts that exploring does
-    not lose, and `error` the ensemble's held-out mean squared error.
+    not lose.
     """
 
     kl: float
     eta: float
     batches: float
     survival: float
-    error: float
 
 
 @stored
@@ -134,7 +133,7 @@ class StepSizeControl:
         eta = max(TEMPERATURE * unexplained * math.sqrt(error), MIN_ETA * (1 - self.explained))
         batches = min(MAX_BATCHES_PER_STEP, max(1.0, n / self.batch_size(0)))
         kl = KL_PER_PARAMETER * n_params * novelty * share
-        return StepBounds(kl, eta / batches, batches, survival, self.error)
+        return StepBounds(kl, eta / batches, batches, survival)
 
     def log_sigma_change(
         self, n: float, n_params: int, travel: float, growth: float, sensitivity: float

@@ -22,8 +22,10 @@ def update(
 ) -> Step[SurrogateState]:
     """Learn from a `batch` of rollouts that did not fail."""
     new, notes = ReplayBuffer.of(batch, policy.encoder), dict[str, Any]()
+    unmeasured = np.zeros(len(new), bool)  # a limit that was not measured counts as a failure
     if policy.goals is not None:
         new = planning.with_costs(new, state.buffer, policy.goals)
+        unmeasured = np.isnan(new.rollouts.outcomes[:, :-1][:, policy.goals.limited]).any(axis=1)
         notes["reward"], notes["reward_std"] = mean_and_std(new.rollouts.rewards)
     if not len(state.buffer):
         failures = len(state.failure_model.attempts)
@@ -33,7 +35,7 @@ def update(
     state = replace(
         state,
         buffer=state.buffer.extended(new, rng),
-        failure_model=state.failure_model.told(batch.params, new.inputs, failed=False),
+        failure_model=state.failure_model.told(batch.params, new.inputs, unmeasured),
         untrained=state.untrained + len(batch),
     )
     if _network_is_due(state, policy):
