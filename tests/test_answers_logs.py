@@ -1,5 +1,6 @@
 """The answers on long logs with many choices, against a plain table of means."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -39,6 +40,7 @@ def test_an_effect_too_faint_for_300_rows_is_found_and_the_answers_fit_a_screen(
     change = answers.learning.change
     assert answers.learning.verdict == "better" and change.low < 3 < change.high
     assert all(row.reward.low > -20 for table in answers.settings.tables for row in table.rows)
+    json.dumps(answers.to_dict(), allow_nan=False)
     lines = str(answers).splitlines()
     assert len(lines) <= 45 and max(map(len, lines)) <= 88
     assert "`cmore report` has the rest, by ligand" in " ".join(str(answers).split())

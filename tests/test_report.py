@@ -1,3 +1,4 @@
+import base64
 import re
 from pathlib import Path
 
@@ -7,8 +8,10 @@ from helpers import reward, train
 from scipy import stats
 
 import cmore
+from cmore.optimizers.history import Record
 from cmore.report import sensitivity
 from cmore.report.advice import advise
+from cmore.report.watch import render_watch
 
 NOISE = np.random.default_rng(0).normal(size=5000)
 
@@ -31,6 +34,26 @@ def test_advice_names_the_trouble(scored, expected):
 def test_a_healthy_run_gets_no_advice():
     optimizer = train(cmore.CMORE(np.zeros(3), 1, 2, seed=0, kl_bound=0.05), 600)
     assert advise(optimizer.history, optimizer.policy) == []
+
+
+def test_batches_of_one_rollout_are_not_taken_for_a_constant_reward():
+    history = [Record(n, n, 0, NOISE[n], 0.0, None, 1.0) for n in range(1, 31)]
+    assert advise(history, cmore.GlobalCMORE([0], 1, 1).policy) == []
+
+
+def test_the_watch_view_is_one_fragment_with_no_script_or_style(tmp_path):
+    name = "<script>温度"
+    tables = {"params": {"x": {"low": 0, "high": 1}}, "outcomes": {name: {"min": 0}}}
+    problem = cmore.Problem.from_dict(tables | {"goal": "maximize"})
+    study = cmore.Study.create(tmp_path / "s.db", problem)
+    assert "too early" in render_watch(study)
+    study.tell(study.ask({}), 1.0, [1550.3])
+    html = render_watch(study)
+    assert html.lstrip().startswith('<div class="watch">')
+    assert not re.search("<script|<style|style=|href=", html)
+    assert "<figcaption>&lt;script&gt;温度</figcaption>" in html
+    drawn = base64.b64decode(re.search('svg\\+xml;base64,([^"]*)', html)[1])
+    assert b"<text" in drawn and b'<use xlink:href="#DejaVu' not in drawn
 
 
 def test_bars_rank_variables_by_their_effect_not_their_units():

@@ -117,7 +117,8 @@ class _Adjusted:
         )
         shrinkage = self._freedom / len(axes)  # residuals are smaller than the noise by this much
         f = t2 * shrinkage * (BATCHES - rank) / (BATCHES * rank)
-        return max(special.chdtrc(rank, chi2 * shrinkage), special.fdtrc(rank, BATCHES - rank, f))
+        p_values = special.chdtrc(rank, chi2 * shrinkage), special.fdtrc(rank, BATCHES - rank, f)
+        return float(max(p_values))
 
     def means(self, is_at: Array) -> list[Estimate]:
         """The mean score at each level, had all levels been run in the same contexts."""

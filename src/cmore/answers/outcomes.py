@@ -122,21 +122,23 @@ def report_outcomes(problem: Problem, measured: Measurements) -> OutcomeReport:
     specs = problem.outcome_specs
     statuses = {spec.name: _status(spec, measured, j) for j, spec in enumerate(specs)}
     unsafe_start = tuple(specs[j].name for j in measured.unsafe_start)
-    broke = measured.violations.any(axis=1)
+    n, violations = len(measured.numbers), int(measured.violations.any(axis=1).sum())
     costs = measured.costs[~np.isnan(measured.costs) & measured.goals.targeted.any()]
     cost = float(costs[-RECENT:].mean()) if len(costs) else None
 
-    text = [] if len(broke) else ["Nothing has been measured yet."]
-    if len(broke) and measured.goals.limited.any():
-        text.append(f"{broke.sum():,} of {counted(len(broke), 'rollout')} broke a limit.")
+    text = ["Nothing has been measured yet."] if np.isnan(measured.values).all() else []
+    if n and measured.goals.limited.any():
+        text.append(f"{violations:,} of {counted(n, 'rollout')} broke a limit.")
     if cost is not None:
         since = f", and averaged {cost:.2f} in the last {len(costs[-RECENT:])}" * (len(costs) > 1)
         text.append(
             f"The {'miss' if problem.has_reward else 'cost'}, which is the root mean square "
             f"distance from the targets in tolerances, was {costs[0]:.2f} at first{since}."
         )
+    elif not text:
+        text.append("No rollout has a cost yet.")
     warnings = _warnings(specs, measured, unsafe_start)
-    return OutcomeReport(int(broke.sum()), cost, unsafe_start, statuses, " ".join(text), warnings)
+    return OutcomeReport(violations, cost, unsafe_start, statuses, " ".join(text), warnings)
 
 
 def _status(spec: Outcome, measured: Measurements, j: int) -> OutcomeStatus:

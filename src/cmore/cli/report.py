@@ -66,4 +66,5 @@ def _answers(study: Study, required: bool) -> str | None:
         return None
     if given is None:
         say(TOO_EARLY)
-    return given and str(given)
+        return None
+    return str(given)

@@ -63,9 +63,12 @@ def advise(history: Sequence[Record], policy: Policy, is_answered: bool = False)
     is_judged = (
         not is_answered and history[-1].rollouts >= _MIN_ROLLOUTS_PER_PARAM * policy.n_params
     )
-    if all(record.reward_std == 0 for record in recent):
+    is_constant = {(record.reward, record.reward_std) for record in recent} == {
+        (recent[0].reward, 0)
+    }
+    if is_constant and history[-1].rollouts >= MIN_ROLLOUTS:
         advice.append(
-            "Every recent batch got a single reward throughout, so the model explains nothing. "
+            "All recent rollouts got a single reward, so the model explains nothing. "
             "Unless all rollouts succeed, raise sigma or give near misses partial credit."
         )
     elif (

@@ -16,7 +16,6 @@ FULL_SIZE = (5.0, 2.7)
 HALF_SIZE = (4.2, 2.2)
 SMALL_SIZE = (2.4, 1.7)
 _RASTER_DPI = 170  # of the parts of an SVG that are pixels: pictures, and crowds of dots
-_SVG_SETTINGS = {"svg.fonttype": "none", "svg.hashsalt": "cmore"}  # text as text; repeatable ids
 _SETTINGS_LOCK = threading.Lock()  # Matplotlib's settings are global
 
 
@@ -63,6 +62,7 @@ def png(figure: Figure, dpi: int = 130) -> bytes:
 def svg(figure: Figure) -> bytes:
     """The figure as an SVG file whose text the browser draws."""
     buffer, no_metadata = io.BytesIO(), dict.fromkeys(("Creator", "Date", "Format", "Type"))
-    with _SETTINGS_LOCK, matplotlib.rc_context(_SVG_SETTINGS):
+    # Text stays text, and the salt makes ids, and so the file, repeatable.
+    with _SETTINGS_LOCK, matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "cmore"}):
         figure.savefig(buffer, format="svg", dpi=_RASTER_DPI, metadata=no_metadata)
     return buffer.getvalue()

@@ -52,7 +52,7 @@ def outcome_report(path: Path) -> OutcomeReport | None:
                 return None
             results, records = _results(db, snapshot), _records(db, _LAST_RECORD)
         measured = _measurements(path, snapshot, *results, records)
-        return measured and report_outcomes(snapshot.problem, measured)
+        return report_outcomes(snapshot.problem, measured) if measured else None
 
     return _unrevised(report)
 
