@@ -35,7 +35,6 @@ COMPARISONS = {
     "no-noise-widening": (["long-noisy"], ["closed at 5000"]),
     "no-late-noise-widening": (["long-noisy"], ["closed at 5000"]),
     "no-travel-widening": (["far"], ["closed at 1000"]),
-    "no-exact-narrowing": (["paper"], ["log_reward at 1190"]),
 }
 
 

@@ -34,7 +34,6 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "no-noise-widening": {f"{S}.step_size.MAX_NOISE_GROWTH": 0},
     "no-late-noise-widening": {f"{S}.step_size.NOISE_WIDENING": 0},
     "no-travel-widening": {f"{S}.step_size.TRAVEL_WIDENING": 0},
-    "no-exact-narrowing": {f"{S}.step_size.EXACT": 2},
 }
 
 

@@ -13,6 +13,7 @@ from cmore.models.outcomes.objective import Objective
 from cmore.policy.region import Region
 from cmore.policy.sqp import damped_steps
 
+WAY_FROM_START = np.array([0, 0.5, 0.8, 0.93])  # to the seeds, in case none of those is safe
 ITERATIONS = 6  # of SQP; few are needed, as the seeds are earlier solutions
 DAMPING_RADII = np.array([0.03, 0.2, 1, 6, 100])  # in first σ; the last is Gauss-Newton's own step
 MAX_LENGTHS = np.minimum(1.5 * DAMPING_RADII, 1.0)  # of those steps, over which the models hold
@@ -119,7 +120,8 @@ class Planner:
     def _solve(self, query: Query, region: Region) -> tuple[Array, Array]:
         """The best scaled parameters for each context, and whether they replace the start."""
         seeds = np.broadcast_to(self.seeds[:, None], (len(self.seeds), *query.start.shape))
-        seeds = np.concatenate([query.start[None], query.proposed[None], seeds])
+        between = query.start + WAY_FROM_START[:, None, None] * (seeds.mean(axis=0) - query.start)
+        seeds = np.concatenate([between, query.proposed[None], seeds])
         seeds = self.params(region.relaxed(self.unscaled(seeds)))
         x = _best(self.assess(seeds, query)).x[None]
         for _ in range(ITERATIONS):

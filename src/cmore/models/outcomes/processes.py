@@ -56,14 +56,21 @@ LIMIT_PRIOR = replace(
     },
 )
 
+# For whether a rollout failed. Without a floor on the noise, that step is fitted as short ripples.
+FAILURE_PRIOR = replace(OUTCOME_PRIOR, noise=LogNormal(0.3, 0.1))
+
 
 def fit_outcome(
-    process: GaussianProcess, inputs: Array, values: Array, min_scale: float = 1e-100
+    process: GaussianProcess,
+    inputs: Array,
+    values: Array,
+    min_scale: float = 1e-100,
+    prior: Prior = OUTCOME_PRIOR,
 ) -> GaussianProcess:
     """The process of `values`, with NaN for those that are missing, from the last `process`."""
     known = values[np.isfinite(values)][-WINDOW:]
     level, scale = float(known.mean()), max(float(known.std()), min_scale)
-    fitted = _fit(process, inputs, (values - level) / scale, OUTCOME_PRIOR)
+    fitted = _fit(process, inputs, (values - level) / scale, prior)
     assert fitted.posterior
     weights = scale * fitted.posterior.weights.astype(float)
     return replace(

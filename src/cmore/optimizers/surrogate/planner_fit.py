@@ -10,7 +10,7 @@ from cmore._util.checks import Array
 from cmore.models.affine import Affine
 from cmore.models.gp.process import GaussianProcess
 from cmore.models.outcomes.objective import SAFETY_STDS, Objective
-from cmore.models.outcomes.processes import WINDOW, fit_limit, fit_outcome, stacked
+from cmore.models.outcomes.processes import FAILURE_PRIOR, WINDOW, fit_limit, fit_outcome, stacked
 from cmore.optimizers.surrogate.buffer import ReplayBuffer
 from cmore.optimizers.surrogate.failures import MIN_FAILURES, shows_a_pattern
 from cmore.optimizers.surrogate.scales import context_scale
@@ -87,7 +87,7 @@ def _failures_as_limit(process: GaussianProcess, attempts: Array, failed: Array)
     """A process of the failure rate's excess. It has no posterior while failures look random."""
     if not MIN_FAILURES <= failed.sum() < len(failed):
         return process
-    process = fit_outcome(process, attempts, failed - MAX_FAILURE_RATE)
+    process = fit_outcome(process, attempts, failed - MAX_FAILURE_RATE, prior=FAILURE_PRIOR)
     if not ((posterior := process.posterior) and shows_a_pattern(posterior)):
         return replace(process, posterior=None)
     scale = posterior.scale * FAILURE_STDS / SAFETY_STDS

@@ -41,8 +41,6 @@ MAX_DELAYS = 200  # times the delay, from where the variance falls exponentially
 USUAL_CORRELATION = 0.2  # at which the rate would be 1
 MAX_RATE = 0.65  # while the models are not trusted, as narrowing too soon ends the search
 TRUSTED = 0.7  # explained share past which the rate is 1, whatever the correlation
-EXACT = 0.99  # explained share past which the model counts as exact
-EXACT_NARROWING = 0.2  # of log σ in an update with an exact model: the error falls geometrically
 USUAL_TRAVEL = 0.3  # the mean's step in an update, in squared standard deviations per parameter
 TRAVEL_WIDENING = 0.5  # of log σ per unit of travel beyond that, as the optimum is then far off
 ANISOTROPY = 0.5  # the share of a narrowing that falls on the steep directions, not on all alike
@@ -143,8 +141,6 @@ class StepSizeControl:
         `travel` is the mean's step, in squared standard deviations per parameter. `sensitivity` is
         the share of the scores' variance that the ensemble puts down to the parameters.
         """
-        if self.explained > EXACT and travel < USUAL_TRAVEL:
-            return -EXACT_NARROWING * min(1.0, n / MIN_BATCH)
         delay = DELAY + DELAY_PER_PARAMETER * n_params
         insensitive = max(0.0, 1 - sensitivity / MIN_SENSITIVITY)
         rate = min((self.correlation - MIN_CORRELATION * insensitive) / USUAL_CORRELATION, MAX_RATE)
