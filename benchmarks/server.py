@@ -1,12 +1,16 @@
 """How fast `cmore serve` answers an `ask`, alone and under 16 clients with updates running.
 
-python benchmarks/server.py [SECONDS of load for each study, by default 30]
+python benchmarks/server.py [--seconds 30] [--limits]
+
+The machine is the glue dispenser, or with --limits one with three targets and three limits, whose
+every `ask` solves a constrained problem.
 
 Everything is on the loopback. A client is a machine whose rollouts take half a second on average,
 so 16 of them tell about 30 results a second. A last, shorter phase leaves out the rollouts' time,
 to find the most that the server can take. Memory is read from /proc, so it needs Linux.
 """
 
+import argparse
 import compileall
 import http.client
 import json
@@ -23,7 +27,7 @@ from urllib.parse import urlsplit
 
 import numpy as np
 from glue import cost
-from study import GLUE, grown
+from study import GLUE, grown, limited_outcomes, limited_problem
 
 import cmore
 
@@ -32,17 +36,45 @@ from serving import TOKEN, served
 
 CLIENTS = 16
 ROLLOUT_SECONDS = 0.5  # on average; exponential, so that clients collide as often as chance has it
-MAX_SECONDS = 45.0  # of load for each study, which keeps a whole run under three minutes
+MAX_SECONDS = 40.0  # of load for each study, which keeps a whole run under three minutes
 MAX_ROLLOUTS = 500  # of one client in one phase
 IDLE_ASKS = 200
 SHELL_ASKS = 10
 SIZES = (500, 50_000)
 
 
-class Machine:
-    """The glue dispenser, on a connection of its own. `http.client` adds the least time."""
+class Dispenser:
+    """A simulated machine: its problem, a random context, and the fields of a `tell`."""
 
-    def __init__(self, url: str, seed: int) -> None:
+    problem = cmore.Problem.load(GLUE)
+
+    def context(self, rng: np.random.Generator) -> dict[str, Any]:
+        return {"temperature": rng.uniform(15, 35), "material": str(rng.choice(["pla", "abs"]))}
+
+    def result(self, named: dict, context: dict, rng: np.random.Generator) -> dict[str, Any]:
+        return {"reward": cost(**named, **context) + rng.normal(0, 0.05)}
+
+
+class Limited:
+    """The same for the machine with targets and limits."""
+
+    problem = limited_problem()
+
+    def context(self, rng: np.random.Generator) -> dict[str, Any]:
+        return {"load": rng.uniform(0, 1)}
+
+    def result(self, named: dict, context: dict, rng: np.random.Generator) -> dict[str, Any]:
+        return {"outcomes": limited_outcomes(list(named.values()), context["load"], rng)}
+
+
+Machine = Dispenser | Limited
+
+
+class Client:
+    """A machine on a connection of its own. `http.client` adds the least time."""
+
+    def __init__(self, machine: Machine, url: str, seed: int) -> None:
+        self.machine = machine
         self.connection = http.client.HTTPConnection(urlsplit(url).netloc, timeout=60)
         self.rng = np.random.default_rng(seed)
 
@@ -54,12 +86,13 @@ class Machine:
         assert response.status == 200, reply
         return reply
 
-    def ask(self) -> tuple[float, int, float]:
-        """How long the `ask` took, the trial, and its cost."""
-        context, began = situation(self.rng), time.perf_counter()
+    def ask(self) -> tuple[float, dict[str, Any]]:
+        """How long the `ask` took, and what to tell."""
+        context, began = self.machine.context(self.rng), time.perf_counter()
         reply = self.call("ask", context=context, request_id=uuid.uuid4().hex)
         taken = time.perf_counter() - began
-        return taken, reply["trial"], cost(**reply["named"], **context) + self.rng.normal(0, 0.05)
+        result = self.machine.result(reply["named"], context, self.rng)
+        return taken, {"trial": reply["trial"], **result}
 
     def run(self, seconds: float, pace: float) -> list[float]:
         """Ask and tell for so long, and return how long each `ask` took."""
@@ -67,33 +100,29 @@ class Machine:
         with closing(self.connection):
             time.sleep(self.rng.uniform(0, pace))
             while time.monotonic() < end and len(times) < MAX_ROLLOUTS:
-                taken, trial, value = self.ask()
+                taken, result = self.ask()
                 times.append(taken)
                 time.sleep(self.rng.exponential(pace) / 2)
-                self.call("tell", trial=trial, reward=value)
+                self.call("tell", **result)
                 time.sleep(self.rng.exponential(pace) / 2)
         return times
 
 
-def situation(rng: np.random.Generator) -> dict[str, Any]:
-    return {"temperature": rng.uniform(15, 35), "material": str(rng.choice(["pla", "abs"]))}
-
-
-def studies(folder: Path) -> dict[int, cmore.Study]:
+def studies(machine: Machine, folder: Path) -> dict[int, cmore.Study]:
     """GlobalCMORE after 500 rollouts, and the same with its trials repeated up to 50,000."""
     rng, small = np.random.default_rng(0), folder / "small.db"
-    study = cmore.Study.create(small, cmore.Problem.load(GLUE), batch_size=20, seed=0)
+    study = cmore.Study.create(small, machine.problem, batch_size=20, seed=0)
     for _ in range(SIZES[0]):
-        trial = study.ask(context := situation(rng))
-        study.tell(trial, cost(**trial.named, **context) + rng.normal(0, 0.05))
+        trial = study.ask(context := machine.context(rng))
+        study.tell(trial, **machine.result(trial.named, context, rng))
     (large := folder / "large.db").write_bytes(small.read_bytes())
     return dict(zip(SIZES, [study, grown(cmore.Study(large), SIZES[1])], strict=True))
 
 
-def load(url: str, seconds: float, pace: float, seed: int) -> np.ndarray:
-    machines = [Machine(url, seed * CLIENTS + i) for i in range(CLIENTS)]
+def load(machine: Machine, url: str, seconds: float, pace: float, seed: int) -> np.ndarray:
+    clients = [Client(machine, url, seed * CLIENTS + i) for i in range(CLIENTS)]
     with ThreadPoolExecutor(CLIENTS) as pool:
-        return np.concatenate(list(pool.map(lambda each: each.run(seconds, pace), machines)))
+        return np.concatenate(list(pool.map(lambda each: each.run(seconds, pace), clients)))
 
 
 def megabytes(pid: int) -> tuple[float, float]:
@@ -107,27 +136,28 @@ def megabytes(pid: int) -> tuple[float, float]:
     return resident(pid), sum(resident(child) for f in lists for child in f.read_text().split())
 
 
-def shell_ask(study: cmore.Study) -> float:
-    line = [sys.executable, "-m", "cmore", "ask", study.path, "--context=21,abs"]
+def shell_ask(study: cmore.Study, context: dict[str, Any]) -> float:
+    values = ",".join(map(str, context.values()))
+    line = [sys.executable, "-m", "cmore", "ask", study.path, f"--context={values}"]
     began = time.perf_counter()
     subprocess.run(line, check=True, capture_output=True)
     return time.perf_counter() - began
 
 
-def measure(size: int, study: cmore.Study, seconds: float) -> tuple[float, float]:
+def measure(machine: Machine, size: int, study: cmore.Study, seconds: float) -> tuple[float, float]:
     """Print one study's figures, and return its idle median and its 99th percentile under load."""
     with served(study.path) as server:
-        load(server.url, 3, ROLLOUT_SECONDS, 0)  # the first updates import SciPy
+        load(machine, server.url, 3, ROLLOUT_SECONDS, 0)  # the first updates import SciPy
         time.sleep(2)
-        alone, idle, shell = Machine(server.url, 0), [], []
+        alone, idle, shell = Client(machine, server.url, 0), [], []
         for _ in range(SHELL_ASKS):  # in turns, so that a busy machine slows both alike
-            shell.append(shell_ask(study))
+            shell.append(shell_ask(study, machine.context(alone.rng)))
             idle += [alone.ask()[0] for _ in range(IDLE_ASKS // SHELL_ASKS)]
         before, memory = study.status(), [megabytes(server.process.pid)]
-        busy = load(server.url, seconds, ROLLOUT_SECONDS, 1)
+        busy = load(machine, server.url, seconds, ROLLOUT_SECONDS, 1)
         updates = study.status()["updates"] - before["updates"]
         memory.append(megabytes(server.process.pid))
-        began, flat_out = time.perf_counter(), load(server.url, seconds / 3, 0.0, 2)
+        began, flat_out = time.perf_counter(), load(machine, server.url, seconds / 3, 0.0, 2)
         rate = len(flat_out) / (time.perf_counter() - began)
         memory.append(megabytes(server.process.pid))
     median, tail = float(np.median(idle)), float(np.percentile(busy, 99))
@@ -150,8 +180,14 @@ def measure(size: int, study: cmore.Study, seconds: float) -> tuple[float, float
 
 if __name__ == "__main__":
     compileall.compile_dir(Path(cmore.__file__).parent, quiet=1)  # as pip does when it installs
-    duration = min(float(sys.argv[1]) if sys.argv[1:] else 30.0, MAX_SECONDS)
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--seconds", type=float, default=30.0, help="of load for each study")
+    parser.add_argument("--limits", action="store_true")
+    options = parser.parse_args()
+    chosen = Limited() if options.limits else Dispenser()
+    duration = min(options.seconds, MAX_SECONDS)
     with tempfile.TemporaryDirectory() as name:
-        small, large = (measure(*pair, duration) for pair in studies(Path(name)).items())
+        pairs = studies(chosen, Path(name)).items()
+        small, large = (measure(chosen, *pair, duration) for pair in pairs)
     ratios = np.divide(large, small)
     print(f"large over small: idle median {ratios[0]:.2f}, 99th percentile {ratios[1]:.2f}")

@@ -9,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -20,6 +20,7 @@ import cmore
 from cmore.tasks import PlanarArm
 
 GLUE = Path(__file__).parent.parent / "examples/glue.toml"
+MIXING = np.random.default_rng(0).normal(size=(6, 6))  # from parameters to outcomes
 
 
 def medians(calls: dict[str, Callable[[], object]], repeats: int) -> dict[str, float]:
@@ -134,18 +135,27 @@ def arm(path: Path, kind: type, n: int) -> cmore.Study:
     return study
 
 
-def limited(path: Path) -> cmore.Study:
-    """A study of 60 rollouts, with 6 parameters in steps, 3 targets and 3 limits."""
+def limited_problem() -> cmore.Problem:
+    """Six parameters in steps, three targets and three limits."""
     params = {f"p{i}": {"low": -1, "high": 1, "start": 0, "step": 0.01} for i in range(6)}
     outcomes = {f"y{i}": {"target": 0.5, "tolerance": 0.1} for i in range(3)}
     outcomes |= {f"y{i}": {"max": 1.5} for i in range(3, 6)}
     tables = {"params": params, "context": {"load": {}}, "outcomes": outcomes}
-    study = cmore.Study.create(path, cmore.Problem.from_dict(tables), seed=0, batch_size=10)
+    return cmore.Problem.from_dict(tables)
+
+
+def limited_outcomes(params: Sequence[float], load: float, rng: np.random.Generator) -> list[float]:
+    """What a linear machine for that problem measures."""
+    return (MIXING @ params + 0.2 * load + rng.normal(0, 0.01, 6)).tolist()
+
+
+def limited(path: Path) -> cmore.Study:
+    """A study of it after 60 rollouts."""
+    study = cmore.Study.create(path, limited_problem(), seed=0, batch_size=10)
     rng = np.random.default_rng(0)
-    mixing = rng.normal(size=(6, 6))
     for load in rng.uniform(0, 1, 60):
         trial = study.ask([load])
-        study.tell(trial, outcomes=mixing @ trial.params + 0.2 * load + rng.normal(0, 0.01, 6))
+        study.tell(trial, outcomes=limited_outcomes(trial.params, load, rng))
     return study
 
 

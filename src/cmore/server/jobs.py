@@ -9,9 +9,9 @@ from cmore.study.served import ServedStudy
 _study = cache(ServedStudy)
 
 
-def update(path: Path) -> None:
-    """Make the updates that are due."""
-    _study(path).update()
+def update(path: Path) -> bool:
+    """Make the updates that are due, and return whether the policy changed."""
+    return _study(path).update()
 
 
 def amend(path: Path, request: requests.Request) -> replies.Reply:

@@ -120,7 +120,8 @@ class Service:
         while True:
             self._update_wanted.clear()
             try:
-                await self._updates.run(jobs.update, self.study.path)
+                if await self._updates.run(jobs.update, self.study.path):
+                    await self.call(lambda study: study.policy)  # or the next ask would load it
             except Exception as error:  # machines go on from the stored policy
                 notices.add(f"the update has to wait: {describe(error)[0]}")
                 await asyncio.sleep(pause)
