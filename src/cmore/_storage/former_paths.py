@@ -46,6 +46,7 @@ FORMER_PATHS = {
     "scaling.ContextScaler": "ContextScaler",
     "study.study.Trial": "study.Trial",
     # The release of format 2
+    "answers.figures.Estimate": "answers.estimate.Estimate",
     "models.surrogates.bowl.Bowl": "Bowl",
     "models.surrogates.chain.Chain": "Chain",
     "models.surrogates.matching.Matching": "Matching",
