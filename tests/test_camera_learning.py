@@ -11,6 +11,8 @@ from make_fixtures import FRAME_AND_SENSORS, contexts_of, go_on, reward
 from scenery import BLUE, RED, WALL, discs, noisy
 
 import cmore
+from cmore.models.networks.factored import FactoredModel
+from cmore.models.networks.two_tower import TwoTowerModel
 from cmore.optimizers.checkpoints import to_bytes
 from cmore.optimizers.rollouts import Rollouts
 from cmore.optimizers.surrogate import buffer, encoder_schedule
@@ -139,6 +141,18 @@ def test_rollouts_without_frames_get_new_features_by_regression():
     kept = buffer.ReplayBuffer(rollouts, old, old[:, 0], np.zeros((8, 1, 1, 1)))
     revised = encoder_schedule._encoded_anew(kept, review.Revision(None, new[-8:], False))
     np.testing.assert_allclose(revised.encoded, new)
+
+
+def test_the_reward_networks_are_carried_over_to_other_features(trained):
+    rng = np.random.default_rng(0)
+    kept, scales = trained._state.buffer, trained._state.scales
+    rollouts = replace(kept.rollouts, outcomes=kept.rollouts.params - kept.encoded[:, :2])
+    data = scales.training_data(rollouts, kept.inputs, 10)
+    matrix, shift = rng.normal(size=(5, data.u.shape[1])), rng.normal(size=data.u.shape[1])
+    x, u = data.x[:9], rng.normal(size=(9, 5))
+    for model in (TwoTowerModel().fitted(data, rng), FactoredModel().fitted(data, rng)):
+        carried = model.with_contexts(matrix, shift).predict(x, u)[0]
+        np.testing.assert_allclose(carried, model.predict(x, u @ matrix + shift)[0], atol=1e-4)
 
 
 def test_a_former_checkpoint_hands_over_to_the_new_encoder_and_goes_on_learning():

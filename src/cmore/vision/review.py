@@ -26,6 +26,7 @@ EARLY_UNTIL = 150  # rollouts; by then an object has been fitted to all the fram
 # Until this many rollouts, reliable objects are in use with no evidence. An object may matter only
 # once an earlier stage of the task succeeds, such as a goal once the grip does.
 UNPROVEN_UNTIL = 400
+MAX_UNPROVEN_PARAMS = 16  # with more, networks lead, which ignore an irrelevant input only slowly
 SAME_FEATURES = 0.15  # the `distance` of each pair from what it was, under which the models apply
 
 
@@ -72,7 +73,9 @@ def revised(
             chosen.append(pair)
     chosen = list(dict.fromkeys(chosen))
     if age < UNPROVEN_UNTIL:
-        chosen = candidates.obvious(chosen)
+        obvious = candidates.obvious(chosen)
+        if len(obvious) == 1 or told.params.shape[1] <= MAX_UNPROVEN_PARAMS:
+            chosen = obvious
     if is_supervised:
         chosen = _with_relevant(candidates, chosen, told, MAX_PAIRS, rng)
     same = len(chosen) == values.shape[1] and all(
@@ -91,8 +94,7 @@ def imitating(
     candidates = Candidates.find(None, pixels, True, True, rng)
     if not (first := _with_relevant(candidates, [], told, 1, rng)):
         return None
-    pair = candidates.successor(candidates[first[0]])
-    chosen = candidates.obvious([pair or first[0]])
+    chosen = candidates.obvious(first)
     return Revision(candidates.encoder(blank.shape, chosen), candidates.features(chosen), False)
 
 
@@ -135,5 +137,6 @@ def _with_relevant(
             best = best_for_reward(values, known, told, rng)
         if best is None:
             break
-        chosen.append(others[best])
+        successor = candidates.successor(values[best])  # any reliable object that measures it
+        chosen.append(successor if successor and successor in others else others[best])
     return chosen
