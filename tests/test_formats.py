@@ -28,7 +28,8 @@ def files(pattern):
 
 
 def test_every_stored_class_has_exactly_its_declared_fields():
-    for package in (cmore.optimizers, cmore.models):
+    for name in ("optimizers", "policy", "vision", "models", "problem"):
+        package = import_module(f"cmore.{name}")
         for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
             import_module(module.name)
     declared = {name: records.resolve(path) for name, (path, _) in records.RECORDS.items()}

@@ -7,7 +7,6 @@ rename an attribute, write the field as `name_in_files=attribute`.
 
 from __future__ import annotations
 
-import dataclasses
 from functools import cache
 from typing import Any, TypeVar
 
@@ -43,7 +42,10 @@ RECORDS = {
     ),
     "Screen": ("optimizers.screen.SensorScreen", "recent learned waiting reported"),
     "FrameScreen": ("optimizers.frame_screen.FrameScreen", "seen low high"),
-    "Lookout": ("optimizers.local.logs.detection.OffPolicyDetector", "recent own spreads source"),
+    "Lookout": (
+        "optimizers.local.logs.detection.OffPolicyDetector",
+        "recent own=on_policy_rewards spreads=sigmas source",
+    ),
     # CMORE and MORE
     "Search": ("optimizers.local.cmore.LocalState", "method stopped"),
     "Options": (
@@ -52,24 +54,27 @@ RECORDS = {
     ),
     "Adaptive": (
         "optimizers.local.adaptive.AdaptiveUpdate",
-        "options rollouts scaler learners first_spread seen level unit pace",
+        "options rollouts scaler learners=models first_spread=initial_sigma seen "
+        "level=reward_mean unit=reward_std pace=step_scale",
     ),
     "Learner": (
         "optimizers.local.online_model.OnlineModel",
-        "window memory estimator model variances agreement error loss confirmation",
+        "window memory estimator model variances agreement=calibration error loss "
+        "confirmation=slope_correlation",
     ),
     "ContextScaler": (
         "models.context_scaler.ContextScaler",
-        "shape whiten seen mean peaks variances sketch weights focus components cuts",
+        "shape whiten seen mean peaks variances sketch weights focus=damping components "
+        "cuts=shrinkage",
     ),
     "Printed": ("optimizers.local.paper.PaperUpdate", "options window estimator rollouts model"),
     # GlobalCMORE
     "network": (
         "policy.network.NetworkPolicy",
-        "layers factor context_shape bounds features encoder guide layout search_layers "
-        "input_range feasible goals start_layers planner output_range",
+        "layers factor context_shape bounds features encoder guide=acquisition layout "
+        "search_layers input_range feasible goals start_layers planner output_range",
     ),
-    "Encoder": ("vision.legacy.LegacyEncoder", "shape sight columns"),
+    "Encoder": ("vision.legacy.LegacyEncoder", "shape sight=weights columns"),
     "ObjectEncoder": ("vision.encoder.ObjectEncoder", "shape scene sources columns"),
     "Scene": ("vision.objects.Scene", "background noise region centre spread"),
     "ColourObject": (
@@ -78,24 +83,37 @@ RECORDS = {
     ),
     "DetectedObject": ("vision.objects.DetectedObject", "weights width template"),
     "Components": ("vision.objects.Components", "axes"),
-    "Sight": ("vision.legacy.LegacyWeights", "background centre spread detectors paints axes"),
+    "Sight": (
+        "vision.legacy.LegacyWeights",
+        "background centre spread detectors paints=reference_colours axes",
+    ),
     "Survey": (
         "optimizers.surrogate.state.SurrogateState",
-        "first_spread fixed_batch watch memory committee scales pace hazard untrained processes "
+        "first_spread=first_sigma fixed_batch watch=encoder_schedule memory=buffer "
+        "committee=ensemble scales pace=control hazard=failure_model untrained processes "
         "network_leads",
     ),
-    "Memory": ("optimizers.surrogate.buffer.ReplayBuffer", "rollouts seen misses frames"),
-    "Committee": ("models.ensemble.Ensemble", "models errors shares"),
+    "Memory": (
+        "optimizers.surrogate.buffer.ReplayBuffer",
+        "rollouts seen=encoded misses=residuals frames",
+    ),
+    "Committee": ("models.ensemble.Ensemble", "models errors shares=weights"),
     "Scales": ("optimizers.surrogate.scales.Scales", "params contexts warp"),
     "Affine": ("models.affine.Affine", "centre matrix inverse"),
-    "Pace": ("optimizers.surrogate.step_size.StepSizeControl", "explored error effect link"),
-    "Warp": ("models.warp.RewardWarp", "knots values unit mean spread"),
-    "Process": ("models.gp.process.GaussianProcess", "logs strides posterior"),
+    "Pace": (
+        "optimizers.surrogate.step_size.StepSizeControl",
+        "explored error effect=advantage link=correlation",
+    ),
+    "Warp": ("models.warp.RewardWarp", "knots values unit mean spread=std"),
+    "Process": (
+        "models.gp.process.GaussianProcess",
+        "logs=hyperparameters strides=next_steps posterior",
+    ),
     "Posterior": (
         "models.gp.posterior.Posterior",
-        "centre lengths variances points weights level fall inverse spread",
+        "centre lengths variances points weights level fall=curvature inverse spread=scale",
     ),
-    "Guide": ("policy.acquisition.Acquisition", "score chance params contexts"),
+    "Guide": ("policy.acquisition.Acquisition", "score chance=success params contexts"),
     "Planner": (
         "policy.planner.Planner",
         "objective params contexts target target_column tolerance seeds",
@@ -115,10 +133,13 @@ RECORDS = {
     "Hazard": ("optimizers.surrogate.failures.FailureModel", "attempts model"),
     "Watch": (
         "optimizers.surrogate.encoder_schedule.EncoderSchedule",
-        "frame reliance told review",
+        "frame reliance=importance told review",
     ),
     "Matching": ("models.networks.two_tower.TwoTowerModel", "training"),
-    "Chain": ("models.networks.factored.FactoredModel", "effect worth"),
+    "Chain": (
+        "models.networks.factored.FactoredModel",
+        "effect=outcome_network worth=score_network",
+    ),
     "Peak": ("models.quadratic.peak.SinglePeak", "gain shape level profile size"),
     "Bowl": ("models.quadratic.exact.ExactQuadratic", "form centre unit warp"),
     "Training": ("models.networks.mlp.AdamState", "weights squares steps"),
@@ -144,7 +165,7 @@ RECORDS = {
     "Paths": ("optimizers.baselines.ccmaes.EvolutionPaths", "regression shape_path size_path"),
     "Regression": (
         "optimizers.baselines.weighted.Regression",
-        "l2 components projection first_spread",
+        "l2 components projection first_spread=initial_sigma",
     ),
 }
 
@@ -185,9 +206,8 @@ def class_path(cls: type) -> str:
 @cache
 def attributes(name: str) -> dict[str, str]:
     """For each field of a record in files, the attribute that holds it."""
-    path, listed = RECORDS[name]
-    held = [field.name for field in dataclasses.fields(resolve(path))]
-    return dict(zip([each.split("=")[0] for each in listed.split()], held, strict=False))
+    entries = (entry.partition("=") for entry in RECORDS[name][1].split())
+    return {field: attribute or field for field, _, attribute in entries}
 
 
 def to_fields(value: object) -> tuple[str, dict[str, Any]]:
@@ -200,5 +220,5 @@ def to_fields(value: object) -> tuple[str, dict[str, Any]]:
 def from_fields(name: str, fields: dict[str, Any]) -> Any:
     """The inverse of `to_fields`."""
     held = attributes(name)
-    values = {held[field]: value for field, value in fields.items() if field in held}
+    values = {held[field]: value for field, value in fields.items()}
     return resolve(RECORDS[name][0])(**values)
