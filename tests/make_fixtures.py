@@ -102,6 +102,21 @@ def with_encoder():
     return go_on(optimizer, 5)
 
 
+def with_every_source():
+    """A policy whose encoder has a colour object, a detector and principal components."""
+    from cmore.policy.network import linear_layers
+    from cmore.vision.candidates import Candidates
+    from cmore.vision.frames import working_pixels
+
+    rng, shape = np.random.default_rng(0), (SIDE, SIDE)
+    pixels = working_pixels(shape, contexts_of(FRAME_AND_SENSORS, 60, 0))
+    found = Candidates.find(None, pixels, thorough=True, early=False, rng=rng)
+    pairs = {type(found.sources[pair.source]): pair for pair in reversed(found.pairs())}
+    encoder = found.encoder(shape, list(pairs.values()))
+    layers = linear_layers(np.full(2, 5.0), rng.uniform(0.1, 0.3, (2 * len(pairs) + 2, 2)))
+    return cmore.NetworkPolicy(layers, np.eye(2), FRAME_AND_SENSORS, encoder=encoder)
+
+
 def optimizers():
     """One of each kind that this release has."""
     made = {kind: in_mid_batch(kind) for kind, (name, *_) in KINDS.items() if hasattr(cmore, name)}
@@ -148,6 +163,8 @@ def write_pickles():
         return
     made = optimizers()
     made.pop("global-picture", None)  # large, and "encoder" has all of its classes
+    if VERSIONS["checkpoint"] >= 3:  # a pickle names only the optimiser's and the policy's class
+        made = {kind: made[kind] for kind in ("default", "more", "global", "creps", "ccmaes")}
     made["subclass"] = go_on(Labelled([0, 0], 1, 2, batch_size=15, seed=0, features=np.tanh), 20)
     made["subclass"].label = "left arm"
     items = {f"policy-{kind}": (made[kind].policy, of_policy) for kind in POLICIES if kind in made}
@@ -241,6 +258,10 @@ def main():
         if kind in POLICIES:
             write_archive(optimizer.policy, "policy", kind, of_policy)
         write_archive(optimizer, "checkpoint", kind, of_optimizer)
+    if VERSIONS["policy"] >= 3:  # a policy keeps the encoder of version 2 for as long as it is used
+        legacy = cmore.NetworkPolicy.load(FOLDER / "policy-v2-encoder.npz")
+        write_archive(legacy, "policy", "legacy-encoder", of_policy)
+        write_archive(with_every_source(), "policy", "sources", of_policy)
     write_pickles()
 
 

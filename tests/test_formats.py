@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import pickle
 import pkgutil
 import subprocess
 import sys
@@ -9,7 +10,6 @@ from importlib import import_module
 
 import numpy as np
 import pytest
-from helpers import same_policy
 from make_fixtures import FOLDER, KINDS, contexts_of, go_on, in_mid_batch, of_policy, reward
 
 import cmore
@@ -94,7 +94,7 @@ def check_optimizer(opt, expected):
         contexts = contexts_of(before.context_shape, 50, 1)
         old, new = (reward(each.predict(contexts), contexts) for each in (before, opt.policy))
         assert new.mean() > old.mean() - 0.02
-        assert not same_policy(before, opt.policy)
+        assert pickle.dumps(before) != pickle.dumps(opt.policy)
     else:
         np.testing.assert_allclose(asked, expected["ask"], rtol=1e-6)
         check_policy(opt.policy, expected["two updates later"], 1e-3)
