@@ -39,6 +39,7 @@ def test_an_effect_too_faint_for_300_rows_is_found_and_the_answers_fit_a_screen(
     assert [level.reward.value for level in effect.levels] == pytest.approx(means, abs=1.5)
     change = answers.learning.change
     assert answers.learning.verdict == "better" and change.low < 3 < change.high
+    assert change.high - change.low < 3.1  # 300 rows alone give 3.6
     assert all(row.reward.low > -20 for table in answers.settings.tables for row in table.rows)
     json.dumps(answers.to_dict(), allow_nan=False)
     lines = str(answers).splitlines()

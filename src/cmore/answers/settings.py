@@ -10,7 +10,7 @@ import numpy as np
 
 from cmore._util.checks import Array
 from cmore.answers.estimate import Estimate
-from cmore.answers.figures import assignments, listed, printed_params, score_name
+from cmore.answers.figures import assignments, listed, printed_params, score_name, verbatim
 from cmore.answers.policy_value import PolicyValue
 from cmore.answers.probe import MAX_CHOICES, Change, Probe
 from cmore.answers.sample import Sample
@@ -38,6 +38,11 @@ class Setting:
     params: dict[str, float | int]
     reward: Estimate | None
     printed: dict[str, str]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of an earlier release has no `printed`."""
+        exact = {name: verbatim(value) for name, value in state["params"].items()}
+        self.__dict__.update({"printed": exact} | state)
 
 
 @dataclass(frozen=True)

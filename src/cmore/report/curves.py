@@ -20,7 +20,7 @@ from cmore.problem.outcomes import Outcome
 from cmore.report import plots
 from cmore.report.plots import BLUE, COLOURS, GREEN, ORANGE, RED, LegendEntry, Plot, new_figure, svg
 
-_MAX_DOTS = 1500  # of one kind; more would hide one another
+_MAX_DOTS = 2000  # of one kind; more would hide one another
 _MAX_VECTOR_DOTS = 200  # more are drawn small and as pixels, which keeps the page small
 _MAX_MEANS = 25  # points on the running mean
 _ROLLOUTS_PER_MEAN = 6  # at least, so that the running mean is smoother than the dots
