@@ -8,7 +8,6 @@ import numpy as np
 from cmore._util.contexts import featurize
 from cmore.answers import text
 from cmore.answers.figures import among, printed_params, verbatim
-from cmore.answers.notes import set_aside
 from cmore.answers.study_view import sensors_of
 from cmore.policy.base import LinearGaussianPolicy
 from cmore.problem.variables import Sensor
@@ -48,7 +47,7 @@ def render(source: Source) -> str:
         if is_study
         else advice.progress(history, source.scores, source.with_outcomes),
         batch_curve=batch_curve,
-        notes=notes + set_aside(history, source.problem, policy),
+        notes=[*notes, *source.notes],
         viewer=Viewer.of(policy, source.problem),
         directions=directions,
         shares=shares,

@@ -12,6 +12,7 @@ from markupsafe import Markup
 
 from cmore._util.checks import Array
 from cmore.answers.figures import score_name
+from cmore.answers.notes import set_aside
 from cmore.answers.study_view import StudyView
 from cmore.experiments.single import CHECKPOINT, EXTREMES, Run
 from cmore.optimizers.history import Record
@@ -57,6 +58,7 @@ class Source:
     contexts: Sequence[Array]
     frames: dict[int, bytes]
     gallery: Sequence[int]
+    notes: Sequence[str]
     score_name: str = "reward"
     watch: Markup | None = None
     amendments: Sequence[Amendment] = ()
@@ -94,6 +96,7 @@ def from_run(run: Run, title: str) -> Source:
         contexts=[trial.context for trial in ranked],
         frames=frames,
         gallery=sorted(frames)[-GALLERY_FRAMES:],
+        notes=set_aside(optimizer.history, problem, policy),
         scores=run.scores,
         with_outcomes=bool(run.recipe.get("outcomes")),
     )
@@ -123,6 +126,7 @@ def _from_study(study: Study, view: StudyView) -> Source:
         contexts=[context for context, _ in view.read(scored[-room:])],
         frames=frames,
         gallery=[trial.number for trial in latest],
+        notes=view.notes,
         score_name=score_name(problem),
         watch=watch_html(view),
         amendments=study.amendments(),
