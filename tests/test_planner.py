@@ -91,6 +91,13 @@ def test_a_target_from_the_context_is_met_in_15_rollouts_with_no_reward():
     assert np.abs(opt.predict(GRID) - best).mean() < 0.1
 
 
+def test_one_mistyped_outcome_spoils_nothing():
+    opt = new([{"target": 2, "tolerance": 0.1}, {"max": 9}], mean=[1])
+    opt.tell(0.5, [1], outcomes=[1e6, -1e6])
+    run(opt, 20, lambda params, contexts: (None, np.hstack([params, params])))
+    np.testing.assert_allclose(opt.predict(GRID[2:-2]), 2, atol=0.05)
+
+
 def test_a_miss_of_one_tolerance_weighs_as_much_as_one_of_reward():
     """Reward less cost is −(p − 3)² − |p − 1| / 0.5, whose maximum is at 2."""
     opt = new([{"target": 1, "tolerance": 0.5}], mean=[1])
@@ -126,6 +133,17 @@ def test_where_nothing_is_measured_is_not_taken_as_safe(silence):
     params, _ = run(opt, 80, machine)
     assert np.mean(params[40:].mean(axis=1) > 1) < 0.2
     assert 0.7 < opt.predict(GRID).mean(axis=1).min() < opt.predict(GRID).mean(axis=1).max() < 1.03
+
+
+def test_a_start_at_its_limit_is_not_stuck_there():
+    """No defect is allowed, and the start has none; or its heat is the limit but for noise."""
+    opt = new([{"max": 0}])
+    run(opt, 25, lambda p, c: (p.mean(axis=1), 1.0 * (heat(p, c) > 9)), noise=0)
+    assert opt.predict(0.5).mean() > 1
+    opt = new([{"max": 0.52}])
+    with warnings.catch_warnings(action="ignore"):
+        run(opt, 30, lambda p, c: (p[:, 1], p[:, :1]), noise=0.05)
+    assert opt.predict(0.5)[0] < 0.52 < 1 < opt.predict(0.5)[1]
 
 
 def test_a_limit_that_is_never_measured_keeps_it_at_the_start():

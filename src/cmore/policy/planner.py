@@ -124,11 +124,14 @@ class Planner:
         seeds = np.concatenate([between, query.proposed[None], seeds])
         seeds = self.params(region.relaxed(self.unscaled(seeds)))
         x = _best(self.assess(seeds, query)).x[None]
-        for _ in range(ITERATIONS):
+        for iteration in range(ITERATIONS):
             best = _best(self.assess(x, query, slopes=True))
+            if iteration and (best.x == x[0]).all():  # no step helped, and the next are the same
+                break
             moved = self.unscaled(best.x + self._steps(best, query, region))
             x = np.concatenate([best.x[None], self.params(region.relaxed(moved))])
-        best = _best(self.assess(x, query))
+        else:
+            best = _best(self.assess(x, query))
         if (steps := region.steps(params := self.unscaled(best.x))).any():
             # A fixed, even spread of offsets, from Weyl's sequence; the first is 0.
             turns = np.outer(np.arange(ROUNDINGS), np.sqrt(np.arange(steps.shape[1]) + 2.5))

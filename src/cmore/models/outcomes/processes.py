@@ -20,6 +20,9 @@ from cmore.models.gp.stack import PosteriorStack
 
 WINDOW = 300  # the most rollouts that are fitted; a policy holds their square for each process
 FIT_STEPS = 2  # on the hyperparameters in an update; the next one goes on from there
+WILD_RATIO = 10  # a value this many times further from the median than the next is a bad reading
+MAX_WILD = 3  # such values; more of them are how the machine behaves
+MIN_SCREENED = 8  # values, before which a far one may be the first that explored
 
 _OFF = LogNormal(1e-6, 0.1)  # a term of the kernel that is not used
 
@@ -85,6 +88,7 @@ def fit_limit(
 
     Past the limit the excess saturates, or a cliff would be taken for noise.
     """
+    excess = np.where(is_wild(excess) & (excess < 0), np.nan, excess)
     fitted = _fit(process, inputs, np.where(excess > 0, np.tanh(excess), excess), LIMIT_PRIOR)
     assert fitted.posterior
     return replace(fitted, posterior=replace(fitted.posterior, level=noise_stds * fitted.noise))
@@ -100,6 +104,16 @@ def stacked(posteriors: Sequence[Posterior]) -> PosteriorStack:
             corner: list[Any] = [i, *map(slice, part.shape)]
             arrays[field.name][tuple(corner)] = part
     return PosteriorStack(**arrays)
+
+
+def is_wild(values: Array) -> Array:
+    """Which values, whose differences under 1 are small, are so far out as to set their scale."""
+    known = values[np.isfinite(values)]
+    if len(known) < MIN_SCREENED:
+        return np.zeros(len(values), bool)
+    distances = np.maximum(np.abs(values - np.median(known)), 1.0)
+    largest = np.sort(distances[np.isfinite(values)])[-MAX_WILD - 1 :]
+    return distances >= largest[1:][largest[1:] > WILD_RATIO * largest[:-1]].min(initial=np.inf)
 
 
 def _fit(process: GaussianProcess, inputs: Array, values: Array, prior: Prior) -> GaussianProcess:

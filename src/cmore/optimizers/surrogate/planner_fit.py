@@ -10,7 +10,14 @@ from cmore._util.checks import Array
 from cmore.models.affine import Affine
 from cmore.models.gp.process import GaussianProcess
 from cmore.models.outcomes.objective import SAFETY_STDS, Objective
-from cmore.models.outcomes.processes import FAILURE_PRIOR, WINDOW, fit_limit, fit_outcome, stacked
+from cmore.models.outcomes.processes import (
+    FAILURE_PRIOR,
+    WINDOW,
+    fit_limit,
+    fit_outcome,
+    is_wild,
+    stacked,
+)
 from cmore.optimizers.surrogate.buffer import ReplayBuffer
 from cmore.optimizers.surrogate.failures import MIN_FAILURES, shows_a_pattern
 from cmore.optimizers.surrogate.scales import context_scale
@@ -21,6 +28,8 @@ from cmore.problem.outcomes import OutcomeGoals
 
 START_ROLLOUTS = 4  # the nearest to the start, which measure its distance from each limit
 AT_START = 0.05  # first σ, within which a rollout counts as one of the start
+MARGINAL_ROLLOUTS = 8  # of the start, after which it may count as right at a limit
+MARGINAL_SHARE = 0.2  # of them, that must then lie on each side of it
 SEEDS = 12  # the latest safe rollouts, from the best of whose parameters the planner searches
 FRAME_NOISE_STDS = 2.0  # added to a limit's bound with a picture: what the encoder misses is noise
 LOWEST_REWARD = 3.0  # times the best reward's lead on the median, under it, where penalties are cut
@@ -39,11 +48,19 @@ def limit_excesses(
     excesses = np.hstack([goals.low - outcomes, outcomes - goals.high]).T[np.isfinite(limits)]
     nearest, broken = np.argsort(from_start, kind="stable"), set()
     for excess, side in zip(excesses, np.flatnonzero(np.isfinite(limits)), strict=True):
-        rows = nearest[np.isfinite(excess[nearest])][:START_ROLLOUTS]
-        if len(rows):
-            if len(own := excess[rows[from_start[rows] < AT_START]]) and own.mean() > 0:
-                broken.add(int(side) % len(goals.low))
-            excess /= max(abs(excess[rows].mean()), excess[rows].std()) or abs(limits[side]) or 1.0
+        rows = nearest[np.isfinite(excess[nearest])]
+        if not len(rows):
+            continue
+        own = excess[rows[from_start[rows] < AT_START]]
+        excess[:] = _in_margins(excess, excess[rows[:START_ROLLOUTS]])
+        if (
+            len(own) >= MARGINAL_ROLLOUTS
+            and MARGINAL_SHARE <= np.mean(own > 0) <= 1 - MARGINAL_SHARE
+        ):
+            excess += 1  # it can never be proved safe or unsafe, so a way further in is needed
+            broken.add(int(side) % len(goals.low))
+        elif len(own) and np.median(own) > 0:
+            broken.add(int(side) % len(goals.low))
     return np.clip(excesses, -1e6, 1e6), tuple(sorted(broken))
 
 
@@ -63,7 +80,8 @@ def fit_planner(
     if not state.network_leads:
         for i, values in enumerate((rollouts.outcomes[:, :-1] / goals.tolerance).T[targeted]):
             if np.isfinite(values).any():
-                processes[i] = fit_outcome(processes[i], points, values, min_scale=1.0)
+                sound = np.where(is_wild(values), np.nan, values)
+                processes[i] = fit_outcome(processes[i], points, sound, min_scale=1.0)
         if np.ptp(rewards := _without_penalties(rollouts.outcomes[:, -1])) > 0:
             processes[k] = fit_outcome(processes[k], points, rewards)
     noise_stds = FRAME_NOISE_STDS * (state.encoder_schedule is not None)
@@ -81,6 +99,15 @@ def fit_planner(
     seeds = (safe if len(safe) else points)[-SEEDS:, : len(sigma)]
     targets = (goals.target[used], goals.target_column[used], goals.tolerance[used])
     return processes, Planner(objective, params, contexts, *targets, seeds)
+
+
+def _in_margins(excess: Array, near_start: Array) -> Array:
+    """`excess` over the start's distance from the limit, or over its noise if that is larger."""
+    middle = float(np.median(near_start))
+    if unit := max(abs(middle), float(np.median(np.abs(near_start - middle)))):
+        return excess / unit
+    # The start is exactly at the limit, as a count of defects that must be 0 is. That is safe.
+    return np.where(excess == 0, -1, excess / (float(np.nanmax(np.abs(excess))) or 1.0))
 
 
 def _failures_as_limit(process: GaussianProcess, attempts: Array, failed: Array) -> GaussianProcess:

@@ -41,6 +41,7 @@ MAX_DELAYS = 200  # times the delay, from where the variance falls exponentially
 USUAL_CORRELATION = 0.2  # at which the rate would be 1
 MAX_RATE = 0.65  # while the models are not trusted, as narrowing too soon ends the search
 TRUSTED = 0.7  # explained share past which the rate is 1, whatever the correlation
+LATE_EXPLAINED = 0.5  # under it that late narrowing fades, or the models would lose the slopes
 USUAL_TRAVEL = 0.3  # the mean's step in an update, in squared standard deviations per parameter
 TRAVEL_WIDENING = 0.5  # of log σ per unit of travel beyond that, as the optimum is then far off
 ANISOTROPY = 0.5  # the share of a narrowing that falls on the steep directions, not on all alike
@@ -149,6 +150,8 @@ class StepSizeControl:
         elif rate < 0:  # noise hides the effect of exploring, which takes a while to tell
             is_sure = self.explored > CORRELATION_HORIZON + 4 * delay and growth < MAX_NOISE_GROWTH
             rate *= is_sure * (1 + INSENSITIVE_RATE * insensitive)
+        elif self.explored > MAX_DELAYS * delay:
+            rate *= min(1.0, self.explained / LATE_EXPLAINED) ** 2
         change = -rate * n / 2 / (delay + max(n, min(self.explored, MAX_DELAYS * delay)))
         if self.error < MAX_NOISE_ERROR and growth < MAX_INSENSITIVE_GROWTH:
             change += insensitive * min(MAX_WIDENING, n / 2 / delay)
