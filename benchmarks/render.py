@@ -22,13 +22,16 @@ def metaworld_frames(name: str, camera: str, size: list[int], n: int, shadows: b
     env = ALL_V3_ENVIRONMENTS[name](
         render_mode="rgb_array", camera_name=camera, height=size[0], width=size[1]
     )
-    env._set_task_called = env.seeded_rand_vec = True  # each reset draws a new start
-    env._freeze_rand_vec = False
+    env._set_task_called = env.seeded_rand_vec = True
     env.seed(0)
     if not shadows:
         env.model.light_castshadow[:] = env.model.mat_reflectance[:] = 0
     rows = []
     for _ in range(n):
+        # Draw a new start, and reset to it again, or fixed bodies are drawn where they were.
+        env._freeze_rand_vec = False
+        env.reset()
+        env._freeze_rand_vec = True
         truth = np.append(env.reset()[0][4:7], env._target_pos)
         rows.append((env.render().copy(), truth, env._last_rand_vec))
     env.close()

@@ -90,20 +90,27 @@ def segment(view: View) -> Segmentation:
     objects: list[ColourObject] = []
     positions: list[Array] = []
     reliable: list[bool] = []
+    is_complete = True
     for _ in range(MAX_OBJECTS):
         shown = np.flatnonzero(salience.max(axis=(1, 2)) > MIN_SALIENCE)
         if len(shown) < MIN_PRESENCE * len(salience):
             objects = [_with_tolerance(each, objects, view.scene) for each in objects]
-            return Segmentation(objects, positions, reliable, all(reliable) and any(reliable))
-        found = _first_guess(view, shown, peaks(salience[shown]))
+            return Segmentation(
+                objects, positions, reliable, is_complete and all(reliable) and any(reliable)
+            )
+        strongest = peaks(salience[shown])
+        found = _first_guess(view, shown, strongest)
         for _ in range(FITTING_STEPS):
             found = _refitted(view, found)
         centres, sizes, harmonics = found.measure(view)
-        is_repeat = any(np.median(np.hypot(*(centres - each).T)) < MIN_WIDTH for each in positions)
-        if is_repeat or found.width >= _max_width(view):  # what is left is not of one colour
-            break
         strengths = found.strengths(view)
         inside = _distances(centres - view.scene.corner, strengths.shape) < EXTENT * found.width
+        salience[inside & (blurred(strengths.clip(0, 1), 2) > MIN_COVER)] = 0
+        salience[shown] *= _distances(strongest, salience.shape) > EXTENT * MIN_WIDTH
+        is_repeat = any(np.median(np.hypot(*(centres - each).T)) < MIN_WIDTH for each in positions)
+        if is_repeat or found.width >= _max_width(view):  # scattered, and not one object
+            is_complete = False
+            continue
         scores = found.scores(strengths, view.scene)
         rivals, own = np.where(inside, 0, scores).max(axis=(1, 2)), scores.max(axis=(1, 2))
         distinct = (rivals < MAX_RIVAL * own) & (own > MIN_SCORE * np.median(own))
@@ -111,7 +118,6 @@ def segment(view: View) -> Segmentation:
         objects.append(replace(found, template=fit_template(harmonics)))
         reliable.append(bool(distinct.mean() >= MIN_DISTINCT and fill > MIN_FILL))
         positions.append(centres)
-        salience[inside & (blurred(strengths.clip(0, 1), 2) > MIN_COVER)] = 0
     return Segmentation(objects, positions, reliable, False)
 
 
