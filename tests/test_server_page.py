@@ -68,7 +68,8 @@ def test_an_operator_runs_trials_by_hand_corrects_one_and_sees_the_answers(page,
         "context": {"thickness": {}, "alloy": {"choices": ["steel", MARKUP]}},
         "outcomes": {"depth": {"target": 2.4, "tolerance": 0.2}, "peak": {"max": 334}},
     }
-    study = cmore.Study.create(tmp_path / "s.db", cmore.Problem.from_dict(tables), seed=0)
+    problem = cmore.Problem.from_dict(tables)
+    study = cmore.Study.create(tmp_path / "s.db", problem, batch_size=25, seed=0)
     with served(study.path, token=None) as server:
         page.goto(server.link)
         expect(page.locator("#counts")).to_have_text("0 completed · 0 failed · 0 pending")
