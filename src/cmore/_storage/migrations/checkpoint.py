@@ -72,7 +72,7 @@ def _add_the_composite_process(state: Any) -> None:
     """The ensemble's new member is unfitted, and its errors are the first member's and some."""
     for record in list(records(state)):
         if record["$class"] == "Committee":
-            blank = {
+            blank: dict[str, Any] = {
                 "$class": "CompositeProcess",
                 "processes": [],
                 "posteriors": None,
