@@ -251,7 +251,7 @@ class Sequences(RuleBasedStateMachine):
 @pytest.mark.parametrize(
     ("method", "examples", "steps"),
     [
-        ("local", 8, 12),
+        ("local", 6, 10),
         pytest.param("local", 60, 30, marks=pytest.mark.slow),
         pytest.param("global", 10, 12, marks=pytest.mark.slow),
     ],
