@@ -243,11 +243,11 @@ def test_ordinary_readings_get_no_warning(machine):
             machine.predict(row)
 
 
-def test_a_range_is_given_in_enough_digits(tmp_path):
+def test_a_narrow_range_far_from_zero_is_checked_and_given_in_enough_digits(tmp_path):
     study = cmore.Study.create(tmp_path / "s.db", optimizer(1000, 1))
     study.add(([1550 + i / 1000], [i, 0, 0], 0.0) for i in range(30))
-    with pytest.warns(RuntimeWarning, match=r"c0 is 4000, but has run from 1550.001 to 1550.028"):
-        study.predict([4000])
+    with pytest.warns(RuntimeWarning, match=r"c0 is 1553, but has run from 1550.001 to 1550.028"):
+        study.predict([1553])
 
 
 def test_a_study_opens_where_sqlite_takes_its_options_by_keyword_only(study, monkeypatch):

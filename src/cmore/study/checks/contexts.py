@@ -18,7 +18,7 @@ _TRUSTED_READINGS = 20  # from which a range is taken as it is; with fewer, the 
 _FAR_FACTOR = 20.0  # ranges, or times the level: a jump that no sound reading makes
 _UNIT_FACTOR = 10.0  # the smallest ratio between two units, such as cm and mm
 _MIN_GAP_SPACINGS = 5  # between zero and the range, for a reading near zero to be unusual
-_MIN_RELATIVE_RANGE = 0.1  # of its level, by which any sensor may drift, however steady so far
+_MIN_RELATIVE_RANGE = 0.1  # of its level, by which a sensor may drift, though steady so far
 _MANY_SENSORS = 32  # among more than these, some reading is always a little unusual
 _MIN_FAINT_VALUES = 3  # that a context needs before its being near zero throughout is unusual
 _MAX_NAMED = 5  # sensors in one warning
@@ -161,9 +161,9 @@ def _unusual(rows: Array, before: Array) -> tuple[Array, Array, Array]:
     low, high = ordered[trimmed, columns], ordered[n - 1 - trimmed, columns]
     width, level = high - low, np.maximum(-low, high)
     ranges = _FAR_FACTOR if len(columns) > _MANY_SENSORS else 1 + _TRUSTED_READINGS / n
-    margin = np.where(
-        width > 0, ranges * np.maximum(width, _MIN_RELATIVE_RANGE * level), _FAR_FACTOR * level
-    )
+    # A sensor's level says little where its zero is arbitrary, as a clock's is.
+    drift = np.clip(_MIN_RELATIVE_RANGE * level, width, _FAR_FACTOR * width)
+    margin = np.where(width > 0, ranges * drift, _FAR_FACTOR * level)
     far = (rows < low - margin) | (rows > high + margin)
 
     # A unit too large brings readings near zero, which is unusual where they have kept clear of
