@@ -14,6 +14,8 @@ from cmore.policy.region import Region
 from cmore.policy.sqp import damped_steps
 
 WAY_FROM_START = np.array([0, 0.5, 0.8, 0.93])  # to the seeds, in case none of those is safe
+NEAREST_SEEDS = 8  # safe rollouts in like contexts, so that what was safe there is not forgotten
+EXCESS_PRICE = 1.2  # over the multiplier: above 1, the penalty is exact
 ITERATIONS = 6  # of SQP; few are needed, as the seeds are earlier solutions
 DAMPING_RADII = np.array([0.03, 0.2, 1, 6, 100])  # in first σ; the last is Gauss-Newton's own step
 MAX_LENGTHS = np.minimum(1.5 * DAMPING_RADII, 1.0)  # of those steps, over which the models hold
@@ -21,8 +23,6 @@ SLACK_USED = 0.8  # of a limit's slack in one step, which leaves room for its cu
 EXCESS_UNDONE = 1.3  # of a limit's excess in one step, so that the step ends inside it
 ROUNDINGS = 24  # points on the grid of steps that are compared, around the continuous solution
 CONTEXTS_AT_ONCE = 32  # which bounds the memory of a large batch
-
-_UNSAFE, _UNTRUSTED = 1, 2  # ranks of a candidate; a safe one has 0
 
 
 class Query(NamedTuple):
@@ -40,12 +40,30 @@ class Query(NamedTuple):
 
 
 class Candidates(NamedTuple):
-    """Scaled parameters with their `rank`, and a `value` that orders those of equal rank."""
+    """Scaled parameters, with their `loss` and the largest `excess` of a limit's bound."""
 
     x: Array
-    rank: Array
-    value: Array
+    loss: Array
+    excess: Array
+    is_trusted: Array
     moments: Moments
+
+    @property
+    def is_safe(self) -> Array:
+        return self.is_trusted & (self.excess == 0)
+
+    def best(self) -> "Candidates":
+        """For each context the safe candidate of least loss, or else the least unsafe."""
+        rank = np.where(self.is_trusted, self.excess > 0, 2)
+        values = np.where(self.excess > 0, self.excess, self.loss)
+        return self.least(np.where(rank == rank.min(axis=0), values, np.inf))
+
+    def least(self, values: Array) -> "Candidates":
+        """For each context the candidate with the least of these `values`."""
+        chosen, contexts = values.argmin(axis=0), np.arange(values.shape[1])
+        x, loss, excess, is_trusted = (each[chosen, contexts] for each in self[:4])
+        moments = Moments(*(each[:, chosen * len(contexts) + contexts] for each in self.moments))
+        return Candidates(x, loss, excess, is_trusted, moments)
 
 
 @stored
@@ -105,9 +123,9 @@ class Planner:
         else:
             loss = np.linalg.norm(x - query.proposed, axis=-1).ravel()
         excess = objective.bounds(moments)[0].max(axis=0, initial=0)
-        rank = np.where(objective.is_trusted(rows, u), _UNSAFE * (excess > 0), _UNTRUSTED)
-        value = np.where(excess > 0, excess, loss)
-        return Candidates(x, rank.reshape(n, -1), value.reshape(n, -1), moments)
+        parts = (loss, excess, objective.is_trusted(rows, u))
+        loss, excess, is_trusted = (each.reshape(n, -1) for each in parts)
+        return Candidates(x, loss, excess, is_trusted, moments)
 
     def start_is_unsafe(self, query: Query) -> Array:
         """In which contexts the start is clearly past a limit, and so no place to fall back to."""
@@ -119,39 +137,48 @@ class Planner:
 
     def _solve(self, query: Query, region: Region) -> tuple[Array, Array]:
         """The best scaled parameters for each context, and whether they replace the start."""
-        seeds = np.broadcast_to(self.seeds[:, None], (len(self.seeds), *query.start.shape))
-        between = query.start + WAY_FROM_START[:, None, None] * (seeds.mean(axis=0) - query.start)
-        seeds = np.concatenate([between, query.proposed[None], seeds])
-        seeds = self.params(region.relaxed(self.unscaled(seeds)))
-        x = _best(self.assess(seeds, query)).x[None]
-        for iteration in range(ITERATIONS):
-            best = _best(self.assess(x, query, slopes=True))
-            if iteration and (best.x == x[0]).all():  # no step helped, and the next are the same
+        seeds = self.params(region.relaxed(self.unscaled(self._seeds(query))))
+        best = iterate = self.assess(self.assess(seeds, query).best().x[None], query, True).best()
+        for _ in range(ITERATIONS):
+            steps, price = self._steps(iterate, query, region)
+            moved = self.params(region.relaxed(self.unscaled(iterate.x + steps)))
+            found = self.assess(np.concatenate([[best.x, iterate.x], moved]), query, slopes=True)
+            # Along a curved limit each step ends just outside it, and the next one comes back. So
+            # the iterate follows an exact penalty function, while `best` has to be safe.
+            best, last = found.best(), iterate.x
+            merit = np.where(found.is_trusted, found.loss + price * found.excess, np.inf)
+            iterate = found.least(merit)
+            if (iterate.x == last).all():
                 break
-            moved = self.unscaled(best.x + self._steps(best, query, region))
-            x = np.concatenate([best.x[None], self.params(region.relaxed(moved))])
-        else:
-            best = _best(self.assess(x, query))
         if (steps := region.steps(params := self.unscaled(best.x))).any():
             # A fixed, even spread of offsets, from Weyl's sequence; the first is 0.
             turns = np.outer(np.arange(ROUNDINGS), np.sqrt(np.arange(steps.shape[1]) + 2.5))
             offsets = (2 * ((turns + 0.5) % 1) - 1)[:, None] * steps
             near = region.nearest(np.concatenate([params + offsets, self.unscaled(seeds)]))
-            best = _best(self.assess(self.params(near), query))
+            best = self.assess(self.params(near), query).best()
 
-        is_better = best.rank == 0
+        is_better = best.is_safe
         if self.optimises:
             at_start = self.objective.moments(query.start, query.u)
             at_start = at_start._replace(
                 std=0 * at_start.std
             )  # the start's loss is not pessimistic
-            is_better &= best.value < self.objective.loss(at_start, query.targets)
+            is_better &= best.loss < self.objective.loss(at_start, query.targets)
         if self.objective.has_limits:
             is_better = is_better & ~query.is_novel | self.start_is_unsafe(query)
         return best.x, is_better
 
-    def _steps(self, at: Candidates, query: Query, region: Region) -> Array:
-        """For each damping, a step from each context's candidate."""
+    def _seeds(self, query: Query) -> Array:
+        """Parameters to search from: the latest safe ones, and those of the nearest contexts."""
+        size, safe = query.start.shape[1], self.objective.safe
+        latest = np.broadcast_to(self.seeds[:, None], (len(self.seeds), *query.start.shape))
+        distances = np.sum(safe[:, size:] ** 2, axis=1) - 2 * query.u @ safe[:, size:].T
+        nearest = safe[np.argsort(distances, kind="stable")[:, :NEAREST_SEEDS].T, :size]
+        between = query.start + WAY_FROM_START[:, None, None] * (latest.mean(axis=0) - query.start)
+        return np.concatenate([between, query.proposed[None], latest, nearest])
+
+    def _steps(self, at: Candidates, query: Query, region: Region) -> tuple[Array, Array]:
+        """For each damping, a step from each context's candidate; and the price of an excess."""
         if self.optimises:
             gradient, hessian = self.objective.gauss_newton(at.moments, query.targets)
         else:
@@ -163,13 +190,8 @@ class Planner:
         slack = np.hstack([-(bounds * np.where(bounds < 0, SLACK_USED, EXCESS_UNDONE)).T, slack])
         steps = damped_steps(gradient, hessian, rows, slack, DAMPING_RADII)
         lengths = np.linalg.norm(steps, axis=-1) + 1e-12
-        return steps * np.minimum(1, MAX_LENGTHS[:, None] / lengths)[..., None]
-
-
-def _best(candidates: Candidates) -> Candidates:
-    """For each context, the candidate of least value among those of least rank."""
-    x, rank, value, moments = candidates
-    contexts = np.arange(x.shape[1])
-    chosen = np.where(rank == rank.min(axis=0), value, np.inf).argmin(axis=0)
-    moments = Moments(*(each[:, chosen * len(contexts) + contexts] for each in moments))
-    return Candidates(x[chosen, contexts], rank[chosen, contexts], value[chosen, contexts], moments)
+        steps *= np.minimum(1, MAX_LENGTHS[:, None] / lengths)[..., None]
+        # About the Lagrange multiplier of the tightest limit, times a safety factor.
+        tightest = slopes[bounds.argmax(axis=0), np.arange(len(at.x))] if len(bounds) else gradient
+        norms = np.linalg.norm([gradient, tightest], axis=-1) + 1e-12
+        return steps, EXCESS_PRICE * norms[0] / norms[1]

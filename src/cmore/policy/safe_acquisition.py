@@ -29,8 +29,9 @@ def safe_draw(
     if objective.has_limits and query.is_novel[0] and not must_escape:
         return best
     params = candidates_around(best, factor, CANDIDATES, RADII, region, rng)
-    _, rank, _, (mean, std, *_) = planner.assess(planner.params(params)[:, None], query)
-    k, limits, is_safe = objective.n_targets, objective.limits, rank[:, 0] == 0
+    found = planner.assess(planner.params(params)[:, None], query)
+    mean, std = found.moments[:2]
+    k, limits, is_safe = objective.n_targets, objective.limits, found.is_safe[:, 0]
     if not is_safe.any():
         # From an unsafe start, the candidate with the best chance of being inside every limit.
         return params[(mean / std)[limits].max(axis=0).argmin()] if must_escape else best

@@ -20,6 +20,7 @@ from cmore.models.gp.stack import PosteriorStack
 
 WINDOW = 300  # the most rollouts that are fitted; a policy holds their square for each process
 FIT_STEPS = 2  # on the hyperparameters in an update; the next one goes on from there
+FEW_ROLLOUTS = 6  # a limit's posterior is wider by this over the rollouts, as few mislead it
 WILD_RATIO = 10  # a value this many times further from the median than the next is a bad reading
 MAX_WILD = 3  # such values; more of them are how the machine behaves
 MIN_SCREENED = 8  # values, before which a far one may be the first that explored
@@ -91,7 +92,8 @@ def fit_limit(
     excess = np.where(is_wild(excess) & (excess < 0), np.nan, excess)
     fitted = _fit(process, inputs, np.where(excess > 0, np.tanh(excess), excess), LIMIT_PRIOR)
     assert fitted.posterior
-    return replace(fitted, posterior=replace(fitted.posterior, level=noise_stds * fitted.noise))
+    level, scale = noise_stds * fitted.noise, 1 + FEW_ROLLOUTS / len(fitted.posterior.points)
+    return replace(fitted, posterior=replace(fitted.posterior, level=level, scale=scale))
 
 
 def stacked(posteriors: Sequence[Posterior]) -> PosteriorStack:
