@@ -63,9 +63,11 @@ def candidates_around(
     return region.nearest(mean + noise + step_noise(np.tile(mean, (n, 1)), region, rng))
 
 
-def step_noise(params: Array, region: Region, rng: np.random.Generator) -> Array:
-    """Noise that takes one or two of each row's parameters to a neighbouring step."""
+def step_noise(
+    params: Array, region: Region, rng: np.random.Generator, share: float = 1.0
+) -> Array:
+    """Noise that takes one or two parameters to a neighbouring step, in about a `share` of rows."""
     if not (steps := region.steps(params)).any():
         return steps
-    chance = min(MAX_STEP_CHANCE, STEPS_MOVED / np.count_nonzero(steps[0]))
+    chance = share * min(MAX_STEP_CHANCE, STEPS_MOVED / np.count_nonzero(steps[0]))
     return steps * rng.choice([-1, 0, 1], steps.shape, p=[chance / 2, 1 - chance, chance / 2])

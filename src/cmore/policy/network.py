@@ -28,6 +28,7 @@ if TYPE_CHECKING:  # a policy loads these only if it has them
 # Each draw's noise is multiplied by a number between these. The near draws survive a σ that is far
 # too large, and comparing them with the far ones shows what exploring costs.
 NOISE_FACTORS = (0.1, 1.6)
+STEP_SHARE = 0.2  # of plain draws that try a neighbouring step, as no model picks among them
 FAR_OUTSIDE = 0.5  # widths of the input range beyond it, from where a reading is worth a warning
 
 
@@ -116,7 +117,7 @@ class NetworkPolicy(Policy):
         if self.acquisition is None:
             noise = rng.standard_normal(params.shape) @ self.factor.T
             params = params + rng.uniform(*NOISE_FACTORS, (len(batch), 1)) * noise
-            return where.nearest(params + step_noise(params, where, rng))
+            return where.nearest(params + step_noise(params, where, rng, STEP_SHARE))
         for row, own_inputs in zip(params, held, strict=True):
             row[:] = self.acquisition.draw(row, own_inputs, self.factor, where, rng)
         return where.nearest(params)

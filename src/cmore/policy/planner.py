@@ -159,10 +159,9 @@ class Planner:
 
         is_better = best.is_safe
         if self.optimises:
+            # The start is taken at its mean, so that only a clear gain replaces it.
             at_start = self.objective.moments(query.start, query.u)
-            at_start = at_start._replace(
-                std=0 * at_start.std
-            )  # the start's loss is not pessimistic
+            at_start = at_start._replace(std=0 * at_start.std)
             is_better &= best.loss < self.objective.loss(at_start, query.targets)
         if self.objective.has_limits:
             is_better = is_better & ~query.is_novel | self.start_is_unsafe(query)

@@ -40,7 +40,9 @@ def declared(
             f"constraints: expected them on {policy.n_params} parameters, got {len(feasible.start)}"
         )
     if goals is not policy.goals:
-        learned = dict.fromkeys(["search_layers", "start_layers", "planner", "output_range"])
+        learned: dict[str, Any] = dict.fromkeys(
+            ["search_layers", "start_layers", "planner", "output_range"]
+        )
         policy = replace(policy, goals=goals, **learned)
     return policy if feasible is policy.feasible else replace(policy, feasible=feasible)
 

@@ -43,7 +43,8 @@ class GlobalCMORE(Optimizer[SurrogateState]):
         context_shape: The shape of one context: an int, or a tuple such as (480, 640, 3).
         bounds: The lowest and highest value of each parameter, shape (n_params, 2).
         seed: Makes the run repeatable.
-        batch_size: Rollouts per update, such as for that many workers. By default 4, rising to 50.
+        batch_size: Rollouts per update, such as for that many workers. By default 4, or 1
+            with targets or limits, rising to 50.
         features: A function from a batch of contexts to a row of features each, to learn from.
         frame_shape: For a frame together with sensors: the shape of the frame with whose values
             each flat context starts.
@@ -136,11 +137,9 @@ class GlobalCMORE(Optimizer[SurrogateState]):
     def _batch_size_after(self, used: int) -> int:
         if self._state.fixed_batch:
             return self._batch_size
-        return (
-            planning.batch_size(used)
-            if self._policy.goals
-            else self._state.control.batch_size(used)
-        )
+        if self._policy.goals:
+            return planning.batch_size(used)
+        return self._state.control.batch_size(used)
 
     def _told(
         self, contexts: ArrayLike, params: ArrayLike, rewards: ArrayLike | None, outcomes: Any
@@ -150,9 +149,9 @@ class GlobalCMORE(Optimizer[SurrogateState]):
         return super()._told(contexts, params, rewards, outcomes)
 
     def _rewards(self, rewards: ArrayLike | None, n: int) -> Array:
-        return (
-            np.zeros(n) if rewards is None and self._policy.goals else super()._rewards(rewards, n)
-        )
+        if rewards is None and self._policy.goals:
+            return np.zeros(n)
+        return super()._rewards(rewards, n)
 
     def _rows(self, batch: Array) -> Array:
         policy = self._policy

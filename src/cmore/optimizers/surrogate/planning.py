@@ -17,7 +17,7 @@ from cmore.optimizers.surrogate.planner_fit import fit_planner, limit_excesses
 from cmore.optimizers.surrogate.regression import distilled
 from cmore.optimizers.surrogate.state import SurrogateState
 from cmore.optimizers.surrogate.step_size import MAX_BATCH
-from cmore.policy.network import NetworkPolicy, best_params, hold, is_limited
+from cmore.policy.network import NetworkPolicy, best_params, hold, is_limited, region
 from cmore.policy.planner import Planner
 from cmore.problem.outcomes import OutcomeGoals
 
@@ -67,7 +67,8 @@ def update_planner(
     if state.awaits_encoder(policy):
         return Step(policy, state)
     policy, inputs = replace(policy, start_layers=start), buffer.inputs
-    offsets = (buffer.rollouts.params - forward(start, hold(policy, inputs))[0]) / state.first_sigma
+    at_start = region(policy).nearest(forward(start, hold(policy, inputs))[0])
+    offsets = (buffer.rollouts.params - at_start) / state.first_sigma
     excesses, unsafe_start = limit_excesses(goals, buffer, np.sqrt(np.mean(offsets**2, axis=1)))
     notes: dict[str, Any] = {"unsafe_start": unsafe_start}
     if len(buffer) < MIN_ROLLOUTS or np.isnan(excesses).all(axis=1).any():

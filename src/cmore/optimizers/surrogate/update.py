@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from cmore._util.checks import Array
 from cmore.optimizers.base import Step
 from cmore.optimizers.rollouts import Rollouts, mean_and_std
 from cmore.optimizers.surrogate import planning, recovery
@@ -22,10 +23,10 @@ def update(
 ) -> Step[SurrogateState]:
     """Learn from a `batch` of rollouts that did not fail."""
     new, notes = ReplayBuffer.of(batch, policy.encoder), dict[str, Any]()
-    unmeasured = np.zeros(len(new), bool)  # a limit that was not measured counts as a failure
+    unmeasured: bool | Array = False  # where a limit was not measured, which counts as a failure
     if policy.goals is not None:
         new = planning.with_costs(new, state.buffer, policy.goals)
-        unmeasured = np.isnan(new.rollouts.outcomes[:, :-1][:, policy.goals.limited]).any(axis=1)
+        unmeasured = np.isnan(new.rollouts.outcomes[:, :-1]) @ policy.goals.limited
         notes["reward"], notes["reward_std"] = mean_and_std(new.rollouts.rewards)
     if not len(state.buffer):
         failures = len(state.failure_model.attempts)
