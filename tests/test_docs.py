@@ -59,6 +59,7 @@ def test_the_shell_example_runs(tmp_path):
     assert '"completed": 24, "pending": 0, "failed": 0, "updates": 3' in out
 
 
+@pytest.mark.slow
 def test_the_glue_dispenser_is_tuned_to_within_5_percent_of_the_gap(tmp_path):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     script = ["bash", ROOT / "examples/glue.sh"]

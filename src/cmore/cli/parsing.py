@@ -6,7 +6,7 @@ from typing import Any
 
 from cmore._util.contexts import Shape, as_shape
 from cmore.problem import Problem
-from cmore.problem.variables import context_reading
+from cmore.problem.readings import context_reading
 
 _EXAMPLE_NAMES = 4  # of sensors in a message, which should fit a line
 

@@ -12,8 +12,6 @@ import numpy as np
 
 from cmore.problem.labels import by_name, labelled
 from cmore.problem.readings import choice_key, context_reading, is_missing
-from cmore.problem.readings import header_key as header_key  # imported from here by others
-from cmore.problem.readings import reading as reading  # imported from here by others
 
 _MAX_EXPONENT = 230  # e²³⁰ is near 1e100, the largest parameter
 _ROUNDING = 1e-15  # the relative error that a few operations leave, for each unit of a logarithm

@@ -6,7 +6,7 @@ from itertools import count, takewhile
 
 from cmore.problem import Problem
 from cmore.problem.names import numbered
-from cmore.problem.variables import header_key
+from cmore.problem.readings import header_key
 from cmore.readers.tables import Table, listed
 
 LABEL_NAMES = ("id", "date")  # for --columns, unless a variable has the name

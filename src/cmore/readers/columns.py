@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from cmore.problem import Problem
-from cmore.problem.variables import header_key
+from cmore.problem.readings import header_key
 from cmore.readers.column_names import LABEL_NAMES, ColumnNames
 from cmore.readers.context_columns import ContextColumns, find_context
 from cmore.readers.labels import is_label_column

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from cmore.problem import Problem
 from cmore.problem.names import RESERVED, check_names, numbered
-from cmore.problem.variables import header_key
+from cmore.problem.readings import header_key
 from cmore.readers.column_names import ColumnNames
 from cmore.readers.labels import is_label_column
 from cmore.readers.tables import Table, listed

@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from typing import NamedTuple, TypeAlias
 
 from cmore.problem import Problem
-from cmore.problem.variables import header_key
+from cmore.problem.readings import header_key
 from cmore.readers.numbers import is_blank
 from cmore.readers.tables import NumberText, Table
 

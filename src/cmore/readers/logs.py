@@ -12,7 +12,7 @@ import numpy as np
 
 from cmore._util.checks import Array
 from cmore.problem import Problem
-from cmore.problem.variables import header_key
+from cmore.problem.readings import header_key
 from cmore.readers.column_names import ColumnNames
 from cmore.readers.columns import ColumnFinder, Columns
 from cmore.readers.images import to_context

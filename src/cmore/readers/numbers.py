@@ -8,7 +8,7 @@ from contextlib import suppress
 import numpy as np
 
 from cmore._util.checks import Array
-from cmore.problem.variables import is_missing
+from cmore.problem.readings import is_missing
 from cmore.readers.tables import NumberText, Row, Table
 
 LARGEST_FRACTION = 2.0  # a quantity that goes past this is counted in percent, not as a fraction

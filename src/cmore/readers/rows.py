@@ -9,8 +9,9 @@ import numpy as np
 
 from cmore._util.checks import MAX_MAGNITUDE, Array
 from cmore.problem import Problem
+from cmore.problem.readings import choice_key, context_reading
 from cmore.problem.values import unusable
-from cmore.problem.variables import Sensor, choice_key, context_reading
+from cmore.problem.variables import Sensor
 from cmore.readers.columns import Columns
 from cmore.readers.labels import period
 from cmore.readers.non_data_rows import UsedColumns

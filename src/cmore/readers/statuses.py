@@ -3,7 +3,7 @@
 import re
 from functools import lru_cache
 
-from cmore.problem.variables import header_key
+from cmore.problem.readings import header_key
 
 _WORDS = {
     "completed": "completed complete done finished ok success successful succeeded pass passed",

@@ -8,7 +8,7 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from cmore.problem.variables import header_key
+from cmore.problem.readings import header_key
 
 MAX_ROWS = 500_000  # which are read in under 1 GiB
 MAX_COLUMNS = 1_010_000  # the largest context, and room for the rest

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 from cmore._util.checks import Array
 from cmore._util.contexts import Features
+from cmore.problem.labels import by_name, labelled
 from cmore.problem.names import numbered
-from cmore.problem.variables import by_name, labelled
 from cmore.study.learning import starts
 from cmore.study.learning.learner import Correction, Progress, RevisedError
 from cmore.study.revising.relearning import relearn, unrevised

@@ -5,7 +5,7 @@ from typing import Any
 
 from cmore.problem import Problem
 from cmore.problem.names import numbered
-from cmore.problem.variables import choice_key, header_key
+from cmore.problem.readings import choice_key, header_key
 from cmore.study.store.variables import (
     FRAME,
     OUTCOME,

@@ -6,8 +6,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from cmore.problem import Problem
+from cmore.problem.readings import is_missing, reading
 from cmore.problem.values import unusable
-from cmore.problem.variables import Parameter, Sensor, is_missing, reading
+from cmore.problem.variables import Parameter, Sensor
 from cmore.study.revising.matching import Matching
 from cmore.study.store import trials
 from cmore.study.store.snapshot import Snapshot

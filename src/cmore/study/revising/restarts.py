@@ -11,7 +11,7 @@ from cmore._util.checks import Array, check_bounds, count
 from cmore.optimizers.base import restarted
 from cmore.policy.base import Policy, initial_policy
 from cmore.problem import Problem
-from cmore.problem.variables import by_name
+from cmore.problem.labels import by_name
 from cmore.study.checks.warn import warn
 from cmore.study.learning import methods, starts
 from cmore.study.learning.learner import Learner

@@ -19,7 +19,8 @@ import numpy as np
 from cmore._util.checks import Array
 from cmore.problem import Problem
 from cmore.problem.names import numbered
-from cmore.problem.variables import Sensor, choice_key
+from cmore.problem.readings import choice_key
+from cmore.problem.variables import Sensor
 
 PARAM = "param"
 SENSOR = "sensor"
