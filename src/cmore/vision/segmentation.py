@@ -68,7 +68,7 @@ def fit_scene(pixels: Array, earlier: Scene | None) -> Scene:
 def _region(moving: Array, margin: float) -> tuple[int, ...]:
     """The bounding box of the `moving` pixels, with a `margin` as a share of its side."""
     sides = []
-    for used in (moving.any(axis=1), moving.any(axis=0)):
+    for used in (moving.max(axis=1), moving.max(axis=0)):
         first, end = int(used.argmax()), len(used) - int(used[::-1].argmax())
         pad = math.ceil(margin * (end - first) + MIN_REGION_SIDE / 2) if margin else 0
         sides += [max(0, first - pad), min(len(used), end + pad)]
