@@ -90,7 +90,7 @@ def test_a_gym_task_takes_a_frame_with_sensors_and_measures_outcomes(by_name):
     def outcomes(observation, info):
         return dict(zip("xy", info["miss"], strict=True)) if by_name else info["miss"]
 
-    task = GymTask(Aim(), lambda params, *_: params, [0, 0], 0.3, outcomes=outcomes)
+    task = GymTask(Aim(), lambda params, *_: params, [0, 0], 0.3, context=dict, outcomes=outcomes)
     optimizer = cmore.GlobalCMORE.from_policy(task.start, seed=0)
     assert optimizer.policy.encoder.shape == (12, 12)
     situations, params, _ = task.practise(optimizer, outcomes=True)
@@ -99,3 +99,15 @@ def test_a_gym_task_takes_a_frame_with_sensors_and_measures_outcomes(by_name):
     misses = params - situations.contexts[:, -3:-1]
     np.testing.assert_allclose(optimizer._state.buffer.rollouts.outcomes, misses, atol=1e-6)
     np.testing.assert_array_equal(optimizer.predict(seen), optimizer.predict(situations.contexts))
+
+
+def test_with_no_context_function_a_dict_is_flattened_as_gymnasium_does():
+    """Stored linear policies read their contexts in that order."""
+    env = Aim()
+    situations = GymTask(env, lambda params, *_: params, [0, 0], 0.3).sample(
+        1, np.random.default_rng(0)
+    )
+    observation, _ = env.reset(seed=int(situations.truth[0]))
+    np.testing.assert_array_equal(
+        situations.contexts[0], gymnasium.spaces.flatten(env.observation_space, observation)
+    )

@@ -29,8 +29,8 @@ class GymTask(Task):
         controller: `controller(params, observation, step)` gives the action, which is clipped to
             the action space, and rounded if that holds whole numbers.
         mean, sigma, bounds, features: The starting policy, as for `CMORE`.
-        context: Picks the context from the observation at reset; by default all of it.
-            A dict with a frame in it becomes the frame and then the other entries.
+        context: Picks the context from the observation at reset; by default all of it, as
+            Gymnasium flattens it. If it gives a dict with a frame, the encoder gets that frame.
         outcomes: `outcomes(observation, info)` gives what an episode measured, from its last step:
             a sequence of numbers, or a dict of them by name.
         max_steps: Ends an episode that the environment does not.
@@ -60,7 +60,7 @@ class GymTask(Task):
         self._controller, self._pick = controller, context
         self._max_steps = count("max_steps", max_steps)
         self._measure, self.has_outcomes = outcomes, outcomes is not None
-        self._layout = _layout_with_frame(self._observed(0))
+        self._layout = _layout_with_frame(self._observed(0)) if context else None
         first = self._context(0)
         if not np.array_equal(first, self._context(0)):
             raise ValueError("env: expected reset(seed=0) to give one context, got two that differ")

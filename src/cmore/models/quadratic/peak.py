@@ -78,9 +78,9 @@ class SinglePeak:
 
         first = np.concatenate([part.ravel() for part in start._parts()]) / unit
         limits = {"maxiter": FIT_STEPS, "maxfun": 2 * FIT_STEPS}
-        return unflattened(
-            minimize(loss, first, jac=True, method="L-BFGS-B", options=limits).x * unit
-        )
+        with np.errstate(invalid="ignore"):  # BLAS can flag a float32 product that is finite
+            found = minimize(loss, first, jac=True, method="L-BFGS-B", options=limits).x
+        return unflattened(found * unit) if np.isfinite(found).all() else self
 
     def predict(self, x: Array, u: Array) -> tuple[Array, Array]:
         scores, _, _, in_shaped, _ = self._at(x, _with_ones(u))
