@@ -82,8 +82,12 @@ def assess_stopping(
     share = Estimate.of(shares)
     text = (
         f"{opening} {amount}, which is {share.value:.0%} ({share.low:.0%} to {share.high:.0%}) of "
-        "the whole way from the start. A better optimum far from all that was tried would not show."
+        "the whole way from the start. "
     )
+    if within:
+        text += "Rollouts stay near settings known to be safe: there may be far more further out."
+    else:
+        text += "A better optimum far from all that was tried would not show."
     if n_params > MANY_PARAMS:
         text += f" With {n_params} parameters this is rough."
     if verdict == "continue":
