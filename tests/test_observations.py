@@ -109,5 +109,5 @@ def test_with_no_context_function_a_dict_is_flattened_as_gymnasium_does():
     )
     observation, _ = env.reset(seed=int(situations.truth[0]))
     np.testing.assert_array_equal(
-        situations.contexts[0], gymnasium.spaces.flatten(env.observation_space, observation)
+        situations.contexts[0], spaces.flatten(env.observation_space, observation)
     )

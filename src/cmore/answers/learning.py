@@ -14,10 +14,10 @@ from cmore._util.checks import Array
 from cmore.answers import trend
 from cmore.answers.effects import Effect
 from cmore.answers.estimate import Estimate
-from cmore.answers.figures import among, listed, score_name
 from cmore.answers.policy_value import PolicyValue
 from cmore.answers.sample import MAX_FIRST, MIN_LATEST, Sample, window_sizes
 from cmore.answers.study_view import StudyView
+from cmore.answers.wording import among, listed, score_name
 from cmore.policy.base import LinearGaussianPolicy, Policy
 
 CONFIDENCE = 0.975  # the share of the draws that must agree before the policy is better or worse

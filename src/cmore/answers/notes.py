@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from cmore.answers.figures import counted, listed
 from cmore.answers.study_view import sensors_of
+from cmore.answers.wording import counted, listed
 from cmore.optimizers.history import Record
 from cmore.policy.base import Policy
 from cmore.problem import Problem

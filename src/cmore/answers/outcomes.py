@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from cmore._util.checks import Array
-from cmore.answers.figures import among, counted, listed, verbatim
+from cmore.answers.wording import among, counted, listed, verbatim
 from cmore.problem import Problem
 from cmore.problem.outcomes import Outcome, OutcomeGoals
 from cmore.problem.variables import Sensor

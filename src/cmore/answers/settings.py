@@ -10,12 +10,12 @@ import numpy as np
 
 from cmore._util.checks import Array
 from cmore.answers.estimate import Estimate
-from cmore.answers.figures import assignments, listed, printed_params, score_name, verbatim
 from cmore.answers.policy_value import PolicyValue
 from cmore.answers.probe import MAX_CHOICES, Change, Probe
 from cmore.answers.sample import Sample
 from cmore.answers.score_model import ScoreModel
 from cmore.answers.study_view import StudyView
+from cmore.answers.wording import assignments, listed, printed_params, score_name, verbatim
 
 # A variable gets a table if it moves some parameter by at least both of these:
 MIN_SENSITIVITY = 0.2  # times that parameter's spread over all trials; less is lost in the noise

@@ -9,16 +9,17 @@ import numpy as np
 
 from cmore.answers import trend
 from cmore.answers.estimate import Estimate
-from cmore.answers.figures import listed, score_name
 from cmore.answers.learning import Learning
 from cmore.answers.policy_value import PolicyValue
 from cmore.answers.sample import Sample
 from cmore.answers.study_view import StudyView
+from cmore.answers.wording import listed, score_name
 from cmore.policy.base import LinearGaussianPolicy
 
 SMALL_SHARE = 0.1  # of the whole way from the start to the best: less is not worth going on for
 SMALL_COST = 0.5  # tolerances: with targets, more is worth going on for however far it has come
-CONFIDENCE = 0.75  # the share of the draws that a verdict needs
+CONFIDENCE = 0.75  # the share of the draws that "continue" needs
+STOP_CONFIDENCE = 0.9  # and that "stop" needs, as stopping too soon is the costlier mistake
 MIN_PER_CHOICE = 3  # rollouts; with fewer, the model hardly knows what a choice needs
 MIN_STALL_ROLLOUTS = 200  # with fewer, a slow rise cannot be told from none
 MANY_PARAMS = 16  # past which a few hundred rollouts say little of where the best ones are
@@ -79,6 +80,9 @@ def assess_stopping(
     if goals and goals.targeted.any():
         is_small &= value.headroom < SMALL_COST
     verdict, opening = _verdict(is_small.mean(), list(_rare_choices(view, sample)))
+    if verdict == "stop" and within and view.problem.has_reward:
+        # Safe rollouts cover too little ground to show that nothing along a limit is better.
+        verdict, opening = "unclear", "Perhaps: little seems left near what has been tried."
     share = Estimate.of(shares)
     text = (
         f"{opening} {amount}, which is {share.value:.0%} ({share.low:.0%} to {share.high:.0%}) of "
@@ -100,7 +104,7 @@ def _verdict(chance_of_little: float, rare_choices: list[str]) -> tuple[str, str
         return "continue", "Not yet: there seems to be more to gain."
     if rare_choices:
         return "unclear", f"Not if you need {listed(rare_choices, last='or')}. The rest is close."
-    if chance_of_little >= CONFIDENCE:
+    if chance_of_little >= STOP_CONFIDENCE:
         return "stop", "You can: there seems to be little left."
     return "unclear", "It depends on what a rollout costs you: most seems to be gained."
 

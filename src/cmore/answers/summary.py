@@ -12,7 +12,6 @@ from cmore._util.streams import stream
 from cmore._util.threads import one_thread
 from cmore.answers import text
 from cmore.answers.effects import find_effects
-from cmore.answers.figures import score_name
 from cmore.answers.learning import Learning, assess_learning
 from cmore.answers.outcomes import OutcomeReport, report_outcomes
 from cmore.answers.policy_value import PolicyValue
@@ -21,6 +20,7 @@ from cmore.answers.score_model import ScoreModel
 from cmore.answers.settings import Settings, recommend_settings
 from cmore.answers.stopping import Stopping, assess_stopping
 from cmore.answers.study_view import StudyView
+from cmore.answers.wording import score_name
 
 MAX_VIOLATION_RATE = 0.1  # that is predicted for the policy, if the study is to be stopped
 

@@ -8,11 +8,11 @@ from itertools import groupby
 
 from rich.cells import cell_len, set_cell_size
 
-from cmore.answers.figures import counted, listed, verbatim
 from cmore.answers.learning import Learning
 from cmore.answers.outcomes import OutcomeReport
 from cmore.answers.settings import Settings, Table
 from cmore.answers.stopping import Stopping
+from cmore.answers.wording import counted, listed, verbatim
 
 MIN_ROLLOUTS = 20  # failed ones included; with fewer, the intervals do not hold
 TOO_EARLY = f"It is too early to say how it is going: that takes {MIN_ROLLOUTS} rollouts."

@@ -6,10 +6,10 @@ import numpy as np
 
 from cmore._util.checks import Array
 from cmore.answers.estimate import Estimate
-from cmore.answers.figures import among
 from cmore.answers.learning import WARNING_FAILURE_RATE, failure_advice
 from cmore.answers.sample import window_sizes
 from cmore.answers.text import INTERVALS, MIN_ROLLOUTS
+from cmore.answers.wording import among
 from cmore.optimizers.history import Record
 from cmore.policy.base import Policy
 

@@ -10,11 +10,11 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 
 from cmore._util.checks import Array
 from cmore.answers.effects import clip_outliers
-from cmore.answers.figures import score_name
 from cmore.answers.learning import Learning
 from cmore.answers.outcomes import Measurements
 from cmore.answers.settings import Table
 from cmore.answers.study_view import StudyView
+from cmore.answers.wording import score_name
 from cmore.problem import Problem
 from cmore.problem.outcomes import Outcome
 from cmore.report import plots

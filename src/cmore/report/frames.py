@@ -10,8 +10,8 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from cmore._util.checks import Array
-from cmore.answers.figures import counted
 from cmore.answers.study_view import encoder_of
+from cmore.answers.wording import counted
 from cmore.policy.base import LinearGaussianPolicy, Policy
 from cmore.problem import Problem
 from cmore.vision.encoder import FrameEncoder, ObjectEncoder

@@ -7,8 +7,8 @@ import numpy as np
 
 from cmore._util.contexts import featurize
 from cmore.answers import text
-from cmore.answers.figures import among, printed_params, verbatim
 from cmore.answers.study_view import sensors_of
+from cmore.answers.wording import among, printed_params, verbatim
 from cmore.policy.base import LinearGaussianPolicy
 from cmore.problem.variables import Sensor
 from cmore.report import advice, history_plots, sensitivity

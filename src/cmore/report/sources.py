@@ -11,9 +11,9 @@ import numpy as np
 from markupsafe import Markup
 
 from cmore._util.checks import Array
-from cmore.answers.figures import score_name
 from cmore.answers.notes import set_aside
 from cmore.answers.study_view import StudyView
+from cmore.answers.wording import score_name
 from cmore.experiments.single import CHECKPOINT, EXTREMES, Run
 from cmore.optimizers.history import Record
 from cmore.policy.base import Policy

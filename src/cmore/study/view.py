@@ -15,9 +15,9 @@ import numpy as np
 from cmore._util.checks import Array
 from cmore._util.contexts import Features
 from cmore.answers import StudyView
-from cmore.answers.figures import listed
 from cmore.answers.notes import set_aside
 from cmore.answers.outcomes import Measurements, OutcomeReport, report_outcomes
+from cmore.answers.wording import listed
 from cmore.optimizers.history import Record, from_row
 from cmore.study.checks.contexts import untried_choices
 from cmore.study.learning.learner import Learner, RevisedError
