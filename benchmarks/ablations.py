@@ -24,7 +24,10 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "no-quadratic": {"models.quadratic.exact.ExactQuadratic.fitted": unfitted},
     "no-peak": {"models.quadratic.peak.SinglePeak.fitted": unfitted},
     "no-acquisition": {f"{S}.network_update.MAX_UCB_PARAMS": 0},
-    "no-deployment-test": {f"{S}.deployment.TEST_CONFIDENCE": 0},
+    "no-deployment-test": {
+        f"{S}.deployment._beats": lambda *_: True,
+        f"{S}.deployment.MIN_EXPLORED": 0,
+    },
     "no-failure-model": {f"{S}.failures.MIN_FAILURES": np.inf},
     "no-novelty": {f"{S}.network_update.batch_novelty": lambda *_: 1.0},
     "no-crash-rules": {f"{S}.crashes.Z_LIKELY": np.inf},

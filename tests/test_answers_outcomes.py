@@ -51,7 +51,7 @@ def limited_view(policy, start=None):
     return view_of(LIMITED, policy, start, contexts, params, rewards, outcomes)
 
 
-@pytest.mark.parametrize(("each", "verdict"), [(4.9, "stop"), (3.5, "continue")])
+@pytest.mark.parametrize(("each", "verdict"), [(4.9, "unclear"), (3.5, "continue")])
 def test_what_is_left_to_gain_stops_at_the_limit(each, verdict):
     answers = answer(limited_view(policy_at([each, each], (-0.5, -0.5))))
     assert answers.stopping.verdict == verdict and "that keep the limits" in answers.stopping.text

@@ -172,7 +172,7 @@ def test_a_limit_that_is_added_or_tightened_holds_from_the_next_ask(tmp_path):
         said = study.configure(limited(high))
         assert said == [f"peak: max {old} -> {high}"]
         draws = [worker.predict([5]), *(worker.ask([5]).params for _ in range(5))]
-        assert 2 < np.max(draws) <= high
+        assert high - 1.5 < np.max(draws) <= high
     study.export_policy(tmp_path / "policy.py")
     exported = runpy.run_path(str(tmp_path / "policy.py"))["predict"]({"wanted": 5})
     assert exported["current"] == pytest.approx(study.predict([5])[0])

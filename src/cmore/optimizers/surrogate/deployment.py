@@ -20,9 +20,14 @@ from cmore.optimizers.surrogate.state import SurrogateState
 from cmore.policy.acquisition import FAILURE_COST
 from cmore.policy.network import NetworkPolicy, means
 
-TEST_CONTEXTS = 24  # the latest ones, so that a change in a sensor soon shows
+MIN_EXPLORED = 14  # rollouts; the first rows of a log that did not explore pass for up to 12
+TEST_CONTEXTS = 24  # the latest ones, over which the gain is averaged
+NEWEST_CONTEXTS = 4  # of them, tested apart, as after a sensor's jump only they count
 TEST_DRAWS = 200  # from the posterior, which gives its probability to about 0.02
 TEST_CONFIDENCE = 0.9  # that the mean reward exceeds the start's
+NEWEST_CONFIDENCE = 0.75  # in the newest contexts alone, which are too few to ask more of
+POOR_ERROR = 0.7  # held out, over the scores' variance; past it the posterior is little proof
+POOR_MODEL_CONFIDENCE = 0.99  # that is then needed
 FEW_ROLLOUTS = 20  # the posterior is wider by this over the rollouts, as few make it overconfident
 AVERAGED_SHARE = 0.03  # of the rollouts so far, over which networks are averaged
 
@@ -46,7 +51,8 @@ def deployed(
     if state.ensemble.is_exact:
         layers = search.layers
     elif explored <= WINDOW and policy.goals is None:  # with goals, the planner makes the test
-        layers = search.layers if _beats(state, search, start, rng) else policy.layers
+        passes = explored >= MIN_EXPLORED and _beats(state, search, start, rng)
+        layers = search.layers if passes else policy.layers
     else:
         layers = _mixed(policy.layers, search.layers, n / (n + AVERAGED_SHARE * explored))
     search_layers = None if layers is search.layers else search.layers
@@ -74,7 +80,10 @@ def _beats(
     noise = rng.standard_normal((TEST_DRAWS, len(x))) @ ((axes * stds) @ axes.T)
     with np.errstate(all="ignore"):  # a penalty of 1e308 may overflow, and then fails the test
         new, old = np.split(scales.warp.inverse(scores + noise), 2, axis=1)
-        return bool(np.mean(np.sum(new - old, axis=1) > 0) >= TEST_CONFIDENCE)
+        gains = (new - old).sum(axis=1), (new - old)[:, -NEWEST_CONTEXTS:].sum(axis=1)
+    overall, newest = np.mean(np.array(gains) > 0, axis=1)
+    needed = TEST_CONFIDENCE if state.control.error < POOR_ERROR else POOR_MODEL_CONFIDENCE
+    return bool(overall >= needed and newest >= NEWEST_CONFIDENCE)
 
 
 def _survived_range(state: SurrogateState, start: NetworkPolicy) -> Array | None:

@@ -25,11 +25,13 @@ from cmore.optimizers.surrogate.step import StepObjective, improved
 from cmore.policy.acquisition import Acquisition
 from cmore.policy.base import spreads
 from cmore.policy.network import NetworkPolicy, deviations, hold, means, region
+from cmore.policy.region import Region
 
 NOVELTY_WINDOW = 30  # rollouts, at least, by which novelty is judged
 # When the features change, the networks train as for this many rollouts. With no more than that
 # they start afresh, and otherwise from their weights, which bounds the time of the update.
 RETRAINED_ROLLOUTS = 120
+MAX_EXTRAPOLATION = 1.0  # σ beyond the parameters tried, that the models may lead the mean
 MAX_UCB_PARAMS = 16  # with more, the GP is uncertain everywhere, and UCB only scatters the draws
 
 
@@ -85,7 +87,10 @@ def _novelty(state: SurrogateState, policy: NetworkPolicy, n: int) -> float:
     last = buffer[-max(2 * n, NOVELTY_WINDOW) :]
     scales = state.scales or Scales.of(buffer.rollouts, buffer.inputs, state.first_sigma)
     z = deviations(policy, last.rollouts.params, last.inputs)
-    return batch_novelty(z, scales.contexts(last.inputs), n)
+    # A log's controller shows best in the parameters themselves, unless it is like the policy.
+    own = np.linalg.solve(policy.factor, (last.rollouts.params - scales.params.centre).T).T
+    u = scales.contexts(last.inputs)
+    return min(batch_novelty(z, u, n), batch_novelty(np.clip(own, -1e6, 1e6), u, n))
 
 
 def _tested(
@@ -161,7 +166,7 @@ def _stepped(
         state.failure_model.success,
         state.scales,
         factor,
-        region(policy),
+        region(policy) if state.ensemble.is_exact else _near_the_data(state, policy),
         policy.planner if state.network_leads else None,
     )
     network, kl = improved(objective, objective.network(policy.layers, rng), data, bounds, rng)
@@ -177,3 +182,18 @@ def _stepped(
     sigma_kl = max(0.0, float(np.sum(change**2) - size) / 2 - float(np.linalg.slogdet(change)[1]))
     policy = replace(policy, layers=objective.layers(network), factor=factor @ change)
     return policy, {"kl": kl + sigma_kl, "kl_bound": bounds.kl + sigma_kl}
+
+
+def _near_the_data(state: SurrogateState, policy: NetworkPolicy) -> Region:
+    """The policy's region, less what only a step on a log, which no rollout checks, could reach."""
+    start = means(
+        replace(policy, layers=policy.start_layers or policy.layers), state.buffer[-1:].inputs
+    )
+    tried, margin = (
+        np.vstack([state.buffer.rollouts.params, start]),
+        MAX_EXTRAPOLATION * spreads(policy),
+    )
+    box = np.column_stack([tried.min(axis=0) - margin, tried.max(axis=0) + margin])
+    if policy.bounds is not None:
+        box = np.clip(box, policy.bounds[:, :1], policy.bounds[:, 1:])
+    return Region(box, policy.feasible)

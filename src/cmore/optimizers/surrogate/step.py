@@ -40,6 +40,7 @@ LINEAR_RATE = 0.03  # for the output's bias and the linear path, which carry mos
 SMOOTHING = 0.4  # the share of the exploration noise over which the model is averaged
 CONTEXT_JITTER = 1.0  # times Scott's bandwidth; at 0.5, some ranges of contexts stay unsolved
 MIN_SUCCESS = 0.9  # the probability of not failing from which only the score counts
+NEWEST_KL_RATIO = 2.0  # times the bound, that the KL may reach in the last batch's contexts
 KL_CONTEXTS = 500  # recent ones, over which the KL is averaged
 
 
@@ -129,10 +130,11 @@ def improved(
     share = 1.0
     while share > 1e-9:
         new = tuple(a + share * (b - a) for a, b in zip(old, goal, strict=True))
-        kl = 0.5 * float(np.mean(np.sum((forward(new, recent)[0] - before) ** 2, axis=1)))
-        if kl <= bounds.kl:
-            return new, kl
-        share *= min(0.9, np.sqrt(bounds.kl / kl))
+        kls = 0.5 * np.sum((forward(new, recent)[0] - before) ** 2, axis=1)
+        # The newest contexts are bounded too: they may be few of their kind, but more will come.
+        if (largest := max(kls.mean(), kls[-data.n_new :].mean() / NEWEST_KL_RATIO)) <= bounds.kl:
+            return new, float(kls.mean())
+        share *= min(0.9, np.sqrt(bounds.kl / largest))
     return old, 0.0
 
 

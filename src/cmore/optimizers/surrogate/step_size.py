@@ -158,7 +158,8 @@ class StepSizeControl:
         if self.explored > NOISE_DELAYS * delay and growth < MAX_NOISE_GROWTH:
             hidden = np.clip(1 - np.array([self.correlation, self.explained]) / MIN_SIGNAL, 0, 1)
             change += NOISE_WIDENING * min(n, MAX_BATCH) * float(hidden.prod())
-        return change + TRAVEL_WIDENING * self.explained**2 * max(0.0, travel - USUAL_TRAVEL)
+        excess_travel = max(0.0, travel - USUAL_TRAVEL) * min(1.0, n / MIN_BATCH)
+        return change + TRAVEL_WIDENING * self.explained**2 * excess_travel
 
 
 def factor_change(slopes: Array, log_change: float) -> Array:
