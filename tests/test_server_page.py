@@ -14,7 +14,7 @@ import cmore
 
 QUIET_FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
 MARKUP = "<script>alert('\"&amp;')</script><i>"
-WAIT_MS = 100_000  # only ever spent on a failure
+WAIT_MS = 60_000  # only ever spent on a failure
 expect.set_options(timeout=WAIT_MS)
 
 
@@ -145,8 +145,9 @@ def test_an_operator_runs_trials_by_hand_corrects_one_and_sees_the_answers(page,
         expect(button(page, "Show best settings")).to_be_visible()
         field(page, "thickness").fill("3")
         field(page, "steel").check()
+        best = study.predict([3, "steel"]).tolist()  # first, as the server waits for no update
         button(page, "Show best settings").click()
-        assert shown_settings(page) == study.predict([3, "steel"]).tolist()
+        assert shown_settings(page) == best
         with page.expect_download() as download:
             button(page, "Download policy.py").click()
         assert "def predict" in Path(download.value.path()).read_text()

@@ -76,7 +76,7 @@ document.addEventListener("submit", async (event) => {
   }
 });
 
-document.addEventListener("input", ({ target: input }) => {
+document.addEventListener("input", async ({ target: input }) => {
   const form = input.closest("form[data-draft]");
   if (!form || input.type === "checkbox") return;
   input.removeAttribute("aria-invalid");
@@ -85,7 +85,7 @@ document.addEventListener("input", ({ target: input }) => {
     drafts.save(form);
     markLimit(input);
   } else if (input.files.length) {
-    drafts.savePhoto(form, input.files[0]);
+    await drafts.savePhoto(form, input.files[0]); // so that what is shown outlasts a reload
     showPhoto(form);
   }
 });
