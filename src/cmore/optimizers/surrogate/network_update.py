@@ -57,6 +57,8 @@ def update_network(
     state = replace(state, scales=scales, ensemble=ensemble, failure_model=failure_model)
     if state.awaits_encoder(policy):
         return Step(policy, state, notes)
+    if Crashes.of(searching(policy), state.buffer, failure_model).survival < MIN_SURVIVAL:
+        policy = replace(policy, search_layers=None)  # the few survivors would lead it astray
     newly_explored = state.control.explored - explored
     search, stepped = _stepped(state, searching(policy), data, n, novelty, newly_explored, rng)
     policy = with_acquisition(state, deployed(state, policy, search, n, rng))
