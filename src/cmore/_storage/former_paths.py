@@ -19,6 +19,7 @@ FORMER_PATHS = {
     "_linalg.Projection": "Projection",
     "contexts.Polynomial": "Polynomial",
     "contexts.RadialBasis": "RadialBasis",
+    "imitation.imitate": "policy.imitation.imitate",
     "models.apg.APG": "APG",
     "models.nuclear.NuclearNorm": "NuclearNorm",
     "models.quadratic.QuadraticModel": "QuadraticModel",
