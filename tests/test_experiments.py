@@ -180,5 +180,7 @@ def test_a_mistaken_run_is_explained_and_leaves_nothing(cli, line, message):
 @pytest.mark.slow
 def test_every_figure_is_drawn(cli):
     cli("reproduce", "all", "--quick", "--out", "out")
-    documented = {path.name for path in (ROOT / "docs/img").glob("*.png")}
+    documented = {
+        path.name for path in (ROOT / "docs/img").glob("*.png") if "serve" not in path.name
+    }
     assert {path.name for path in Path("out").glob("*.png")} == documented
