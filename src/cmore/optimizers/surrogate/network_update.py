@@ -57,10 +57,14 @@ def update_network(
     state = replace(state, scales=scales, ensemble=ensemble, failure_model=failure_model)
     if state.awaits_encoder(policy):
         return Step(policy, state, notes)
-    if Crashes.of(searching(policy), state.buffer, failure_model).survival < MIN_SURVIVAL:
+    crashes = Crashes.of(searching(policy), state.buffer, failure_model)
+    if crashes.survival < MIN_SURVIVAL:
         policy = replace(policy, search_layers=None)  # the few survivors would lead it astray
+        crashes = Crashes.of(policy, state.buffer, failure_model)
     newly_explored = state.control.explored - explored
-    search, stepped = _stepped(state, searching(policy), data, n, novelty, newly_explored, rng)
+    search, stepped = _stepped(
+        state, searching(policy), data, crashes, n, novelty, newly_explored, rng
+    )
     policy = with_acquisition(state, deployed(state, policy, search, n, rng))
     return Step(policy, state, notes | stepped | {"window": len(rollouts)})
 
@@ -153,6 +157,7 @@ def _stepped(
     state: SurrogateState,
     policy: NetworkPolicy,
     data: TrainingData,
+    crashes: Crashes,
     n: int,
     novelty: float,
     newly_explored: float,
@@ -161,7 +166,6 @@ def _stepped(
     """The policy after `n` rollouts, with its mean moved and σ adjusted, and notes on that."""
     assert state.scales
     control, size, factor = state.control, policy.n_params, policy.factor
-    crashes = Crashes.of(policy, state.buffer, state.failure_model)
     bounds = control.bounds(n, size, novelty, crashes.survival)
     objective = StepObjective(
         state.ensemble,
