@@ -71,9 +71,10 @@ RECORDS = {
     # GlobalCMORE
     "network": (
         "policy.network.NetworkPolicy",
-        "layers factor context_shape bounds features encoder guide=acquisition layout "
-        "search_layers input_range feasible goals start_layers planner output_range seam_reach",
+        "layers factor context_shape bounds features encoder layout feasible goals start_layers "
+        "input_range output_range model planner network",
     ),
+    "NetworkSearch": ("policy.controller.NetworkSearch", "layers seam_reach is_guided"),
     "Encoder": ("vision.legacy.LegacyEncoder", "shape sight=weights columns"),
     "ObjectEncoder": ("vision.encoder.ObjectEncoder", "shape scene sources columns"),
     "Scene": ("vision.objects.Scene", "background noise region centre spread"),
@@ -90,12 +91,12 @@ RECORDS = {
     "Survey": (
         "optimizers.surrogate.state.SurrogateState",
         "first_spread=first_sigma fixed_batch watch=encoder_schedule memory=buffer "
-        "committee=ensemble scales pace=control hazard=failure_model untrained processes "
-        "network_leads",
+        "committee=ensemble scales pace=control attempts untrained model "
+        "network_leads live growth",
     ),
     "Memory": (
         "optimizers.surrogate.buffer.ReplayBuffer",
-        "rollouts seen=encoded misses=residuals frames",
+        "rollouts seen=encoded misses=residuals is_fitted frames",
     ),
     "Committee": ("models.ensemble.Ensemble", "models errors shares=weights"),
     "Scales": ("optimizers.surrogate.scales.Scales", "params contexts warp"),
@@ -111,26 +112,19 @@ RECORDS = {
     ),
     "Posterior": (
         "models.gp.posterior.Posterior",
-        "centre lengths variances points weights level fall=curvature inverse spread=scale",
+        "centre lengths variances points weights level fall=curvature inverse spread=scale shift",
     ),
-    "Guide": ("policy.acquisition.Acquisition", "score chance=success params contexts"),
-    "Planner": (
-        "policy.planner.Planner",
-        "objective params contexts target target_column tolerance seeds",
+    "Planner": ("policy.planner.Planner", "optimises caution proof extrapolates"),
+    "OutcomeModel": (
+        "models.outcomes.model.OutcomeModel",
+        "params contexts processes safe unsafe stretch trials",
     ),
-    "Objective": (
-        "models.outcomes.objective.Objective",
-        "processes n_targets has_reward safe unsafe",
+    "OutcomeProcess": (
+        "models.outcomes.model.Process",
+        "role outcome posterior unit warp noise width hyperparameters next_steps",
     ),
-    "PosteriorStack": (
-        "models.gp.stack.PosteriorStack",
-        "centre lengths variances points weights level inverse scale",
-    ),
-    "CompositeProcess": (
-        "models.outcomes.composite.CompositeProcess",
-        "processes posteriors score",
-    ),
-    "Hazard": ("optimizers.surrogate.failures.FailureModel", "attempts model"),
+    "CompositeProcess": ("models.outcomes.composite.CompositeProcess", "processes score"),
+    "Attempts": ("optimizers.surrogate.attempts.Attempts", "rows"),
     "Watch": (
         "optimizers.surrogate.encoder_schedule.EncoderSchedule",
         "frame reliance=importance told review",

@@ -25,6 +25,11 @@ class Affine:
     def __call__(self, rows: Array) -> Array:
         return np.clip(self.linear(rows - self.centre), -MAX_SCALED, MAX_SCALED)
 
+    def undo(self, scaled: Array) -> Array:
+        """The rows that this map takes to `scaled`."""
+        rows = scaled @ self.inverse if self.inverse.ndim > 1 else scaled * self.inverse
+        return self.centre + rows
+
     def linear(self, rows: Array) -> Array:
         """`rows` @ `matrix`."""
         return rows @ self.matrix if self.matrix.ndim > 1 else rows * self.matrix

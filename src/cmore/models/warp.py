@@ -74,6 +74,10 @@ class RewardWarp:
         above = self._above(rewards)
         return (np.maximum(above, 0) - np.log1p(np.maximum(-above, 0)) - self.mean) / self.std
 
+    def extended(self, rewards: Array) -> Array:
+        """The scores, which go on in a straight line under the least reward, as `inverse` does."""
+        return self(rewards) + self.slope(rewards) * np.minimum(rewards - 4 * self.knots[0], 0)
+
     def slope(self, rewards: Array) -> Array:
         """The derivative of the score, as if there were no jumps, no ranks and no floor."""
         return 0.25 / (1 + np.maximum(-self._above(rewards), 0)) / self.unit / self.std

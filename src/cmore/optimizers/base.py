@@ -70,15 +70,17 @@ class Optimizer(Serializable, Generic[State]):
     """
 
     _state: State
+    _MIN_BATCH = 2
+    _LEARNS_FROM_FAILURES = False  # if so, its batches hold the failed rollouts too
 
     def __init__(self, policy: Policy, batch_size: int, seed: int | None) -> None:
         self._policy = policy
-        self._batch_size = count("batch_size", batch_size, 2)
+        self._batch_size = count("batch_size", batch_size, self._MIN_BATCH)
         self._rng = np.random.default_rng(None if seed is None else count("seed", seed, 0))
         self._stream_seed = int(self._rng.integers(2**63))
         self._waiting = Rollouts.none()
         self._history: tuple[Record, ...] = ()
-        self._updates = self._used = self._failed = 0
+        self._updates = self._used = self._failed = self._asked = 0
         self._screen: SensorScreen | None = None
         self._frame_screen: FrameScreen | None = None
         self._outcome_names: tuple[str, ...] = ()
@@ -135,6 +137,7 @@ class Optimizer(Serializable, Generic[State]):
         """Parameters to try for one context, or for each of a batch."""
         with self._lock, one_thread():
             params = self._policy.sample(contexts, self._rng)
+            self._asked += len(np.atleast_2d(params))
         self._warn_of_changed_frames(contexts)
         return params
 
@@ -172,7 +175,7 @@ class Optimizer(Serializable, Generic[State]):
 
     @abstractmethod
     def _update(self, policy: Any, state: State, batch: Rollouts) -> Step[State]:
-        """Learn from a batch of one or more finite rewards, and modify nothing."""
+        """Learn from a batch of one or more rollouts, and modify nothing."""
 
     @property
     def _frame(self) -> Shape | None:
@@ -194,9 +197,18 @@ class Optimizer(Serializable, Generic[State]):
         """The update for `batch`. A family of optimisers adds here what its members share."""
         return self._update(self._policy, self._state, batch)
 
-    def _note_failures(self, batch: Rollouts) -> Step[State]:
-        """The policy and the state after these failed rollouts."""
-        return Step(self._policy, self._state)
+    @property
+    def _previews(self) -> bool:
+        """Whether the policy learns from rollouts before their batch is full."""
+        return False
+
+    def _preview(self, waiting: Rollouts) -> Policy:
+        """The policy that has done so. The next update must not depend on that."""
+        return self._policy
+
+    def _restart(self) -> None:
+        """Forget the rollouts so far, and go on from the policy."""
+        self._state = restarted(self, self._policy)._state
 
     def _options(self) -> dict[str, Any]:
         """The keyword options with which `from_policy` makes another of this kind."""
@@ -234,6 +246,8 @@ class Optimizer(Serializable, Generic[State]):
             messages += draft._use_batch()
         if draft._updates > self._updates:  # a copy, as a slice would keep the used ones alive
             draft._waiting = Rollouts.none() + draft._waiting
+        if draft._previews and n and len(draft._waiting):
+            draft._learn_ahead()
         return draft, list(dict.fromkeys(messages))
 
     def _become(self, draft: Self) -> None:
@@ -247,20 +261,14 @@ class Optimizer(Serializable, Generic[State]):
         assert self._screen is not None
         self._screen, screened = self._screen.judge(ran, self._used)
         if screened.late.any():  # a wild reading was learned from, and has spoilt the scales
-            self._state = restarted(self, self._policy)._state
+            self._restart()
         notes: dict[str, Any] = {"reward": None, "reward_std": None, "kl": 0.0, **screened.notes}
-        messages = screened.messages
-        if (crashed := ~ran & ~screened.wild.any(axis=1)).any():
+        messages, is_sound = screened.messages, ~screened.wild.any(axis=1)
+        if (ran & is_sound).any():
+            notes["reward"], notes["reward_std"] = mean_and_std(batch.rewards[ran & is_sound])
+        if (usable := is_sound & (ran | self._LEARNS_FROM_FAILURES)).any():
             with one_thread():
-                step = self._note_failures(batch[crashed])
-            self._policy, self._state = step.policy, step.state
-        if (usable := ran & ~screened.wild.any(axis=1)).any():
-            batch = batch if usable.all() else batch[usable]  # frames are costly to copy
-            if np.isnan(batch.outcomes).all():  # so that later outcomes in this tell leave no mark
-                batch = replace(batch, outcomes=np.empty((0, 0)))
-            notes["reward"], notes["reward_std"] = mean_and_std(batch.rewards)
-            with one_thread():
-                step = self._step(batch)
+                step = self._step(_usable(batch, usable))
             self._policy, self._state = step.policy, step.state
             notes, messages = notes | step.notes, [*messages, *step.messages]
         self._updates += 1
@@ -269,11 +277,25 @@ class Optimizer(Serializable, Generic[State]):
         self._history += (Record(self._updates, self._used, failed, entropy=entropy, **notes),)
         return messages
 
+    def _learn_ahead(self) -> None:
+        assert self._screen is not None
+        wild = self._screen.judge(np.isfinite(self._waiting.rewards), self._used)[1].wild
+        if (usable := ~wild.any(axis=1)).any():
+            with one_thread():
+                self._policy = self._preview(_usable(self._waiting, usable))
+
     def _warn_of_changed_frames(self, contexts: ArrayLike) -> None:
         if self._frame_screen is not None:
             frames = frame_statistics(self._policy._batch(contexts)[0], self._frame)
             for message in self._frame_screen.messages(frames):
                 warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+
+def _usable(batch: Rollouts, usable: Array) -> Rollouts:
+    batch = batch if usable.all() else batch[usable]  # frames are costly to copy
+    if np.isnan(batch.outcomes[np.isfinite(batch.rewards)]).all():
+        return replace(batch, outcomes=np.empty((0, 0)))  # so that later outcomes leave no mark
+    return batch
 
 
 def tell_quietly(
@@ -282,9 +304,14 @@ def tell_quietly(
     params: ArrayLike,
     rewards: ArrayLike | None,
     outcomes: Any,
+    asked: int = 0,
 ) -> list[str]:
-    """`tell`, which returns its warnings, but for those of failures and of an unsafe start."""
+    """`tell`, which returns its warnings, but for those of failures and of an unsafe start.
+
+    So many of the rollouts were `asked` of its policy directly, and so are not a log's.
+    """
     with optimizer._lock:
+        optimizer._asked += asked
         draft, messages = optimizer._told(contexts, params, rewards, outcomes)
         optimizer._become(draft)
     return messages

@@ -96,7 +96,8 @@ def check_rewards(rewards: ArrayLike, n: int) -> Array:
 def check_outcomes(outcomes: Any, n: int, width: int = 0) -> Array:
     """A row of outcomes for each of `n` rollouts, `width` wide if that is already known.
 
-    None, for a value, a row or all of them, is missing, as are NaN and infinity.
+    None, for a value, a row or all of them, is missing, as is NaN. Infinity is kept, as a reading
+    that is over its instrument's range may break a limit.
     """
     if outcomes is None:
         return np.empty((n, 0))
@@ -115,9 +116,8 @@ def check_outcomes(outcomes: Any, n: int, width: int = 0) -> Array:
             f"outcomes: expected shape {expected} for {n} context(s), got shape {given}. "
             "Give NaN or None for one that is missing"
         )
-    known = np.isfinite(values)
-    moderate("outcomes", values[known])
-    return np.where(known, values, np.nan)
+    moderate("outcomes", values[np.isfinite(values)])
+    return values
 
 
 def mean_and_std(rewards: Array) -> tuple[float, float]:

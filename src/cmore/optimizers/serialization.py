@@ -21,6 +21,7 @@ _FIELDS = {
     "stream_seed": "_stream_seed",
     "waiting": "_waiting",
     "failed": "_failed",
+    "asked": "_asked",
     "updates": "_updates",
     "used": "_used",
     "screen": "_screen",

@@ -18,6 +18,7 @@ from cmore._storage.records import attributes, from_fields, record_name, to_fiel
 from cmore._util.checks import Array, assign, check_bounds, frozen, real_array, shaped
 from cmore._util.contexts import Features, Shape, as_batch, as_shape, featurize
 from cmore._util.source import embed
+from cmore.policy.decision import EXPLORING, LEARNED, Decision
 from cmore.policy.source import act_source, module_source
 from cmore.vision.observations import DictLayout
 
@@ -57,10 +58,6 @@ class Policy(PickledAsArchive):
     def sample(self, contexts: ArrayLike, rng: np.random.Generator | int | None = None) -> Array:
         """An exploring draw for one context, or for each of a batch."""
         return self._act(contexts, np.random.default_rng(rng))
-
-    def extrapolated(self, contexts: ArrayLike) -> Array:
-        """Which of each context's values, after any frame's, are far from all seen. Not public."""
-        return self._extrapolated(self._batch(contexts)[0])
 
     def save(self, path: _storage.PathLike) -> None:
         """Write the policy atomically as an `.npz` file, or for a path in `.py` as a module.
@@ -111,31 +108,21 @@ class Policy(PickledAsArchive):
         return next(filter(None, map(record_name, type(self).__mro__)), None)
 
     @abstractmethod
-    def _means(self, batch: Array) -> Array:
-        """The unclipped mean for each context of a checked batch, which may be uint8."""
-
-    @abstractmethod
     def _source(self) -> str:
         """Python that needs NumPy alone and defines `act(context)`: `predict` for one context."""
 
-    def _draws(self, batch: Array, rng: np.random.Generator) -> Array:
-        """An unclipped exploring draw for each context of a checked batch."""
-        return self._means(batch) + rng.standard_normal((len(batch), self.n_params)) @ self.factor.T
+    @abstractmethod
+    def _decisions(self, batch: Array, rng: np.random.Generator | None) -> list[Decision]:
+        """The best setting for each context of a checked batch, or with `rng` one to try."""
 
-    def _extrapolated(self, batch: Array) -> Array:
-        return np.zeros((len(batch), 0), bool)
+    @abstractmethod
+    def _act(self, contexts: ArrayLike, rng: np.random.Generator | None) -> Array:
+        """The same as parameters alone, for one context or a batch as the caller gave it."""
 
     def _batch(self, contexts: Any) -> tuple[Array, bool]:
         """A checked batch of `contexts`, which may be dicts, and whether there was a single one."""
         flat = self.layout.flatten(contexts) if self.layout else contexts
         return as_batch(flat, self.context_shape)
-
-    def _act(self, contexts: ArrayLike, rng: np.random.Generator | None) -> Array:
-        batch, single = self._batch(contexts)
-        params = self._means(batch) if rng is None else self._draws(batch, rng)
-        if self.bounds is not None:
-            params = np.clip(params, *self.bounds.T)
-        return params[0] if single else params
 
 
 @_storage.stored
@@ -165,8 +152,19 @@ class LinearGaussianPolicy(Policy):
         assign(self, offset=frozen(offset), gain=frozen(gain), factor=frozen(factor))
         assign(self, context_shape=shape, bounds=check_bounds(self.bounds, n))
 
-    def _means(self, batch: Array) -> Array:
-        return means(self, feature_rows(self, batch))
+    def _act(self, contexts: ArrayLike, rng: np.random.Generator | None) -> Array:
+        batch, single = self._batch(contexts)
+        params = means(self, feature_rows(self, batch))
+        if rng is not None:
+            params = params + rng.standard_normal(params.shape) @ self.factor.T
+        if self.bounds is not None:
+            params = np.clip(params, *self.bounds.T)
+        return params[0] if single else params
+
+    def _decisions(self, batch: Array, rng: np.random.Generator | None) -> list[Decision]:
+        basis, cause = (LEARNED, "") if rng is None else (EXPLORING, "exploring")
+        params = np.reshape(self._act(batch, rng), (len(batch), self.n_params))
+        return [Decision(each, basis, cause) for each in params]
 
     def _source(self) -> str:
         return act_source(

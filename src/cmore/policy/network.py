@@ -1,9 +1,10 @@
-"""The policy that `GlobalCMORE` learns: a small network, and exploration around its answer."""
+"""The policy that `GlobalCMORE` learns: features of the context, and a controller on them."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,47 +12,42 @@ from numpy.typing import ArrayLike
 
 from cmore._storage import stored
 from cmore._util.checks import Array, assign, check_bounds, frozen
-from cmore._util.contexts import Features, Shape, featurize, flatten
+from cmore._util.contexts import Features, Shape, featurize
 from cmore.models.networks.mlp import Layers, forward
-from cmore.policy.acquisition import Acquisition, step_noise
+from cmore.models.outcomes.model import OutcomeModel
+from cmore.policy.acquisition import draw
 from cmore.policy.base import Policy, spreads
+from cmore.policy.controller import Controller, NetworkSearch
+from cmore.policy.decision import Decision
+from cmore.policy.planner import Planner
 from cmore.policy.region import Region
-from cmore.policy.seams import off_seams
 from cmore.policy.source import act_source
 from cmore.vision.observations import DictLayout
 
 if TYPE_CHECKING:  # a policy loads these only if it has them
-    from cmore.policy.planner import Planner
     from cmore.problem.feasible import FeasibleSet
     from cmore.problem.outcomes import OutcomeGoals
     from cmore.vision.encoder import FrameEncoder
-
-# Each draw's noise is multiplied by a number between these. The near draws survive a σ that is far
-# too large, and comparing them with the far ones shows what exploring costs.
-NOISE_FACTORS = (0.1, 1.6)
-STEP_SHARE = 0.2  # of plain draws that try a neighbouring step, as no model picks among them
-FAR_OUTSIDE = 0.5  # widths of the input range beyond it, from where a reading is worth a warning
 
 
 @stored
 @dataclass(frozen=True, eq=False, repr=False)
 class NetworkPolicy(Policy):
-    """An immutable policy whose mean is a network of the context, clipped to `bounds`.
+    """An immutable policy whose mean is a network's answer, or a planner's, clipped to `bounds`.
 
-    A draw adds Gaussian noise of `covariance` to the mean, times a random factor of 0.1 to 1.6.
-    With targets or limits, the mean and each draw are chosen by models of the outcomes.
+    A plain draw adds Gaussian noise of `covariance` to the mean, times a random factor of 0.1 to
+    1.6. With targets or limits, or while trials are few, a model picks each draw from many.
 
     These attributes are not public:
         encoder: Takes the network's inputs from a picture.
-        acquisition: Picks a draw from many, while rollouts are few.
-        search_layers: The network that draws are made around, if it has yet to replace `layers`.
-        input_range: The low and the high within which each input is held.
         feasible: The parameters' steps and linear constraints.
         goals: The outcomes' targets and limits.
-        start_layers: With `goals`, the network of the start, which is what the user trusts.
-        planner: With `goals`, improves on the network, or keeps it inside the limits.
+        start_layers: The network of the start, which is what the user trusts, if not `layers`.
+        input_range: The low and the high of each input, as far as they have been seen.
         output_range: The low and the high within which `predict` holds each parameter.
-        seam_reach: How far `predict` may move each input, to leave a seam between two solutions.
+        model: Of the outcomes and the reward, once there are trials enough for one.
+        planner: Searches the model for the best setting, or keeps the network inside the limits.
+        network: What the policy holds besides `layers` once a network does the optimising.
     """
 
     layers: Layers
@@ -60,19 +56,18 @@ class NetworkPolicy(Policy):
     bounds: Array | None = None
     features: Features | None = None
     encoder: FrameEncoder | None = None
-    acquisition: Acquisition | None = None
     layout: DictLayout | None = None
-    search_layers: Layers | None = None
-    input_range: Array | None = None
     feasible: FeasibleSet | None = None
     goals: OutcomeGoals | None = None
     start_layers: Layers | None = None
-    planner: Planner | None = None
+    input_range: Array | None = None
     output_range: Array | None = None
-    seam_reach: Array | None = None
+    model: OutcomeModel | None = None
+    planner: Planner | None = None
+    network: NetworkSearch = field(default_factory=NetworkSearch)
 
     def __post_init__(self) -> None:
-        for name in ("layers", "search_layers", "start_layers"):
+        for name in ("layers", "start_layers"):
             if (layers := getattr(self, name)) is not None:
                 assign(self, **{name: tuple(map(_owned, layers))})
         assign(self, factor=_owned(self.factor))
@@ -87,72 +82,58 @@ class NetworkPolicy(Policy):
         points = self.encoder.keypoints(batch) if self.encoder else np.empty((len(batch), 0, 2))
         return points[0] if single else points
 
-    def _extrapolated(self, batch: Array) -> Array:
-        if self.input_range is None or self.features is not None:
-            return super()._extrapolated(batch)
-        readings = flatten(batch)[:, math.prod(self.encoder.shape) if self.encoder else 0 :]
-        low, high = self.input_range[:, self.input_range.shape[1] - readings.shape[1] :]
-        return np.abs(readings - np.clip(readings, low, high)) > FAR_OUTSIDE * (high - low)
-
     def _inputs(self, batch: Array) -> Array:
         if self.encoder is not None:
             return self.encoder(batch)
         return featurize(batch, self.features, len(self.layers[0]))
 
-    def _means(self, batch: Array) -> Array:
-        return best_params(self, self._inputs(batch), self.layers)
+    def _decisions(self, batch: Array, rng: np.random.Generator | None) -> list[Decision]:
+        if rng is None:
+            return controller(self).decide(self._inputs(batch))
+        return draw(controller(self), self._inputs(batch), self.factor, rng)
 
-    def _draws(self, batch: Array, rng: np.random.Generator) -> Array:
-        inputs, where = self._inputs(batch), region(self)
-        held = hold(self, inputs)
-        if self.planner is not None:
-            from cmore.policy.safe_acquisition import safe_draw
-
-            params = best_params(self, inputs, self.search_layers or self.layers)
-            start = where.nearest(_start(self, held))
-            for i in range(len(params)):
-                query = self.planner.query(*(a[i : i + 1] for a in (inputs, held, params, start)))
-                params[i] = safe_draw(self.planner, query, params[i], self.factor, where, rng)
-            return params
-        if is_limited(self) and self.search_layers is None:
-            return best_params(self, inputs, self.layers)
-        params = where.relaxed(forward(self.search_layers or self.layers, held)[0])
-        if self.acquisition is None:
-            noise = rng.standard_normal(params.shape) @ self.factor.T
-            params = params + rng.uniform(*NOISE_FACTORS, (len(batch), 1)) * noise
-            return where.nearest(params + step_noise(params, where, rng, STEP_SHARE))
-        for row, own_inputs in zip(params, held, strict=True):
-            row[:] = self.acquisition.draw(row, own_inputs, self.factor, where, rng)
-        return where.nearest(params)
+    def _act(self, contexts: ArrayLike, rng: np.random.Generator | None) -> Array:
+        batch, single = self._batch(contexts)
+        decisions = self._decisions(batch, rng)
+        if rng is None and (found := next((each for each in decisions if each.warns), None)):
+            warnings.warn(found.reason(self.goals.names if self.goals else ()), stacklevel=3)
+        params = np.reshape([each.params for each in decisions], (len(batch), self.n_params))
+        return params[0] if single else params
 
     def _source(self) -> str:
         from cmore.policy.network_source import mean_source
 
-        encoder = self.encoder.source() if self.encoder else None
-        parts = (
-            self.layers,
-            self.start_layers,
-            self.input_range,
-            self.output_range,
-            self.seam_reach,
-            spreads(self),
-            region(self),
-            self.planner,
-        )
-        return act_source(mean_source(encoder, *parts), self.features, self.bounds)
+        mean = mean_source(controller(self), self.encoder.source() if self.encoder else None)
+        return act_source(mean, self.features, self.bounds)
 
 
-def best_params(policy: NetworkPolicy, inputs: Array, layers: Layers) -> Array:
-    """What the policy would predict for each row of `inputs`, with these as its `layers`."""
-    held = hold(policy, inputs)
-    if (reach := policy.seam_reach) is not None:
-        held = off_seams(lambda rows: forward(layers, rows)[0], held, reach, spreads(policy))
-    proposed = forward(layers, held)[0]
-    if policy.output_range is not None:
-        proposed = np.clip(proposed, *policy.output_range)
-    if policy.planner is None:
-        return region(policy).nearest(proposed)
-    return policy.planner.best(inputs, held, proposed, _start(policy, held), region(policy))
+def controller(policy: NetworkPolicy) -> Controller:
+    """The part of the policy that comes after its features."""
+    pixels = math.prod(policy.encoder.shape) if policy.encoder else 0
+    return Controller(
+        layers=policy.layers,
+        start_layers=policy.start_layers or policy.layers,
+        sigma=spreads(policy),
+        region=region(policy),
+        n_sensors=0 if policy.features else math.prod(policy.context_shape) - pixels,
+        input_range=policy.input_range,
+        output_range=policy.output_range,
+        goals=policy.goals,
+        model=policy.model,
+        planner=policy.planner,
+        network=policy.network,
+    )
+
+
+def best_params(policy: NetworkPolicy, inputs: Array) -> Array:
+    """What the policy predicts for each row of `inputs`."""
+    return np.array([each.params for each in controller(policy).decide(inputs)])
+
+
+def start_params(policy: NetworkPolicy, inputs: Array) -> Array:
+    """The start for each row of `inputs`."""
+    own = controller(policy)
+    return own.start(own.inputs(inputs))
 
 
 def hold(policy: NetworkPolicy, inputs: Array) -> Array:
@@ -167,7 +148,7 @@ def region(policy: NetworkPolicy) -> Region:
 
 def is_limited(policy: NetworkPolicy) -> bool:
     """Whether any outcome has a limit."""
-    return policy.goals is not None and bool(policy.goals.limited.any())
+    return controller(policy).is_limited
 
 
 def means(policy: NetworkPolicy, inputs: Array) -> Array:
@@ -184,10 +165,6 @@ def linear_layers(offset: Array, matrix: Array) -> Layers:
     """The layers of the mean `offset` + inputs @ `matrix`, with no hidden units yet."""
     shapes = (len(matrix), 0), (1, 0), (0, 0), (1, 0), (0, len(offset))
     return *map(np.empty, shapes), offset[None], matrix
-
-
-def _start(policy: NetworkPolicy, held: Array) -> Array:
-    return forward(policy.start_layers or policy.layers, held)[0]
 
 
 def _owned(array: Array) -> Array:

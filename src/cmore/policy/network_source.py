@@ -1,105 +1,79 @@
-"""Write a network policy's mean as Python text that needs NumPy alone."""
+"""Write a network policy's controller as Python text that needs NumPy alone.
+
+The text is the source of the very modules that the library runs, and the controller's data.
+"""
 
 from __future__ import annotations
 
 import textwrap
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
 
 import numpy as np
 
-from cmore._util.checks import Array
 from cmore._util.source import embed, module_text
 from cmore.models import affine
-from cmore.models.gp import kernel, stack
-from cmore.models.networks.mlp import Layers
-from cmore.models.outcomes import objective
-from cmore.policy import planner as planner_module
-from cmore.policy import region as region_module
-from cmore.policy import seams, sqp
-from cmore.policy.planner import Planner
-from cmore.policy.region import Region
+from cmore.models.gp import kernel, posterior, stack
+from cmore.models.networks import mlp
+from cmore.models.outcomes import model, objective
+from cmore.policy import controller, decision, planner, region, seams, sqp
+from cmore.problem import goals
+from cmore.problem.feasible import FeasibleSet
 
-_NETWORK = """LAYERS = {layers}
-INPUT_RANGE = {input_range}
-OUTPUT_RANGE = {output_range}
+_MODULES = (
+    *(goals, affine, kernel, posterior, stack, model, objective),
+    *(mlp, region, seams, sqp, planner, decision, controller),
+)
+
+# The modules are inside a function, so that their names meet no others.
+_MEAN = """import warnings
 
 
-def _network(layers, x):
-    hidden = x
-    for weights, biases in zip(layers[:-3:2], layers[1:-3:2]):
-        hidden = hidden @ weights + biases
-        hidden = hidden * (1 + np.tanh(hidden))
-    return hidden @ layers[-3] + layers[-2] + x @ layers[-1]
+def _controller():
+{modules}
+    return {controller}
+
+
+CONTROLLER = _controller()
 
 
 def _mean(row):
-    inputs = {inputs}[None]
-    held = inputs if INPUT_RANGE is None else np.clip(inputs, *INPUT_RANGE)
-    params = _network(LAYERS, {moved})
-    params = params if OUTPUT_RANGE is None else np.clip(params, *OUTPUT_RANGE)
-    return {result}[0]
-"""
-
-# Each in a function of its own, so that its names meet no others.
-_SEAMS = """
-
-def _off_seams(held):
-{module}
-    return off_seams(lambda rows: _network(LAYERS, rows), held, {reach}, {sigma})
-
-
-"""
-_SEARCH = """
-
-def _search():
-{modules}
-    return Region({bounds}, {feasible}), {planner}
-
-
-START_LAYERS = {start_layers}
-REGION, PLANNER = _search()
+    (decision,) = CONTROLLER.decide({inputs}[None])
+    if decision.warns:
+        outcomes = CONTROLLER.goals.names if CONTROLLER.goals else ()
+        warnings.warn(decision.reason(outcomes, globals().get("INPUT_NAMES", ())), stacklevel=4)
+    return decision.params
 """
 
 
-def mean_source(
-    encoder: str | None,
-    layers: Layers,
-    start_layers: Layers | None,
-    input_range: Array | None,
-    output_range: Array | None,
-    seam_reach: Array | None,
-    sigma: Array,
-    region: Region,
-    planner: Planner | None,
-) -> str:
-    """Text that defines `_mean(row)`. `encoder` is text that defines `_encode(row)`."""
-    parts, result, moved = [encoder or ""], "params", "held"
-    if seam_reach is not None:
-        text = textwrap.indent(module_text(seams), "    ")
-        parts.append(_SEAMS.format(module=text, reach=embed(seam_reach), sigma=embed(sigma)))
-        moved = "_off_seams(held)"
-    if planner or region.feasible:
-        planning = (affine, kernel, stack, objective, sqp, planner_module) if planner else ()
-        search = _SEARCH.format(
-            modules=textwrap.indent(module_text(region_module, *planning), "    "),
-            bounds=_expression(region.bounds),
-            feasible=region.feasible and "_projector()",
-            planner=_expression(planner),
-            start_layers=_expression(planner and start_layers),
-        )
-        parts += [region.feasible.source() if region.feasible else "", search]
-        result = "REGION.nearest(params)"
-    if planner:
-        result = "PLANNER.best(inputs, held, params, _network(START_LAYERS, held), REGION)"
-    network = _NETWORK.format(
-        layers=_expression(layers),
-        input_range=_expression(input_range),
-        output_range=_expression(output_range),
-        inputs="_encode(row)" if encoder else "row",
-        moved=moved,
-        result=result,
+def mean_source(own: controller.Controller, encoder: str | None) -> str:
+    """Text that defines `_mean(row)`. `encoder` is text that defines `_encode(row)`.
+
+    Its warnings take the sensors' names from the module's `INPUT_NAMES`, if it has them.
+    """
+    feasible = own.region.feasible
+    return "".join(
+        [
+            encoder or "",
+            feasible.source() if feasible else "",
+            _MEAN.format(
+                modules=textwrap.indent(module_text(*_MODULES), "    "),
+                controller=_expression(_for_predicting(own)),
+                inputs="_encode(row)" if encoder else "row",
+            ),
+        ]
     )
-    return "".join([*parts, network])
+
+
+def _for_predicting(own: controller.Controller) -> controller.Controller:
+    """The controller without what only draws and forecasts need, which may take megabytes."""
+    own = replace(own, network=controller.NetworkSearch(seam_reach=own.network.seam_reach))
+    if own.planner is None or own.model is None:
+        return replace(own, model=None)
+    used = own.objective()
+    limited = [own.model.find(model.OUTCOME, each.outcome) for each in used.limits]
+    needed = {*used.targets, used.reward, *used.limits, *limited}
+    processes = (replace(each, warp=None) for each in own.model.processes if each in needed)
+    return replace(own, model=replace(own.model, processes=tuple(processes)))
 
 
 def _expression(value: object) -> str:
@@ -107,8 +81,10 @@ def _expression(value: object) -> str:
     if isinstance(value, np.ndarray):
         return embed(value)
     if isinstance(value, tuple):
-        return "[" + "".join(f"\n    {_expression(item)}," for item in value) + "\n]"
+        return "(" + "".join(f"\n    {_expression(item)}," for item in value) + "\n)"
+    if isinstance(value, FeasibleSet):
+        return "_projector()"
     if is_dataclass(value):
-        parts = (_expression(getattr(value, field.name)) for field in fields(value))
-        return f"{type(value).__name__}({', '.join(parts)})"
-    return repr(value)
+        name = "Goals" if isinstance(value, goals.Goals) else type(value).__name__
+        return f"{name}({', '.join(_expression(getattr(value, f.name)) for f in fields(value))})"
+    return repr(value.item() if isinstance(value, np.generic) else value)

@@ -1,4 +1,7 @@
-"""For each context, the best setting that the outcome models call safe. It needs NumPy alone."""
+"""For each context, the best setting that the outcome model calls safe. It needs NumPy alone.
+
+Stored policies depend on what this file computes, its constants included.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,14 +10,13 @@ import numpy as np
 
 from cmore._storage import stored
 from cmore._util.checks import Array
-from cmore.models.affine import Affine
 from cmore.models.gp.stack import Moments
 from cmore.models.outcomes.objective import Objective
 from cmore.policy.region import Region
 from cmore.policy.sqp import damped_steps
 
 WAY_FROM_START = np.array([0, 0.5, 0.8, 0.93])  # to the seeds, in case none of those is safe
-NEAREST_SEEDS = 8  # safe rollouts in like contexts, so that what was safe there is not forgotten
+SEEDS = 8  # the latest safe trials, and as many in like contexts, from which a search starts
 EXCESS_PRICE = 1.2  # over the multiplier: above 1, the penalty is exact
 ITERATIONS = 6  # of SQP; few are needed, as the seeds are earlier solutions
 DAMPING_RADII = np.array([0.03, 0.2, 1, 6, 100])  # in first σ; the last is Gauss-Newton's own step
@@ -22,21 +24,25 @@ MAX_LENGTHS = np.minimum(1.5 * DAMPING_RADII, 1.0)  # of those steps, over which
 SLACK_USED = 0.8  # of a limit's slack in one step, which leaves room for its curvature
 EXCESS_UNDONE = 1.3  # of a limit's excess in one step, so that the step ends inside it
 ROUNDINGS = 24  # points on the grid of steps that are compared, around the continuous solution
-CONTEXTS_AT_ONCE = 32  # which bounds the memory of a large batch
 
 
-class Query(NamedTuple):
-    """Scaled contexts `u`, the `targets` in tolerances, and scaled parameters for each context.
+@stored
+@dataclass(frozen=True)
+class Planner:
+    """How a policy searches its outcome model.
 
-    The network has `proposed` those, and the user trusts the `start`. `is_novel` marks the contexts
-    that lie outside all that were seen.
+    Attributes:
+        optimises: Whether it minimises the loss. If not, it keeps a network inside the limits.
+        caution: See `Objective`.
+        proof: By how many standard deviations a setting must beat the start, to replace it.
+        extrapolates: Whether the model judges contexts outside the range seen. Those of format 3
+            do not: they act as at the edge of that range, or with limits give the start.
     """
 
-    u: Array
-    targets: Array
-    proposed: Array
-    start: Array
-    is_novel: Array
+    optimises: bool
+    caution: float
+    proof: float
+    extrapolates: bool = True
 
 
 class Candidates(NamedTuple):
@@ -66,83 +72,42 @@ class Candidates(NamedTuple):
         return Candidates(x, loss, excess, is_trusted, moments)
 
 
-@stored
-@dataclass(frozen=True, eq=False)
-class Planner:
-    """Minimises the `objective` for each context by SQP, from the best of some `seeds`.
+@dataclass(frozen=True)
+class Search:
+    """A search of the `objective` in the `region`, for each of some scaled contexts `u`.
 
-    If the objective holds limits alone, it minimises the distance from the network's proposal.
-
-    Attributes:
-        params: Scales parameters as the objective takes them, in first σ.
-        contexts: The same for the network's inputs.
-        target: For each of the objective's targets, its value, or NaN.
-        target_column: In that case, the input that gives it.
+    Each has its `wanted` outcomes, and the scaled parameters of the `start` and those that a
+    network has `proposed`. With limits alone, the loss is the distance from that proposal.
     """
 
     objective: Objective
-    params: Affine
-    contexts: Affine
-    target: Array
-    target_column: Array
-    tolerance: Array
-    seeds: Array
+    region: Region
+    u: Array
+    wanted: Array
+    proposed: Array
+    start: Array
 
-    @property
-    def optimises(self) -> bool:
-        """Whether the objective has a loss of its own."""
-        return self.objective.limits.start > 0
-
-    def query(self, inputs: Array, held: Array, proposed: Array, start: Array) -> Query:
-        """For the network's `inputs`, which are `held` within the range seen."""
-        targets = np.tile(self.target, (len(inputs), 1))
-        from_context = np.isnan(self.target)
-        targets[:, from_context] = inputs[:, self.target_column[from_context]]
-        x, is_novel = self.params, (inputs != held).any(axis=1)
-        return Query(self.contexts(held), targets / self.tolerance, x(proposed), x(start), is_novel)
-
-    def best(
-        self, inputs: Array, held: Array, proposed: Array, start: Array, region: Region
-    ) -> Array:
-        """The parameters for each context: the `start` unless something is safe and better."""
-        found = region.nearest(start)
-        for first in range(0, len(found), CONTEXTS_AT_ONCE):
-            part = slice(first, first + CONTEXTS_AT_ONCE)
-            query = self.query(inputs[part], held[part], proposed[part], found[part])
-            x, is_better = self._solve(query, region)
-            found[part] = np.where(is_better[:, None], self.unscaled(x), found[part])
-        return region.nearest(found)
-
-    def assess(self, x: Array, query: Query, slopes: bool = False) -> Candidates:
+    def assess(self, x: Array, slopes: bool = False) -> Candidates:
         """Some candidates for each context, of shape (candidates, contexts, parameters)."""
         n, rows, objective = len(x), x.reshape(-1, x.shape[-1]), self.objective
-        u = np.tile(query.u, (n, 1))
+        u = np.tile(self.u, (n, 1))
         moments = objective.moments(rows, u, slopes)
-        if self.optimises:
-            loss = objective.loss(moments, np.tile(query.targets, (n, 1)))
+        if objective.optimises:
+            loss = objective.loss(moments, np.tile(self.wanted, (n, 1)))
         else:
-            loss = np.linalg.norm(x - query.proposed, axis=-1).ravel()
+            loss = np.linalg.norm(x - self.proposed, axis=-1).ravel()
         excess = objective.bounds(moments)[0].max(axis=0, initial=0)
         parts = (loss, excess, objective.is_trusted(rows, u))
         loss, excess, is_trusted = (each.reshape(n, -1) for each in parts)
         return Candidates(x, loss, excess, is_trusted, moments)
 
-    def start_is_unsafe(self, query: Query) -> Array:
-        """In which contexts the start is clearly past a limit, and so no place to fall back to."""
-        mean, std, *_ = self.objective.moments(query.start, query.u)
-        return (mean - std)[self.objective.limits].max(axis=0, initial=0) > 0
-
-    def unscaled(self, x: Array) -> Array:
-        return self.params.centre + x * self.params.inverse
-
-    def _solve(self, query: Query, region: Region) -> tuple[Array, Array]:
-        """The best scaled parameters for each context, and whether they replace the start."""
-        seeds = self.params(region.relaxed(self.unscaled(self._seeds(query))))
-        best = iterate = self.assess(self.assess(seeds, query).best().x[None], query, True).best()
-        for _ in range(ITERATIONS):
-            steps, price = self._steps(iterate, query, region)
-            moved = self.params(region.relaxed(self.unscaled(iterate.x + steps)))
-            found = self.assess(np.concatenate([[best.x, iterate.x], moved]), query, slopes=True)
+    def solve(self, iterations: int = ITERATIONS) -> Candidates:
+        """The best candidate for each context by SQP, which need not be on the grid of steps."""
+        best = iterate = self.assess(self.assess(self._seeds()).best().x[None], True).best()
+        for left in reversed(range(iterations)):
+            steps, price = self._steps(iterate)
+            moved = self._relaxed(iterate.x + steps)
+            found = self.assess(np.concatenate([[best.x, iterate.x], moved]), slopes=left > 0)
             # Along a curved limit each step ends just outside it, and the next one comes back. So
             # the iterate follows an exact penalty function, while `best` has to be safe.
             best, last = found.best(), iterate.x
@@ -150,42 +115,62 @@ class Planner:
             iterate = found.least(merit)
             if (iterate.x == last).all():
                 break
-        if (steps := region.steps(params := self.unscaled(best.x))).any():
-            # A fixed, even spread of offsets, from Weyl's sequence; the first is 0.
-            turns = np.outer(np.arange(ROUNDINGS), np.sqrt(np.arange(steps.shape[1]) + 2.5))
-            offsets = (2 * ((turns + 0.5) % 1) - 1)[:, None] * steps
-            near = region.nearest(np.concatenate([params + offsets, self.unscaled(seeds)]))
-            best = self.assess(self.params(near), query).best()
+        return best
 
-        is_better = best.is_safe
-        if self.optimises:
-            # The start is taken at its mean, so that only a clear gain replaces it.
-            at_start = self.objective.moments(query.start, query.u)
-            at_start = at_start._replace(std=0 * at_start.std)
-            is_better &= best.loss < self.objective.loss(at_start, query.targets)
-        if self.objective.has_limits:
-            is_better = is_better & ~query.is_novel | self.start_is_unsafe(query)
-        return best.x, is_better
+    def rounded(self, best: Candidates) -> Candidates:
+        """The best candidates on the grid of steps, near these or among the seeds."""
+        model = self.objective.model
+        if not (steps := self.region.steps(params := model.params.undo(best.x))).any():
+            return best
+        # A fixed, even spread of offsets, from Weyl's sequence; the first is 0.
+        turns = np.outer(np.arange(ROUNDINGS), np.sqrt(np.arange(steps.shape[1]) + 2.5))
+        offsets = (2 * ((turns + 0.5) % 1) - 1)[:, None] * steps
+        near = np.concatenate([params + offsets, model.params.undo(self._seeds())])
+        return self.assess(model.params(self.region.nearest(near))).best()
 
-    def _seeds(self, query: Query) -> Array:
+    def beats_start(self, best: Candidates, proof: float) -> Array:
+        """Whether each gains on the start's expected loss, by `proof` standard deviations."""
+        objective = self.objective
+        if not objective.optimises:
+            return np.ones(len(self.u), bool)
+        at_start = objective.moments(self.start, self.u)
+        gain = objective.loss(at_start._replace(std=0 * at_start.std), self.wanted) - best.loss
+        return gain > (proof and proof * objective.gain_std(best.x, self.start, self.u))
+
+    def safest(self, context: int) -> Array:
+        """Among the start and the settings tried, the least likely to be past a limit there."""
+        model, size = self.objective.model, self.start.shape[1]
+        tried = model.params.undo(np.vstack([model.safe, model.unsafe])[:, :size])
+        x = np.vstack([self.start[context], model.params(self.region.nearest(tried))])
+        u = np.tile(self.u[context], (len(x), 1))
+        excess = np.add(*self.objective.excess(x, u)).max(axis=0, initial=-np.inf)
+        return x[np.lexsort([~self.objective.is_trusted(x, u), excess])[0]]
+
+    def _relaxed(self, x: Array) -> Array:
+        model = self.objective.model
+        return model.params(self.region.relaxed(model.params.undo(x)))
+
+    def _seeds(self) -> Array:
         """Parameters to search from: the latest safe ones, and those of the nearest contexts."""
-        size, safe = query.start.shape[1], self.objective.safe
-        latest = np.broadcast_to(self.seeds[:, None], (len(self.seeds), *query.start.shape))
-        distances = np.sum(safe[:, size:] ** 2, axis=1) - 2 * query.u @ safe[:, size:].T
-        nearest = safe[np.argsort(distances, kind="stable")[:, :NEAREST_SEEDS].T, :size]
-        between = query.start + WAY_FROM_START[:, None, None] * (latest.mean(axis=0) - query.start)
-        return np.concatenate([between, query.proposed[None], latest, nearest])
+        size, model = self.start.shape[1], self.objective.model
+        safe = model.safe if len(model.safe) else model.unsafe
+        latest = safe[-SEEDS:, None, :size].repeat(len(self.u), axis=1)
+        distances = np.sum(safe[:, size:] ** 2, axis=1) - 2 * self.u @ safe[:, size:].T
+        nearest = safe[np.argsort(distances, kind="stable")[:, :SEEDS].T, :size]
+        between = self.start + WAY_FROM_START[:, None, None] * (latest.mean(axis=0) - self.start)
+        return self._relaxed(np.concatenate([between, self.proposed[None], latest, nearest]))
 
-    def _steps(self, at: Candidates, query: Query, region: Region) -> tuple[Array, Array]:
+    def _steps(self, at: Candidates) -> tuple[Array, Array]:
         """For each damping, a step from each context's candidate; and the price of an excess."""
-        if self.optimises:
-            gradient, hessian = self.objective.gauss_newton(at.moments, query.targets)
+        objective, model = self.objective, self.objective.model
+        if objective.optimises:
+            gradient, hessian = objective.gauss_newton(at.moments, self.wanted)
         else:
-            gradient = at.x - query.proposed
+            gradient = at.x - self.proposed
             hessian = np.broadcast_to(np.eye(at.x.shape[1]), (*at.x.shape, at.x.shape[1]))
-        bounds, slopes = self.objective.bounds(at.moments)
-        rows, slack = region.linearised(self.unscaled(at.x))
-        rows = np.concatenate([slopes.swapaxes(0, 1), rows * self.params.inverse], axis=1)
+        bounds, slopes = objective.bounds(at.moments)
+        rows, slack = self.region.linearised(model.params.undo(at.x))
+        rows = np.concatenate([slopes.swapaxes(0, 1), rows * model.params.inverse], axis=1)
         slack = np.hstack([-(bounds * np.where(bounds < 0, SLACK_USED, EXCESS_UNDONE)).T, slack])
         steps = damped_steps(gradient, hessian, rows, slack, DAMPING_RADII)
         lengths = np.linalg.norm(steps, axis=-1) + 1e-12

@@ -48,5 +48,12 @@ class Region:
         finite = np.isfinite(slack).all(axis=0)
         return rows[:, finite], slack[:, finite]
 
+    def within(self, box: Array | None) -> "Region":
+        """The part between the two rows of `box`, which hold each parameter's low and high."""
+        if box is None:
+            return self
+        inside = box.T if self.bounds is None else np.clip(box.T, *self.bounds.T[..., None])
+        return Region(inside, self.feasible)
+
     def _clipped(self, params: Array) -> Array:
         return params if self.bounds is None else np.clip(params, *self.bounds.T)

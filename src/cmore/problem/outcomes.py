@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from cmore._storage import stored
-from cmore._util.checks import Array, count
+from cmore._util.checks import count
 from cmore.problem import entries
+from cmore.problem.goals import Goals
 
 _KEYS = ("target", "tolerance", "min", "max")
 
@@ -59,21 +59,8 @@ class Outcome(NamedTuple):
 
 @stored
 @dataclass(frozen=True, eq=False)
-class OutcomeGoals:
-    """Targets and limits as an optimiser uses them, in arrays with an entry for each outcome.
-
-    `target` is NaN where there is no fixed one. `target_column` is 0, or the negative index in the
-    flat context of the value that gives the target. `low` and `high` are infinite where there is
-    no limit. `names` is empty if the outcomes are known by position alone.
-    """
-
-    target: Array
-    target_column: Array
-    tolerance: Array
-    low: Array
-    high: Array
-    has_reward: bool = True
-    names: tuple[str, ...] = ()
+class OutcomeGoals(Goals):
+    """The goals that a problem file or an optimiser's `outcomes` declare."""
 
     @staticmethod
     def of(
@@ -113,36 +100,6 @@ class OutcomeGoals:
             outcomes.append(Outcome.parse(name, entry))
         goals = OutcomeGoals.of(outcomes, columns, has_reward=True)
         return goals if goals is None or isinstance(given, Mapping) else replace(goals, names=())
-
-    @property
-    def targeted(self) -> Array:
-        """Which outcomes have a target."""
-        return ~np.isnan(self.target) | (self.target_column < 0)
-
-    @property
-    def limited(self) -> Array:
-        """Which outcomes have a limit."""
-        return np.isfinite(self.low) | np.isfinite(self.high)
-
-    def targets(self, flat_contexts: Array) -> Array:
-        """A row of targets for each context, with NaN for an outcome that has none."""
-        targets = np.tile(self.target, (len(flat_contexts), 1))
-        from_context = self.target_column < 0
-        targets[:, from_context] = flat_contexts[:, self.target_column[from_context]]
-        return targets
-
-    def cost(self, outcomes: ArrayLike, flat_contexts: Array) -> Array:
-        """The root mean square of each row's misses, in tolerances. NaN if one is missing."""
-        if not self.targeted.any():
-            return np.zeros(len(flat_contexts))
-        misses = (np.asarray(outcomes, dtype=float) - self.targets(flat_contexts)) / self.tolerance
-        norms = np.hypot.reduce(misses[..., self.targeted], axis=-1, initial=0.0)  # no overflow
-        return norms / math.sqrt(self.targeted.sum())
-
-    def violations(self, outcomes: ArrayLike) -> Array:
-        """Which outcomes are outside their limits. One that is missing is not counted."""
-        measured = np.asarray(outcomes, dtype=float)
-        return (measured < self.low) | (measured > self.high)
 
 
 def _column(key: str, target: object, size: int) -> int:

@@ -8,7 +8,7 @@ read it, so it stays right however they change. It is never edited once released
 from importlib import import_module
 from typing import Any
 
-VERSIONS = {"policy": 3, "checkpoint": 3, "study": 3}
+VERSIONS = {"policy": 4, "checkpoint": 4, "study": 4}
 
 
 def upgrade(kind: str, version: int, stored: Any) -> None:

@@ -87,4 +87,29 @@ def _add_the_composite_process(state: Any) -> None:
             record["errors"][-1, -1] *= 1.3
 
 
-STEPS = {1: _count_apart_from_the_history, 2: _add_limits_and_layouts}
+def _share_one_outcome_model(content: dict[str, Any]) -> None:
+    """Version 3 fitted failures twice and the latest rollouts alone, and did not count asks.
+
+    The next update fits the outcome model afresh, and picks its rollouts among all that are kept.
+    """
+    if content["policy"] is not None:
+        policy.name_the_roles(content["policy"])
+    content["asked"] = content["used"] + len(content["waiting"]["rewards"])
+    add_fields(state := content["state"], {"Posterior": {"shift": None}})
+    if content["optimizer"] != "GlobalCMORE":
+        return
+    del state["processes"]
+    state["attempts"] = {"$class": "Attempts", "rows": state.pop("hazard")["attempts"]}
+    state["memory"]["is_fitted"] = np.ones(len(state["memory"]["misses"]), bool)
+    state.update(model=None, live=content["used"], growth=1.0)
+    for record in list(records(state["committee"])):
+        if record["$class"] == "CompositeProcess" and (stack := record.pop("posteriors")):
+            for process, fitted in zip(record["processes"], policy.unstacked(stack), strict=True):
+                process["posterior"] = fitted
+
+
+STEPS = {
+    1: _count_apart_from_the_history,
+    2: _add_limits_and_layouts,
+    3: _share_one_outcome_model,
+}

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from cmore._storage.migrations.tree import add_fields, records
 
 # The fields that version 3 added to a policy of each kind and to its records, as files hold them.
@@ -40,4 +42,75 @@ def drop_wide_draws(tree: Any) -> None:
             del record["first_spread"]
 
 
-STEPS = {1: name_the_kind, 2: add_limits_and_layouts}
+def name_the_roles(content: dict[str, Any]) -> None:
+    """Version 3 knew a process by its position, and picked a network's draws by a model of its own.
+
+    That model is left out: the next update fits the outcome model, which has taken over its job.
+    """
+    if content["kind"] != "network":
+        return
+    del content["guide"]
+    content["network"] = {
+        "$class": "NetworkSearch",
+        "layers": content.pop("search_layers"),
+        "seam_reach": content.pop("seam_reach"),
+        "is_guided": False,
+    }
+    content["model"] = None
+    if (planner := content["planner"]) is None:
+        return
+    objective = planner["objective"]
+    roles = _roles(planner, content["goals"])
+    content["model"] = {
+        "$class": "OutcomeModel",
+        "params": planner["params"],
+        "contexts": planner["contexts"],
+        "processes": list(map(_process, roles, unstacked(objective["processes"]))),
+        "safe": objective["safe"],
+        "unsafe": objective["unsafe"],
+        "stretch": np.ones(len(content["factor"])),
+        "trials": 0,
+    }
+    content["planner"] = {
+        "$class": "Planner",
+        "optimises": bool(objective["n_targets"] or objective["has_reward"]),
+        "caution": 0.0,
+        "proof": 0.0,
+        "extrapolates": False,
+    }
+
+
+def unstacked(stack: dict[str, Any]) -> list[dict[str, Any]]:
+    """The posteriors of version 3's stack, each without the points that padded it."""
+    posteriors = []
+    for i, level in enumerate(stack["level"].tolist()):
+        n = np.count_nonzero(stack["inverse"][i].diagonal())
+        own = {name: stack[name][i] for name in ("centre", "lengths", "variances")}
+        own |= {name: stack[name][i, :n] for name in ("points", "weights")}
+        own |= {"inverse": stack["inverse"][i, :n, :n], "spread": float(stack["scale"][i])}
+        flat = {"fall": np.zeros(len(own["centre"]) - 1), "shift": None}
+        posteriors.append({"$class": "Posterior", "level": level, **own, **flat})
+    return posteriors
+
+
+def _roles(planner: dict[str, Any], goals: dict[str, Any]) -> list[tuple[str, int | None, float]]:
+    """The role, outcome and unit of each position: targets, reward, mins, maxes and failure."""
+    keys, roles = ("target", "target_column", "tolerance"), list[tuple[str, int | None, float]]()
+    declared = enumerate(np.column_stack([goals[key] for key in keys]))
+    for used in np.column_stack([planner[key] for key in keys]):  # some of them, in their order
+        j = next(j for j, row in declared if np.array_equal(row, used, equal_nan=True))
+        roles.append(("outcome", j, float(used[2])))
+    roles += [("reward", None, 1.0)] * bool(planner["objective"]["has_reward"])
+    for role, edges in (("min", goals["low"]), ("max", goals["high"])):
+        roles += [(role, j, 1.0) for j in np.flatnonzero(np.isfinite(edges)).tolist()]
+    return [*roles, ("failure", None, 1.0)]
+
+
+def _process(role: tuple[str, int | None, float], posterior: dict[str, Any]) -> dict[str, Any]:
+    named = dict(zip(("role", "outcome", "unit"), role, strict=True))
+    unknown = {"warp": None, "noise": 0.0, "width": None}
+    unfitted = {"hyperparameters": np.empty(0), "next_steps": np.empty(0)}
+    return {"$class": "OutcomeProcess", "posterior": posterior, **named, **unknown, **unfitted}
+
+
+STEPS = {1: name_the_kind, 2: add_limits_and_layouts, 3: name_the_roles}

@@ -135,10 +135,31 @@ def _to_third(db: sqlite3.Connection) -> None:
     )
 
 
+# table: the columns that version 4 added, each with its type and its value in the rows so far
+_FOURTH = {
+    "state": [("previewed", "INTEGER", "NULL")],
+    "provenance": [("basis", "TEXT", "NULL"), ("reason", "TEXT", "NULL")],
+}
+
+
+def _to_fourth(db: sqlite3.Connection) -> None:
+    for table, added in _FOURTH.items():
+        for column, kind, value in added:
+            db.execute(f"ALTER TABLE {table} ADD COLUMN {column} {kind} DEFAULT {value}")
+
+
+def _view_third(db: sqlite3.Connection, old: str = "main.") -> None:
+    for table, added in _FOURTH.items():
+        columns = ", ".join(f"{value} AS {column}" for column, _, value in added)
+        db.execute(f"CREATE TEMP VIEW {table} AS SELECT *, {columns} FROM {old}{table}")
+
+
 def _view_second(db: sqlite3.Connection, old: str = "main.") -> None:
     study_settings.define_functions(db)
     for table, (_, rows) in _THIRD.items():
-        db.execute(f"CREATE TEMP VIEW {table} AS {rows.format(old=old)}")
+        name = f"third_{table}" if table in _FOURTH else table
+        db.execute(f"CREATE TEMP VIEW {name} AS {rows.format(old=old)}")
+    _view_third(db, "third_")
 
 
 def _view_first(db: sqlite3.Connection) -> None:
@@ -149,5 +170,5 @@ def _view_first(db: sqlite3.Connection) -> None:
     _view_second(db, "second_")
 
 
-STEPS = {1: _to_second, 2: _to_third}
-VIEWS = {1: _view_first, 2: _view_second}  # each shows its version as today's
+STEPS = {1: _to_second, 2: _to_third, 3: _to_fourth}
+VIEWS = {1: _view_first, 2: _view_second, 3: _view_third}  # each shows its version as today's

@@ -18,11 +18,15 @@ MIN_NOISE = 1e-6  # added to the noise's variance, to keep the kernel matrix inv
 
 
 class Likelihood(NamedTuple):
-    """The log marginal likelihood less its constant (eq. 5.8), its gradient (eq. 5.9), and K⁻¹."""
+    """The log marginal likelihood less its constant (eq. 5.8), its gradient (eq. 5.9), and K⁻¹.
+
+    `in_points` is its gradient in the points themselves.
+    """
 
     value: float
     gradient: Array
     inverse: Array
+    in_points: Array
 
 
 def log_likelihood(points: Array, n: int, targets: Array, logs: Array) -> Likelihood:
@@ -33,10 +37,11 @@ def log_likelihood(points: Array, n: int, targets: Array, logs: Array) -> Likeli
     inverse, log_determinant = _inverse(kernel.values, noise + MIN_NOISE)
     alpha = inverse @ targets
     weights = np.outer(alpha, alpha) - inverse
-    in_lengths = -np.sum(kernel.gradient(weights, slice(None)) * scaled, axis=0)
+    in_scaled = kernel.gradient(weights, slice(None))
+    in_lengths = -np.sum(in_scaled * scaled, axis=0)
     in_variances = np.append(kernel.term_sums(weights), noise * weights.trace()) / 2
     value = -float(alpha @ targets + log_determinant) / 2
-    return Likelihood(value, np.append(in_lengths, in_variances), inverse)
+    return Likelihood(value, np.append(in_lengths, in_variances), inverse, in_scaled / lengths)
 
 
 def split(logs: Array) -> tuple[Array, Array, float]:

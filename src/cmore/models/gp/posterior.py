@@ -1,7 +1,5 @@
 """A fitted Gaussian process's predictions. An `ask` loads this, so it needs NumPy alone."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +16,8 @@ class Posterior:
 
     Its mean is `level` − `curvature`·x² + kernel @ `weights`. `points` are the training inputs, as
     ([x, u, time] − `centre`) / `lengths` with the present as time 0. `inverse` is that of their
-    kernel matrix with noise, whose values are in squares of `scale`.
+    kernel matrix with noise, whose values are in squares of `scale`. With a `shift`, x stands for
+    the parameters less u @ `shift`.
     """
 
     centre: Array
@@ -30,6 +29,7 @@ class Posterior:
     curvature: Array
     inverse: Array
     scale: float
+    shift: Array | None = None
 
     def predict(self, x: Array, u: Array) -> tuple[Array, Array]:
         """The mean for each row, and its gradient in x."""
@@ -54,13 +54,8 @@ class Posterior:
         """Each training value less its prediction from the others (eq. 5.12)."""
         return self.weights / self.inverse.diagonal()
 
-    def repeats(self, x: Array, u: Array) -> Array:
-        """How many training points are at each row, whatever their time."""
-        rows = (np.hstack([x, u]) - self.centre[:-1]) / self.lengths[:-1]
-        return np.sum(np.abs(rows[:, None] - self.points[:, :-1]).max(axis=2) < 1e-5, axis=1)
-
     def _at(self, x: Array, u: Array) -> tuple[Array, Kernel, Array]:
-        n = x.shape[1]
+        n, x = x.shape[1], x if self.shift is None else x - u @ self.shift
         rows = (np.column_stack([x, u, np.zeros(len(x))]) - self.centre) / self.lengths
         kernel = Kernel(rows.astype(self.points.dtype), self.points, n, self.variances)
         means = self.level + kernel.values @ self.weights - rows[:, :n] ** 2 @ self.curvature

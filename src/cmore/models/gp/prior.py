@@ -26,7 +26,8 @@ class Prior:
     `length` is per √input, as distances grow with the root of the inputs' number. `variances` has
     an entry for each of the kernel's `TERMS`. `concavity` is how many standard deviations the prior
     mean falls from the centre of the parameters tried to their usual distance from it. Without
-    `standardize`, the parameters and the values keep their units, and the prior mean is 0.
+    `standardize`, the parameters and the values keep their units, and the prior mean is 0. With
+    `has_peak`, the centre moves with the context, and is fitted together with the concavity.
     """
 
     length: LogNormal
@@ -35,6 +36,7 @@ class Prior:
     noise: LogNormal
     concavity: float = 0.0
     standardize: bool = True
+    has_peak: bool = False
 
     def moments(self, n_inputs: int) -> tuple[Array, Array]:
         """The means and standard deviations of the log hyperparameters, for inputs besides time."""

@@ -14,6 +14,7 @@ from cmore._storage import stored
 from cmore._util.checks import Array
 from cmore.models.base import TrainingData
 from cmore.models.gp.likelihood import log_likelihood, split
+from cmore.models.gp.peak import Peak, peak_prior
 from cmore.models.gp.posterior import Posterior
 from cmore.models.gp.prior import REWARD_PRIOR, Prior
 
@@ -64,37 +65,45 @@ class GaussianProcess:
         steps: int,
         prior: Prior = REWARD_PRIOR,
         times: Array | None = None,
+        stretch: Array | float = 1.0,
     ) -> tuple[GaussianProcess, float]:
         """The process of `y`, and the log posterior density of its hyperparameters.
 
         Those take `steps` of Rprop (Riedmiller and Braun 1993) from this process's own. `times` end
-        at 0, the present; by default they count the rows.
+        at 0, the present; by default they count the rows. The length scales of `x` are expected to
+        be `stretch` times those of the prior.
         """
         n, centre = x.shape[1], np.concatenate([x.mean(axis=0), u.mean(axis=0), [0]])
         units = np.ones(len(centre))
         if prior.standardize and n and np.ptp(x, axis=0).max() > 1e-14:
             units[:n] = math.sqrt(x.var(axis=0).mean())
+        units[:n] *= stretch
         times = np.arange(1 - len(y), 1) if times is None else times
-        points = (np.column_stack([x, u, times]) - centre) / units
+        centred = (np.column_stack([x, u, times]) - centre) / units
         scale = max(float(y.std()), 1e-12) if prior.standardize else 1.0
-        if prior.concavity:
-            y = y + prior.concavity * scale * np.mean(points[:, :n] ** 2, axis=1)
-        level = float(y.mean()) if prior.standardize else 0.0
-        targets = (y - level) / scale
 
-        means, stds = prior.moments(len(centre) - 1)
+        means, stds = np.hstack([peak_prior(prior, n, u.shape[1]), prior.moments(len(centre) - 1)])
         logs, moves = self.hyperparameters, self.next_steps
-        if not len(logs):
+        if len(logs) != len(means):
             logs, moves, steps = means, np.zeros(len(means)), max(steps, MAX_FIT_STEPS)
         for _ in range(steps):
             logs = np.clip(
                 logs + moves, means - MAX_PRIOR_STDS * stds, means + MAX_PRIOR_STDS * stds
             )
-            value, gradient, inverse = log_likelihood(points, n, targets, logs)
+            peak, own = Peak.split(logs, prior, n, u.shape[1])
+            points = peak.moved(centred)
+            raised = y + scale * points[:, :n] ** 2 @ peak.concavity
+            level = float(raised.mean()) if prior.standardize else 0.0
+            targets = (raised - level) / scale
+            value, gradient, inverse, in_points = log_likelihood(points, n, targets, own)
+            if prior.has_peak:
+                gradient = np.append(peak.gradient(points, in_points, inverse @ targets), gradient)
             moves = _rprop(moves, gradient - (logs - means) / stds**2)
 
-        lengths, variances, noise = split(logs)
+        lengths, variances, noise = split(own)
         dtype = np.float32 if noise > FLOAT32_NOISE * variances.sum() else float
+        shift = peak.gain[:-1] * units[:n]
+        centre[:n] += peak.gain[-1] * units[:n] - centre[n:-1] @ shift
         posterior = Posterior(
             centre=centre,
             lengths=units * lengths,
@@ -102,9 +111,10 @@ class GaussianProcess:
             points=(points / lengths).astype(dtype),
             weights=(scale * inverse @ targets).astype(dtype),
             level=level,
-            curvature=prior.concavity * scale * lengths[:n] ** 2 / max(n, 1),
+            curvature=scale * lengths[:n] ** 2 * peak.concavity,
             inverse=inverse,
             scale=scale,
+            shift=shift if prior.has_peak else None,
         )
         density = value - float(np.sum(((logs - means) / stds) ** 2)) / 2
         return GaussianProcess(logs, moves, posterior), density

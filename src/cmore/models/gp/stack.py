@@ -1,13 +1,14 @@
 """Several Gaussian processes of the same inputs, evaluated as one. It needs NumPy alone."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
-from cmore._storage import stored
 from cmore._util.checks import Array
 from cmore.models.gp.kernel import Kernel, prior_variances
+from cmore.models.gp.posterior import Posterior
 
 
 class Moments(NamedTuple):
@@ -19,35 +20,70 @@ class Moments(NamedTuple):
     std_slope: Array
 
 
-@stored
-@dataclass(frozen=True, eq=False)
 class PosteriorStack:
-    """The fields of some `Posterior`s, along a first axis. All their inputs are the kernel's x.
+    """The `posteriors` along a first axis. Neighbours with the same kind of kernel share one."""
 
-    Those with fewer points are padded with points that have no weight.
-    """
-
-    centre: Array
-    lengths: Array
-    variances: Array
-    points: Array
-    weights: Array
-    level: Array
-    inverse: Array
-    scale: Array
+    def __init__(self, posteriors: Sequence[Posterior]) -> None:
+        self.scale = np.array([each.scale for each in posteriors])
+        kinds = groupby(posteriors, lambda each: (len(each.curvature), each.shift is None))
+        self._groups = [_Group(list(group)) for _, group in kinds]
 
     def moments(self, inputs: Array, slopes: int = 0) -> Moments:
-        """At the present time, with the gradients in the first `slopes` of the inputs."""
-        n, lengths, scale = inputs.shape[1], self.lengths[:, None], self.scale[:, None]
-        rows = (np.column_stack([inputs, np.zeros(len(inputs))]) - self.centre[:, None]) / lengths
-        kernel = Kernel(rows, self.points, n, self.variances)
-        mean = self.level[:, None] + (kernel.values @ self.weights[..., None])[..., 0]
+        """For rows of [x, u] at the present time, with the gradients in the first `slopes`."""
+        parts = [group.moments(inputs, slopes) for group in self._groups]
+        if not parts:
+            return Moments(*np.empty((2, 0, len(inputs))), *np.empty((2, 0, len(inputs), slopes)))
+        return parts[0] if len(parts) == 1 else Moments(*map(np.concatenate, zip(*parts)))  # noqa: B905
+
+    def difference_std(self, first: Array, second: Array) -> Array:
+        """For each process, the standard deviation of the difference between each pair of rows."""
+        return np.concatenate([group.difference_std(first, second) for group in self._groups])
+
+
+class _Group:
+    """Posteriors whose arrays are stacked. Those with fewer points are padded with no weight."""
+
+    def __init__(self, posteriors: Sequence[Posterior]) -> None:
+        def padded(name: str) -> Array:
+            parts = [np.asarray(getattr(posterior, name)) for posterior in posteriors]
+            stacked = np.zeros((len(parts), *max(part.shape for part in parts)))
+            for own, part in zip(stacked.reshape(len(parts), 1, *stacked.shape[1:]), parts):  # noqa: B905
+                own[(0, *map(slice, part.shape))] = part
+            return stacked
+
+        self.n = len(posteriors[0].curvature)
+        self.centre, self.lengths = padded("centre")[:, None], padded("lengths")[:, None]
+        self.level, self.scale = padded("level")[:, None], padded("scale")[:, None]
+        self.weights, self.curvature = padded("weights")[:, None], padded("curvature")[:, None]
+        self.points, self.inverse = padded("points"), padded("inverse")
+        self.variances = padded("variances")
+        self.shift = None if posteriors[0].shift is None else padded("shift")
+
+    def moments(self, inputs: Array, slopes: int) -> Moments:
+        n, rows = self.n, self._rows(inputs)
+        kernel, bend = Kernel(rows, self.points, n, self.variances), self.curvature * rows[..., :n]
+        mean = self.level + (kernel.values @ self.weights.swapaxes(1, 2))[..., 0]
+        mean -= np.einsum("...i,...i", bend, rows[..., :n])
         solved = kernel.values @ self.inverse
         prior, prior_slope = prior_variances(rows, n, self.variances)
-        std = np.sqrt(np.maximum(prior - np.sum(solved * kernel.values, axis=-1), 1e-12))
+        std = np.sqrt(np.maximum(prior - np.einsum("...i,...i", solved, kernel.values), 1e-12))
         if not slopes:
-            return Moments(mean, scale * std, rows[..., :0], rows[..., :0])
-        in_mean = kernel.gradient(self.weights[:, None], slice(n)) / lengths[..., :n]
-        in_std = (prior_slope / 2 - kernel.gradient(solved, slice(n))) / lengths[..., :n]
-        in_std *= (scale / std)[..., None]
-        return Moments(mean, scale * std, in_mean[..., :slopes], in_std[..., :slopes])
+            return Moments(mean, self.scale * std, rows[..., :0], rows[..., :0])
+        in_mean = (kernel.gradient(self.weights, slice(n)) - 2 * bend) / self.lengths[..., :n]
+        in_std = (prior_slope / 2 - kernel.gradient(solved, slice(n))) / self.lengths[..., :n]
+        in_std *= (self.scale / std)[..., None]
+        return Moments(mean, self.scale * std, in_mean[..., :slopes], in_std[..., :slopes])
+
+    def difference_std(self, first: Array, second: Array) -> Array:
+        rows = self._rows(np.vstack([first, second]))
+        signs = np.kron([1, -1], np.eye(len(first)))
+        prior = signs @ Kernel(rows, rows, self.n, self.variances).values * signs
+        change = signs @ Kernel(rows, self.points, self.n, self.variances).values
+        variances = prior.sum(axis=-1) - np.sum(change @ self.inverse * change, axis=-1)
+        return self.scale * np.sqrt(np.maximum(variances, 0))
+
+    def _rows(self, inputs: Array) -> Array:
+        rows = np.column_stack([inputs, np.zeros(len(inputs))]) - self.centre
+        if self.shift is not None:
+            rows[..., : self.n] -= inputs[:, self.n :] @ self.shift
+        return rows / self.lengths

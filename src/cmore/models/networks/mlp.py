@@ -4,8 +4,6 @@ A network is a tuple of arrays: each layer's weights and biases, then a linear m
 input to the output. A leading axis on every array makes an ensemble, which runs as one.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -104,7 +102,7 @@ class AdamState:
     steps: int
 
     @staticmethod
-    def start(weights: Sequence[Array]) -> AdamState:
+    def start(weights: Sequence[Array]) -> "AdamState":
         return AdamState(
             tuple(weights), np.zeros(sum(w.size for w in weights), weights[0].dtype), 0
         )
@@ -115,7 +113,7 @@ class AdamState:
         steps: int,
         rate: float | Sequence[float],
         decay: float = 0.0,
-    ) -> AdamState:
+    ) -> "AdamState":
         """`steps` more of AdamW (Loshchilov and Hutter 2019).
 
         The `rate`, one or one per array, falls to 0 at the end. Biases do not `decay`.

@@ -6,7 +6,8 @@ An outcome is smooth where the score has a kink, so this needs fewer rollouts th
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from cmore._util.checks import Array
 from cmore.models.base import TrainingData
 from cmore.models.gp.process import MAX_FIT_STEPS, GaussianProcess
 from cmore.models.gp.stack import PosteriorStack
-from cmore.models.outcomes.processes import fit_outcome, stacked
+from cmore.models.outcomes.processes import FIT_STEPS, OUTCOME_PRIOR
 
 MIN_ROLLOUTS = 4  # in which an outcome was measured, before it is used
 MAX_ROLLOUTS = 200  # from there the factored networks predict as well, and much faster
@@ -25,14 +26,13 @@ MAX_OUTCOMES = 12  # each costs a fit, and the score's process needs rollouts fo
 @stored
 @dataclass(frozen=True, eq=False)
 class CompositeProcess:
-    """The hyperparameters of each outcome's process, their `posteriors`, and the `score`'s."""
+    """The `processes` of the outcomes, and that of the `score`."""
 
     processes: tuple[GaussianProcess, ...] = ()
-    posteriors: PosteriorStack | None = None
     score: GaussianProcess | None = None
 
     def ready(self) -> bool:
-        return self.posteriors is not None
+        return self.score is not None
 
     def fitted(self, data: TrainingData, rng: np.random.Generator) -> CompositeProcess:
         outcomes = data.outcomes[:, np.isfinite(data.outcomes).sum(axis=0) >= MIN_ROLLOUTS]
@@ -40,19 +40,26 @@ class CompositeProcess:
             return CompositeProcess()
         if len(self.processes) != outcomes.shape[1]:
             self = CompositeProcess((GaussianProcess(),) * outcomes.shape[1])
-        inputs = np.hstack([data.x, data.u])
-        pairs = zip(self.processes, outcomes.T, strict=True)
-        processes = [fit_outcome(process, inputs, values) for process, values in pairs]
-        posteriors = stacked([process.posterior for process in processes if process.posterior])
-        if np.isnan(outcomes).any():
-            outcomes = np.where(np.isnan(outcomes), posteriors.moments(inputs).mean.T, outcomes)
-        score, _ = (self.score or GaussianProcess()).fit(outcomes, data.u, data.y, MAX_FIT_STEPS)
-        return CompositeProcess(
-            tuple(replace(p, posterior=None) for p in processes), posteriors, score
+        inputs, spread = np.hstack([data.x, data.u]), np.nanstd(outcomes, axis=0)
+        outcomes = (outcomes - np.nanmean(outcomes, axis=0)) / np.where(spread > 0, spread, 1)
+        processes = tuple(
+            process.fit(inputs[rows], inputs[rows, :0], values[rows], FIT_STEPS, OUTCOME_PRIOR)[0]
+            for process, values, rows in zip(
+                self.processes, outcomes.T, np.isfinite(outcomes).T, strict=True
+            )
         )
+        if np.isnan(outcomes).any():
+            means = CompositeProcess(processes)._stack.moments(inputs).mean.T
+            outcomes = np.where(np.isnan(outcomes), means, outcomes)
+        score, _ = (self.score or GaussianProcess()).fit(outcomes, data.u, data.y, MAX_FIT_STEPS)
+        return CompositeProcess(processes, score)
 
     def predict(self, x: Array, u: Array) -> tuple[Array, Array]:
-        assert self.posteriors and self.score
-        outcomes, _, slopes, _ = self.posteriors.moments(np.hstack([x, u]), x.shape[1])
+        assert self.score
+        outcomes, _, slopes, _ = self._stack.moments(np.hstack([x, u]), x.shape[1])
         scores, in_outcomes = self.score.predict(outcomes.T, u)
         return scores, np.einsum("nk,kni->ni", in_outcomes, slopes)
+
+    @cached_property
+    def _stack(self) -> PosteriorStack:
+        return PosteriorStack([each.posterior for each in self.processes if each.posterior])

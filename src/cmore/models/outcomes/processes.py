@@ -1,35 +1,32 @@
-"""Gaussian processes of measured outcomes, over parameters and contexts together.
+"""Fit a Gaussian process to an outcome, to the reward, to a limit or to failures.
 
-Outcomes are smooth and often nearly linear in both, so both are the kernel's x, and the priors
-favour its linear term.
+Outcomes are smooth and often nearly linear in parameters and contexts together, so both are the
+kernel's x, and the priors favour its linear term.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import fields, replace
-from typing import Any
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cmore._util.checks import Array
 from cmore.models.gp.posterior import Posterior
-from cmore.models.gp.prior import LogNormal, Prior
+from cmore.models.gp.prior import REWARD_PRIOR, LogNormal, Prior
 from cmore.models.gp.process import GaussianProcess
-from cmore.models.gp.stack import PosteriorStack
+from cmore.models.outcomes.model import OUTCOME, REWARD, OutcomeModel, Process
+from cmore.models.outcomes.outliers import is_wild, outliers
+from cmore.models.warp import RewardWarp
 
-WINDOW = 300  # the most rollouts that are fitted; a policy holds their square for each process
 FIT_STEPS = 2  # on the hyperparameters in an update; the next one goes on from there
-FEW_ROLLOUTS = 6  # a limit's posterior is wider by this over the rollouts, as few mislead it
-WILD_RATIO = 10  # a value this many times further from the median than the next is a bad reading
-MAX_WILD = 3  # such values; more of them are how the machine behaves
-MIN_SCREENED = 8  # values, before which a far one may be the first that explored
-MIN_ROBUST = 30  # values, before which a large error is more likely the process's than the value's
-OUTLIER_STDS = 3.0  # robust standard deviations of the leave-one-out errors
-MIN_OUTLIER_ERROR = 2.0  # tolerances; a smaller error hardly moves the fit
-MAX_OUTLIER_SHARE = 0.4  # as the rest must stay a clear majority
-LATEST = 6  # values; if most are outliers, the machine has changed or the setting is a bad one
-STD_PER_MAD = 1.48  # of a normal distribution
+FIRST_FIT_STEPS = 10  # at most, for a process that starts with many trials
+FEW_TRIALS = 6  # a limit's posterior is wider by this over the trials, as few mislead it
+NORMAL_WIDTH = 1.645  # standard deviations that hold nine normal values of ten
+MAX_FAILURE_RATE = 0.25  # at its upper bound; a smooth model of an edge gives few settings less
+FAILURE_MARGIN = 0.15  # is allowed over the least such bound, where all settings fail at times
+FAILURE_STDS = 2.0  # in that bound: fewer than a limit's, as noise of 0 or 1 leaves it wide
+MIN_FAILURES = 3  # that can show a pattern
 
 _OFF = LogNormal(1e-6, 0.1)  # a term of the kernel that is not used
 
@@ -70,101 +67,130 @@ LIMIT_PRIOR = replace(
 FAILURE_PRIOR = replace(OUTCOME_PRIOR, noise=LogNormal(0.3, 0.1))
 
 
-def fit_outcome(
-    process: GaussianProcess,
-    inputs: Array,
-    values: Array,
-    min_scale: float = 1e-100,
-    prior: Prior = OUTCOME_PRIOR,
-) -> GaussianProcess:
-    """The process of `values`, with NaN for those that are missing, from the last `process`."""
-    known = values[np.isfinite(values)][-WINDOW:]
-    level, scale = float(known.mean()), max(float(known.std()), min_scale)
-    fitted = _fit(process, inputs, (values - level) / scale, prior)
-    assert fitted.posterior
-    weights = scale * fitted.posterior.weights.astype(float)
+# For a reward with nothing else declared, which has a peak in each context.
+PEAK_PRIOR = replace(REWARD_PRIOR, has_peak=True)
+
+
+@dataclass(frozen=True)
+class Fitter:
+    """Fits processes at rows of `x` and `u`, each by some `steps` from the `last` model's.
+
+    Its methods take a value for each row, which is NaN if it is missing.
+    """
+
+    x: Array
+    u: Array
+    last: OutcomeModel | None = None
+    steps: int = FIT_STEPS
+
+    def outcome(self, index: int, values: Array, tolerance: float | None = None) -> Process | None:
+        """The process of an outcome, less any readings that the others cannot explain.
+
+        With a `tolerance`, those include attempts that went wrong, such as a grip that let go. A
+        fit to the mean of all attempts would make the others overshoot to make up for them.
+        """
+        if not (is_known := np.isfinite(values)).any():
+            return None
+        distances = np.abs(values[is_known] - np.median(values[is_known]))
+        unit = tolerance or float(np.median(distances) or distances.max()) or 1.0
+        values = np.where(is_known & ~is_wild(values / unit), values / unit, np.nan)
+        least = 1.0 if tolerance else 1e-9
+        process = self._standardized(OUTCOME, index, values, least)
+        if tolerance and (far := outliers(process.posterior)).any():
+            values[np.flatnonzero(np.isfinite(values))[far]] = np.nan
+            process = self._standardized(OUTCOME, index, values, least)
+        return replace(process, unit=unit)
+
+    def reward(self, rewards: Array) -> Process:
+        """The process of rewards in their own units, as a cost is added to them."""
+        return self._standardized(REWARD, None, rewards, 1e-100)
+
+    def score(self, rewards: Array, prior: Prior) -> Process:
+        """The process of rewards that stand alone, and so can be warped."""
+        warp = RewardWarp.of(rewards)
+        return replace(self._fit(REWARD, None, warp(rewards), prior), warp=warp)
+
+    def limit(
+        self, role: str, index: int, excess: Array, stretch: Array, noise_stds: float = 0.0
+    ) -> Process:
+        """The process of a limit's `excess`, with its mean raised by some deviations of the noise.
+
+        Past the limit the excess saturates, or a cliff would be taken for noise.
+        """
+        excess = np.where(is_wild(excess) & (excess < 0), np.nan, excess)
+        excess = np.where(excess > 0, np.tanh(excess), excess)
+        stretch = np.append(stretch, np.ones(self.u.shape[1]))
+        process = self._fit(role, index, excess, LIMIT_PRIOR, stretch)
+        level, scale = noise_stds * process.noise, 1 + FEW_TRIALS / len(process.posterior.points)
+        posterior = replace(process.posterior, level=level, scale=scale)
+        return replace(process, posterior=posterior, width=None)
+
+    def rate(self, role: str, happened: Array, safety_stds: float, most: float) -> Process | None:
+        """The process of how often something `happened`, as a limit whose unit is the rate allowed.
+
+        There is none if it leaves more than the share `most` of the variance unexplained, held out,
+        as the events then look random. Its bound is made to lie `FAILURE_STDS` up, where a limit's
+        lies `safety_stds` up.
+        """
+        if not MIN_FAILURES <= happened.sum() < len(happened):
+            return None
+        process = self._standardized(role, None, happened.astype(float), 0, FAILURE_PRIOR)
+        if unexplained(posterior := process.posterior) > most:
+            return None
+        mean, std = posterior.mean_and_std(np.hstack([self.x, self.u]), self.u[:, :0])
+        allowed = max(MAX_FAILURE_RATE, float(np.min(mean + FAILURE_STDS * std)) + FAILURE_MARGIN)
+        posterior = _rescaled(posterior, -1, 1 / allowed)
+        posterior = replace(posterior, scale=posterior.scale * FAILURE_STDS / safety_stds)
+        return replace(process, posterior=posterior, unit=allowed, width=None)
+
+    def _standardized(
+        self,
+        role: str,
+        index: int | None,
+        values: Array,
+        min_scale: float,
+        prior: Prior = OUTCOME_PRIOR,
+    ) -> Process:
+        level, scale = float(np.nanmean(values)), max(float(np.nanstd(values)), min_scale)
+        process = self._fit(role, index, (values - level) / scale, prior)
+        posterior = _rescaled(process.posterior, level, scale)
+        return replace(process, posterior=posterior, noise=scale * process.noise)
+
+    def _fit(
+        self, role: str, index: int | None, values: Array, prior: Prior, stretch: Array | float = 1
+    ) -> Process:
+        rows = np.flatnonzero(np.isfinite(values))
+        x, u, last = self.x[rows], self.u[rows], self.last and self.last.find(role, index)
+        if not prior.concavity:  # the kernel's linear and quadratic terms are in x alone
+            x, u = np.hstack([x, u]), u[:, :0]
+        start, steps = GaussianProcess(), min(FIRST_FIT_STEPS, math.isqrt(len(rows)))
+        if last and len(last.hyperparameters):
+            start, steps = GaussianProcess(last.hyperparameters, last.next_steps), self.steps
+        fitted, _ = start.fit(x, u, values[rows], steps, prior, rows - rows[-1], stretch)
+        assert fitted.posterior
+        return Process(
+            role=role,
+            outcome=index,
+            posterior=fitted.posterior,
+            unit=1.0,
+            warp=None,
+            noise=fitted.noise,
+            width=(last and last.width) or NORMAL_WIDTH,
+            hyperparameters=fitted.hyperparameters,
+            next_steps=fitted.next_steps,
+        )
+
+
+def unexplained(posterior: Posterior) -> float:
+    """The share of its values' variance that a posterior leaves, held out."""
+    return float(np.mean((posterior.leave_one_out_errors() / posterior.scale) ** 2))
+
+
+def _rescaled(posterior: Posterior, offset: float, factor: float) -> Posterior:
+    """The posterior of `offset` + `factor` times the values. It must have no concavity."""
     return replace(
-        fitted, posterior=replace(fitted.posterior, level=level, scale=scale, weights=weights)
+        posterior,
+        level=offset + factor * posterior.level,
+        scale=factor * posterior.scale,
+        weights=factor * posterior.weights.astype(float),
     )
-
-
-def fit_target(process: GaussianProcess, inputs: Array, values: Array) -> GaussianProcess:
-    """The same for `values` in tolerances, less those that the others cannot explain.
-
-    An attempt that goes wrong, such as a grip that slips, misses by far more than the noise. A fit
-    to the mean of all attempts would make the others overshoot to make up for it.
-    """
-    values = np.where(is_wild(values), np.nan, values)
-    fitted = fit_outcome(process, inputs, values, min_scale=1.0)
-    rows = np.flatnonzero(np.isfinite(values))[-WINDOW:]
-    assert fitted.posterior
-    far = _outliers(fitted.posterior) if len(rows) >= MIN_ROBUST else np.zeros(1, bool)
-    if not far.any() or far[-LATEST:].mean() > 0.5:
-        return fitted
-    values[: rows[0]] = values[rows[far]] = np.nan
-    return fit_outcome(process, inputs, values, min_scale=1.0)
-
-
-def fit_limit(
-    process: GaussianProcess, inputs: Array, excess: Array, noise_stds: float = 0.0
-) -> GaussianProcess:
-    """The same for a limit's `excess`, with its mean raised by so many deviations of the noise.
-
-    Past the limit the excess saturates, or a cliff would be taken for noise.
-    """
-    excess = np.where(is_wild(excess) & (excess < 0), np.nan, excess)
-    fitted = _fit(process, inputs, np.where(excess > 0, np.tanh(excess), excess), LIMIT_PRIOR)
-    assert fitted.posterior
-    level, scale = noise_stds * fitted.noise, 1 + FEW_ROLLOUTS / len(fitted.posterior.points)
-    return replace(fitted, posterior=replace(fitted.posterior, level=level, scale=scale))
-
-
-def stacked(posteriors: Sequence[Posterior]) -> PosteriorStack:
-    """The `posteriors` of `fit_outcome` and `fit_limit`, to be evaluated together."""
-    arrays = {}
-    for field in fields(PosteriorStack):
-        parts = [np.asarray(getattr(posterior, field.name)) for posterior in posteriors]
-        arrays[field.name] = np.zeros((len(parts), *max(part.shape for part in parts)))
-        for i, part in enumerate(parts):
-            corner: list[Any] = [i, *map(slice, part.shape)]
-            arrays[field.name][tuple(corner)] = part
-    return PosteriorStack(**arrays)
-
-
-def is_wild(values: Array) -> Array:
-    """Which values, whose differences under 1 are small, are so far out as to set their scale."""
-    known = values[np.isfinite(values)]
-    if len(known) < MIN_SCREENED:
-        return np.zeros(len(values), bool)
-    distances = np.maximum(np.abs(values - np.median(known)), 1.0)
-    largest = np.sort(distances[np.isfinite(values)])[-MAX_WILD - 1 :]
-    return distances >= largest[1:][largest[1:] > WILD_RATIO * largest[:-1]].min(initial=np.inf)
-
-
-def _outliers(posterior: Posterior) -> Array:
-    """Which points are far from what the others predict, after Rosner's generalised ESD (1983).
-
-    The worst point is taken out again and again, as outliers hide one another. All up to the last
-    that stood out from the rest are outliers. Each removal is a rank-one change of the inverse.
-    """
-    inverse, weights = posterior.inverse.astype(float), posterior.weights.copy()
-    removed = np.zeros(len(weights), bool)
-    outliers = removed.copy()
-    while removed.mean() < MAX_OUTLIER_SHARE:
-        precision = np.where(removed, np.inf, inverse.diagonal().clip(1e-300))
-        z = np.abs(weights) / np.sqrt(precision)
-        i = np.argmax(z * (is_large := np.abs(weights) > MIN_OUTLIER_ERROR * precision))
-        if not is_large[i]:
-            break
-        stands_out = z[i] > OUTLIER_STDS * STD_PER_MAD * np.median(z[~removed])
-        removed[i], column = True, inverse[i] / precision[i]
-        outliers = removed.copy() if stands_out else outliers
-        weights -= column * weights[i]
-        inverse -= np.outer(column, inverse[i])
-    return outliers
-
-
-def _fit(process: GaussianProcess, inputs: Array, values: Array, prior: Prior) -> GaussianProcess:
-    rows = np.flatnonzero(np.isfinite(values))[-WINDOW:]
-    times = rows - (len(values) - 1)
-    return process.fit(inputs[rows], inputs[rows, :0], values[rows], FIT_STEPS, prior, times)[0]

@@ -9,6 +9,7 @@ import numpy as np
 from cmore._storage import stored
 from cmore._util.checks import Array
 from cmore.optimizers.rollouts import Rollouts
+from cmore.problem.goals import Goals, miss_cost
 from cmore.vision.encoder import FrameEncoder
 
 MAX_ROLLOUTS = 10_000  # so that the time of an update and the size of a checkpoint level off
@@ -33,30 +34,34 @@ class ReplayBuffer:
     Attributes:
         encoded: The features that the encoder took from each one's frame.
         residuals: Their scores less the ensemble's predictions, from before it was fitted to them.
+        is_fitted: Which ones the outcome model is fitted to. They are dropped last.
         frames: The pixels of the newest ones' frames. A part of the buffer has none.
     """
 
     rollouts: Rollouts = field(default_factory=Rollouts.none)
     encoded: Array = field(default_factory=lambda: np.empty((0, 0)))
     residuals: Array = field(default_factory=lambda: np.empty(0))
+    is_fitted: Array = field(default_factory=lambda: np.empty(0, bool))
     frames: Array = field(default_factory=lambda: np.empty(0))
 
     def __len__(self) -> int:
         return len(self.rollouts)
 
     def __getitem__(self, index: slice | Array) -> ReplayBuffer:
-        return ReplayBuffer(self.rollouts[index], self.encoded[index], self.residuals[index])
+        columns = self.encoded[index], self.residuals[index], self.is_fitted[index]
+        return ReplayBuffer(self.rollouts[index], *columns)
 
     @staticmethod
     def of(batch: Rollouts, encoder: FrameEncoder | None) -> ReplayBuffer:
         """A buffer of `batch` alone."""
         n, rows = len(batch), batch.contexts
+        marks = np.zeros(n), np.ones(n, bool)
         if not rows.dtype.names:
-            return ReplayBuffer(batch, np.empty((n, 0)), np.zeros(n))
+            return ReplayBuffer(batch, np.empty((n, 0)), *marks)
         pixels = np.ascontiguousarray(rows["pixels"])
         encoded = encoder.encode(pixels) if encoder and len(encoder.columns) else np.empty((n, 0))
         sensors = np.ascontiguousarray(rows["sensors"])
-        return ReplayBuffer(replace(batch, contexts=sensors), encoded, np.zeros(n), pixels)
+        return ReplayBuffer(replace(batch, contexts=sensors), encoded, *marks, pixels)
 
     @property
     def sensors(self) -> Array:
@@ -77,10 +82,39 @@ class ReplayBuffer:
         size = self.sensors.shape[1] + self.rollouts.params.shape[1]
         if (extra := len(self) + len(newer) - min(MAX_ROLLOUTS, MAX_VALUES // size)) > 0:
             older = max(len(self) // 2, min(extra, len(self)))
-            kept = self[np.delete(np.arange(len(self)), rng.permutation(older)[:extra])]
+            order = rng.permutation(older)
+            order = order[np.argsort(self.is_fitted[order], kind="stable")]
+            kept = self[np.delete(np.arange(len(self)), order[:extra])]
             room = min(room, len(self) - older + len(newer))
         if len(self.frames) and room > len(frames):
             frames = np.concatenate([self.frames[len(frames) - room :], frames])
         encoded = np.vstack([kept.encoded, newer.encoded])
         residuals = np.append(kept.residuals, newer.residuals)
-        return ReplayBuffer(kept.rollouts + newer.rollouts, encoded, residuals, frames)
+        is_fitted = np.append(kept.is_fitted, newer.is_fitted)
+        return ReplayBuffer(kept.rollouts + newer.rollouts, encoded, residuals, is_fitted, frames)
+
+
+def with_costs(new: ReplayBuffer, buffer: ReplayBuffer, goals: Goals) -> ReplayBuffer:
+    """`new` with the targets' cost taken off its rewards, and those as told as a last outcome.
+
+    A missing outcome is taken to miss its target by the median of the misses so far.
+    """
+    rollouts, width = new.rollouts, len(goals.target)
+    outcomes = rollouts.outcomes if rollouts.outcomes.size else np.full((len(new), width), np.nan)
+    misses = goals.misses(outcomes, new.inputs)
+    for j in np.flatnonzero(goals.targeted & ~np.isfinite(misses).all(axis=0)):
+        known = misses[:, j]
+        if len(buffer):
+            earlier = goals.misses(told_results(buffer, goals)[1], buffer.inputs)
+            known = np.append(known, earlier[:, j])
+        known = np.abs(known[np.isfinite(known)])
+        misses[~np.isfinite(misses[:, j]), j] = np.median(known) if len(known) else 0.0
+    rewards = rollouts.rewards - miss_cost(misses[:, goals.targeted])
+    outcomes = np.column_stack([outcomes, rollouts.rewards])
+    return replace(new, rollouts=replace(rollouts, rewards=rewards, outcomes=outcomes))
+
+
+def told_results(buffer: ReplayBuffer, goals: Goals | None) -> tuple[Array, Array]:
+    """The rewards and the outcomes as they were told, before `with_costs`."""
+    rewards, outcomes = buffer.rollouts.rewards, buffer.rollouts.outcomes
+    return (outcomes[:, -1], outcomes[:, :-1]) if goals else (rewards, outcomes)

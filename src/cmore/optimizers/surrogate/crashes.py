@@ -13,12 +13,12 @@ import numpy as np
 from scipy.stats import ranksums
 
 from cmore._util.checks import Array
+from cmore.optimizers.surrogate.attempts import Attempts
 from cmore.optimizers.surrogate.buffer import ReplayBuffer
-from cmore.optimizers.surrogate.failures import FailureModel
 from cmore.policy.network import NetworkPolicy, deviations
 
 CRASH_GAP = 0.75  # a gap that takes up this share of the rewards' range has crashes under it
-WINDOW = 30  # the latest attempts, over which the share of crashes is taken
+RECENT = 30  # the latest attempts, over which the share of crashes is taken
 MIN_SURVIVORS = 5  # that are compared with the crashes, however long ago they were
 Z_LIKELY = 1.5  # rank-sum statistic at which all crashes are put down to exploring
 Z_CERTAIN = 2.0  # and from which σ is narrowed for them
@@ -48,10 +48,10 @@ class Crashes:
     max_log_change: float = math.inf
 
     @staticmethod
-    def of(policy: NetworkPolicy, buffer: ReplayBuffer, failure_model: FailureModel) -> Crashes:
-        alive, recent = survivors(buffer.rollouts.rewards), np.arange(len(buffer))[-WINDOW:]
+    def of(policy: NetworkPolicy, buffer: ReplayBuffer, attempts: Attempts) -> Crashes:
+        alive, recent = survivors(buffer.rollouts.rewards), np.arange(len(buffer))[-RECENT:]
         good = buffer[np.union1d(recent[alive[recent]], np.flatnonzero(alive)[-MIN_SURVIVORS:])]
-        bad, (failed, success) = buffer[recent[~alive[recent]]], failure_model.failures(WINDOW)
+        bad, (failed, success) = buffer[recent[~alive[recent]]], attempts.failures(RECENT)
         near = _distances(policy, good.rollouts.params, good.inputs)
         far = _distances(policy, bad.rollouts.params, bad.inputs)
         if len(failed):

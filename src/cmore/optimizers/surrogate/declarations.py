@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from cmore._util.contexts import Shape
 from cmore.policy.base import spreads
+from cmore.policy.controller import NetworkSearch
 from cmore.policy.network import NetworkPolicy
 from cmore.problem.feasible import FeasibleSet
 from cmore.problem.outcomes import OutcomeGoals
@@ -41,9 +42,9 @@ def declared(
         )
     if goals is not policy.goals:
         learned: dict[str, Any] = dict.fromkeys(
-            ["search_layers", "start_layers", "planner", "output_range", "seam_reach"]
+            ["start_layers", "model", "planner", "output_range"]
         )
-        policy = replace(policy, goals=goals, **learned)
+        policy = replace(policy, goals=goals, network=NetworkSearch(), **learned)
     return policy if feasible is policy.feasible else replace(policy, feasible=feasible)
 
 

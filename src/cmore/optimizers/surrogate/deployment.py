@@ -12,13 +12,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from cmore._util.checks import Array
-from cmore.models.gp.process import WINDOW
 from cmore.models.networks.mlp import Layers
-from cmore.optimizers.surrogate.crashes import crash_level
+from cmore.optimizers.surrogate.ranges import survived_range
 from cmore.optimizers.surrogate.state import SurrogateState
-from cmore.policy.acquisition import FAILURE_COST
-from cmore.policy.network import NetworkPolicy, best_params, means
+from cmore.optimizers.surrogate.step import FAILURE_COST, success_chance
+from cmore.optimizers.surrogate.step_size import EARLY_ROLLOUTS
+from cmore.policy.controller import NetworkSearch
+from cmore.policy.network import NetworkPolicy, controller, means, start_params
 
 MIN_EXPLORED = 14  # rollouts; the first rows of a log that did not explore pass for up to 12
 TEST_CONTEXTS = 24  # the latest ones, over which the gain is averaged
@@ -37,9 +37,9 @@ SEAM_CONTEXTS = 300  # the latest ones, of which a dozen may lie on a seam
 
 def searching(policy: NetworkPolicy) -> NetworkPolicy:
     """The policy whose mean is the network that `policy` explores around."""
-    if policy.search_layers is None:
+    if (layers := policy.network.layers) is None:
         return policy
-    return replace(policy, layers=policy.search_layers, search_layers=None)
+    return replace(policy, layers=layers, network=replace(policy.network, layers=None))
 
 
 def deployed(
@@ -51,27 +51,34 @@ def deployed(
 ) -> NetworkPolicy:
     """`policy` after a step on `n` rollouts has given the new `search` policy."""
     start, explored = policy.start_layers or policy.layers, state.control.explored
+    is_early = explored <= EARLY_ROLLOUTS and policy.goals is None  # with goals, the planner led
     if state.ensemble.is_exact:
         layers = search.layers
-    elif explored <= WINDOW and policy.goals is None:  # with goals, the planner makes the test
+    elif is_early:
         passes = explored >= MIN_EXPLORED and _beats(state, search, start, rng)
         layers = search.layers if passes else policy.layers
     else:
         layers = _mixed(policy.layers, search.layers, n / (n + AVERAGED_SHARE * explored))
-    search_layers = None if layers is search.layers else search.layers
-    policy = replace(search, layers=layers, search_layers=search_layers, start_layers=start)
-    policy = replace(policy, output_range=_survived_range(state, replace(search, layers=start)))
-    return _without_seams(state, replace(policy, seam_reach=None))
+    network = NetworkSearch(None if layers is search.layers else search.layers)
+    policy = replace(search, layers=layers, network=network, start_layers=start, output_range=None)
+    if policy.goals is not None:
+        return policy
+    at_start = start_params(policy, state.buffer[-TEST_CONTEXTS:].inputs)
+    policy = replace(policy, output_range=survived_range(state.buffer.rollouts, at_start))
+    return policy if is_early else _without_seams(state, policy)
 
 
 def _without_seams(state: SurrogateState, policy: NetworkPolicy) -> NetworkPolicy:
     """`policy`, kept off its seams if the ensemble expects a gain: a steep ramp may be right."""
     scales, edges, inputs = state.scales, policy.input_range, state.buffer[-SEAM_CONTEXTS:].inputs
-    is_averaged = state.control.explored > WINDOW and policy.goals is None
-    if not (scales and is_averaged and 0 < inputs.shape[1] <= MAX_SEAM_INPUTS) or edges is None:
+    if not (scales and 0 < inputs.shape[1] <= MAX_SEAM_INPUTS) or edges is None:
         return policy
-    sharp = replace(policy, seam_reach=SEAM_REACH * np.ptp(edges, axis=0))
-    new, old = (best_params(each, inputs, policy.layers) for each in (sharp, policy))
+    reach = SEAM_REACH * np.ptp(edges, axis=0)
+    sharp = replace(policy, network=replace(policy.network, seam_reach=reach))
+    new, old = (
+        own.region.nearest(own.proposed(own.inputs(inputs), policy.layers))
+        for own in map(controller, (sharp, policy))
+    )
     moved = (new != old).any(axis=1)
     u = scales.contexts(inputs[moved])
     scores = [state.ensemble.predict(scales.params(params[moved]), u)[0] for params in (new, old)]
@@ -90,8 +97,9 @@ def _beats(
     params = np.vstack([means(search, inputs), means(replace(search, layers=start), inputs)])
     x, u = scales.params(params), np.tile(scales.contexts(inputs), (2, 1))
     scores = ensemble.predict(x, u)[0]
-    if (success := state.failure_model.success) is not None:
-        scores = scores - FAILURE_COST * (1 - np.clip(success.predict(x, u)[0], 0, 1))
+    if search.model:
+        success = success_chance(search.model, params, np.tile(inputs, (2, 1)))[0]
+        scores = scores - FAILURE_COST * (1 - success)
     covariance = ensemble.process.posterior.mean_and_covariance(x, u)[1]  # no other model has one
     variances, axes = np.linalg.eigh(covariance)
     stds = (1 + FEW_ROLLOUTS / len(state.buffer)) * np.sqrt(np.maximum(variances, 0))
@@ -102,23 +110,6 @@ def _beats(
     overall, newest = np.mean(np.array(gains) > 0, axis=1)
     needed = TEST_CONFIDENCE if state.control.error < POOR_ERROR else POOR_MODEL_CONFIDENCE
     return bool(overall >= needed and newest >= NEWEST_CONFIDENCE)
-
-
-def _survived_range(state: SurrogateState, start: NetworkPolicy) -> Array | None:
-    """For each parameter, the low and the high beyond which every rollout so far has crashed.
-
-    The score hides a penalty's size, so the search may cross it now and then. `predict` must not.
-    """
-    rollouts = state.buffer.rollouts
-    alive = rollouts.rewards > crash_level(rollouts.rewards)
-    if alive.all() or start.goals is not None:
-        return None
-    survived = np.vstack(
-        [rollouts.params[alive], means(start, state.buffer[-TEST_CONTEXTS:].inputs)]
-    )
-    low, high, crashed = survived.min(axis=0), survived.max(axis=0), rollouts.params[~alive]
-    low[(crashed >= low).all(axis=0)], high[(crashed <= high).all(axis=0)] = -np.inf, np.inf
-    return np.stack([low, high])
 
 
 def _mixed(old: Layers, new: Layers, share: float) -> Layers:

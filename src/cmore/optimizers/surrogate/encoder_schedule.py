@@ -74,7 +74,7 @@ class EncoderSchedule:
             importance = importance + np.stack([rises.sum(axis=1), np.sum(rises**2, axis=1)])
         return replace(self, importance=importance, told=self.told + n)
 
-    def looked(
+    def retrain_encoder(
         self,
         policy: NetworkPolicy,
         buffer: ReplayBuffer,
@@ -98,7 +98,7 @@ class EncoderSchedule:
             layers = with_inputs(layers, *least_squares(after.inputs[seen], buffer.inputs[seen]))
         if not revision.same_features:
             schedule = replace(schedule, importance=np.zeros((2, after.encoded.shape[1] // 2)))
-        policy = replace(policy, encoder=revision.encoder, layers=layers, acquisition=None)
+        policy = replace(policy, encoder=revision.encoder, layers=layers)
         return schedule, policy, after, revision.same_features
 
     def _revision(

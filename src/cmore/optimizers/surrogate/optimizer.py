@@ -12,17 +12,19 @@ from numpy.typing import ArrayLike
 
 from cmore._util.checks import Array, moderate
 from cmore._util.contexts import Features, Shape, as_shape, featurize, flatten
+from cmore._util.threads import one_thread
 from cmore.optimizers.base import Optimizer, Step
-from cmore.optimizers.rollouts import Rollouts
-from cmore.optimizers.surrogate import planning
+from cmore.optimizers.rollouts import Rollouts, check_params
 from cmore.optimizers.surrogate.buffer import frame_rows
 from cmore.optimizers.surrogate.declarations import check_told, declared
 from cmore.optimizers.surrogate.encoder_schedule import EncoderSchedule
 from cmore.optimizers.surrogate.state import SurrogateState
 from cmore.optimizers.surrogate.step_size import MAX_BATCH
-from cmore.optimizers.surrogate.update import note_failures, update
+from cmore.optimizers.surrogate.step_size import batch_size as default_batch_size
+from cmore.optimizers.surrogate.update import preview, update
 from cmore.policy.base import LinearGaussianPolicy, Policy, initial_policy, spreads
-from cmore.policy.network import NetworkPolicy, linear_layers
+from cmore.policy.forecast import Forecast, forecast
+from cmore.policy.network import NetworkPolicy, is_limited, linear_layers
 from cmore.problem.feasible import FeasibleSet
 from cmore.vision.encoder import ObjectEncoder
 from cmore.vision.frames import is_frame, sensors, working_pixels
@@ -56,6 +58,8 @@ class GlobalCMORE(Optimizer[SurrogateState]):
     """
 
     _policy: NetworkPolicy
+    _MIN_BATCH = 1
+    _LEARNS_FROM_FAILURES = True
 
     def __init__(
         self,
@@ -104,6 +108,51 @@ class GlobalCMORE(Optimizer[SurrogateState]):
         """The current policy, usable and savable on its own."""
         return self._policy
 
+    def forecast(self, context: ArrayLike, params: ArrayLike | None = None) -> Forecast:
+        """What to expect of `predict`'s setting in one context, or of the `params` given.
+
+        Args:
+            context: One context, as `predict` takes it.
+            params: A value for each parameter, in order.
+
+        Returns:
+            The setting, what it rests on, and a range for the next reading of each outcome.
+
+        Raises:
+            ValueError: If there is not exactly one context, or `params` has the wrong length.
+        """
+        policy, batch = self._policy, self._one(context)
+        (decision,) = policy._decisions(batch, None)
+        if params is not None:
+            decision = decision.instead(check_params(params, 1, policy.n_params)[0])
+        self._warn_of_changed_frames(context)
+        return forecast(policy, batch[0], decision, self._outcome_names)
+
+    def suggest(self, context: ArrayLike) -> Forecast:
+        """`ask` for one context, with the setting's basis and the outcomes to expect of it.
+
+        Args:
+            context: One context, as `ask` takes it.
+
+        Returns:
+            A forecast whose `params` are the ones to try.
+
+        Raises:
+            ValueError: If there is not exactly one context.
+        """
+        with self._lock, one_thread():
+            policy, batch = self._policy, self._one(context)
+            (decision,) = policy._decisions(batch, self._rng)
+            self._asked += 1
+        self._warn_of_changed_frames(context)
+        return forecast(policy, batch[0], decision, self._outcome_names)
+
+    def _one(self, context: ArrayLike) -> Array:
+        batch, _ = self._policy._batch(context)
+        if len(batch) != 1:
+            raise ValueError(f"context: expected one, got a batch of {len(batch)}")
+        return batch
+
     def _begin(
         self,
         start: LinearGaussianPolicy | NetworkPolicy,
@@ -137,9 +186,9 @@ class GlobalCMORE(Optimizer[SurrogateState]):
     def _batch_size_after(self, used: int) -> int:
         if self._state.fixed_batch:
             return self._batch_size
-        if self._policy.goals:
-            return planning.batch_size(used)
-        return self._state.control.batch_size(used)
+        if (self._state.network_leads or self._state.scales) and not self._policy.goals:
+            return self._state.control.batch_size(used)
+        return default_batch_size(used, bool(self._policy.goals))
 
     def _told(
         self, contexts: ArrayLike, params: ArrayLike, rewards: ArrayLike | None, outcomes: Any
@@ -165,10 +214,25 @@ class GlobalCMORE(Optimizer[SurrogateState]):
             batch = flatten(batch)[:, math.prod(self._frame) :]
         return super()._sensors(batch)
 
-    def _note_failures(self, batch: Rollouts) -> Step[SurrogateState]:
-        return note_failures(
-            self._state, self._policy, batch, self._stream("failures", self._updates)
-        )
+    @property
+    def _previews(self) -> bool:
+        """A batch of the user's size is learned as one, unless it may hold a broken limit."""
+        policy, state = self._policy, self._state
+        return is_limited(policy) or not (state.fixed_batch or state.network_leads)
+
+    def _preview(self, waiting: Rollouts) -> NetworkPolicy:
+        state = self._counted(self._state, len(waiting))
+        return preview(state, self._policy, waiting, self._stream("preview", self._updates))
+
+    def _restart(self) -> None:
+        if self._state.model and not self._state.network_leads:  # all it has rests on that model
+            learned: dict[str, Any] = dict.fromkeys(["model", "planner", "input_range"])
+            self._policy = replace(self._policy, factor=np.diag(self._state.first_sigma), **learned)
+        super()._restart()
+
+    def _counted(self, state: SurrogateState, n: int) -> SurrogateState:
+        """The state that counts the live ones among `n` more rollouts."""
+        return replace(state, live=min(state.live + n, self._asked))
 
     def _update(
         self, policy: NetworkPolicy, state: SurrogateState, batch: Rollouts
@@ -176,6 +240,7 @@ class GlobalCMORE(Optimizer[SurrogateState]):
         # Freeing a large block makes glibc keep its heap, where it would hand each temporary array
         # back to the system and fault it in again. That halves an update's time.
         np.empty(_HEAP_BYTES, np.uint8)
+        state = self._counted(state, len(batch))
         return update(state, policy, batch, self._stream("update", self._updates))
 
 

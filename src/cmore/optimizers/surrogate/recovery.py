@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from cmore._util.checks import Array
-from cmore.optimizers.surrogate.buffer import ReplayBuffer
+from cmore.optimizers.surrogate.state import SurrogateState
 from cmore.policy.base import spreads
+from cmore.policy.controller import NetworkSearch
 from cmore.policy.network import NetworkPolicy, is_limited, linear_layers
 
 FAILURES_PER_SCALE = 4  # after which σ takes its next size
@@ -24,21 +25,15 @@ def after_failures(policy: NetworkPolicy, failures: int, first_sigma: Array) -> 
         return policy
     scale = scales[min(failures // FAILURES_PER_SCALE, len(scales) - 1)]
     factor = policy.factor * (scale * first_sigma / spreads(policy))[:, None]
-    return replace(policy, factor=factor, search_layers=policy.layers)
+    return replace(policy, factor=factor, network=NetworkSearch(policy.layers))
 
 
-def at_first_survivor(
-    policy: NetworkPolicy, survivors: ReplayBuffer, failures: int, first_sigma: Array
-) -> NetworkPolicy:
-    """The policy once there are `survivors`: restarted at the best, if the start is at fault."""
-    scale = float(np.max(spreads(policy) / first_sigma))
-    if failures < FAILURES_PER_SCALE or (scale <= 1 and not is_limited(policy)):
+def at_first_survivor(policy: NetworkPolicy, state: SurrogateState) -> NetworkPolicy:
+    """The policy once there are survivors. A network restarts at the best, if its start fails."""
+    scale = float(np.max(spreads(policy) / state.first_sigma))
+    policy, rollouts = replace(policy, network=NetworkSearch()), state.buffer.rollouts
+    if not state.network_leads or scale <= 1 or len(state.attempts) == len(rollouts):
         return policy
-    best = survivors.rollouts.params[survivors.rollouts.rewards.argmax()]
-    return replace(
-        policy,
-        layers=linear_layers(best, np.zeros(policy.layers[-1].shape)),
-        factor=policy.factor * min(1, RESTART_SCALE / scale),
-        search_layers=None,
-        start_layers=None,
-    )
+    best = rollouts.params[rollouts.rewards.argmax()]
+    layers = linear_layers(best, np.zeros(policy.layers[-1].shape))
+    return replace(policy, layers=layers, factor=policy.factor * min(1, RESTART_SCALE / scale))

@@ -17,6 +17,7 @@ from cmore.optimizers.rollouts import Rollouts
 MAX_STDS = 4.0  # a column with values further out is scaled by its extremes
 MIN_WHITENED = 9  # columns; fewer keep their own axes, so that each gets its own length scale
 MAX_WHITENED = 100  # columns; the covariance of more cannot be estimated from the rollouts
+CHOICE_DISTANCE = 1.5  # standard deviations that a change from 0 to 1 counts as
 MIN_SHRINKAGE = 1e-3  # of the correlation matrix towards I, which limits any direction's gain
 
 
@@ -46,9 +47,25 @@ class Scales:
         return TrainingData(x, self.contexts(inputs), warp(rewards), rewards, outcomes, warp, n_new)
 
 
-def input_scale(rollouts: Rollouts, inputs: Array) -> Affine:
-    """The scale of the `rollouts`' `inputs`, which the ensemble and the planner must share."""
-    return context_scale(inputs, from_frame=inputs.shape[1] > rollouts.contexts.shape[1])
+def input_scale(rollouts: Rollouts, inputs: Array, choices_apart: bool = False) -> Affine:
+    """The scale of the `rollouts`' `inputs`.
+
+    With `choices_apart`, a column of 0 and 1 gets a fixed scale. How unlike two choices are then
+    depends neither on how rare one is, nor on whether it has come yet.
+    """
+    from_frame = inputs.shape[1] > rollouts.contexts.shape[1]
+    is_choice = ((inputs == 0) | (inputs == 1)).all(axis=0) & choices_apart
+    scale = context_scale(inputs * ~is_choice, from_frame)
+    if not is_choice.any():
+        return scale
+    own, others = is_choice * CHOICE_DISTANCE, ~is_choice * 1.0
+    if scale.matrix.ndim > 1:
+        own, others = np.diag(own), np.outer(others, others)
+    return Affine(
+        inputs.mean(axis=0),
+        scale.matrix * others + own,
+        scale.inverse * others + own / CHOICE_DISTANCE**2,
+    )
 
 
 def context_scale(rows: Array, from_frame: bool = False) -> Affine:
@@ -75,7 +92,7 @@ def context_scale(rows: Array, from_frame: bool = False) -> Affine:
 
 def _standard_outcomes(outcomes: Array) -> Array:
     """Each column over its spread between quantiles, with wild readings pulled in."""
-    scaled = outcomes.copy()
+    scaled = np.where(np.isfinite(outcomes), outcomes, np.nan)
     for column in scaled.T:
         if len(known := column[np.isfinite(column)]):
             low, middle, high = np.quantile(known, [0.1, 0.5, 0.9])

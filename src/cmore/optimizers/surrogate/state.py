@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from cmore._storage import stored
 from cmore._util.checks import Array
 from cmore.models.ensemble import Ensemble
-from cmore.models.gp.process import GaussianProcess
+from cmore.models.outcomes.model import OutcomeModel
+from cmore.optimizers.surrogate.attempts import Attempts
 from cmore.optimizers.surrogate.buffer import ReplayBuffer
 from cmore.optimizers.surrogate.encoder_schedule import EncoderSchedule
-from cmore.optimizers.surrogate.failures import FailureModel
 from cmore.optimizers.surrogate.scales import Scales
 from cmore.optimizers.surrogate.step_size import StepSizeControl
 from cmore.policy.network import NetworkPolicy
@@ -26,8 +26,10 @@ class SurrogateState:
         encoder_schedule: None unless the context has a picture.
         scales: Those under which the `ensemble` was last fitted.
         untrained: How many of the buffer's last rollouts the network has yet to learn from.
-        processes: With targets or limits, the hyperparameters of the planner's processes.
+        model: The outcome model as of the last update. The policy's may hold later rollouts.
         network_leads: Whether the planner has left the optimising to the network, for good.
+        live: How many of the rollouts were asked for, and so are not a log's.
+        growth: By how much the planner has widened σ, as the parameters showed no effect.
     """
 
     first_sigma: Array
@@ -37,10 +39,12 @@ class SurrogateState:
     ensemble: Ensemble = field(default_factory=Ensemble)
     scales: Scales | None = None
     control: StepSizeControl = field(default_factory=StepSizeControl)
-    failure_model: FailureModel = field(default_factory=FailureModel)
+    attempts: Attempts = field(default_factory=Attempts)
     untrained: int = 0
-    processes: tuple[GaussianProcess, ...] = ()
+    model: OutcomeModel | None = None
     network_leads: bool = False
+    live: int = 0
+    growth: float = 1.0
 
     def awaits_encoder(self, policy: NetworkPolicy) -> bool:
         """Whether `policy` is a given one of raw pixels, which stays until there is an encoder."""

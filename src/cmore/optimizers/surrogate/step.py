@@ -13,7 +13,6 @@ import numpy as np
 from cmore._util.checks import Array
 from cmore.models.base import TrainingData, recent_rows
 from cmore.models.ensemble import Ensemble
-from cmore.models.gp.posterior import Posterior
 from cmore.models.networks.mlp import (
     AdamState,
     Layers,
@@ -22,16 +21,16 @@ from cmore.models.networks.mlp import (
     with_inputs,
     with_outputs,
 )
+from cmore.models.outcomes.model import FAILURE, MAX, MIN, OutcomeModel
+from cmore.models.outcomes.objective import Objective
 from cmore.models.quadratic.exact import ExactQuadratic
 from cmore.optimizers.surrogate.scales import Scales
 from cmore.optimizers.surrogate.step_size import StepBounds
-from cmore.policy.acquisition import FAILURE_COST
-from cmore.policy.planner import Planner
 from cmore.policy.region import Region
 
 WIDTH = 64  # of the policy's two hidden layers
 ADAM_STEPS = 15  # in an update; the next one goes on from there
-EARLY_ROLLOUTS = 100  # within which a model that beats the GP may call for a large move
+LEAD_ROLLOUTS = 100  # within which a model that beats the GP may call for a large move
 EARLY_ADAM_STEPS = 45  # that such a move takes
 MINIBATCH = 128  # contexts, at most
 HIDDEN_RATE = 0.005  # Adam's, for the hidden layers
@@ -39,6 +38,7 @@ OUTPUT_RATE = 0.007  # for the output layer, which sums over many units
 LINEAR_RATE = 0.03  # for the output's bias and the linear path, which carry most of a policy
 SMOOTHING = 0.4  # the share of the exploration noise over which the model is averaged
 CONTEXT_JITTER = 1.0  # times Scott's bandwidth; at 0.5, some ranges of contexts stay unsolved
+FAILURE_COST = 4.0  # of a failed rollout, in standard deviations of the score
 MIN_SUCCESS = 0.9  # the probability of not failing from which only the score counts
 NEWEST_KL_RATIO = 2.0  # times the bound, that the KL may reach in the last batch's contexts
 KL_CONTEXTS = 500  # recent ones, over which the KL is averaged
@@ -48,16 +48,15 @@ KL_CONTEXTS = 500  # recent ones, over which the KL is averaged
 class StepObjective:
     """The ensemble's score as a function of z, for a policy with this `factor` and `region`.
 
-    Where the probability of `success` is low, that counts instead. Where the `planner` finds a
-    limit broken, the score leads back inside it.
+    Where the outcome `model` finds success unlikely, that counts instead. Where it finds a limit
+    broken, the score leads back inside it.
     """
 
     ensemble: Ensemble
-    success: Posterior | None
+    model: OutcomeModel | None
     scales: Scales
     factor: Array
     region: Region
-    planner: Planner | None = None
 
     def network(self, layers: Layers, rng: np.random.Generator) -> Layers:
         """A policy's `layers`, from u to z. A linear one gains hidden units that do nothing yet."""
@@ -83,15 +82,14 @@ class StepObjective:
         """The gradient in z of the score at z + `noise`, where the bounds let it act."""
         params = self.params(z)
         inside = self.region.relaxed(params)
-        x = self.scales.params(self.region.relaxed(inside + noise @ self.factor.T))
-        slopes = self.ensemble.predict(x, u)[1]
-        if self.success is not None:
-            success, success_slopes = self.success.predict(x, u)
+        drawn = self.region.relaxed(inside + noise @ self.factor.T)
+        slopes = self.scales.params.linear(self.ensemble.predict(self.scales.params(drawn), u)[1])
+        if self.model and self.model.find(FAILURE):
+            success, success_slopes = success_chance(self.model, drawn, self._inputs(u))
             slopes = (
-                np.clip(success, 0, 1)[:, None] * slopes
+                success[:, None] * slopes
                 + FAILURE_COST * success_slopes * (success < MIN_SUCCESS)[:, None]
             )
-        slopes = self.scales.params.linear(slopes)
         # Past a bound the push outwards fades, and turns round half a deviation further out.
         beyond = (params - inside) / np.linalg.norm(self.factor, axis=1)
         slopes -= np.where(slopes * beyond > 0, np.abs(slopes), 0) * np.clip(2 * beyond, -2, 2)
@@ -106,11 +104,26 @@ class StepObjective:
 
     def _broken_limits(self, params: Array, u: Array) -> list[tuple[Array, Array]]:
         """For each limit, its confidence bound's gradient in the parameters, and that bound."""
-        if self.planner is None:
+        if not (model := self.model) or not any(p.role in (MIN, MAX) for p in model.processes):
             return []
-        objective, scale = self.planner.objective, self.planner.params
-        upper, slopes = objective.bounds(objective.moments(scale(params), u, slopes=True))
-        return list(zip(scale.linear(slopes), upper, strict=True))
+        objective, x = Objective(model, None, optimise=False), model.params(params)
+        upper, slopes = objective.bounds(
+            objective.moments(x, model.contexts(self._inputs(u)), True)
+        )
+        return list(zip(model.params.linear(slopes), upper, strict=True))
+
+    def _inputs(self, u: Array) -> Array:
+        return self.scales.contexts.undo(u)
+
+
+def success_chance(model: OutcomeModel, params: Array, inputs: Array) -> tuple[Array, Array]:
+    """The probability of not failing, and its gradient in the parameters."""
+    if (process := model.find(FAILURE)) is None:
+        return np.ones(len(params)), np.zeros(params.shape)
+    rows = np.hstack([model.params(params), model.contexts(inputs)])
+    excess, slopes = process.posterior.predict(rows, rows[:, :0])
+    slopes = -process.unit * model.params.linear(slopes[:, : params.shape[1]])
+    return np.clip(1 - process.unit * (1 + excess), 0, 1), slopes
 
 
 def improved(
@@ -159,7 +172,7 @@ def _gradient_ascent(
         ascent = bounds.survival * slopes / bounds.eta
         return backward((z - forward(old, jittered)[0] - ascent) / size, to_x=False)[0]
 
-    is_early_lead = len(u) <= EARLY_ROLLOUTS and ensemble.leader is not ensemble.process
+    is_early_lead = len(u) <= LEAD_ROLLOUTS and ensemble.leader is not ensemble.process
     steps = EARLY_ADAM_STEPS if is_early_lead else ADAM_STEPS
     # A change in a hidden layer moves the output in proportion to the output's `span`, and a change
     # in a first layer in proportion to the root of its inputs' number.

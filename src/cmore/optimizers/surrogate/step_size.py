@@ -19,8 +19,12 @@ from cmore._util.checks import Array
 MIN_BATCH = 4  # rollouts; fewer say too little about the models' errors
 MAX_BATCH = 50  # rollouts; past this, fewer updates save little time
 BATCH_SHARE = 1 / 14  # of the exploring rollouts so far, which is what a batch adds to them
+GOALS_BATCH_SHARE = 1 / 40  # of the rollouts, by which a batch with targets or limits exceeds 1
 LOG_BATCH_SHARE = 1 / 60  # of all rollouts, so that a long log is not learned four at a time
 MAX_BATCHES_PER_STEP = 4.0  # of the size that would suit, whose steps one larger batch makes up for
+
+EARLY_ROLLOUTS = 400  # up to which a Gaussian process holds about all that has been explored
+MAX_PLANNED_PARAMS = 16  # with more, it is uncertain everywhere, and cannot choose among draws
 
 FORGETTING = 0.2  # the weight of one batch in the running errors
 CORRELATION_HORIZON = 60  # rollouts over which a rank correlation means something
@@ -96,8 +100,7 @@ class StepSizeControl:
 
     def batch_size(self, rollouts: int) -> int:
         """The batch that suits this much exploring, among so many `rollouts` in all."""
-        size = max(MIN_BATCH, BATCH_SHARE * self.explored, LOG_BATCH_SHARE * rollouts)
-        return min(MAX_BATCH, int(size))
+        return max(batch_size(self.explored), min(MAX_BATCH, int(LOG_BATCH_SHARE * rollouts)))
 
     def observed(
         self, z: Array, errors: Array, advantages: Array, novelty: float
@@ -153,13 +156,26 @@ class StepSizeControl:
         elif self.explored > MAX_DELAYS * delay:
             rate *= min(1.0, self.explained / LATE_EXPLAINED) ** 2
         change = -rate * n / 2 / (delay + max(n, min(self.explored, MAX_DELAYS * delay)))
-        if self.error < MAX_NOISE_ERROR and growth < MAX_INSENSITIVE_GROWTH:
-            change += insensitive * min(MAX_WIDENING, n / 2 / delay)
+        change += widening(n, n_params, growth, sensitivity, self.error)
         if self.explored > NOISE_DELAYS * delay and growth < MAX_NOISE_GROWTH:
             hidden = np.clip(1 - np.array([self.correlation, self.explained]) / MIN_SIGNAL, 0, 1)
             change += NOISE_WIDENING * min(n, MAX_BATCH) * float(hidden.prod())
         excess_travel = max(0.0, travel - USUAL_TRAVEL) * min(1.0, n / MIN_BATCH)
         return change + TRAVEL_WIDENING * self.explained**2 * excess_travel
+
+
+def batch_size(rollouts: float, has_goals: bool = False) -> int:
+    """The batch that follows so many rollouts. With targets or limits, each tells more."""
+    size = 1 + GOALS_BATCH_SHARE * rollouts if has_goals else max(MIN_BATCH, BATCH_SHARE * rollouts)
+    return min(MAX_BATCH, int(size))
+
+
+def widening(n: float, n_params: int, growth: float, sensitivity: float, error: float) -> float:
+    """The rise in log σ after `n` rollouts, if the contexts explain the rewards by themselves."""
+    if error >= MAX_NOISE_ERROR or growth >= MAX_INSENSITIVE_GROWTH:
+        return 0.0
+    delay = DELAY + DELAY_PER_PARAMETER * n_params
+    return max(0.0, 1 - sensitivity / MIN_SENSITIVITY) * min(MAX_WIDENING, n / 2 / delay)
 
 
 def factor_change(slopes: Array, log_change: float) -> Array:

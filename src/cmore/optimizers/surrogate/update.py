@@ -1,4 +1,7 @@
-"""One update of `GlobalCMORE`, as pure functions of its state, its policy and a batch."""
+"""One update of `GlobalCMORE`, as pure functions of its state, its policy and a batch.
+
+context → features → stored rollouts → outcome model → strategy → policy
+"""
 
 from __future__ import annotations
 
@@ -7,70 +10,91 @@ from typing import Any
 
 import numpy as np
 
-from cmore._util.checks import Array
+from cmore.models.outcomes.processes import FIRST_FIT_STEPS, FIT_STEPS
 from cmore.optimizers.base import Step
 from cmore.optimizers.rollouts import Rollouts, mean_and_std
-from cmore.optimizers.surrogate import planning, recovery
-from cmore.optimizers.surrogate.buffer import ReplayBuffer
-from cmore.optimizers.surrogate.input_range import with_input_range
-from cmore.optimizers.surrogate.network_update import update_network, with_acquisition
+from cmore.optimizers.surrogate import planner_strategy, recovery, strategy
+from cmore.optimizers.surrogate.buffer import ReplayBuffer, with_costs
+from cmore.optimizers.surrogate.calibration import calibrated
+from cmore.optimizers.surrogate.model_fit import fit_model, with_coverage
 from cmore.optimizers.surrogate.state import SurrogateState
+from cmore.optimizers.surrogate.step_size import batch_size
+from cmore.optimizers.surrogate.training import train_ensemble
 from cmore.policy.network import NetworkPolicy
 
 
 def update(
     state: SurrogateState, policy: NetworkPolicy, batch: Rollouts, rng: np.random.Generator
 ) -> Step[SurrogateState]:
-    """Learn from a `batch` of rollouts that did not fail."""
-    new, notes = ReplayBuffer.of(batch, policy.encoder), dict[str, Any]()
-    unmeasured: bool | Array = False  # where a limit was not measured, which counts as a failure
-    if policy.goals is not None:
-        new = planning.with_costs(new, state.buffer, policy.goals)
-        unmeasured = np.isnan(new.rollouts.outcomes[:, :-1]) @ policy.goals.limited
-        notes["reward"], notes["reward_std"] = mean_and_std(new.rollouts.rewards)
+    """Learn from a `batch` of rollouts, of which those with no finite reward failed."""
+    is_first = not len(state.buffer)
+    state, new = _stored(state, policy, batch, rng)
     if not len(state.buffer):
-        failures = len(state.failure_model.attempts)
-        policy = recovery.at_first_survivor(policy, new, failures, state.first_sigma)
-        if policy.goals is None:  # a policy that was taken over is the new start
-            policy = replace(policy, start_layers=None)
+        return Step(recovery.after_failures(policy, len(state.attempts), state.first_sigma), state)
+    if is_first:
+        policy = strategy.taken_over(policy, state.first_sigma, rng)
+    state, policy = strategy.chosen(state, policy, rng)
+    if is_first:
+        policy = recovery.at_first_survivor(policy, state)
+    notes: dict[str, Any] = {}
+    if len(new):
+        notes["reward"], notes["reward_std"] = mean_and_std(new.rollouts.rewards)
+        state = replace(state, model=state.model and calibrated(state.model, new, policy.goals))
+
+    state, policy, training = train_ensemble(state, policy, rng)
+    fit = fit_model(state, policy)
+    step = strategy.leader(state).improve(
+        replace(state, model=fit.model), policy, fit, training, rng
+    )
+    state = replace(step.state, untrained=0) if not _trains(step.state) else step.state
+    notes |= training.notes if training else {}
+    return Step(step.policy, state, notes | step.notes | {"unsafe_start": fit.unsafe_start})
+
+
+def preview(
+    state: SurrogateState, policy: NetworkPolicy, waiting: Rollouts, rng: np.random.Generator
+) -> NetworkPolicy:
+    """The policy whose model also holds the rollouts that are `waiting` for their batch to fill.
+
+    The state stays as it is, so the batch's update does not depend on how its rollouts were told.
+    """
+    if state.model is None or (state.network_leads and policy.planner is None):
+        return policy
+    # After a log the batches are large. The hyperparameters then move as far as they would have
+    # in the small batches that these live rollouts would have made by themselves.
+    batches = min(len(waiting), state.live) // batch_size(state.live, bool(policy.goals))
+    steps = min(FIRST_FIT_STEPS, max(1, FIT_STEPS * batches))
+    state, new = _stored(replace(state, buffer=state.buffer[:]), policy, waiting, rng)
+    if len(new) and state.model:
+        state = replace(state, model=calibrated(state.model, new, policy.goals))
+    fit = fit_model(state, policy, steps)
+    if state.network_leads:
+        return replace(policy, model=fit.model)
+    return planner_strategy.planning(state, policy, fit)
+
+
+def _trains(state: SurrogateState) -> bool:
+    return state.network_leads or state.encoder_schedule is not None
+
+
+def _stored(
+    state: SurrogateState, policy: NetworkPolicy, batch: Rollouts, rng: np.random.Generator
+) -> tuple[SurrogateState, ReplayBuffer]:
+    """The state that holds the `batch`, and those of its rollouts that did not fail."""
+    ran, attempts = np.isfinite(batch.rewards), state.attempts
+    if not ran.all():
+        failed = ReplayBuffer.of(batch[~ran], policy.encoder)
+        attempts = attempts.told(failed.rollouts.params, failed.inputs, True, state.first_sigma)
+        batch = batch[ran]
+    if not len(batch):
+        return replace(state, attempts=attempts), ReplayBuffer()
+    new = ReplayBuffer.of(batch, policy.encoder)
+    if policy.goals is not None:
+        new = with_costs(new, state.buffer, policy.goals)
     state = replace(
         state,
         buffer=state.buffer.extended(new, rng),
-        failure_model=state.failure_model.told(batch.params, new.inputs, unmeasured),
-        untrained=state.untrained + len(batch),
+        attempts=attempts.told(batch.params, new.inputs, False, state.first_sigma),
+        untrained=state.untrained + len(new),
     )
-    if _network_is_due(state, policy):
-        step = update_network(state, policy, rng)
-        state, policy, notes = replace(step.state, untrained=0), step.policy, notes | step.notes
-    policy = with_input_range(state, policy, rng)
-    if policy.goals is not None:
-        step = planning.update_planner(state, policy, rng)
-        state, policy, notes = step.state, step.policy, notes | step.notes
-    return Step(policy, state, notes)
-
-
-def note_failures(
-    state: SurrogateState, policy: NetworkPolicy, batch: Rollouts, rng: np.random.Generator
-) -> Step[SurrogateState]:
-    """Learn from a `batch` of rollouts that failed."""
-    inputs = ReplayBuffer.of(batch, policy.encoder).inputs
-    state = replace(
-        state, failure_model=state.failure_model.told(batch.params, inputs, failed=True)
-    )
-    if not len(state.buffer):
-        failures = len(state.failure_model.attempts)
-        return Step(recovery.after_failures(policy, failures, state.first_sigma), state)
-    if policy.goals is not None:
-        return planning.update_planner(state, policy, rng)
-    if state.scales is None or policy.acquisition is None:
-        return Step(policy, state)
-    state = replace(state, failure_model=state.failure_model.fitted(state.scales))
-    return Step(with_acquisition(state, policy), state)
-
-
-def _network_is_due(state: SurrogateState, policy: NetworkPolicy) -> bool:
-    """While the planner optimises, the network's models are needed only to teach an encoder."""
-    if policy.goals is None:
-        return True
-    is_needed = state.network_leads or state.encoder_schedule is not None
-    return is_needed and state.untrained >= state.control.batch_size(len(state.buffer))
+    return with_coverage(state, policy), new

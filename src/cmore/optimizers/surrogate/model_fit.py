@@ -1,0 +1,135 @@
+"""Fit the outcome model to the stored rollouts, whichever strategy leads."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cmore._util.checks import Array
+from cmore.models.affine import Affine
+from cmore.models.gp.prior import REWARD_PRIOR
+from cmore.models.outcomes.coverage import covering
+from cmore.models.outcomes.model import FAILURE, UNMEASURED, OutcomeModel, Process
+from cmore.models.outcomes.objective import SAFETY_STDS
+from cmore.models.outcomes.processes import FIT_STEPS, PEAK_PRIOR, Fitter
+from cmore.models.outcomes.stages import Stages, find_stages
+from cmore.optimizers.surrogate.buffer import ReplayBuffer, told_results
+from cmore.optimizers.surrogate.crashes import crash_level
+from cmore.optimizers.surrogate.margins import Margins
+from cmore.optimizers.surrogate.scales import input_scale
+from cmore.optimizers.surrogate.state import SurrogateState
+from cmore.policy.network import NetworkPolicy, is_limited, region, start_params
+
+MIN_ATTEMPTS = 3  # before the first fit; with limits they all run the start, and show its noise
+MAX_FITTED = 300  # rollouts; a policy holds their square for each process
+MAX_UNDECLARED = 12  # outcomes with no target or limit that get a forecast; each costs a fit
+STEP_REACH = 0.15  # first σ, as which one step of a parameter counts at most beside a limit
+FRAME_NOISE_STDS = 2.0  # added to a limit's bound with a picture: what the encoder misses is noise
+LOWEST_REWARD = 3.0  # times the best reward's lead on the median, under it, where penalties are cut
+# Events look random if their process leaves more than this share of their variance, held out.
+RANDOM_FAILURES = 0.85
+RANDOM_GAPS = 0.6  # lower, as a reading is often left out on purpose
+MAX_CHANCE_FAILURES = 0.4  # of the attempts; more are put down to the settings, pattern or not
+
+
+class Fit(NamedTuple):
+    """A `model`, the rollouts that it was `fitted` to, and the `stages` found among them.
+
+    `unsafe_start` has the outcomes whose limits the start breaks.
+    """
+
+    model: OutcomeModel | None
+    fitted: ReplayBuffer
+    stages: Stages | None
+    unsafe_start: tuple[int, ...]
+
+
+def with_coverage(state: SurrogateState, policy: NetworkPolicy) -> SurrogateState:
+    """The state whose buffer marks no more rollouts as fitted than a model can take."""
+    buffer, rows = state.buffer, np.flatnonzero(state.buffer.is_fitted)
+    if len(rows) <= MAX_FITTED:
+        return state
+    fitted, goals = buffer[rows], policy.goals
+    outcomes = told_results(fitted, goals)[1]
+    marks = [np.isnan(outcomes), *([goals.violations(outcomes)] if goals else [])]
+    kinds = np.unique(np.hstack(marks), axis=0, return_inverse=True)[1].ravel()
+    u = input_scale(fitted.rollouts, fitted.inputs)(fitted.inputs)
+    kept = covering(fitted.rollouts.params / state.first_sigma, u, kinds, MAX_FITTED)
+    is_fitted = np.zeros(len(buffer), bool)
+    is_fitted[rows[kept]] = True
+    return replace(state, buffer=replace(buffer, is_fitted=is_fitted))
+
+
+def fit_model(state: SurrogateState, policy: NetworkPolicy, steps: int = FIT_STEPS) -> Fit:
+    """The model after so many `steps` on the hyperparameters of the state's last one."""
+    buffer, sigma, goals = state.buffer, state.first_sigma, policy.goals
+    fitted = buffer[np.flatnonzero(buffer.is_fitted)]
+    margins = Margins.of(policy, buffer, sigma)
+    if len(state.attempts) < MIN_ATTEMPTS or state.awaits_encoder(policy):
+        return Fit(None, fitted, None, margins.unsafe_start)
+
+    inputs, (rewards, outcomes) = fitted.inputs, told_results(fitted, goals)
+    origin = start_params(policy, inputs[:1])[0]
+    params, contexts = Affine(origin, 1 / sigma, sigma), input_scale(fitted.rollouts, inputs, True)
+    fitter = Fitter(params(fitted.rollouts.params), contexts(inputs), state.model, steps)
+    stages = None
+    if goals and not state.network_leads:
+        stages = find_stages(fitter.x, fitter.u, goals.misses(outcomes, inputs)[:, goals.targeted])
+    processes = list(_outcome_processes(fitter, policy, outcomes, stages))
+    if rewards.min() < rewards.max():
+        prior = REWARD_PRIOR if state.network_leads else PEAK_PRIOR
+        processes += [
+            fitter.reward(_without_penalties(rewards)) if goals else fitter.score(rewards, prior)
+        ]
+
+    stretch = np.maximum(1, region(policy).steps(origin) / sigma / STEP_REACH)
+    noise_stds = FRAME_NOISE_STDS * (state.encoder_schedule is not None)
+    excesses = margins.excesses(outcomes)
+    for limit, excess in zip(margins.limits, excesses, strict=True):
+        if not np.isnan(excess).all():
+            process = fitter.limit(limit.role, limit.outcome, excess, stretch, noise_stds)
+            processes += [replace(process, unit=limit.unit)]
+
+    # A rollout that lacks a limited outcome is neither safe nor unsafe, unless that has a pattern.
+    is_unsafe, is_unmeasured = (excesses > 0).any(axis=0), np.isnan(excesses).any(axis=0)
+    if gaps := fitter.rate(UNMEASURED, is_unmeasured, SAFETY_STDS, RANDOM_GAPS):
+        is_unsafe |= is_unmeasured
+    if not goals and rewards.min() < rewards.max():
+        is_unsafe |= rewards <= crash_level(rewards)
+    failed, tried, met = state.attempts.columns(len(sigma))
+    attempts = replace(fitter, x=params(tried), u=contexts(met))
+    failures = attempts.rate(FAILURE, failed, SAFETY_STDS, RANDOM_FAILURES)
+    failed &= bool(failures) or is_limited(policy) or failed.mean() > MAX_CHANCE_FAILURES
+    points = np.hstack([fitter.x, fitter.u])
+    model = OutcomeModel(
+        params=params,
+        contexts=contexts,
+        processes=tuple(filter(None, [*processes, gaps, failures])),
+        safe=points[~is_unsafe & ~is_unmeasured],
+        unsafe=np.vstack([points[is_unsafe], np.hstack([attempts.x, attempts.u])[failed]]),
+        stretch=stretch,
+        trials=len(fitted),
+    )
+    return Fit(model, fitted, stages, margins.unsafe_start)
+
+
+def _outcome_processes(
+    fitter: Fitter, policy: NetworkPolicy, outcomes: Array, stages: Stages | None
+) -> Iterator[Process | None]:
+    goals, outcomes = policy.goals, outcomes.copy()
+    declared = goals.targeted | goals.limited if goals else np.zeros(outcomes.shape[1], bool)
+    if goals and stages:
+        outcomes[np.ix_(~stages.count, np.flatnonzero(goals.targeted)[stages.later])] = np.nan
+    for j in np.flatnonzero(declared | (np.cumsum(~declared) <= MAX_UNDECLARED)).tolist():
+        tolerance = float(goals.tolerance[j]) if goals and goals.targeted[j] else None
+        yield fitter.outcome(j, outcomes[:, j], tolerance)
+
+
+def _without_penalties(rewards: Array) -> Array:
+    """The rewards in their own units, but with no huge penalty."""
+    median, high = np.quantile(np.clip(rewards, -1e100, 1e100), [0.5, 1], method="higher")
+    floor = median - LOWEST_REWARD * (high - median) if high > median else -1e100
+    return np.clip(rewards, floor, 1e100)

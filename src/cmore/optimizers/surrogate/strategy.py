@@ -1,0 +1,98 @@
+"""Which strategy leads, and the hand-over from the planner to the network.
+
+| the problem has | the planner leads |
+| --- | --- |
+| targets or limits | always, unless parameters are many and its models fall short |
+| a reward alone, few parameters and few context values | for the first few hundred live rollouts |
+| a reward with a frame, outcomes or a start that reads the context | never |
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from cmore._util.checks import Array
+from cmore.models.outcomes.processes import unexplained
+from cmore.optimizers.base import Step
+from cmore.optimizers.surrogate import network_strategy, planner_strategy
+from cmore.optimizers.surrogate.model_fit import MAX_FITTED, Fit
+from cmore.optimizers.surrogate.regression import distilled
+from cmore.optimizers.surrogate.state import SurrogateState
+from cmore.optimizers.surrogate.step_size import EARLY_ROLLOUTS, MAX_PLANNED_PARAMS
+from cmore.optimizers.surrogate.training import Training
+from cmore.policy.controller import NetworkSearch
+from cmore.policy.network import NetworkPolicy, best_params, controller
+
+MAX_PLANNED_INPUTS = 16  # with a reward alone; with more, the network's models learn faster
+MAX_UNEXPLAINED = 0.1  # hand over if the processes leave more than this share of held-out variance
+
+
+class Strategy(Protocol):
+    """A module that turns what has been learned into a policy."""
+
+    def improve(
+        self,
+        state: SurrogateState,
+        policy: NetworkPolicy,
+        fit: Fit,
+        training: Training | None,
+        rng: np.random.Generator,
+    ) -> Step[SurrogateState]:
+        """The next policy, given the outcome model's `fit` and any `training` of the ensemble."""
+
+
+def leader(state: SurrogateState) -> Strategy:
+    """The strategy that leads."""
+    return network_strategy if state.network_leads else planner_strategy
+
+
+def chosen(
+    state: SurrogateState, policy: NetworkPolicy, rng: np.random.Generator
+) -> tuple[SurrogateState, NetworkPolicy]:
+    """The state and the policy for this update, after any hand-over. That is for good."""
+    if state.network_leads or _suits_planner(state, policy):
+        return state, policy
+    state = replace(state, network_leads=True)
+    if not (policy.planner and (model := state.model)):
+        return state, policy
+    # The policy may have learned from part of this batch, which must leave no mark.
+    inputs = state.buffer[np.flatnonzero(state.buffer.is_fitted)].inputs
+    planned = replace(policy, model=model)
+    layers = distilled(inputs, best_params(planned, inputs), state.first_sigma, rng)
+    control = replace(state.control, explored=float(state.live))
+    state = replace(state, control=control, untrained=len(state.buffer))
+    start = policy.start_layers or policy.layers
+    return state, replace(
+        policy, layers=layers, start_layers=start, planner=None, network=NetworkSearch()
+    )
+
+
+def taken_over(policy: NetworkPolicy, sigma: Array, rng: np.random.Generator) -> NetworkPolicy:
+    """A given policy as the start. With limits, the start stays the one that the user trusts."""
+    if policy.planner and policy.model and not controller(policy).is_limited:
+        inputs = policy.model.contexts.undo(policy.model.safe[:, policy.n_params :])
+        policy = replace(policy, layers=distilled(inputs, best_params(policy, inputs), sigma, rng))
+    elif policy.goals:
+        policy = replace(policy, layers=policy.start_layers or policy.layers)
+    return replace(policy, start_layers=None, model=None, planner=None, output_range=None)
+
+
+def _suits_planner(state: SurrogateState, policy: NetworkPolicy) -> bool:
+    is_small = policy.n_params <= MAX_PLANNED_PARAMS
+    if policy.goals:
+        if is_small or state.live <= MAX_FITTED or not (policy.planner and state.model):
+            return True
+        scored = controller(replace(policy, model=state.model)).objective()
+        processes = filter(None, [*scored.targets, scored.reward])
+        return all(unexplained(each.posterior) <= MAX_UNEXPLAINED for each in processes)
+    start = policy.start_layers or policy.layers
+    return (
+        is_small
+        and state.live <= EARLY_ROLLOUTS
+        and len(start[0]) <= MAX_PLANNED_INPUTS
+        and not (state.scales or state.encoder_schedule or state.buffer.rollouts.outcomes.size)
+        and not (start[0].size or start[-1].any())
+    )

@@ -1,0 +1,226 @@
+"""From a policy's inputs to its decision. Exported policies hold this, so it needs NumPy alone."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from cmore._storage import stored
+from cmore._util.checks import Array
+from cmore.models.networks.mlp import Layers, forward
+from cmore.models.outcomes.model import MAX, MIN, OutcomeModel
+from cmore.models.outcomes.objective import Objective, least_squared_distance
+from cmore.policy.decision import LEARNED, START, Decision
+from cmore.policy.planner import Candidates, Planner, Search
+from cmore.policy.region import Region
+from cmore.policy.seams import off_seams
+from cmore.problem.goals import Goals
+
+FAR_OUTSIDE = 0.5  # widths of the input range beyond it, from where a reading is worth a warning
+AT_START = 0.05  # first σ, within which a trial counts as one of the start
+MIN_TRIALS_TO_MISS = 20  # before which a target that is missed has merely not been reached yet
+MISS_STDS = 3.0  # by which a miss must exceed its tolerance, to be reported
+CONTEXTS_AT_ONCE = 32  # which bounds the memory of a large batch
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class NetworkSearch:
+    """What a policy holds once a network does the optimising, or while every trial fails.
+
+    Attributes:
+        layers: The network that draws are made around, if it has yet to replace the policy's own.
+        seam_reach: How far `predict` may move each input, to leave a seam between two solutions.
+        is_guided: Whether the outcome model picks each draw from many, as while trials are few.
+    """
+
+    layers: Layers | None = None
+    seam_reach: Array | None = None
+    is_guided: bool = False
+
+
+class Inputs(NamedTuple):
+    """Rows of a policy's inputs: as `given`, `held` within the range seen, and which are `far`."""
+
+    given: Array
+    held: Array
+    far: Array
+
+    def part(self, rows: slice) -> "Inputs":
+        return Inputs(self.given[rows], self.held[rows], self.far[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Controller:
+    """All of a `NetworkPolicy` that comes after its features. That class describes the fields.
+
+    `sigma` is each parameter's standard deviation of exploring. The last `n_sensors` of the inputs
+    are readings, which a reason can name.
+    """
+
+    layers: Layers
+    start_layers: Layers
+    sigma: Array
+    region: Region
+    n_sensors: int
+    input_range: Array | None
+    output_range: Array | None
+    goals: Goals | None
+    model: OutcomeModel | None
+    planner: Planner | None
+    network: NetworkSearch
+
+    @property
+    def is_limited(self) -> bool:
+        """Whether any outcome has a limit."""
+        return self.goals is not None and bool(self.goals.limited.any())
+
+    def decide(self, rows: Array) -> list[Decision]:
+        """The best known setting for each row of inputs."""
+        inputs, decisions = self.inputs(rows), []
+        for first in range(0, len(rows), CONTEXTS_AT_ONCE):
+            part = inputs.part(slice(first, first + CONTEXTS_AT_ONCE))
+            found = self._planned(part) if self.planner else self._unplanned(part)
+            decisions += [self.noted(each, part, i) for i, each in enumerate(found)]
+        return decisions
+
+    def inputs(self, rows: Array) -> Inputs:
+        """The rows, against the range that has been seen."""
+        if self.input_range is None:
+            return Inputs(rows, rows, np.zeros(rows.shape, bool))
+        low, high = self.input_range
+        held = np.clip(rows, low, high)
+        return Inputs(rows, held, np.abs(rows - held) > FAR_OUTSIDE * (high - low))
+
+    def proposed(self, inputs: Inputs, layers: Layers, guarded: bool = True) -> Array:
+        """The answer of a network; if `guarded`, off its seams and within the output range."""
+        held, reach = inputs.held, self.network.seam_reach
+        if not guarded:
+            return forward(layers, held)[0]
+        if reach is not None:
+            held = off_seams(lambda rows: forward(layers, rows)[0], held, reach, self.sigma)
+        params = forward(layers, held)[0]
+        return params if self.output_range is None else np.clip(params, *self.output_range)
+
+    def start(self, inputs: Inputs) -> Array:
+        """The setting that the user gave, for each context."""
+        return self.region.nearest(forward(self.start_layers, inputs.held)[0])
+
+    def objective(self) -> Objective:
+        """The one that the planner searches. With no planner, all of the model counts."""
+        assert self.model
+        if self.planner is None:
+            return Objective(self.model, self.goals, optimise=True)
+        return Objective(self.model, self.goals, self.planner.optimises, self.planner.caution)
+
+    def search(self, inputs: Inputs, layers: Layers, guarded: bool = True) -> Search:
+        """The search in these contexts, with the proposals of a network with these `layers`."""
+        objective, rows = self.objective(), inputs.held
+        if self._judges_contexts:
+            rows = inputs.given
+        elif self.planner and self.planner.extrapolates:
+            rows = np.where(inputs.far, inputs.held, inputs.given)
+        model, region = objective.model, self.region.within(self.output_range)
+        proposed = model.params(self.proposed(inputs, layers, guarded))
+        start, wanted = model.params(self.start(inputs)), objective.wanted(inputs.given)
+        return Search(objective, region, model.contexts(rows), wanted, proposed, start)
+
+    def is_unjudged(self, inputs: Inputs, objective: Objective) -> Array:
+        """In which contexts the model cannot say what keeps the limits."""
+        is_outside = inputs.given != inputs.held
+        if self._judges_contexts and self.input_range is not None:
+            is_outside &= np.equal(*self.input_range)  # nothing shows what such an input does
+        elif self.planner and self.planner.extrapolates:
+            return np.zeros(len(is_outside), bool)
+        return is_outside.any(axis=1) & bool(objective.limits)
+
+    def start_is_unsafe(self, search: Search) -> Array:
+        """In which contexts the start clearly breaks a limit or fails, so is no fallback."""
+        objective, size = search.objective, search.start.shape[1]
+        is_unsafe = np.subtract(*objective.excess(search.start, search.u)).max(0, initial=0) > 0
+        if self.is_limited and len(objective.model.safe) > 2:  # enough for the processes to judge
+            return is_unsafe
+        to_unsafe = least_squared_distance(search.start, objective.model.unsafe[:, :size])
+        has_failed = to_unsafe < AT_START**2 * size
+        return is_unsafe | (has_failed & ~objective.is_trusted(search.start, search.u))
+
+    def fallback(self, search: Search, i: int) -> Decision:
+        """The safest known setting for context `i`, where nothing is known to be safe."""
+        objective, x = search.objective, search.safest(i)
+        excess = np.add(*objective.excess(x[None], search.u[i : i + 1]))[:, 0]
+        at_start = objective.excess(search.start[i : i + 1], search.u[i : i + 1])[0][:, 0]
+        broken = [
+            limit.outcome or 0
+            for limit, is_past in zip(objective.limits, np.fmax(excess, at_start) > 0, strict=True)
+            if is_past and limit.role in (MIN, MAX)
+        ]
+        basis = START if (x == search.start[i]).all() else LEARNED
+        params = self.region.nearest(objective.model.params.undo(x))
+        return Decision(params, basis, "unsafe" if broken else "failing", broken)
+
+    def at_start(self, inputs: Inputs, i: int, is_blocked: bool) -> Decision:
+        """The start for context `i`: for want of a gain, or as a better setting `is_blocked`."""
+        params = self.start(inputs.part(slice(i, i + 1)))[0]
+        if not (is_blocked and self.is_limited):
+            return Decision(params, START, "no gain")
+        if (is_outside := inputs.given[i] != inputs.held[i]).any():
+            return Decision(params, START, "unseen", sensors=self._sensors(is_outside))
+        return Decision(params, START, "no safe gain")
+
+    def noted(self, decision: Decision, inputs: Inputs, i: int) -> Decision:
+        """The decision for context `i`, with the sensors whose readings are far from all seen."""
+        if not inputs.far[i].any():
+            return decision
+        far = self._sensors(inputs.far[i])
+        return decision._replace(far=far, is_held=not self._judges_contexts)
+
+    @property
+    def _judges_contexts(self) -> bool:
+        """Whether the model sees even a far context as it is, as it must to judge a limit there."""
+        return bool(self.planner and self.planner.extrapolates and self.is_limited)
+
+    def _sensors(self, marked: Array) -> list[int]:
+        return np.flatnonzero(marked[len(marked) - self.n_sensors :]).tolist()
+
+    def _unplanned(self, inputs: Inputs) -> Iterator[Decision]:
+        pairs = zip(self.layers, self.start_layers, strict=True)
+        basis, cause = LEARNED, ""
+        was_trained = self.layers[1].size > 0 and not self.is_limited  # if only by another study
+        if all(np.array_equal(*pair) for pair in pairs) and not was_trained:
+            basis, cause = START, "no gain" if self.model else "untrained"
+        unmeasured = []
+        if basis == START and self.goals and self.model:
+            limited, known = self.goals.limited, [each.outcome for each in self.objective().limits]
+            unmeasured = [j for j in np.flatnonzero(limited).tolist() if j not in known]
+        for params in self.region.nearest(self.proposed(inputs, self.layers)):
+            yield Decision(params, basis, "unmeasured" if unmeasured else cause, unmeasured)
+
+    def _planned(self, inputs: Inputs) -> Iterator[Decision]:
+        assert self.planner and self.model
+        search = self.search(inputs, self.layers)
+        best = search.rounded(search.solve())
+        is_safe = best.is_safe & ~self.is_unjudged(inputs, search.objective)
+        is_better = search.beats_start(best, self.planner.proof)
+        if self.planner.optimises and not search.objective.optimises:
+            is_better &= False
+        must_leave = self.start_is_unsafe(search)
+        for i, params in enumerate(self.region.nearest(self.model.params.undo(best.x))):
+            if (is_safe[i] and is_better[i]) or (must_leave[i] and best.is_safe[i]):
+                missed = self._missed(search, best, i)
+                yield Decision(params, LEARNED, "missed" if missed else "", missed)
+            elif must_leave[i]:
+                yield self.fallback(search, i)
+            else:
+                yield self.at_start(inputs, i, is_blocked=not is_safe[i])
+
+    def _missed(self, search: Search, best: Candidates, i: int) -> list[int]:
+        """The outcomes whose targets the `best` setting for context `i` will clearly miss."""
+        if search.objective.model.trials < MIN_TRIALS_TO_MISS:
+            return []
+        mean, std = best.moments.mean[:, i], best.moments.std[:, i]
+        return [
+            target.outcome or 0
+            for j, target in enumerate(search.objective.targets)
+            if abs(mean[j] - search.wanted[i, j]) > 1 + MISS_STDS * std[j]
+        ]

@@ -1,0 +1,120 @@
+"""What to expect of a setting: the next readings, with ranges, and whether the limits hold."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from cmore._util.checks import Array
+from cmore.models.outcomes.model import MAX, MIN, OUTCOME, REWARD, Process
+from cmore.policy.base import Policy
+from cmore.policy.decision import Decision
+from cmore.policy.network import NetworkPolicy, controller
+
+FEW_TRIALS = 6  # a range is wider by this over the trials, as few make a process overconfident
+_NO_MODEL = "This method keeps no model of the outcomes, so it gives no forecast."
+_OLD_MODEL = "An earlier release made this policy: forecasts come with the next result."
+_NOT_SAFE = "It is not known to keep the limits."
+
+
+class Expected(NamedTuple):
+    """The `mean` of the next reading, which lies from `low` to `high` nine times in ten."""
+
+    mean: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """A setting, what it rests on, and what the models expect of it.
+
+    Attributes:
+        params: The setting.
+        named: The same by name.
+        basis: "learned", "start" or "given"; or for a setting to try, "exploring".
+        reason: A plain sentence wherever there is something to know, and otherwise None.
+        outcomes: The next reading of each outcome, by name. One with no model yet is left out.
+        reward: The same for the reward, or None if there is none or it has no model yet.
+        is_safe: Whether the models expect every limit to hold. With no limits it is True.
+    """
+
+    params: Array
+    named: dict[str, float | int]
+    basis: str
+    reason: str | None
+    outcomes: dict[str, Expected] = field(default_factory=dict)
+    reward: Expected | None = None
+    is_safe: bool = True
+
+
+def forecast(
+    policy: Policy,
+    context: Array,
+    decision: Decision,
+    outcome_names: Sequence[str],
+    sensor_names: Sequence[str] = (),
+) -> Forecast:
+    """For a `decision` in one checked `context`, in the optimiser's terms."""
+    reasons, params = [decision.reason(outcome_names, sensor_names)], decision.params
+    named = {f"p{i}": value for i, value in enumerate(params.tolist())}
+    outcomes, reward, is_safe = {}, None, True
+    if not isinstance(policy, NetworkPolicy):
+        reasons.append(_NO_MODEL)
+    elif (model := policy.model) is None:
+        is_safe = not controller(policy).is_limited
+    else:
+        inputs = policy._inputs(context[None])
+        rows = np.hstack([model.params(params[None]), model.contexts(inputs)])
+        for process in (each for each in model.processes if each.width is not None):
+            if process.role == OUTCOME and (j := process.outcome) is not None:
+                outcomes[outcome_names[j] if outcome_names else f"outcome{j}"] = expected(
+                    process, rows
+                )
+            elif process.role == REWARD:
+                reward = expected(process, rows)
+        is_safe = _is_safe(policy, inputs, params)
+        reasons += [_OLD_MODEL] * (not model.trials)
+        reasons += [_NOT_SAFE] * (not is_safe and not decision.cause)
+    reason = " ".join(filter(None, reasons)) or None
+    return Forecast(params, named, decision.basis, reason, outcomes, reward, is_safe)
+
+
+def predictive(process: Process, rows: Array) -> tuple[Array, Array]:
+    """The mean and the standard deviation of the next value at rows of [x, u], as it is fitted."""
+    posterior = process.posterior
+    mean, std = posterior.mean_and_std(*np.split(rows, [len(posterior.curvature)], axis=1))
+    return mean, np.hypot(std, process.noise) * (1 + FEW_TRIALS / len(posterior.points))
+
+
+def expected(process: Process, row: Array) -> Expected:
+    """The next reading at one row of [x, u], in the units in which it is told."""
+    assert process.width is not None
+    mean, std = predictive(process, row)
+    # The middle two are the two-point Gauss-Hermite rule, which takes the mean through a warp.
+    points = mean + std * np.array([-process.width, -1, 1, process.width])
+    with np.errstate(over="ignore"):
+        values = process.warp.inverse(points) if process.warp else points * process.unit
+    low, under, over, high = np.nan_to_num(values).tolist()
+    return Expected(min(max(under / 2 + over / 2, low), high), low, high)
+
+
+def _is_safe(policy: NetworkPolicy, inputs: Array, params: Array) -> bool:
+    """Whether `ask` could run the setting, or it is a start that the model expects to be safe."""
+    own = controller(policy)
+    if not own.is_limited or own.planner is None:
+        return not own.is_limited
+    seen = own.inputs(inputs)
+    search = own.search(seen, own.layers)
+    if own.is_unjudged(seen, search.objective)[0]:
+        return False
+    x = search.objective.model.params(params[None])
+    if search.assess(x[None]).is_safe[0, 0]:
+        return True
+    mean, std = search.objective.excess(x, search.u)
+    is_limit = [each.role in (MIN, MAX) for each in search.objective.limits]
+    is_start = np.allclose(x, search.start) and not seen.far.any()
+    return bool(is_start and ((mean + std)[is_limit] < 0).all())
