@@ -98,9 +98,9 @@ def without_encoder(policy: Policy, contexts: Array) -> tuple[Policy, Array]:
 
 def sensors_of(problem: Problem, policy: Policy) -> tuple[Sensor, ...]:
     """The variables that end a stored context, after any frame. Very many count as none."""
-    if not problem.is_plain:
+    if not problem.has_bare_context:
         return problem.sensors
-    size, encoder = math.prod(problem.stored_shape), encoder_of(policy)
+    size, encoder = problem.array_size, encoder_of(policy)
     frame = encoder.shape if encoder else problem.picture_shape or (0,)
     if size - (first := math.prod(frame)) > MAX_SENSORS:
         return ()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -50,10 +49,7 @@ def among(value: float, others: Array) -> str:
 
 def printed_params(problem: Problem, policy: Policy, params: Array) -> dict[str, str]:
     """Stored parameters by name, with digits enough for their ranges and for what is explored."""
-    if problem.is_plain and policy.bounds is not None:  # then only the policy knows the ranges
-        pairs = zip(problem.parameters, policy.bounds.tolist(), strict=True)
-        bounded = tuple(p._replace(low=low, high=high) for p, (low, high) in pairs)
-        problem = replace(problem, parameters=bounded)
+    problem = problem.with_policy_bounds(policy.bounds)
     stds, spans = dict(zip(problem.free, spreads(policy), strict=True)), []
     for parameter, size in zip(problem.parameters, np.abs(params), strict=True):
         std = stds.get(parameter, 0.0) * (size if parameter.log else 1)

@@ -95,7 +95,7 @@ def init(
         ranges = None if bounds is None else np.array(parsing.bounds(",".join(bounds), params))
         start = _start(mean, ranges, params)
 
-    kind = methods.kind_of(method or ("local" if problem.is_plain else "global"))
+    kind = methods.kind_of(method or ("global" if problem_file else "local"))
     options = methods.options_for(kind, problem, batch_size) | {"seed": seed}
     if demos is None:
         optimizer = kind(start, sigmas, problem.context_shape, bounds=ranges, **options)
@@ -132,10 +132,7 @@ def _imitation(
         for row in log
     ]
     contexts, params = (np.array(column) for column in zip(*rows, strict=True))
-    if problem.is_plain and log.context_names:
-        shape = problem.array_shape
-        problem = Problem.plain(len(problem.names), shape, problem.names, log.context_names)
-    problem = problem.seen(contexts)
+    problem = problem.with_context_names(log.context_names).seen(contexts)
     encoded = problem.encode_contexts(contexts), problem.encode_params(params)
     policy = imitate(*encoded, sigma=sigma, bounds=ranges)
     for note in log.notes:

@@ -99,7 +99,7 @@ def context(file: Path | None, texts: list[str] | None, problem: Problem) -> Any
     given = values("--context", texts, as_text=True)
     if isinstance(given, list) and len(problem.sensors) == 1 and texts and len(texts) == 1:
         given = given and [_unbracketed(texts[0])]  # a choice or a time may have spaces
-    if problem.sensors and not problem.is_plain:
+    if problem.separate_sensors:
         return _named_context(file, given, problem)
     if file is not None and given is not None:
         raise ValueError("expected the context as a file or as --context, got both")

@@ -82,7 +82,7 @@ def export_policy(path: _storage.PathLike, policy: Policy, problem: Problem) -> 
             f"Export {Path(path).with_suffix('.py')} instead, which needs NumPy alone"
         )
     archive = io.BytesIO(_storage.dumps("policy", policy_content(policy)))
-    if not problem.is_plain:
+    if problem.names_params:
         with zipfile.ZipFile(archive, "a") as members:
             for key in ("names", "context_names"):
                 with members.open(f"{key}.npy", "w") as member:
@@ -104,13 +104,13 @@ def source(policy: Policy, problem: Problem, stem: str = "policy") -> str:
         frame=problem.frame,
         shape=problem.array_shape,
         eight_bit=problem.eight_bit,
-        predict=_PLAIN + dicts if problem.is_plain else _NAMED,
+        predict=_NAMED if problem.names_params else _PLAIN + dicts,
     )
 
 
 def _usage(problem: Problem) -> str:
     names = ", ".join(problem.names[:20]) + ", ..." * (len(problem.names) > 20)
-    if problem.is_plain:
+    if problem.has_bare_context:
         return (
             f"`predict(context)` takes an array of shape {problem.array_shape}.\nIt gives: {names}."
         )

@@ -37,8 +37,9 @@ class Problem:
     user's units: every parameter, also the fixed ones; and the frame's values followed by one
     number per sensor. The optimiser gets them *encoded*.
 
-    A *plain* problem, which a study made without a problem file has, converts nothing: its
-    context is one array of `array_shape`, and its `sensors` only name that array's values.
+    Every context is an array of `array_size` values, and then the `separate_sensors`. A *plain*
+    problem, which a study made without a problem file has, converts nothing: its context is the
+    array alone, whose values its `sensors` only name, and its optimiser has the bounds and limits.
     `eight_bit` is for picture studies of format 1, which divided 16-bit frames by 257.
 
     With targets and no goal, `has_reward` is False, and the score is the cost, to be minimised.
@@ -85,9 +86,8 @@ class Problem:
         """The problem of a study whose optimiser has the start, sigma and bounds."""
         shape = as_shape(context_shape)
         params, sensors = check_names(names, context_names, n_params, math.prod(shape))
-        return Problem(
-            tuple(map(Parameter, params)), tuple(map(Sensor, sensors)), None, shape, is_plain=True
-        )
+        variables = tuple(map(Parameter, params)), tuple(map(Sensor, sensors))
+        return Problem(*variables, array_shape=shape, is_plain=True)
 
     def to_json(self) -> str:
         """Everything, also what has been `seen`."""
@@ -113,6 +113,22 @@ class Problem:
         limits = iter(shaped("bounds", bounds, (len(self.free), 2), finite=False).tolist())
         changed = (bounded(p, *next(limits)) if p in self.free else p for p in self.parameters)
         return replace(self, parameters=tuple(changed))._with_feasible_start(move=True)
+
+    def with_policy_bounds(self, bounds: Array | None) -> Problem:
+        """A copy whose parameters have their ranges, which a plain problem leaves to its policy."""
+        if not self.is_plain or bounds is None:
+            return self
+        pairs = zip(self.parameters, bounds.tolist(), strict=True)
+        return replace(self, parameters=tuple(p._replace(low=a, high=b) for p, (a, b) in pairs))
+
+    def with_context_names(self, names: Sequence[str] | None) -> Problem:
+        """A copy with names for the values of a bare context, unless it has them already."""
+        if not names or tuple(names) == self.context_names:
+            return self
+        if self.sensors or not self.has_bare_context:
+            raise ValueError(f"context_names: expected the study's own, {self.context_names}")
+        _, checked = check_names(self.names, names, len(self.names), self.array_size)
+        return replace(self, sensors=tuple(map(Sensor, checked)))
 
     def _with_feasible_start(self, move: bool) -> Problem:
         """Refuses impossible constraints and, unless it may `move` them, starts that break one."""
@@ -209,30 +225,52 @@ class Problem:
         return self.array_shape if self.frame and self.sensors else None
 
     @property
+    def array_size(self) -> int:
+        """How many values come before the `separate_sensors`: a frame's, or a bare context's."""
+        return math.prod(self.array_shape) if self.array_shape else 0
+
+    @property
     def frame_size(self) -> int:
         """How many values come before the sensors' in a context."""
-        return math.prod(self.array_shape) if self.frame else 0
+        return self.array_size if self.frame else 0
+
+    @property
+    def has_bare_context(self) -> bool:
+        """Whether a context is given as one array that has no name, and no missing value."""
+        return bool(self.array_shape) and self.frame is None
+
+    @property
+    def separate_sensors(self) -> tuple[Sensor, ...]:
+        """The sensors that are read one by one, and so may be missing or be choices."""
+        return () if self.has_bare_context else self.sensors
+
+    @property
+    def names_params(self) -> bool:
+        """Whether replies, exports and `maximize` give parameters by name, and not as an array."""
+        return not self.is_plain
+
+    @property
+    def numbers_outcomes(self) -> bool:
+        """Whether any outcomes may be told, which are then called outcome0, outcome1, ..."""
+        return self.is_plain
 
     @property
     def stored_shape(self) -> Shape:
         """The shape of one stored context."""
-        return self.array_shape if self._is_array else (self.frame_size + len(self.sensors),)
+        width = len(self.separate_sensors)
+        return (self.array_size + width,) if width else self.array_shape or (0,)
 
     @property
     def context_shape(self) -> Shape:
         """The shape of one encoded context, in which each choice has a value of its own."""
-        width = sum(len(sensor.choices) or 1 for sensor in self.sensors)
-        return self.array_shape if self._is_array else (self.frame_size + width,)
-
-    @property
-    def _is_array(self) -> bool:
-        return self.is_plain or (self.frame is not None and not self.sensors)
+        width = sum(len(sensor.choices) or 1 for sensor in self.separate_sensors)
+        return (self.array_size + width,) if width else self.stored_shape
 
     def context(self, given: Any, read: Reader | None = None) -> Array:
         """One context as it is stored. `read` turns a path or a picture into an array."""
-        if self.is_plain:
-            size = math.prod(self.array_shape)
-            return self._array(in_order("context", given, self.context_names, "c", size), read)
+        if self.has_bare_context:
+            ordered = in_order("context", given, self.context_names, "c", self.array_size)
+            return self._array(ordered, read)
         frame, readings = split_context(given, self.frame, self.sensors)
         if self.frame is None:
             return readings
@@ -253,13 +291,13 @@ class Problem:
         They may be off their ranges, steps and constraints, as they may have been run so. Only
         `logged` ones may have a fraction for an integer.
         """
-        if self.is_plain and not isinstance(given, Mapping):
+        if not (self.names_params or isinstance(given, Mapping)):
             return values.plain_params(self.names, given)
         return values.params(self.parameters, given, base, logged)
 
     def outcomes(self, given: Any) -> Array:
         """Outcomes as they are stored, with NaN for each that is missing."""
-        return values.outcomes(self.outcome_names, given, self.is_plain)
+        return values.outcomes(self.outcome_names, given, self.numbers_outcomes)
 
     def named(self, params: ArrayLike) -> dict[str, float | int]:
         """Stored parameters by name."""
@@ -307,7 +345,7 @@ class Problem:
     def encode_contexts(self, contexts: ArrayLike) -> Array:
         """The optimiser's contexts, from one stored context or a batch."""
         array = np.asarray(contexts)
-        if self._is_array or not self.sensors:
+        if not self.separate_sensors:
             return array
         rows = array.reshape(-1, *self.stored_shape)
         readings = rows[:, self.frame_size :].astype(float).T
@@ -323,7 +361,7 @@ class Problem:
         """
         from cmore.problem import imputation
 
-        if self._is_array or not self.sensors:
+        if not self.separate_sensors:
             return self
         readings = np.reshape(contexts, (-1, *self.stored_shape))[:, self.frame_size :]
         recent = self.recent or ((),) * len(self.sensors)

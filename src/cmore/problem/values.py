@@ -59,11 +59,11 @@ def unusable(parameter: Parameter, value: float, logged: bool = False) -> str | 
     return None
 
 
-def outcomes(names: Sequence[str], given: Any, is_plain: bool) -> Array:
-    """Outcomes with NaN for each that is missing. A plain problem takes any number, by position."""
+def outcomes(names: Sequence[str], given: Any, are_numbered: bool) -> Array:
+    """Outcomes with NaN for each that is missing. Any number may be given if `are_numbered`."""
     if given is None:
         return np.full(len(names), math.nan)
-    if is_plain:
+    if are_numbered:
         size = len(given) if isinstance(given, Mapping) else np.size(np.array(given, dtype=object))
         names = numbered("outcome", size)
         given = given if isinstance(given, Mapping) else np.array(given, dtype=object)

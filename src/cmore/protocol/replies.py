@@ -76,7 +76,7 @@ def untrained_warning(study: Study) -> str | None:
 
 def params_of(problem: Problem, params: Array) -> Reply:
     """The parameters in order, and also by name if the study has a problem file."""
-    if problem.is_plain:
+    if not problem.names_params:
         return {"params": params.tolist()}
     named = problem.named(params)
     return {"params": list(named.values()), "named": named}

@@ -41,7 +41,7 @@ class ColumnNames:
         }
         known = ["reward"] * problem.has_reward + ["status", *self.variables.values()]
         for ours in self.mapping.keys() - {*map(header_key, known), *LABEL_NAMES}:
-            if not (problem.is_plain and re.fullmatch(r"(c|outcome)\d+", ours)):
+            if not (problem.has_bare_context and re.fullmatch(r"(c|outcome)\d+", ours)):
                 raise ValueError(
                     f"--columns: expected one of the study's names ({listed(known)}), id or date "
                     f"before the =, and the table's name or position after it, got {ours!r}"

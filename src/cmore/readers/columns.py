@@ -133,7 +133,7 @@ class ColumnFinder:
         return None
 
     def _outcomes(self, table: Table) -> list[int | None]:
-        if self._problem.is_plain:
+        if self._problem.numbers_outcomes:
             return self._names.find_numbered(table, "outcome")
         return [self._names.find(table, name) for name in self._problem.outcome_names]
 

@@ -1,6 +1,5 @@
 """Which columns of a table hold the context: sensors, an array's values, or pictures' paths."""
 
-import math
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
@@ -47,18 +46,18 @@ def find_context(
     table: Table, problem: Problem, names: ColumnNames, taken: Collection[int]
 ) -> ContextColumns:
     """The context's columns, given those that are `taken` for something else."""
-    sensors = [] if problem.is_plain else _required(table, names, problem.context_names)
-    size = math.prod(problem.array_shape) if problem.is_plain else problem.frame_size
-    if not size:
+    sensors = _required(table, names, [sensor.name for sensor in problem.separate_sensors])
+    if not (size := problem.array_size):
         return ContextColumns(sensors)
     taken = {*taken, *sensors}
-    named = problem.context_names if problem.is_plain else ()
+    named = () if problem.frame else problem.context_names
+    takes_names = not (problem.frame or named)
     prefix = f"{problem.frame}_" if problem.frame else "c"
     if len(table.header) >= size:
         for own in filter(None, (named, numbered(prefix, size))):
             array = [at for at in names.find_all(table, own, prefix) if at is not None]
             if len(array) == size and taken.isdisjoint(array):
-                is_mapped = problem.is_plain and not named and set(own) <= names.mapping.keys()
+                is_mapped = takes_names and set(own) <= names.mapping.keys()
                 new_names = _names_from_header(table, problem, array) if is_mapped else ()
                 return ContextColumns(sensors, array, new_names=new_names)
     for name in filter(None, (problem.frame, *_PICTURE_COLUMNS)):
@@ -73,7 +72,7 @@ def find_context(
         for at, name in enumerate(table.header)
         if at not in taken and not _UNNAMED.fullmatch(name) and header_key(name) not in RESERVED
     ]
-    if problem.is_plain and not named:
+    if takes_names:
         array = rest if len(rest) == size else [i for i in rest if not is_label_column(table, i)]
         if len(array) == size:
             return ContextColumns([], array, new_names=_names_from_header(table, problem, array))

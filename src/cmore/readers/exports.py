@@ -159,21 +159,19 @@ def _rows(
 
 
 def _context_header(problem: Problem, save: SaveFrame | None) -> tuple[str, ...]:
-    if problem.is_plain:
-        inline = problem.context_names or numbered("c", math.prod(problem.array_shape))
-        return ("image",) if save else inline
-    frame = (problem.frame or "",) if save else numbered(f"{problem.frame}_", problem.frame_size)
-    return *frame, *problem.context_names
+    if save:
+        return problem.frame or "image", *(sensor.name for sensor in problem.separate_sensors)
+    unnamed = math.prod(problem.stored_shape) - len(problem.sensors)
+    return numbered(f"{problem.frame}_" if problem.frame else "c", unnamed) + problem.context_names
 
 
 def _context_cells(context: Array, problem: Problem, save: SaveFrame | None) -> list[str]:
-    flat = np.ravel(context)
-    array, readings = np.split(flat, [len(flat) if problem.is_plain else problem.frame_size])
+    array, readings = np.split(np.ravel(context), [problem.array_size])
     if save is None:
         cells = _numbers(array)
     else:  # a failed rollout may have been logged without its frame
         cells = ["" if np.isnan(array).any() else save(array.reshape(problem.array_shape))]
-    for sensor, stored in zip(problem.sensors, readings.tolist(), strict=False):
+    for sensor, stored in zip(problem.separate_sensors, readings.tolist(), strict=True):
         shown = sensor.shown(stored)
         cells += [str(shown)] if isinstance(shown, str | bool) else _numbers([shown])
     return cells
@@ -211,8 +209,7 @@ def _frame_file(context: Array) -> tuple[str, Callable[[], bytes]]:
 
 
 def _has_frame_files(problem: Problem) -> bool:
-    is_large = problem.is_plain and math.prod(problem.array_shape) > MAX_INLINE_VALUES
-    return bool(problem.frame) or is_large
+    return bool(problem.frame) or problem.array_size > MAX_INLINE_VALUES
 
 
 def _is_ascii(problem: Problem, folder: str) -> bool:

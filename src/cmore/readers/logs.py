@@ -103,7 +103,8 @@ class Log:
             elif problem.array_shape:
                 array = array.reshape(problem.array_shape)
             frame = {problem.frame: array} if problem.frame else {}
-            context = array if problem.is_plain else frame | {s.name: s.shown(v) for s, v in pairs}
+            named = frame | {sensor.name: sensor.shown(value) for sensor, value in pairs}
+            context = array if problem.has_bare_context else named
         return Rollout(
             context,
             None if np.isnan(params).any() else params,

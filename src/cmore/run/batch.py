@@ -65,11 +65,12 @@ class Batch:
     ) -> None:
         """Run a trial for each context of `sample`, and store each result as it finishes."""
         problem = study.problem
-        layout = study.policy.layout if problem.is_plain else None
-        given = sampling.rows(sample, by_name=not problem.is_plain or layout is not None)
+        is_bare = problem.has_bare_context
+        layout = study.policy.layout if is_bare else None
+        given = sampling.rows(sample, by_name=not is_bare or layout is not None)
         if layout is not None:
             asked = layout.flatten(given)
-        elif problem.is_plain and hasattr(sample, "columns"):
+        elif is_bare and hasattr(sample, "columns"):
             asked = [row for _, row in sample.iterrows()]  # a study with names goes by the labels
         else:
             asked = sampling.rows(sample, by_name=True)
@@ -78,11 +79,11 @@ class Batch:
         def jobs() -> Iterator[tuple[Any, Any]]:  # lazy, so that a serial run leaves few pending
             for context, own in zip(asked, copy.deepcopy(given), strict=True):
                 trials.append(trial := study.ask(context))
-                yield trial.params.copy() if problem.is_plain else trial.named, own
+                yield trial.named if problem.names_params else trial.params.copy(), own
 
         def keep(i: int, result: Any, error: Exception | None) -> None:
             attempt = self._keep(i, result, error)
-            score = 0.0 if attempt.reward is None and problem.is_plain else attempt.reward
+            score = 0.0 if attempt.reward is None and not problem.goals else attempt.reward
             try:
                 study.tell(trials[i], score, attempt.outcomes, in_order=True)
             except ValueError:

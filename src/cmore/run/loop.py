@@ -104,7 +104,7 @@ def maximize(
     elif optimizer is None:
         optimizer = _new_optimizer(sample_contexts, mean, sigma, options)
 
-    named = study if study and not study.problem.is_plain else None
+    named = study if study and study.problem.names_params else None
     goals = study.problem.goals if study and named else optimizer._options().get("outcomes")
     sign = study.problem.sign if study else 1.0
     failures = _FailureStreak(max(_MAX_FAILURES_IN_A_ROW, optimizer.batch_size))

@@ -12,7 +12,6 @@ from cmore._util.checks import Array, count
 from cmore._util.contexts import Features
 from cmore.policy.base import Policy
 from cmore.problem import Problem
-from cmore.study.checks.results import warn_of_results
 from cmore.study.store import amendments, trials
 from cmore.study.store.amendments import Amendment
 from cmore.study.store.database import transaction
@@ -140,9 +139,8 @@ class Study:
 
         before = self._worker.snapshot()
         new = add_rollouts(self.path, rollouts, context_names, force)
-        bounds = self._worker.plain_bounds(before)
         added = (t for t in self._trials(before.asked, bulk=False) if t.source is not None)
-        warn_of_results(before.problem, added, bounds)
+        self._worker.check_results(before.problem, added, params=True)
         shown = progress and (lambda done, total: progress(done - before.used, total - before.used))
         warn_of_failure(self._worker.update_now(shown))
         return new
@@ -171,8 +169,7 @@ class Study:
         snapshot = self._finish_revision(progress)
         if made and made.changes:
             corrected = next(self._trials(number - 1, bulk=False))
-            bounds = self._worker.plain_bounds(snapshot)
-            warn_of_results(snapshot.problem, [corrected], bounds, params=params is not None)
+            self._worker.check_results(snapshot.problem, [corrected], params=params is not None)
         return made
 
     def configure(

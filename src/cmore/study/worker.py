@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sqlite3
+from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -14,6 +15,7 @@ from cmore._util.checks import Array, moderate
 from cmore._util.contexts import Features, featurize
 from cmore._util.streams import stream
 from cmore.policy.base import Policy
+from cmore.problem import Problem
 from cmore.readers.images import to_context
 from cmore.study.checks.contexts import ContextRanges, RecentReadings
 from cmore.study.checks.guesses import UntriedChoices, warn_if_extrapolated
@@ -87,8 +89,7 @@ class Worker:
                 ours = is_due and claims.enter_context(claim(self.path))
             if is_due and not ours and snapshot.waiting >= 2 * snapshot.due:
                 ours = claims.enter_context(claim(self.path, _WAIT_SECONDS))
-            bounds = None if params is None else self.plain_bounds(snapshot)
-            warn_of_results(snapshot.problem, [trial], bounds, params=params is not None)
+            self.check_results(snapshot.problem, [trial], params=params is not None)
             if ours:
                 snapshot = self._catch_up()
         warn_of_failure(snapshot)
@@ -112,12 +113,12 @@ class Worker:
         """The stored policy and its problem, after any update that is due and nobody is making."""
         return self._stored_policy(self.update_if_due(snapshot))
 
-    def plain_bounds(self, snapshot: Snapshot) -> Array | None:
-        """The bounds of a plain study, which its policy holds and its problem does not."""
-        if not snapshot.problem.is_plain:
-            return None
-        with transaction(self.path) as db:
-            return blobs.bounds(blobs.read(db, "policy"))
+    def check_results(self, problem: Problem, told: Iterable[Trial], *, params: bool) -> None:
+        """See `warn_of_results`. The policy is read only where it alone has the ranges."""
+        if params and problem.is_plain:
+            with transaction(self.path) as db:
+                problem = problem.with_policy_bounds(blobs.bounds(blobs.read(db, "policy")))
+        warn_of_results(problem, told, params=params)
 
     def update_if_due(self, snapshot: Snapshot, progress: Progress | None = None) -> Snapshot:
         """Make the updates that are due, unless another process is making them.
@@ -140,7 +141,7 @@ class Worker:
     def _prepared(self, context: Any) -> tuple[Snapshot, Policy, Array, Array]:
         """The study's present state, and the context as it is stored and as it is encoded."""
         snapshot, policy = self.current(self.snapshot())
-        if policy.layout is not None and snapshot.problem.is_plain:
+        if policy.layout is not None and snapshot.problem.has_bare_context:
             context = policy.layout.flatten(context)
         stored = snapshot.problem.context(context, to_context)
         encoded = snapshot.problem.encode_contexts(stored)

@@ -72,7 +72,7 @@ class ContextRanges:
             self._check_sensors(np.array(rows), self._recent + rows * is_first_log)
             self._recent = (self._recent + rows)[-RECENT:]
         for context in contexts:
-            whole = context if self._problem.is_plain else context.ravel()[: self._bulk]
+            whole = context.ravel()[: self._problem.array_size]
             if whole.size and not np.isnan(whole).any():
                 self._check_pooled(float(whole.min()), float(whole.max()), whole.size)
             self._count += 1

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable, Iterator
 
-from cmore._util.checks import Array
 from cmore.problem import Problem
 from cmore.problem.printing import format_exact
 from cmore.problem.variables import Parameter
@@ -13,21 +12,15 @@ from cmore.study.trial import Trial
 _FAR_RATIO = 10.0  # on a log scale, between a value and the range: the smallest change of unit
 
 
-def warn_of_results(
-    problem: Problem, trials: Iterable[Trial], bounds: Array | None = None, *, params: bool = True
-) -> None:
-    """One warning of each kind, for all of `trials`. `bounds` are those of a plain problem.
+def warn_of_results(problem: Problem, trials: Iterable[Trial], *, params: bool) -> None:
+    """One warning of each kind, for all of `trials`.
 
     Without `params`, the parameters are the study's own, and are not checked.
     """
-    parameters = problem.parameters
-    if problem.is_plain and bounds is not None:
-        pairs = zip(parameters, bounds.tolist(), strict=True)
-        parameters = tuple(p._replace(low=low, high=high) for p, (low, high) in pairs)
     slips, violations = _Findings(), _Findings()
     for trial in trials:
         if trial.status != "dropped":
-            slips.add(trial, _far_values(parameters, trial) if params else ())
+            slips.add(trial, _far_values(problem.parameters, trial) if params else ())
             violations.add(trial, _broken_limits(problem, trial))
     if violations.first:
         warn(f"{violations.first}{violations.others('broke a limit')}")

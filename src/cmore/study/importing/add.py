@@ -7,7 +7,6 @@ wait only while new rows are inserted.
 import sqlite3
 import tempfile
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -73,7 +72,7 @@ def add_rollouts(
     problem = snapshot.problem
     if isinstance(rollouts, Log):
         problem, context_names = rollouts.problem, context_names or rollouts.context_names
-    problems = (problem, _with_context_names(problem, context_names))
+    problems = (problem, problem.with_context_names(context_names))
     earlier_shapes = snapshot.frame_shapes() - {problem.array_shape}
     with tempfile.SpooledTemporaryFile(spooling.MEMORY_BYTES, dir=str(path.parent)) as file:
         spool = Spool(file, rollouts, problems[-1], earlier_shapes)
@@ -131,15 +130,6 @@ def _checked_contexts(
     for start in range(0, len(rows), size):
         ranges.check([spool[i].flat_context for i in rows[start : start + size]])
     return ranges
-
-
-def _with_context_names(problem: Problem, context_names: Sequence[str] | None) -> Problem:
-    if not context_names or tuple(context_names) == problem.context_names:
-        return problem
-    if not problem.is_plain or problem.context_names:
-        raise ValueError(f"context_names: expected the study's own, {problem.context_names}")
-    named = Problem.plain(len(problem.names), problem.array_shape, problem.names, context_names)
-    return replace(problem, sensors=named.sensors)
 
 
 def _warnings(spool: Spool, matches: dict[int, Match], first: int) -> list[str]:

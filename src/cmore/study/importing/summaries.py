@@ -29,7 +29,7 @@ class Summaries:
         bulk = trials.bulk_size(problem)
         sizes = [len(problem.names), math.prod(problem.stored_shape) - bulk]
         self.is_complete = not bulk and max(sizes) <= _KEY_VALUES
-        sizes.append(_PLAIN_OUTCOMES if problem.is_plain else len(problem.outcome_names))
+        sizes.append(len(problem.outcome_names) or _PLAIN_OUTCOMES)
         self._sizes = [min(size, _KEY_VALUES) for size in sizes]
         parts = np.repeat(["reward", "failed", "param", "reading", "outcome"], [1, 1, *self._sizes])
         self.is_outcome, self.is_parameter = parts == "outcome", parts == "param"

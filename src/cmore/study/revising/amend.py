@@ -71,8 +71,7 @@ def _amend(
             raise RevisedError
         if was_learned:
             relearned.store(db)
-        if now.problem.is_plain and new.outcomes is not None:
-            results.fix_outcome_count(db, new.outcomes)
+        results.fix_outcome_count(db, now.problem, new.outcomes)
         made = amendments.store(db, read_snapshot(db), old, new, dropped)
         if now.has_limits and (new.violations or new.status == "failed"):
             db.execute("UPDATE state SET last_unsafe = ?", (now.told,))
@@ -105,16 +104,14 @@ def _outcomes(snapshot: Snapshot, old: Array | None, given: Any) -> Array | None
     if names and labelled(given) is not None:
         kept = [math.nan] * len(names) if old is None else old.tolist()
         given = dict(zip(names, kept, strict=True)) | by_name("outcomes", given, names)
-    outcomes = results.checked_outcomes(problem, given)
-    if problem.is_plain and outcomes is not None:
-        results.check_outcome_count(snapshot.n_outcomes, outcomes)
-    return outcomes
+    return results.checked_outcomes(problem, given)
 
 
 def _with_outcomes(snapshot: Snapshot, outcomes: Array | None) -> Snapshot:
     """The study once it has these outcomes, which may be a plain study's first."""
-    if not snapshot.problem.is_plain or outcomes is None:
+    if outcomes is None or snapshot.problem.outcome_specs:
         return snapshot
+    results.check_outcome_count(snapshot.n_outcomes, outcomes)
     return snapshot._replace(
         variables=Variables.of(snapshot.problem, len(outcomes), with_context=False)
     )
@@ -126,7 +123,7 @@ def _why_left_out(db: sqlite3.Connection, snapshot: Snapshot, new: Trial) -> int
         return trials.DROPPED
     next(trials.select(db, snapshot, "WHERE id = ?", (new.id,), strict=True))
     if not trials.is_blank(snapshot.problem, new.params, new.context):
-        check_trial(new)
+        check_trial(snapshot.problem, new)
         return 0
     if new.status == "completed":
         raise ValueError(f"trial {new.id} was logged with no context or parameters to learn from")

@@ -16,7 +16,7 @@ from cmore.study.learning.sizes import check_size
 from cmore.study.revising import rereading, restarts, summary
 from cmore.study.revising.relearning import relearn, unrevised
 from cmore.study.store.database import transaction
-from cmore.study.store.snapshot import Snapshot, set_problem
+from cmore.study.store.snapshot import Snapshot, mark_revised, set_problem
 
 
 class Change(NamedTuple):
@@ -76,9 +76,10 @@ def _configure(
         before = unrevised(db, snapshot)
         after = reread(db, before)
         relearned.store(db)
-        set_problem(db, new, None if new.is_plain else after.variables)
         if new.is_plain:
+            mark_revised(db)
             return changes
+        set_problem(db, new, after.variables)
         # Any result that is yet to be learned may break a limit that is new.
         db.execute("UPDATE state SET last_unsafe = ?", (before.told * after.has_limits,))
         matching = rereading.match(before, new, change.past)

@@ -18,8 +18,8 @@ _MAX_LISTED = 20  # names in a message
 
 
 def variables_of(snapshot: Snapshot) -> Variables:
-    """The study's variables, with those of a plain context, which a snapshot leaves out."""
-    if snapshot.problem.is_plain:
+    """The study's variables, with those of a bare context, which a snapshot leaves out."""
+    if snapshot.problem.has_bare_context:
         return Variables.of(snapshot.problem, snapshot.n_outcomes)
     return snapshot.variables
 
@@ -31,9 +31,9 @@ def match(snapshot: Snapshot, problem: Problem, past: Mapping[str, Any]) -> Matc
 
 def under(snapshot: Snapshot, problem: Problem, past: Mapping[str, Any]) -> Snapshot:
     """The study as it reads under `problem`. `past` has new variables' values, or old names."""
-    if problem.is_plain and past:
-        raise ValueError("past: expected it together with a problem that adds variables")
-    if problem.is_plain:
+    if problem.is_plain:  # so no new problem was given
+        if past:
+            raise ValueError("past: expected it together with a problem that adds variables")
         return snapshot._replace(problem=problem)
     old, matching = variables_of(snapshot), match(snapshot, problem, past)
     layouts, last = list(old.earlier), old.earlier[-1] if old.earlier else old.current
@@ -69,7 +69,7 @@ def check_trials(db: sqlite3.Connection, snapshot: Snapshot, after: int, is_resh
     unrewarded = None
     try:
         for trial in trials.select(db, snapshot, where, (after,), bulk=bulk, strict=True):
-            check_trial(trial)
+            check_trial(snapshot.problem, trial)
             if trial.status == "completed" and trial.reward is None:
                 unrewarded = unrewarded or trial.id
     except ValueError as error:
@@ -84,14 +84,12 @@ def check_trials(db: sqlite3.Connection, snapshot: Snapshot, after: int, is_resh
         )
 
 
-def check_trial(trial: trials.Trial) -> None:
+def check_trial(problem: Problem, trial: trials.Trial) -> None:
     """Refuse a trial with a value that its problem has no scale for, or without its target."""
-    if trial.problem is None or trial.problem.is_plain:
-        return
-    for parameter, value in zip(trial.problem.parameters, trial.params.tolist(), strict=True):
+    for parameter, value in zip(problem.parameters, trial.params.tolist(), strict=True):
         if cause := unusable(parameter, value, logged=True):
             raise ValueError(f"trial {trial.id}: {parameter.name}: {cause}")
-    targets = [sensor.name for sensor in trial.problem.sensors if sensor.required]
+    targets = [sensor.name for sensor in problem.separate_sensors if sensor.required]
     for name in targets if trial.status != "failed" else ():
         if trial.named_context[name] is None:
             raise ValueError(f"trial {trial.id} has no reading of {name}, which gives a target")

@@ -23,10 +23,8 @@ def merged_bounds(bounds: Any, problem: Problem, present: Array | None) -> Array
     """A low and high for each tuned parameter, from pairs in order or from some by name."""
     names = [parameter.name for parameter in problem.free]
     if isinstance(bounds, Mapping):
-        now: Any = [(parameter.low, parameter.high) for parameter in problem.free]
-        if problem.is_plain and present is not None:
-            now = present.tolist()
-        merged = dict(zip(names, now, strict=True)) | by_name("bounds", bounds, names)
+        now = {p.name: (p.low, p.high) for p in problem.with_policy_bounds(present).free}
+        merged = now | by_name("bounds", bounds, names)
         bounds = [list(pair) if np.iterable(pair) else pair for pair in merged.values()]
     checked = check_bounds(bounds, len(names))
     return np.tile([-np.inf, np.inf], (len(names), 1)) if checked is None else checked

@@ -52,11 +52,8 @@ def of_optimizers(old: Optimizer[Any], new: Optimizer[Any], problem: Problem) ->
     """A line for each option that differs between two starting optimisers."""
     was, now = ({"method": type(o).__name__, "batch size": batch_size_of(o)} for o in (old, new))
     lines = [f"{key}: {was[key]} -> {now[key]}" for key in was if was[key] != now[key]]
-    if problem.is_plain:  # otherwise the bounds are the problem's
-        unbounded = np.tile([-np.inf, np.inf], (len(problem.names), 1))
-        bounds = (unbounded if o.bounds is None else o.bounds for o in (old, new))
-        for name, *pairs in zip(problem.names, *bounds, strict=True):
-            lines += _differences(name, *({"range": _range(*pair)} for pair in pairs))
+    for pair in zip(*(problem.with_policy_bounds(o.bounds).free for o in (old, new)), strict=True):
+        lines += _differences(pair[0].name, *({"range": _range(p.low, p.high)} for p in pair))
     return lines
 
 

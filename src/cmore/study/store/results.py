@@ -78,8 +78,10 @@ def check_outcome_count(expected: int, outcomes: Array) -> None:
         )
 
 
-def fix_outcome_count(db: sqlite3.Connection, outcomes: Array) -> None:
-    """Check a plain problem's outcomes, or note their number if they are its first."""
+def fix_outcome_count(db: sqlite3.Connection, problem: Problem, outcomes: Array | None) -> None:
+    """Check outcomes that the problem does not declare, or note their number if they are first."""
+    if outcomes is None or problem.outcome_specs:
+        return
     (expected,) = db.execute("SELECT n_outcomes FROM state").fetchone()
     check_outcome_count(expected, outcomes)
     if not expected:
@@ -98,8 +100,7 @@ def record(
 ) -> None:
     """Store a pending trial's result, as the last in the order of learning."""
     problem, outcomes = snapshot.problem, result.outcomes
-    if outcomes is not None and problem.is_plain:
-        fix_outcome_count(db, outcomes)
+    fix_outcome_count(db, problem, outcomes)
     blobs = (None if values is None else pack(values) for values in (ran, outcomes))
     position = db.execute(
         "INSERT INTO results VALUES (NULL, ?, ?, ?, ?, ?, ?, NULL, ?)",

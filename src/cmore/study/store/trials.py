@@ -45,16 +45,12 @@ def page_size(problem: Problem) -> int:
 
 def bulk_size(problem: Problem) -> int:
     """How many of a stored context's first values are a frame, or an array as large as one."""
-    size = math.prod(problem.stored_shape)
-    if problem.is_plain and (problem.picture_shape or size > MAX_ARRAY):
-        return size
-    return problem.frame_size
+    return problem.array_size if problem.picture_shape or problem.array_size > MAX_ARRAY else 0
 
 
 def is_blank(problem: Problem, params: Array, context: Array) -> bool:
     """Whether a logged failure lacks its parameters, or more of its context than may be missing."""
-    needed = context.ravel()[: None if problem.is_plain else problem.frame_size]
-    return bool(np.isnan(params).any() or np.isnan(needed).any())
+    return bool(np.isnan(params).any() or np.isnan(context.ravel()[: problem.array_size]).any())
 
 
 def select(

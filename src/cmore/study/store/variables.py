@@ -76,11 +76,8 @@ class Variables(NamedTuple):
             return list(declared)
 
         shape = list(problem.picture_shape or ())
-        sensors = problem.context_names
-        if problem.is_plain:
-            size = math.prod(problem.array_shape) if with_context and not shape else 0
-            sensors = (sensors or numbered("c", size))[:size]
-        sensor_ids = declare(SENSOR, sensors)
+        size = len(problem.separate_sensors) or problem.array_size * (with_context and not shape)
+        sensor_ids = declare(SENSOR, problem.context_names[:size] or numbered("c", size))
         layout = Layout(
             params=declare(PARAM, problem.names),
             frame=declare(FRAME, [problem.frame or "image"])[0] if shape else None,
