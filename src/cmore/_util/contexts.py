@@ -15,6 +15,8 @@ from cmore._util.checks import Array, count, real_array, shaped
 Shape: TypeAlias = tuple[int, ...]
 Features: TypeAlias = Callable[[Array], ArrayLike]
 
+MAX_SENSORS = 1000  # a longer context is handled as a whole, like a picture, and is not screened
+
 
 def as_shape(context_shape: int | Sequence[int]) -> Shape:
     """`context_shape` as a tuple. `0` or `(0,)` means that there is no context."""

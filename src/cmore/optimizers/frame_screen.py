@@ -23,11 +23,11 @@ MIN_EXCESS = 0.5  # of a statistic's range: how far outside it an exchanged fram
 MAX_MIRRORED_EXCESS = 0.25  # and how far it may still lie outside once exchanged back
 
 _RESCALED = (
-    "a frame's values run {}, where those of the frames told so far ran {}. The policy takes "
+    "a frame's values run {}, where those of the frames so far ran {}. The policy takes "
     "frames as they are: scale this one as those were"
 )
 _EXCHANGED = (
-    "a frame's colours are like those told so far only with red and blue exchanged, as from RGB to "
+    "a frame's colours are like those so far only with red and blue exchanged, as from RGB to "
     "BGR. The policy takes frames as they are: if so, reverse this one's channels"
 )
 

@@ -14,8 +14,8 @@ import numpy as np
 
 from cmore._storage import stored
 from cmore._util.checks import Array
+from cmore._util.contexts import MAX_SENSORS as MAX_SENSORS
 
-MAX_SENSORS = 1000  # a longer context is taken for a flattened picture, and is not screened
 WINDOW = 100  # earlier readings that a batch is judged with
 BULK_SHARE = 0.75  # of the readings: those nearest their median are never wild
 MIN_GAP_RATIO = 8.0  # a wild reading is this many times further from the median than any other

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cmore._util.checks import Array, moderate
-from cmore._util.contexts import Features, featurize
+from cmore._util.contexts import Features, Shape, featurize
 from cmore._util.streams import stream
 from cmore.policy.base import Policy
 from cmore.problem import Problem
@@ -66,7 +66,7 @@ class Worker:
                 else:
                     drawn = policy.sample(encoded, stream(now.seed, "ask", now.asked + 1))
                 params = moderate("params", problem.decode_params(drawn))
-                ranges = ContextRanges(db, now, self._recent)
+                ranges = ContextRanges(db, now, self._recent, _frame_of(policy))
                 ranges.check([stored])
                 ranges.save(db)
                 number = trials.insert(
@@ -100,7 +100,7 @@ class Worker:
         snapshot, policy, stored, encoded = self._prepared(context)
         with transaction(self.path) as db:
             if (now := read_snapshot(db)).revision == snapshot.revision:
-                ContextRanges(db, now, self._recent).check([stored])
+                ContextRanges(db, now, self._recent, _frame_of(policy)).check([stored])
                 self._untried.check(db, snapshot, stored)
         return snapshot.problem.decode_params(policy.predict(encoded))
 
@@ -172,6 +172,13 @@ def warn_of_failure(snapshot: Snapshot) -> None:
     """Say that the policy is held up by an update that failed, if it is."""
     if snapshot.failure:
         warn(f"results are stored, but the policy stays as it is, because {snapshot.failure}")
+
+
+def _frame_of(policy: Policy) -> Shape | None:
+    """The shape of the frame that the policy finds at the start of a flat context, if any."""
+    if encoder := getattr(policy, "encoder", None):
+        return encoder.shape
+    return policy.layout.frame_shape if policy.layout else None
 
 
 def _is_request_id(given: Any) -> bool:

@@ -1,4 +1,4 @@
-"""Warn of a context that is unlike those before it: swapped values, another unit, a new choice."""
+"""Warn of a context that is unlike those before it: swapped values, another unit, BGR for RGB."""
 
 import math
 import sqlite3
@@ -6,10 +6,11 @@ import sqlite3
 import numpy as np
 
 from cmore._util.checks import Array
+from cmore._util.contexts import Shape
 from cmore.problem import Problem
 from cmore.problem.printing import format_number
 from cmore.study.checks.warn import warn
-from cmore.study.store import trials
+from cmore.study.store import blobs, trials
 from cmore.study.store.snapshot import Snapshot
 
 RECENT = 100  # trials whose readings make a sensor's range, which so follows a drift
@@ -22,6 +23,7 @@ _MIN_RELATIVE_RANGE = 0.1  # of its level, by which a sensor may drift, though s
 _MANY_SENSORS = 32  # among more than these, some reading is always a little unusual
 _MIN_FAINT_VALUES = 3  # that a context needs before its being near zero throughout is unusual
 _MAX_NAMED = 5  # sensors in one warning
+_FRAME_SCREEN = "frame_screen"  # the name of its entry in the table `saved`
 
 Untried = dict[int, set[int]]  # a sensor's position: those of its choices
 
@@ -51,10 +53,17 @@ class RecentReadings:
 
 
 class ContextRanges:
-    """What the study's contexts have been like. It warns once of each sensor and of the frame."""
+    """What the study's contexts have been like. It warns once of each sensor and of the frame.
+
+    `frame` is the shape of a frame that starts each context, where the problem does not give it.
+    """
 
     def __init__(
-        self, db: sqlite3.Connection, snapshot: Snapshot, recent: RecentReadings | None = None
+        self,
+        db: sqlite3.Connection,
+        snapshot: Snapshot,
+        recent: RecentReadings | None = None,
+        frame: Shape | None = None,
     ) -> None:
         self._problem, self._count = snapshot.problem, snapshot.asked
         self._bulk = trials.bulk_size(snapshot.problem)
@@ -62,6 +71,8 @@ class ContextRanges:
         self._warned_sensors: set[int] = set()
         self._has_warned = False
         self._recent = (recent or RecentReadings()).at(db, snapshot)
+        frame = snapshot.problem.picture_shape or frame
+        self._frames = _FrameEncodings(db, frame) if frame else None
 
     def check(self, contexts: list[Array]) -> None:
         """Warn if any of these stored contexts is unusual, and count them as seen."""
@@ -74,12 +85,16 @@ class ContextRanges:
         for context in contexts:
             whole = context.ravel()[: self._problem.array_size]
             if whole.size and not np.isnan(whole).any():
-                self._check_pooled(float(whole.min()), float(whole.max()), whole.size)
+                is_reported = self._check_pooled(float(whole.min()), float(whole.max()), whole.size)
+                if self._frames:
+                    self._frames.check(whole, is_reported)
             self._count += 1
 
     def save(self, db: sqlite3.Connection) -> None:
         """Keep the range of the frames' values, as the frames are too large to read again."""
         db.execute("UPDATE state SET low = ?, high = ?, least_peak = ?", self._pooled)
+        if self._frames:
+            self._frames.save(db)
 
     def _check_sensors(self, rows: Array, before: list[Array]) -> None:
         if len(before) < _MIN_READINGS:
@@ -99,13 +114,13 @@ class ContextRanges:
                 "same scale, and not swapped with another value?"
             )
 
-    def _check_pooled(self, least: float, most: float, size: int) -> None:
-        """Compare all of a context's values together with all that came before."""
+    def _check_pooled(self, least: float, most: float, size: int) -> bool:
+        """Compare all of a context's values together with all before. True if that warns."""
         peak = max(-least, most) or np.inf  # a black frame says nothing about the scale
         low, high, least_peak = (least, most, peak) if self._pooled[0] is None else self._pooled
         self._pooled = min(low, least), max(high, most), min(least_peak, peak)
         if self._has_warned or self._count * size < _TRUSTED_READINGS or least_peak == np.inf:
-            return
+            return False
         margin = _FAR_FACTOR * ((high - low) or least_peak)
         is_faint = size >= _MIN_FAINT_VALUES and peak * _FAR_FACTOR < least_peak
         if least < low - margin or most > high + margin or is_faint:
@@ -115,6 +130,34 @@ class ContextRanges:
                 f"this context's values run from {texts[2]} to {texts[3]}, but the study's so far "
                 f"run from {texts[0]} to {texts[1]}: is it on the same scale?"
             )
+        return self._has_warned
+
+
+class _FrameEncodings:
+    """An optimiser's `FrameScreen`, kept apart from the checkpoint so that an `ask` can read it."""
+
+    def __init__(self, db: sqlite3.Connection, shape: Shape) -> None:
+        from cmore.optimizers.frame_screen import FrameScreen  # a sensor study never loads it
+
+        self._shape, self._screen, self._has_warned = shape, FrameScreen.start(), False
+        if saved := blobs.read(db, _FRAME_SCREEN):
+            values = blobs.unpack(saved).astype(float)
+            self._screen = FrameScreen(int(values[0]), *np.split(values[1:], 2))
+
+    def check(self, context: Array, is_reported: bool) -> None:
+        """Warn of a flat context's frame, unless it `is_reported` already, and count it as seen."""
+        from cmore.optimizers.frame_screen import frame_statistics
+
+        statistics = frame_statistics(context[None], self._shape)
+        for message in () if is_reported or self._has_warned else self._screen.messages(statistics):
+            self._has_warned = True
+            warn(message)
+        self._screen = self._screen.told(statistics)
+
+    def save(self, db: sqlite3.Connection) -> None:
+        """Keep the screen for the next call of any process."""
+        values = np.concatenate([[self._screen.seen], self._screen.low, self._screen.high])
+        blobs.write(db, {_FRAME_SCREEN: blobs.pack(values)})
 
 
 def sensor_name(problem: Problem, position: int) -> str:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from cmore._util.checks import Array
+from cmore._util.contexts import MAX_SENSORS
 from cmore.problem import Problem
 from cmore.study.store.blobs import pack, unpack
 from cmore.study.store.database import ConflictError
@@ -22,7 +23,6 @@ from cmore.study.trial import Trial
 
 PAGE_TRIALS = 200  # per read, so that no read holds up the writers
 PAGE_VALUES = 4_000_000  # context values per read, so that frames do not fill the memory
-MAX_ARRAY = 1_000  # values of a plain context, above which it is handled as one thing, like a frame
 DROPPED = 1  # in the column `dropped`: left out by `amend`
 BLANK = 2  # in the column `dropped`: a logged failure that lacks its context or parameters
 
@@ -45,7 +45,7 @@ def page_size(problem: Problem) -> int:
 
 def bulk_size(problem: Problem) -> int:
     """How many of a stored context's first values are a frame, or an array as large as one."""
-    return problem.array_size if problem.picture_shape or problem.array_size > MAX_ARRAY else 0
+    return problem.array_size if problem.picture_shape or problem.array_size > MAX_SENSORS else 0
 
 
 def is_blank(problem: Problem, params: Array, context: Array) -> bool:
