@@ -98,6 +98,14 @@ def test_variables_that_version_2_took_out_or_renamed_keep_their_values(tmp_path
         assert new.named_context["hall"] == {"a": "b", 2: 2, None: None}[old.named_context["room"]]
 
 
+def test_a_trial_that_version_2_dropped_has_not_failed(tmp_path):
+    study = unpacked("v2-revised", tmp_path / "s.db")
+    query = "SELECT trial FROM results WHERE failed ORDER BY trial"
+    for write in (False, True):  # the first reads the old tables, and the second migrates them
+        with database.transaction(study.path, write=write) as db:
+            assert db.execute(query).fetchall() == [(5,), (7,)]  # and trial 8 was dropped
+
+
 def test_the_start_of_version_2_keeps_its_demonstrations_and_their_stand_ins(tmp_path):
     study = unpacked("v2-demonstrated", tmp_path / "s.db")
     assert study.problem.sensors[0].typical > 8

@@ -83,6 +83,18 @@ def test_the_orientation_covers_a_full_turn(rng):
     assert np.degrees(np.abs(np.angle(turns / turns.mean()))).max() < 3
 
 
+@pytest.mark.parametrize("symmetry", [2, 3, 4])
+def test_the_orientation_repeats_with_the_shapes_symmetry(symmetry, rng):
+    angles, pixels = np.append(0, rng.uniform(-np.pi, np.pi, 30)), np.arange(41) - 20
+    points = pixels + 1j * pixels[:, None]
+    lobes = 6 * np.exp(1j * (angles[:, None] + 2 * np.pi * np.arange(symmetry) / symmetry))
+    masks = np.exp(-(np.abs(points - lobes[..., None, None]) ** 2) / 8).sum(axis=1)
+    measures = moments.measure(masks, np.full((len(angles), 2), 20.0), 8.0)
+    template = measures[2][0] * (moments.HARMONICS % symmetry == 0)
+    found = moments.descriptors(measures, template)[:, ORIENTATION] @ [1, 1j]
+    np.testing.assert_allclose(found, np.exp(1j * symmetry * angles), atol=0.02)
+
+
 def test_the_size_follows_a_discs_radius_and_a_disc_has_no_orientation(rng):
     centres, radii = rng.uniform(4, 15, (60, 2)), rng.uniform(1.3, 2.5, 60)
     found = candidates(noisy(discs(WALL, centres, radii, RED), 8, rng))
