@@ -15,6 +15,7 @@ from cmore.problem.outcomes import Outcome, OutcomeGoals
 from cmore.problem.variables import Sensor
 
 RECENT = 10  # rollouts: few enough to show the present in a study of 25
+OVER_RANGE_MARGIN = 0.1  # of an outcome's range: clearly outside it, yet no outlier to a model
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Measurements:
 
     `values` and `targets` have a column for each outcome. `costs` are the root mean squares of the
     misses in tolerances. `unsafe_start` indexes the outcomes whose limits the start breaks.
+    A value that was over range is infinite. Costs, misses and models use its `finite_values`.
     """
 
     goals: OutcomeGoals
@@ -48,14 +50,19 @@ class Measurements:
         # A target's column counts from the context's end, so no frame is needed.
         encoded = map(Sensor.encode, problem.sensors, readings.T)
         contexts = np.hstack([readings[:, :0], *encoded])
-        targets, costs = goals.targets(contexts), goals.cost(values, contexts)
-        costs = np.where(failed, math.nan, costs)
+        targets = goals.targets(contexts)
+        costs = np.where(failed, math.nan, goals.cost(_finite(values, targets, goals), contexts))
         return Measurements(goals, numbers, failed, values, targets, costs, unsafe_start)
+
+    @cached_property
+    def finite_values(self) -> Array:
+        """The values, with a stand-in for each that was over range."""
+        return _finite(self.values, self.targets, self.goals)
 
     @cached_property
     def misses(self) -> Array:
         """Each value less its target, in tolerances."""
-        return (self.values - self.targets) / self.goals.tolerance
+        return (self.finite_values - self.targets) / self.goals.tolerance
 
     @cached_property
     def violations(self) -> Array:
@@ -141,6 +148,18 @@ def report_outcomes(problem: Problem, measured: Measurements) -> OutcomeReport:
     return OutcomeReport(violations, cost, unsafe_start, statuses, " ".join(text), warnings)
 
 
+def _finite(values: Array, targets: Array, goals: OutcomeGoals) -> Array:
+    """Each infinity replaced by a number just beyond its outcome's values, targets and limits."""
+    finite, marks = values.copy(), np.vstack([targets, goals.low, goals.high])
+    for j in np.flatnonzero(np.isinf(values).any(axis=0)):
+        known = np.append(values[:, j], marks[:, j])
+        known = known[np.isfinite(known)] if np.isfinite(known).any() else np.zeros(1)
+        low, high = known.min(), known.max()
+        margin = OVER_RANGE_MARGIN * (high - low or abs(high) or 1.0)
+        finite[:, j] = values[:, j].clip(low - margin, high + margin)
+    return finite
+
+
 def _status(spec: Outcome, measured: Measurements, j: int) -> OutcomeStatus:
     recent = np.flatnonzero(~np.isnan(measured.values[:, j]))[-RECENT:]
     values, violators = measured.values[recent, j], measured.numbers[measured.violations[:, j]]
@@ -173,6 +192,13 @@ def _warnings(
             "until a way inside is found. If you know a safe setting, make that the start."
         )
     limited, targeted = measured.goals.limited, measured.goals.targeted
+    over_range = np.isinf(measured.values) & targeted
+    if len(trials := measured.numbers[over_range.any(axis=1)]):
+        names = (specs[j].name for j in np.flatnonzero(over_range.any(axis=0)))
+        warnings.append(
+            f"Trial {listed(map(str, trials))} had {listed(names, last='or')} over range. Costs "
+            "here count that as just beyond the limit and all other readings, so they may be low."
+        )
     for kind, effect in (
         (limited, "are never taken as safe"),
         (targeted & ~limited, "have no cost"),

@@ -87,7 +87,7 @@ def _margins(view: StudyView) -> Iterator[Array]:
     """For each `min` and each `max`, how far inside it every result lies."""
     if view.measured is None:
         return
-    values, goals = view.measured.values, view.measured.goals
+    values, goals = view.measured.finite_values, view.measured.goals
     is_set = np.isfinite(np.concatenate([goals.low, goals.high]))
     for margins in np.hstack([values - goals.low, goals.high - values]).T[is_set]:
         # A value on its limit keeps it, as no defects keep a maximum of 0. A continuity correction

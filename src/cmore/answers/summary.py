@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from cmore._util.json_values import infinities_as_text
 from cmore._util.streams import stream
 from cmore._util.threads import one_thread
 from cmore.answers import text
@@ -43,7 +44,7 @@ class Answers:
 
     def to_dict(self) -> dict[str, Any]:
         """The same, fit for JSON."""
-        return asdict(self)
+        return infinities_as_text(asdict(self))
 
     def __str__(self) -> str:
         lines = [*text.outcome_lines(self.outcomes), ""] if self.outcomes else []

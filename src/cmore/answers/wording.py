@@ -43,7 +43,8 @@ def verbatim(value: Any) -> str:
 
 def among(value: float, others: Array) -> str:
     """A number, with digits enough both for its own size and to tell it from `others`."""
-    span = float(np.nanmax(others) - np.nanmin(others)) or MIN_RELATIVE_SPAN * abs(value)
+    finite = others[np.isfinite(others)]
+    span = float(np.ptp(finite) if finite.size else 0) or MIN_RELATIVE_SPAN * abs(value)
     return format_number(value, min(span, abs(value)))
 
 

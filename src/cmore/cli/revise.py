@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from cmore._util.json_values import infinities_as_text
 from cmore.cli import parsing, progress
 from cmore.cli.arguments import Failed, Outcomes, ParamsRun, ProblemFile, Reward, StudyPath
 from cmore.cli.errors import say
@@ -31,7 +32,7 @@ def amend(
             raise ValueError("expected --list or a correction, got both")
         for each in study.amendments():
             if trial in (None, each.trial):
-                print(json.dumps(each._asdict()))
+                print(json.dumps(infinities_as_text(each._asdict())))
         return
     if trial is None:
         raise ValueError("expected --trial, the number of the trial to correct, or --list")
@@ -41,7 +42,7 @@ def amend(
     if made is None:
         say(f"trial {trial} is already so")
     else:
-        print(json.dumps(made._asdict()))
+        print(json.dumps(infinities_as_text(made._asdict())))
 
 
 def configure(

@@ -296,7 +296,7 @@ class Problem:
         return values.params(self.parameters, given, base, logged)
 
     def outcomes(self, given: Any) -> Array:
-        """Outcomes as they are stored, with NaN for each that is missing."""
+        """Outcomes in order, with NaN for each that is missing and infinity for one over range."""
         return values.outcomes(self.outcome_names, given, self.numbers_outcomes)
 
     def named(self, params: ArrayLike) -> dict[str, float | int]:

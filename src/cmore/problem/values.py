@@ -1,9 +1,9 @@
 """Parameters and outcomes as people give them, checked and put in the problem's order."""
 
 import math
+import re
 import warnings
 from collections.abc import Mapping, Sequence
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,8 @@ from cmore.problem.names import numbered
 from cmore.problem.printing import format_exact
 from cmore.problem.readings import reading
 from cmore.problem.variables import Parameter
+
+_INFINITY = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
 
 
 def plain_params(names: Sequence[str], given: Any) -> Array:
@@ -70,11 +72,10 @@ def outcomes(names: Sequence[str], given: Any, are_numbered: bool) -> Array:
     elif not names and np.size(given) and given != {}:
         raise ValueError("outcomes: expected none, as the problem file has no [outcomes]")
     found = by_name("outcomes", given, names)
-    measured = (found.get(name) for name in names)
-    infinite = (math.inf, -math.inf)  # a measurement that failed, like such a reward
-    return np.array(
-        [
-            math.nan if isinstance(v, Real) and v in infinite else reading(f"outcomes {n!r}", v)
-            for n, v in zip(names, measured, strict=True)
-        ]
-    )
+    return np.array([_measurement(name, found.get(name)) for name in names])
+
+
+def _measurement(name: str, given: Any) -> float:
+    """A reading, which is infinite if it was over the instrument's range."""
+    text = str(given).strip()
+    return float(text) if _INFINITY.fullmatch(text) else reading(f"outcomes {name!r}", given)

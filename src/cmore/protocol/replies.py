@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from cmore._util.checks import Array
+from cmore._util.json_values import infinities_as_text
 from cmore.policy.base import Policy
 from cmore.problem import Problem
 from cmore.study import Study
@@ -43,7 +44,7 @@ def predict(study: Study, context: Any = ()) -> Reply:
 def amend(study: Study, trial: int, **correction: Any) -> Reply:
     """The record of a correction, which is null if the trial was already so."""
     made = study.amend(trial, **correction)
-    return {"trial": int(trial), "amendment": made and made._asdict()}
+    return {"trial": int(trial), "amendment": made and infinities_as_text(made._asdict())}
 
 
 def status(study: Study, answers: bool = False) -> Reply:
@@ -56,7 +57,7 @@ def status(study: Study, answers: bool = False) -> Reply:
         from cmore.study.view import outcome_report
 
         if report := outcome_report(study.path):
-            reply |= asdict(report)
+            reply |= infinities_as_text(asdict(report))
     if answers:
         given = study.answers()
         reply["answers"] = given and given.to_dict()

@@ -70,7 +70,7 @@ class Log:
         self._rows: list[tuple[Array, float | None, Any]] = []  # vector, reward, picture's cell
         self._reader = RowReader(table, problem, columns, decimal, former_choices, self.notes)
         self._label_columns = _named(table, columns.labels)
-        results = ResultReader(table, columns, self._reader.numbers, demos)
+        results = ResultReader(table, problem, columns, self._reader.numbers, demos)
         kept = ("completed",) if demos else ("completed", "failed", NO_RESULT)
         counts = Counter[str]()
         for row in data_rows(table, self._reader.used, self.notes):

@@ -2,6 +2,7 @@
 
 import math
 
+from cmore.problem import Problem
 from cmore.readers.columns import Columns
 from cmore.readers.numbers import NumberReader, is_blank
 from cmore.readers.statuses import parse_status
@@ -13,7 +14,10 @@ NO_RESULT = "no result"  # the status of a row that states none, and has no rewa
 class ResultReader:
     """Reads each row's status and reward. Demonstrations need no reward."""
 
-    def __init__(self, table: Table, columns: Columns, numbers: NumberReader, demos: bool) -> None:
+    def __init__(
+        self, table: Table, problem: Problem, columns: Columns, numbers: NumberReader, demos: bool
+    ) -> None:
+        self._specs = dict(zip(columns.outcomes, problem.outcome_specs, strict=False))
         self._table, self._columns, self._numbers, self._demos = table, columns, numbers, demos
         self._reward = column = columns.reward
         if demos and column is not None and all(is_blank(cells[column]) for _, cells in table):
@@ -62,6 +66,7 @@ class ResultReader:
     def _by_outcomes(self, row: Row, is_stated: bool) -> str:
         columns = [column for column in self._columns.outcomes if column is not None]
         values = [self._numbers.read(row, column) for column in columns]
+        is_measured = False
         for column, value in zip(columns, values, strict=True):
             if value is None:
                 status = parse_status(row[1][column])
@@ -69,5 +74,7 @@ class ResultReader:
                     raise self._numbers.error(row, column)
                 if not is_stated:
                     return status
-        is_measured = any(value is not None and math.isfinite(value) for value in values)
+            else:
+                spec = self._specs[column]
+                is_measured |= math.isfinite(value) or value < spec.min or value > spec.max
         return "completed" if is_stated or is_measured else NO_RESULT

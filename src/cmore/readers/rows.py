@@ -81,9 +81,9 @@ class RowReader:
             values = np.array([self._number(row, column) for column in self._numeric])
         for i in np.flatnonzero(~(np.abs(values) <= MAX_MAGNITUDE)).tolist():
             column = self._numeric[i]
-            is_missing = math.isnan(values[i]) and column not in self._required
-            is_unmeasured = math.isinf(values[i]) and column in self._columns.outcomes
-            if completed and not (is_missing or is_unmeasured):
+            if math.isinf(values[i]) and column in self._columns.outcomes:
+                continue  # a reading over range, which the study compares with its limits
+            if completed and (column in self._required or not math.isnan(values[i])):
                 got = "an empty cell" if is_empty(cells[column]) else repr(cells[column])
                 raise self._table.error(line, column, f"expected a finite number, got {got}")
             values[i] = math.nan

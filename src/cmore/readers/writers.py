@@ -39,7 +39,8 @@ def _write_workbook(file: IO[bytes], rows: Iterable[list[str]]) -> None:
     def typed(text: str) -> Cell:
         cell = WriteOnlyCell(sheet, text or None)
         # Given a float, openpyxl writes 16 digits where 17 may be needed; text goes in as it is.
-        cell.data_type = "n" if isinstance(text, NumberText) or not text else "s"
+        is_number = isinstance(text, NumberText) and "inf" not in text  # a workbook has no infinity
+        cell.data_type = "n" if is_number or not text else "s"
         return cell
 
     book = Workbook(write_only=True)

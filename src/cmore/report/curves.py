@@ -52,7 +52,7 @@ def score_curve(view: StudyView, learning: Learning | None) -> Plot:
         _dots(axes, x[completed][is_clipped], shown[is_clipped], "D", BLUE)
         legend.append(LegendEntry("blue", "◆", "off the scale"))
     if failed.any():
-        _marks_at_top(axes, x[failed])
+        _marks_at_edge(axes, x[failed])
         legend.append(LegendEntry("red", "×", "failed"))
     if shown.min() > 0 and shown.max() > _LOG_SCORE_RATIO * np.median(shown):
         _log_scale(axes)
@@ -122,11 +122,15 @@ def _outcome_curve(spec: Outcome, values: Array, violations: Array) -> Plot:
         for limit in filter(math.isfinite, (spec.min, spec.max)):
             axes.axhline(limit, color=RED, ls="--", lw=1.2)
         legend.append(LegendEntry("red", "╍", "limit"))
-    is_inside = ~np.isnan(values) & ~violations
+    is_inside, violations = np.isfinite(values) & ~violations, np.isfinite(values) & violations
     _dots(axes, x[is_inside], values[is_inside], "o", BLUE, alpha=0.6)
     if violations.any():
         _dots(axes, x[violations], values[violations], "D", RED)
         legend.append(LegendEntry("red", "◆", "violation"))
+    if np.isinf(values).any():
+        _marks_at_edge(axes, x[values == np.inf])
+        _marks_at_edge(axes, x[values == -np.inf], is_top=False)
+        legend.append(LegendEntry("red", "×", "over range"))
     _count_rollouts(axes, len(x))
     return Plot(svg(figure), spec.name, _ROLLOUTS, legend)
 
@@ -142,10 +146,11 @@ def _dots(axes: Axes, x: Array, y: Array, marker: str, colour: str, alpha: float
     dots.set(markersize=2.5 if is_crowded else 4.5, rasterized=is_crowded)
 
 
-def _marks_at_top(axes: Axes, x: Array) -> None:
-    """Crosses along the top edge, for rollouts that have no value to draw."""
+def _marks_at_edge(axes: Axes, x: Array, is_top: bool = True) -> None:
+    """Crosses along the top or bottom edge, for rollouts that have no value to draw."""
     x = x[:: 1 + len(x) // _MAX_VECTOR_DOTS]
-    axes.plot(x, np.full(len(x), 0.97), "x", color=RED, ms=5, transform=axes.get_xaxis_transform())
+    y = np.full(len(x), 0.97 if is_top else 0.03)
+    axes.plot(x, y, "x", color=RED, ms=5, transform=axes.get_xaxis_transform())
 
 
 def _log_scale(axes: Axes) -> None:

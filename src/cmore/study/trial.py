@@ -18,8 +18,9 @@ class Trial:
 
     Only a completed one has a `reward`, and only if its problem takes one. `params` are those that
     were run, and `asked` those that the study had asked for, if they differ. `outcomes` has NaN for
-    one that is missing. `asked_at` and `told_at` are UTC in ISO 8601, or None if unknown. `source`
-    has what tells a logged row from others, such as its own id and date; it is None if not logged.
+    one that is missing, and infinity for one that was over range beyond a limit. `asked_at` and
+    `told_at` are UTC in ISO 8601, or None if unknown. `source` has what tells a logged row from
+    others, such as its own id and date; it is None if not logged.
     """
 
     id: int

@@ -69,13 +69,14 @@ def add_rollouts(
         notes = rollouts.notes
     with transaction(path) as db:
         snapshot = read_snapshot(db)
+        goals = results.goals_of(db, snapshot.problem)
     problem = snapshot.problem
     if isinstance(rollouts, Log):
         problem, context_names = rollouts.problem, context_names or rollouts.context_names
     problems = (problem, problem.with_context_names(context_names))
     earlier_shapes = snapshot.frame_shapes() - {problem.array_shape}
     with tempfile.SpooledTemporaryFile(spooling.MEMORY_BYTES, dir=str(path.parent)) as file:
-        spool = Spool(file, rollouts, problems[-1], earlier_shapes)
+        spool = Spool(file, rollouts, problems[-1], goals, earlier_shapes)
         new, matches, first = _store(path, problems, spool, force)
     for note in notes + _warnings(spool, matches, first):
         warn(note, UserWarning)

@@ -15,6 +15,7 @@ from cmore._util.checks import Array
 from cmore._util.contexts import Shape
 from cmore._util.warning_filters import ignore_warnings
 from cmore.problem import Problem
+from cmore.problem.outcomes import OutcomeGoals
 from cmore.readers.images import to_context
 from cmore.readers.logs import Log, Origin, Rollout
 from cmore.study.importing.summaries import Summaries
@@ -70,9 +71,10 @@ class Spool:
         file: IO[bytes],
         rollouts: Iterable[Any],
         problem: Problem,
+        goals: OutcomeGoals | None,
         earlier_shapes: Collection[Shape],
     ) -> None:
-        self._file, self._problem, self._offsets = file, problem, [0]
+        self._file, self._problem, self._goals, self._offsets = file, problem, goals, [0]
         self.summaries = Summaries(problem)
         self.origins: list[Origin] = []
         self._context_hashes: list[int] = []
@@ -121,6 +123,8 @@ class Spool:
     def _append(self, rollout: Rollout, origin: Origin, resized: list[bytes]) -> PackedRow:
         problem, bulk = self._problem, trials.bulk_size(self._problem)
         result = results.checked(problem, rollout.reward, rollout.outcomes)
+        outcomes = results.stored_outcomes(problem, self._goals, result.outcomes)
+        result = result._replace(outcomes=outcomes)
         if result.failed and rollout.params is None:  # a logged failure may lack either
             params = np.full(len(problem.names), math.nan)
         else:

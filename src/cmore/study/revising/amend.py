@@ -54,6 +54,11 @@ def _amend(
         snapshot = read_snapshot(db)
         old = trials.one(db, snapshot, number, path, bulk=True)
         new = _changed(snapshot, old, change)
+        if change.outcomes is not None:
+            goals = results.goals_of(db, snapshot.problem)
+            new = replace(
+                new, outcomes=results.stored_outcomes(snapshot.problem, goals, new.outcomes)
+            )
         snapshot = _with_outcomes(snapshot, new.outcomes)
         is_same = (old.status, old.reward) == (new.status, new.reward)
         if is_same and not amendments.changes_between(snapshot, old, new):

@@ -10,6 +10,7 @@ from cmore import _storage
 from cmore._util.checks import Array
 from cmore._util.contexts import Features
 from cmore.policy.base import Policy, policy_from_content
+from cmore.problem.outcomes import OutcomeGoals
 
 PART_BYTES = 2**24  # SQLite refuses a blob of 1e9 bytes, and copies a whole one to write it
 _DTYPES = {b"B": "u1", b"H": "<u2", b"f": "<f4", b"d": "<f8"}
@@ -75,3 +76,8 @@ def policy(data: bytes, features: Features | None, path: Path) -> Policy:
 def bounds(data: bytes) -> Array:
     """The bounds of the policy in a saved file, which need none of the caller's `features`."""
     return _storage.loads("policy", data, "the study")["bounds"]
+
+
+def goals(data: bytes) -> OutcomeGoals | None:
+    """Its targets and limits, likewise."""
+    return _storage.loads("policy", data, "the study").get("goals")

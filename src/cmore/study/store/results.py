@@ -2,6 +2,7 @@
 
 import math
 import sqlite3
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,8 +11,9 @@ import numpy as np
 
 from cmore._util.checks import Array, shaped
 from cmore.problem import Problem
-from cmore.study.store import amendments, trials
-from cmore.study.store.blobs import pack
+from cmore.problem.names import numbered
+from cmore.problem.outcomes import OutcomeGoals
+from cmore.study.store import amendments, blobs, trials
 from cmore.study.store.database import ConflictError
 from cmore.study.store.snapshot import Snapshot
 from cmore.study.trial import Trial
@@ -64,9 +66,31 @@ def checked_params(problem: Problem, given: Any, base: Array) -> Array:
 
 
 def checked_outcomes(problem: Problem, given: Any) -> Array | None:
-    """Outcomes as they are stored: None unless something was measured."""
+    """Outcomes in order, with any infinity as it was given: None unless something was measured."""
     outcomes = None if given is None else problem.outcomes(given)
     return None if outcomes is None or np.isnan(outcomes).all() else outcomes
+
+
+def goals_of(db: sqlite3.Connection, problem: Problem) -> OutcomeGoals | None:
+    """The study's targets and limits, which for numbered outcomes only its policy has."""
+    return blobs.goals(blobs.read(db, "policy")) if problem.numbers_outcomes else problem.goals
+
+
+def stored_outcomes(
+    problem: Problem, goals: OutcomeGoals | None, outcomes: Array | None
+) -> Array | None:
+    """Checked outcomes in which an infinity is kept only if it breaks a limit of `goals`."""
+    if outcomes is None or not (is_unusable := np.isinf(outcomes)).any():
+        return outcomes
+    if goals is not None and len(goals.low) == len(outcomes):  # another number is refused later
+        is_unusable &= ~goals.violations(outcomes)
+    names = problem.outcome_names or numbered("outcome", len(outcomes))
+    for i in np.flatnonzero(is_unusable):
+        side = "max" if outcomes[i] > 0 else "min"
+        message = f"{names[i]} was {outcomes[i]}, and has no {side}: it is taken as not measured"
+        warnings.warn(message, stacklevel=5)
+    outcomes = np.where(is_unusable, math.nan, outcomes)
+    return None if np.isnan(outcomes).all() else outcomes
 
 
 def check_outcome_count(expected: int, outcomes: Array) -> None:
@@ -101,7 +125,7 @@ def record(
     """Store a pending trial's result, as the last in the order of learning."""
     problem, outcomes = snapshot.problem, result.outcomes
     fix_outcome_count(db, problem, outcomes)
-    blobs = (None if values is None else pack(values) for values in (ran, outcomes))
+    packed = (None if values is None else blobs.pack(values) for values in (ran, outcomes))
     position = db.execute(
         "INSERT INTO results VALUES (NULL, ?, ?, ?, ?, ?, ?, NULL, ?)",
         (
@@ -109,7 +133,7 @@ def record(
             result.reward,
             result.failed,
             trials.BLANK * blank,
-            *blobs,
+            *packed,
             told_at or trials.now(),
         ),
     ).lastrowid
@@ -133,6 +157,9 @@ def tell(
 ) -> Trial:
     """Store a result, or check that it repeats the stored one. Returns the trial as it is now."""
     trial = trials.one(db, snapshot, number, path)
+    if result.outcomes is not None and np.isinf(result.outcomes).any():  # as a policy may be large
+        goals = goals_of(db, snapshot.problem)
+        result = result._replace(outcomes=stored_outcomes(snapshot.problem, goals, result.outcomes))
     if trial.status != "pending":
         # A controller that repeats itself knows nothing of an amendment that was made since.
         versions = [trial, *amendments.earlier_versions(db, snapshot, trial)]
