@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -44,16 +43,14 @@ def verbatim(value: Any) -> str:
 
 def among(value: float, others: Array) -> str:
     """A number, with digits enough both for its own size and to tell it from `others`."""
-    span = float(np.nanmax(others) - np.nanmin(others)) or MIN_RELATIVE_SPAN * abs(value)
+    finite = others[np.isfinite(others)]
+    span = float(np.ptp(finite) if finite.size else 0) or MIN_RELATIVE_SPAN * abs(value)
     return format_number(value, min(span, abs(value)))
 
 
 def printed_params(problem: Problem, policy: Policy, params: Array) -> dict[str, str]:
     """Stored parameters by name, with digits enough for their ranges and for what is explored."""
-    if problem.is_plain and policy.bounds is not None:  # then only the policy knows the ranges
-        pairs = zip(problem.parameters, policy.bounds.tolist(), strict=True)
-        bounded = tuple(p._replace(low=low, high=high) for p, (low, high) in pairs)
-        problem = replace(problem, parameters=bounded)
+    problem = problem.with_policy_bounds(policy.bounds)
     stds, spans = dict(zip(problem.free, spreads(policy), strict=True)), []
     for parameter, size in zip(problem.parameters, np.abs(params), strict=True):
         std = stds.get(parameter, 0.0) * (size if parameter.log else 1)
