@@ -76,18 +76,21 @@ class Push(Points):
 
     def step(self, action: Array) -> tuple:
         """The environment's step. Only the last needs the reward, which takes most of the time."""
-        from mujoco import mj_forward, mj_step
+        is_last = self.env.curr_path_length == PUSH_STEPS - 1
+        return self.env.step(action) if is_last else step_without_reward(self.env, action)
 
-        env = self.env
-        if env.curr_path_length == PUSH_STEPS - 1:
-            return env.step(action)
-        env.set_xyz_action(action[:3])
-        env.data.ctrl = action[3], -action[3]
-        mj_step(env.model, env.data, env.frame_skip)
-        mj_forward(env.model, env.data)
-        env.curr_path_length += 1
-        observation = np.hstack([env.get_endeff_pos(), np.nan, env.get_body_com("obj")])
-        return observation, np.nan, False, False, {"success": False}
+
+def step_without_reward(env, action: Array) -> tuple:
+    """A step of a Meta-World environment, whose observation has only the hand and the object."""
+    from mujoco import mj_forward, mj_step
+
+    env.set_xyz_action(action[:3])
+    env.data.ctrl = action[3], -action[3]
+    mj_step(env.model, env.data, env.frame_skip)
+    mj_forward(env.model, env.data)
+    env.curr_path_length += 1
+    observation = np.hstack([env.get_endeff_pos(), np.nan, env.get_body_com("obj")])
+    return observation, np.nan, False, False, {"success": False}
 
 
 def make_task(name: str, seed: int, from_state: bool = False) -> Task:
