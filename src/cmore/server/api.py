@@ -80,9 +80,11 @@ async def trials(http: Request, service: Service) -> replies.Reply:
     return await service.call(read)
 
 
-@_route("GET", "/openapi.json")
-async def description(http: Request, service: Service) -> replies.Reply:
-    return await service.call(openapi.describe)
+@router.get("/openapi.json")
+async def description(http: Request) -> Response:
+    service: Service = http.app.state.service
+    problem = await service.call(lambda study: study.problem)
+    return json_response(await service.compute(openapi.describe, service.study.path.name, problem))
 
 
 @router.get("/api/download/{name}")

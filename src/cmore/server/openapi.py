@@ -1,16 +1,35 @@
 """The OpenAPI description. It is made for each request, so that it follows `cmore configure`."""
 
-import math
+from typing import Any
+
+from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
 from cmore import __version__
 from cmore.problem import Problem
 from cmore.server import schemas
 from cmore.server.limits import MAX_BODY_BYTES, MAX_PAGE_TRIALS, MAX_PIXELS
-from cmore.server.schemas import COUNT, FLAG, REQUEST_ID, TEXT, TRIAL, Schema
-from cmore.study import Study
 
 PAGE_TRIALS = 50  # in a reply, unless the request says how many
 TRIALS_FILES = ["trials.csv", "trials.xlsx"]
+_REFERENCE = "#/components/schemas/{model}"
+_SUMMARIES = {
+    "ask": "Start a trial, and get the parameters to try.",
+    "tell": "Store a trial's result. The reply means that it is on disk.",
+    "predict": "Get the best known parameters, with no exploration and no trial.",
+    "status": "Count the trials. With answers: is it learning, what should I set, should I stop?",
+    "trials": "List trials, newest first, without their frames.",
+    "amend": "Correct or drop a trial. The reply comes once the trials are learned again.",
+    "download": "The policy or the trials as a file. Trials with frames come as a .zip file.",
+}
+_FLAG, _COUNT = {"type": "boolean"}, {"type": "integer", "minimum": 1}
+_QUERIES: dict[str, dict[str, Any]] = {
+    "status": {"answers": _FLAG},
+    "trials": {
+        "before": _COUNT | {"description": "Only trials with a lower number."},
+        "limit": _COUNT | {"maximum": MAX_PAGE_TRIALS, "default": PAGE_TRIALS},
+        "pending": _FLAG,
+    },
+}
 _ERRORS = {
     "400": "Bad input. Nothing changed.",
     "401": "The token is missing or wrong.",
@@ -22,21 +41,38 @@ _ERRORS = {
 }
 
 
-def describe(study: Study) -> Schema:
-    """The whole document."""
-    error = schemas.reply({"error": TEXT, "code": {"enum": [2, 3, 4]}})
+class _Generator(GenerateJsonSchema):
+    """Leaves out made-up titles, and the defaults that only mark a field as optional."""
+
+    def field_title_should_be_set(self, schema: Any) -> bool:
+        return False
+
+    def default_schema(self, schema: Any) -> dict[str, Any]:
+        return self.generate_inner(schema["schema"])
+
+
+def describe(name: str, problem: Problem) -> dict[str, Any]:
+    """The whole document, for the study of this name."""
+    models: list[schemas.Model] = [schemas.Error, *schemas.models(problem).values()]
+    _, found = models_json_schema(
+        [(model, "validation") for model in models],
+        ref_template=_REFERENCE,
+        schema_generator=_Generator,
+    )
+    paths = {f"/api/{call}": _path(call, found["$defs"]) for call in _SUMMARIES}
+    download = paths["/api/download/{name}"] = paths.pop("/api/download")
+    files = {"enum": policy_files(problem) + TRIALS_FILES}
+    download["parameters"] = [{"name": "name", "in": "path", "required": True, "schema": files}]
+    download["get"]["responses"]["200"]["content"] = {"application/octet-stream": {}}
+    advice = "Ask before each trial, and tell after it. Repeating a call is safe."
     return {
         "openapi": "3.1.0",
-        "info": {
-            "title": f"cmore: {study.path.name}",
-            "version": __version__,
-            "description": "Ask before each rollout, and tell after it. Repeating a call is safe.",
-        },
+        "info": {"title": f"cmore: {name}", "version": __version__, "description": advice},
         "security": [{"token": []}],
-        "paths": _rollout_paths(study.problem) | _record_paths(study.problem),
+        "paths": paths,
         "components": {
             "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}},
-            "schemas": {"Error": error},
+            "schemas": found["$defs"],
         },
     }
 
@@ -46,103 +82,18 @@ def policy_files(problem: Problem) -> list[str]:
     return ["policy.py", "policy.npz"] if problem.is_plain else ["policy.py"]
 
 
-def _rollout_paths(problem: Problem) -> Schema:
-    settings = schemas.settings(problem)
-    told = schemas.reply({"trial": TRIAL, "status": {"enum": ["completed", "failed", "dropped"]}})
-    return {
-        "/api/ask": _post(
-            "ask",
-            "Start a trial, and get the parameters to try.",
-            _context_body(problem, {"request_id": REQUEST_ID}),
-            schemas.reply({"trial": TRIAL} | settings),
-        ),
-        "/api/tell": _post(
-            "tell",
-            "Store a trial's result. The reply means that it is on disk.",
-            _json(schemas.tell(problem)),
-            told,
-        ),
-        "/api/predict": _post(
-            "predict",
-            "Get the best known parameters, with no exploration and no trial.",
-            _context_body(problem, {}),
-            schemas.reply(settings),
-        ),
-    }
+def _path(call: str, models: dict[str, Any]) -> dict[str, Any]:
+    """A call is a POST if there is a model for its body, and otherwise a GET."""
 
+    def content(model: str, media_type: str = "application/json") -> dict[str, Any]:
+        schema = {"$ref": _REFERENCE.format(model=model)}
+        return {media_type: {"schema": schema}} if model in models else {}
 
-def _record_paths(problem: Problem) -> Schema:
-    counts = dict.fromkeys(("completed", "pending", "failed", "updates"), COUNT)
-    details: dict[str, Schema] = {
-        "answers": {"type": ["object", "null"]},
-        "outcomes": {"type": "object"},
-        "violations": COUNT,
-    }
-    limit = TRIAL | {"maximum": MAX_PAGE_TRIALS, "default": PAGE_TRIALS, "description": "How many."}
-    before = TRIAL | {"description": "Only trials with a lower number."}
-    files = {"enum": policy_files(problem) + TRIALS_FILES}
-    name = {"name": "name", "in": "path", "required": True, "schema": files}
-    return {
-        "/api/status": _get(
-            "status",
-            "Count the trials. With answers: is it learning, what should I set, should I stop?",
-            _query(answers=FLAG),
-            _json(schemas.reply(counts | details, optional=details)),
-        ),
-        "/api/trials": _get(
-            "trials",
-            "List trials, newest first, without their frames.",
-            _query(before=before, limit=limit, pending=FLAG),
-            _json(schemas.reply({"trials": schemas.array(schemas.trial(problem))})),
-        ),
-        "/api/amend": _post(
-            "amend",
-            "Correct or drop a trial. The reply comes once the trials are learned again.",
-            _json(schemas.amend(problem)),
-            schemas.reply({"trial": TRIAL, "amendment": {"type": ["object", "null"]}}),
-        ),
-        "/api/download/{name}": _get(
-            "download",
-            "The policy or the trials as a file. Trials with frames come as a .zip file.",
-            [name],
-            {"application/octet-stream": {}},
-        ),
-    }
-
-
-def _context_body(problem: Problem, more: dict[str, Schema]) -> Schema:
-    needed = ["context"] if math.prod(problem.stored_shape) else []
-    content = _json(schemas.request({"context": schemas.context(problem)} | more, needed))
-    if problem.frame or problem.picture_shape:
-        sensors = schemas.sensors(problem) if problem.frame else {}
-        parts = {
-            "frame": {"type": "string", "format": "binary"},
-            "context": schemas.closed(sensors, schemas.needed(problem)),
-        }
-        form = schemas.closed(parts | more, parts if schemas.needed(problem) else ["frame"])
-        content["multipart/form-data"] = {"schema": form}
-    return content
-
-
-def _post(name: str, summary: str, body: Schema, reply: Schema) -> Schema:
-    request = {"requestBody": {"required": True, "content": body}}
-    return {"post": _operation(name, summary, _json(reply)) | request}
-
-
-def _get(name: str, summary: str, parameters: list[Schema], content: Schema) -> Schema:
-    return {"get": _operation(name, summary, content) | {"parameters": parameters}}
-
-
-def _operation(name: str, summary: str, content: Schema) -> Schema:
-    error = _json({"$ref": "#/components/schemas/Error"})
-    errors = {status: {"description": text, "content": error} for status, text in _ERRORS.items()}
-    responses = {"200": {"description": "Done.", "content": content}, **errors}
-    return {"operationId": name, "summary": summary, "responses": responses}
-
-
-def _query(**parameters: Schema) -> list[Schema]:
-    return [{"name": name, "in": "query", "schema": schema} for name, schema in parameters.items()]
-
-
-def _json(schema: Schema) -> Schema:
-    return {"application/json": {"schema": schema}}
+    name = call.title()
+    responses = {"200": {"description": "Done.", "content": content(f"{name}Reply")}}
+    responses |= {s: {"description": t, "content": content("Error")} for s, t in _ERRORS.items()}
+    operation = {"operationId": call, "summary": _SUMMARIES[call], "responses": responses}
+    if body := content(name) | content(f"{name}Form", "multipart/form-data"):
+        return {"post": operation | {"requestBody": {"required": True, "content": body}}}
+    query = [{"name": n, "in": "query", "schema": s} for n, s in _QUERIES.get(call, {}).items()]
+    return {"get": operation | {"parameters": query}}

@@ -1,190 +1,206 @@
-"""JSON Schemas of the requests and replies, in one study's own names."""
+"""Pydantic models of the requests and replies, in one study's own names.
+
+They describe the preferred form of each request. `protocol.requests` does the checking, as the pipe
+shares it, and also accepts looser forms such as a number in quotes. To add a field, give it a
+keyword in `models`: a type if it is required, and `_optional(type)` if it is not.
+"""
 
 import math
-from collections.abc import Collection, Iterable
-from typing import Any
+from collections.abc import Collection
+from functools import reduce
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, Field, NonNegativeInt, conlist, create_model
 
 from cmore._util.checks import MAX_MAGNITUDE
 from cmore.problem import Problem
 from cmore.problem.variables import Parameter, Sensor
 from cmore.server.fields import goal_text
 
-Schema = dict[str, Any]
-
-NUMBER: Schema = {"type": "number", "minimum": -MAX_MAGNITUDE, "maximum": MAX_MAGNITUDE}
-TEXT = {"type": "string"}
-FLAG = {"type": "boolean"}
-COUNT = {"type": "integer", "minimum": 0}
-TRIAL = {"type": "integer", "minimum": 1, "description": "The number that ask gave."}
-REQUEST_ID = {
-    "type": "string",
-    "minLength": 1,
-    "maxLength": 200,
-    "pattern": "^[ -~]+$",
-    "description": "Unique to this ask. Repeating it gets the same trial, also after a restart.",
-}
-_ID = {"description": "Any value. It comes back in the reply."}
-_MEASURED = NUMBER | {"type": ["number", "null"]}
-_ANY_NUMBER = {"type": ["number", "null"]}
-_UNSET = {"enum": [None, False]}
-_TIME = {"type": ["string", "null"], "description": "UTC, in ISO 8601."}
-_STATUS = {"enum": ["pending", "completed", "failed", "dropped"]}
+Model = type[BaseModel]
+Number = Annotated[float, Field(ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
+TrialNumber = Annotated[int, Field(ge=1, description="The number that ask gave.")]
+Time = Annotated[str | None, Field(description="UTC, in ISO 8601.")]
+Id = Annotated[Any, Field(description="Any value. It comes back in the reply.")]
+Told = Literal["completed", "failed", "dropped"]
+RequestId = Annotated[
+    str,
+    Field(min_length=1, max_length=200, pattern="^[ -~]+$"),
+    Field(description="Unique to an ask. Repeating it gets the same trial, also after a restart."),
+]
 
 
-def request(properties: dict[str, Schema], required: Collection[str] = ()) -> Schema:
-    """A request's body, which may have no other field. An optional one may also be null."""
-    optional = {
-        name: schema | {"type": [schema["type"], "null"]}
-        for name, schema in properties.items()
-        if name not in required and "type" in schema
-    }
-    return closed(properties | optional | {"id": _ID}, required)
+class Closed(BaseModel, extra="forbid"):
+    pass
 
 
-def reply(properties: dict[str, Schema], optional: Iterable[str] = ()) -> Schema:
-    """A reply, to which a later release may add fields."""
-    required = [name for name in properties if name not in optional]
-    extras = {"id": _ID, "warnings": array(TEXT)}
-    return {"type": "object", "properties": properties | extras, "required": required}
+class Request(Closed):
+    id: Id = None
 
 
-def closed(properties: dict[str, Schema], required: Iterable[str] = ()) -> Schema:
-    """An object with no other keys."""
-    return {
-        "type": "object",
-        "properties": properties,
-        "required": list(required),
-        "additionalProperties": False,
-    }
+class Reply(BaseModel, extra="allow"):  # a later release may add fields
+    id: Id = None
+    warnings: list[str] = []
 
 
-def array(items: Schema, length: int | None = None) -> Schema:
-    """A list, of a fixed length if one is given."""
-    limits = {} if length is None else {"minItems": length, "maxItems": length}
-    return {"type": "array", "items": items, **limits}
+class Error(Reply):
+    error: str
+    code: Literal[2, 3, 4]
 
 
-def context(problem: Problem) -> Schema:
-    """A context in JSON, with its frame inline if it has one."""
-    if problem.is_plain and problem.context_names:
-        return closed(dict.fromkeys(problem.context_names, NUMBER), problem.context_names)
-    if problem.is_plain:
-        return _array_or_file(problem)
-    frame = {problem.frame: _array_or_file(problem)} if problem.frame else {}
-    least = int(bool(problem.sensors))
-    return closed(frame | sensors(problem), [*frame, *needed(problem)]) | {"minProperties": least}
-
-
-def needed(problem: Problem) -> list[str]:
-    """The sensors that cannot be left out. Leaving out another gets a warning."""
-    return [sensor.name for sensor in problem.sensors if sensor.choices or sensor.required]
-
-
-def sensors(problem: Problem) -> dict[str, Schema]:
-    """Each sensor's reading."""
-    return {sensor.name: _sensor(sensor) for sensor in problem.sensors}
-
-
-def settings(problem: Problem) -> dict[str, Schema]:
-    """The fields of a reply that give parameters."""
-    order = {"description": f"In the order {', '.join(problem.names)}."}
-    fields = {"params": array(NUMBER, len(problem.names)) | order}
-    named = closed({p.name: _parameter(p) for p in problem.parameters}, problem.names)
-    return fields if problem.is_plain else fields | {"named": named}
-
-
-def tell(problem: Problem) -> Schema:
-    """A reward or a failure; with targets and no goal, outcomes in place of the reward."""
-    score = {"reward": NUMBER} if problem.has_reward else {"outcomes": {"type": "object"}}
-    ways = [_given(score, "failed"), _given({"failed": {"const": True}}, "reward")]
-    return request(_result(problem), ["trial"]) | {"anyOf": ways}
-
-
-def amend(problem: Problem) -> Schema:
-    """At most one of a reward, a failure and dropping it, and at least one correction."""
-    fields = _result(problem) | {"drop": FLAG | {"description": "Learn nothing from this trial."}}
-    exclusive = {"reward": NUMBER, "failed": {"const": True}, "drop": {"const": True}}
-    corrections = exclusive | {name: {"not": {"type": "null"}} for name in ("outcomes", "params")}
-    ways = [
-        _given({name: schema}, *(other for other in exclusive if other != name))
-        for name, schema in corrections.items()
-        if name in fields
+def models(problem: Problem) -> dict[str, Model]:
+    """The body and the reply of each call, such as "Ask" and "AskReply"."""
+    context = _context(problem) if math.prod(problem.stored_shape) else _optional(_context(problem))
+    settings, result = _settings(problem), _result(problem)
+    score = "reward" if problem.has_reward else "outcomes"
+    drop = _optional(_noted(bool, "Learn nothing from this trial."))
+    counts = dict.fromkeys(("completed", "pending", "failed", "updates"), NonNegativeInt)
+    details = {"answers": dict | None, "outcomes": dict, "violations": NonNegativeInt}
+    found = [
+        _model("Ask", Request, context=context, request_id=_optional(RequestId)),
+        _model("AskReply", Reply, trial=TrialNumber, **settings),
+        _model("Predict", Request, context=context),
+        _model("PredictReply", Reply, **settings),
+        _model("Tell", _needing(score, "failed"), trial=TrialNumber, **result),
+        _model("TellReply", Reply, trial=TrialNumber, status=Told),
+        _model("Amend", _needing(*result, "drop"), trial=TrialNumber, **result, drop=drop),
+        _model("AmendReply", Reply, trial=TrialNumber, amendment=dict | None),
+        _model("StatusReply", Reply, **counts, **{k: (v, None) for k, v in details.items()}),
+        _model("TrialsReply", Reply, trials=conlist(_trial(problem))),
     ]
-    return request(fields, ["trial"]) | {"anyOf": ways}
+    if problem.frame or problem.picture_shape:
+        sensors, needed = _sensors(problem) if problem.frame else ({}, [])
+        frame = Annotated[str, Field(json_schema_extra={"format": "binary"})]
+        readings = (_named("Readings", sensors, needed), ... if needed else None)
+        found.append(form := _model("PredictForm", Closed, frame=frame, context=readings))
+        found.append(_model("AskForm", form, request_id=(RequestId, None)))
+    return {model.__name__: model for model in found}
 
 
-def trial(problem: Problem) -> Schema:
-    """A stored trial. What was run may lie outside the ranges, and a log may have had gaps."""
-    return reply(
-        {
-            "trial": TRIAL,
-            "status": _STATUS,
-            "asked_at": _TIME,
-            "told_at": _TIME,
-            "context": {"type": "object", "properties": sensors(problem)},
-            "params": array(_MEASURED, len(problem.names)),
-            "named": closed(dict.fromkeys(problem.names, _MEASURED)),
-            "reward": _ANY_NUMBER,
-            "outcomes": {"type": "object", "additionalProperties": _MEASURED},
-            "cost": _ANY_NUMBER | {"description": "Root mean square of the misses, in tolerances."},
-            "violations": array(TEXT) | {"description": "The outcomes that broke their limit."},
-        },
-        optional=["named"],
+def _context(problem: Problem) -> Any:
+    """A context in JSON, with its frame inline if it has one."""
+    sensors, needed = _sensors(problem)
+    if problem.frame:
+        sensors, needed = {problem.frame: _array(problem)} | sensors, [problem.frame, *needed]
+    elif problem.is_plain and not sensors:
+        return _array(problem)
+    least: dict[str, Any] = {"minProperties": int(bool(problem.sensors))}
+    return Annotated[_named("Context", sensors, needed), Field(json_schema_extra=least)]
+
+
+def _sensors(problem: Problem) -> tuple[dict[str, Any], list[str]]:
+    """Each sensor's type, and the names that are needed. Leaving out another gets a warning."""
+    sensors = [s._replace(required=s.required or problem.is_plain) for s in problem.sensors]
+    needed = [sensor.name for sensor in sensors if sensor.choices or sensor.required]
+    return {sensor.name: _reading(sensor) for sensor in sensors}, needed
+
+
+def _reading(sensor: Sensor) -> Any:
+    if sensor.choices:
+        return Literal[(*sensor.choices, None)]
+    return Number if sensor.required else _noted(Number | None, "null if it was not read.")
+
+
+def _array(problem: Problem) -> Any:
+    """Nested lists of numbers. A picture may also be a file, and any other array a flat list."""
+    shape = list(problem.array_shape)
+    nested = reduce(_list, reversed(shape), Number)
+    if not problem.picture_shape:
+        return nested | _list(Number, math.prod(shape))
+    note = f"A picture's file as a data: URL, of any size. It is scaled to {shape}."
+    return Annotated[str, Field(pattern="^data:[^,]*;base64,", description=note)] | nested
+
+
+def _settings(problem: Problem) -> dict[str, Any]:
+    """A reply's parameters. No range is promised, as a repeated ask may predate a `configure`."""
+    order = f"In the order {', '.join(problem.names)}."
+    fields = {"params": _noted(_list(Number, len(problem.names)), order)}
+    types = {p.name: _setting(p) for p in problem.parameters}
+    return fields if problem.is_plain else fields | {"named": _named("Settings", types, types)}
+
+
+def _setting(parameter: Parameter) -> Any:
+    if parameter.value is not None:
+        return _noted(Number, f"Held at {parameter.value}.")
+    step = f", in steps of {parameter.step}" if parameter.step else ""
+    return _noted(_runnable(parameter), f"From {parameter.low} to {parameter.high}{step}.")
+
+
+def _runnable(parameter: Parameter) -> Any:
+    """Any value that the parameter's scale has room for, also outside its range."""
+    kind, above = int if parameter.integer else float, 0 if parameter.log else None
+    largest = kind(MAX_MAGNITUDE)
+    return Annotated[kind, Field(ge=-largest, gt=above, le=largest)]
+
+
+def _result(problem: Problem) -> dict[str, Any]:
+    """The fields that a tell and an amend share."""
+    better = f"{'Lower' if problem.minimize else 'Higher'} is better. Needed unless failed."
+    types = {"reward": _noted(Number, better)} if problem.has_reward else {}
+    types["failed"] = _noted(bool, "The trial gave no result.")
+    goals = {o.name: _noted(Number | None, goal_text(o, {})) for o in problem.outcome_specs}
+    if goals or problem.is_plain:
+        types["outcomes"] = _named("Outcomes", goals) if goals else list[Number | None]
+    ran = _named("SettingsRun", {p.name: _runnable(p) for p in problem.parameters})
+    types["params"] = _noted(ran, "What was really run, where it differed from what was asked.")
+    return {name: _optional(kind) for name, kind in types.items()}
+
+
+def _needing(*names: str) -> Model:
+    """A request that needs one of these fields, and at most one of reward, failed and drop."""
+    unset = {name: {"enum": [None, False]} for name in ("reward", "failed", "drop")}
+    given = {"reward": {"type": "number"}, "failed": {"const": True}, "drop": {"const": True}}
+    ways: list[Any] = [
+        {"required": [n], "properties": unset | {n: given.get(n, {"not": {"type": "null"}})}}
+        for n in names
+    ]
+    return create_model(
+        "Needing", __base__=Request, __config__={"json_schema_extra": {"anyOf": ways}}
     )
 
 
-def _given(field: dict[str, Schema], *unset: str) -> Schema:
-    return {"required": list(field), "properties": dict.fromkeys(unset, _UNSET) | field}
+def _trial(problem: Problem) -> Model:
+    """A stored trial. What was run may lie outside the ranges, and a log may have had gaps."""
+    readings = {sensor.name: _reading(sensor) for sensor in problem.sensors}
+    return _model(
+        "Trial",
+        Reply,
+        trial=TrialNumber,
+        status=Literal["pending", Told],
+        asked_at=Time,
+        told_at=Time,
+        context=_named("TrialContext", readings, base=BaseModel),
+        params=_list(Number | None, len(problem.names)),
+        named=(_named("TrialSettings", dict.fromkeys(problem.names, Number | None)), None),
+        reward=float | None,
+        outcomes=dict[str, Number | None],
+        cost=_noted(float | None, "Root mean square of the misses, in tolerances."),
+        violations=_noted(list[str], "The outcomes that broke their limit."),
+    )
 
 
-def _result(problem: Problem) -> dict[str, Schema]:
-    """The fields of a tell, which an amend has too."""
-    fields: dict[str, Schema] = {"trial": TRIAL}
-    if problem.has_reward:
-        better = "Lower" if problem.minimize else "Higher"
-        fields["reward"] = NUMBER | {"description": f"{better} is better. Needed unless failed."}
-    fields["failed"] = FLAG | {"description": "The rollout gave no result."}
-    if problem.is_plain:
-        fields["outcomes"] = array(_MEASURED)
-    elif problem.outcome_specs:
-        goals = {each.name: goal_text(each, {}) for each in problem.outcome_specs}
-        fields["outcomes"] = closed({n: _MEASURED | {"description": g} for n, g in goals.items()})
-    ran = {"description": "What was really run, where it differed from what was asked."}
-    return fields | {"params": closed({p.name: _runnable(p) for p in problem.parameters}) | ran}
-
-
-def _sensor(sensor: Sensor) -> Schema:
-    if sensor.choices:
-        return {"enum": [*sensor.choices, None]}
-    return NUMBER if sensor.required else _MEASURED | {"description": "null if it was not read."}
-
-
-def _parameter(parameter: Parameter) -> Schema:
-    """No range is promised: a repeated ask may predate a `configure`."""
-    if parameter.value is not None:
-        return NUMBER | {"description": f"Held at {parameter.value}."}
-    step = f", in steps of {parameter.step}" if parameter.step else ""
-    return _runnable(parameter) | {
-        "description": f"From {parameter.low} to {parameter.high}{step}."
+def _named(
+    title: str, types: dict[str, Any], needed: Collection[str] = (), base: Model = Closed
+) -> Model:
+    """An object with the user's names as keys. They are aliases, as Pydantic reserves some."""
+    fields = {
+        f"field{i}": (kind, Field(... if name in needed else None, alias=name))
+        for i, (name, kind) in enumerate(types.items())
     }
+    return _model(title, base, **fields)
 
 
-def _runnable(parameter: Parameter) -> Schema:
-    """Any value that the parameter's scale has room for, also outside its range."""
-    kind = NUMBER | {"type": "integer"} if parameter.integer else NUMBER
-    return kind | {"exclusiveMinimum": 0} if parameter.log else kind
+def _model(title: str, base: Model, **fields: Any) -> Model:
+    return create_model(title, __base__=base, **fields)
 
 
-def _array_or_file(problem: Problem) -> Schema:
-    shape = list(problem.array_shape)
-    values = NUMBER
-    for length in reversed(shape):
-        values = array(values, length)
-    if not problem.picture_shape:
-        return values if len(shape) == 1 else {"anyOf": [values, array(NUMBER, math.prod(shape))]}
-    file = {
-        "type": "string",
-        "pattern": "^data:[^,]*;base64,",
-        "description": f"A picture's file as a data: URL, of any size. It is scaled to {shape}.",
-    }
-    return {"anyOf": [file, values]}
+def _list(item: Any, length: int) -> Any:
+    return conlist(item, min_length=length, max_length=length)
+
+
+def _noted(kind: Any, description: str) -> Any:
+    return Annotated[kind, Field(description=description)]
+
+
+def _optional(kind: Any) -> Any:
+    return kind | None, None
