@@ -48,15 +48,26 @@ class Error(Reply):
     code: Literal[2, 3, 4]
 
 
+class StatusReply(Reply):
+    completed: NonNegativeInt
+    pending: NonNegativeInt
+    failed: NonNegativeInt
+    updates: NonNegativeInt
+    answers: dict | None = None
+    outcomes: dict = {}
+    violations: NonNegativeInt = 0
+    cost: float | None = None
+    unsafe_start: list[str] = []
+    text: str = ""
+
+
 def models(problem: Problem) -> dict[str, Model]:
     """The body and the reply of each call, such as "Ask" and "AskReply"."""
     context = _context(problem) if math.prod(problem.stored_shape) else _optional(_context(problem))
     settings, result = _settings(problem), _result(problem)
     score = "reward" if problem.has_reward else "outcomes"
     drop = _optional(_noted(bool, "Learn nothing from this trial."))
-    counts = dict.fromkeys(("completed", "pending", "failed", "updates"), NonNegativeInt)
-    details = {"answers": dict | None, "outcomes": dict, "violations": NonNegativeInt}
-    found = [
+    found: list[Model] = [
         _model("Ask", Request, context=context, request_id=_optional(RequestId)),
         _model("AskReply", Reply, trial=TrialNumber, **settings),
         _model("Predict", Request, context=context),
@@ -65,7 +76,7 @@ def models(problem: Problem) -> dict[str, Model]:
         _model("TellReply", Reply, trial=TrialNumber, status=Told),
         _model("Amend", _needing(*result, "drop"), trial=TrialNumber, **result, drop=drop),
         _model("AmendReply", Reply, trial=TrialNumber, amendment=dict | None),
-        _model("StatusReply", Reply, **counts, **{k: (v, None) for k, v in details.items()}),
+        StatusReply,
         _model("TrialsReply", Reply, trials=conlist(_trial(problem))),
     ]
     if problem.frame or problem.picture_shape:
