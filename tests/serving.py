@@ -4,8 +4,10 @@ import os
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from contextlib import contextmanager
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -14,10 +16,12 @@ import httpx
 TOKEN = "a-token-for-the-tests"
 LIFETIME_SECONDS = 300
 
-# The alarm ends a server that a killed test run has left behind.
+# The alarm ends a server that a killed test run has left behind. SIGINT gets its usual handler,
+# as a shell script starts its background jobs with that signal ignored.
 _PROGRAM = f"""
 import signal
 from cmore.cli import main
+signal.signal(signal.SIGINT, signal.default_int_handler)
 signal.alarm({LIFETIME_SECONDS})
 main()
 """
@@ -42,6 +46,48 @@ def served(path, *options, port=0, token=TOKEN, verify=False):
                 yield SimpleNamespace(process=process, link=link, url=url, client=http, log=log)
         finally:
             process.kill()
+
+
+@contextmanager
+def proxied(url, faults=()):
+    """The port of a proxy that sets Host to 127.0.0.1, and the paths that it has been asked for.
+
+    Each of `faults` replaces one reply: a status, or None to lose the reply.
+    """
+    faults, paths = list(faults), []
+
+    class Proxy(BaseHTTPRequestHandler):
+        def relay(self):
+            paths.append(self.path)
+            body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            headers = {**self.headers, "Host": "127.0.0.1"}
+            reply = upstream.request(self.command, self.path, content=body, headers=headers)
+            if faults:
+                if (status := faults.pop(0)) is None:
+                    return
+                reply = httpx.Response(status, json={"error": "busy"}, headers={"Retry-After": "1"})
+            self.send_response_only(reply.status_code)
+            for header in reply.headers.items():
+                self.send_header(*header)
+            self.end_headers()
+            self.wfile.write(reply.content)
+
+        do_GET = do_POST = relay
+
+    with (
+        httpx.Client(base_url=url, timeout=100, trust_env=False, verify=False) as upstream,
+        ThreadingHTTPServer(("127.0.0.1", 0), Proxy) as proxy,
+    ):
+        threading.Thread(target=proxy.serve_forever, args=(0.02,), daemon=True).start()
+        try:
+            yield proxy.server_port, paths
+        finally:
+            proxy.shutdown()
+
+
+def children(process):
+    found = subprocess.run(["pgrep", "-P", str(process.pid)], capture_output=True, text=True)
+    return [int(pid) for pid in found.stdout.split()]
 
 
 def client(url, token=TOKEN, verify=False):

@@ -1,17 +1,20 @@
 """Clients that retry, through `kill -9` of the server and of the process that makes its updates."""
 
 import os
+import resource
 import signal
+import sqlite3
 import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import closing, suppress
 from urllib.parse import urlsplit
 
 import httpx
 import numpy as np
+import pytest
 from helpers import reward, same_policy, sample
-from serving import call, client, served, wait_until
+from serving import call, children, client, served, wait_until
 
 import cmore
 
@@ -22,11 +25,6 @@ BATCH = 10
 
 def optimizer():
     return cmore.CMORE(np.zeros(3), 1, 2, batch_size=BATCH, seed=0)
-
-
-def children(process):
-    found = subprocess.run(["pgrep", "-P", str(process.pid)], capture_output=True, text=True)
-    return [int(pid) for pid in found.stdout.split()]
 
 
 def is_running(pid):
@@ -102,3 +100,46 @@ def test_no_request_waits_for_an_update_and_updates_resume_after_their_process_d
         finally:
             os.kill(updater, signal.SIGKILL)
         wait_until(lambda: study.status()["updates"] == 3)
+
+
+@pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux")
+def test_every_client_hears_that_updates_cannot_be_stored_until_they_can(tmp_path):
+    study = cmore.Study.create(tmp_path / "s.db", optimizer())
+    with served(study.path) as server:
+        http = server.client
+        wait_until(lambda: len(children(server.process)) == 2)
+        updater, size = max(children(server.process)), resource.RLIMIT_FSIZE
+        usual = resource.prlimit(updater, size)
+        resource.prlimit(updater, size, (1, usual[1]))  # as if its disk were full
+        for context in sample(BATCH, np.random.default_rng(0)):
+            asked = call(http, "ask", context=context.tolist())
+            call(http, "tell", trial=asked["trial"], reward=asked["params"][0])
+        wait_until(lambda: http.get("/page/pulse").json()["trouble"], 30)
+        for reply in (
+            call(http, "ask", context=[0, 0]),
+            call(http, "tell", trial=BATCH + 1, reward=0),
+            http.get("/api/status").json(),
+        ):
+            assert "learning has stopped: could not use" in reply["warnings"][0]
+        resource.prlimit(updater, size, usual)
+        wait_until(lambda: "warnings" not in http.get("/api/status").json())
+        assert study.status()["updates"] == 1
+
+
+def test_ctrl_c_refuses_a_call_that_waits_for_a_lock_and_ends_the_server(tmp_path, request):
+    study = cmore.Study.create(tmp_path / "s.db", optimizer())
+    usual = signal.signal(signal.SIGINT, signal.SIG_IGN)  # as in a script's background job
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, usual))
+    with (
+        ThreadPoolExecutor(1) as pool,
+        served(study.path) as server,
+        closing(sqlite3.connect(study.path, timeout=60)) as viewer,
+    ):
+        call(server.client, "ask", context=[0, 0])
+        viewer.execute("BEGIN EXCLUSIVE")
+        waiting = pool.submit(call, server.client, "ask", 503, context=[0, 0])
+        time.sleep(0.3)
+        server.process.send_signal(signal.SIGINT)
+        assert "stopping" in waiting.result()["error"]
+        assert server.process.wait(20) == 130
+        assert "Traceback" not in server.log()

@@ -8,12 +8,14 @@ import numpy as np
 import pytest
 from PIL import Image
 from playwright.sync_api import expect, sync_playwright
-from serving import TOKEN, served
+from serving import TOKEN, call, proxied, served
 
 import cmore
 
 QUIET_FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
 MARKUP = "<script>alert('\"&amp;')</script><i>"
+# Browsers trust the loopback's own names more than others, so a proxy is reached by this one.
+PROXY_NAME = "cell-a.test"
 WAIT_MS = 60_000  # only ever spent on a failure
 expect.set_options(timeout=WAIT_MS)
 
@@ -24,7 +26,8 @@ def browser():
     if not (found := next(filter(None, map(shutil.which, names)), None)):
         (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not on the PATH")
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=found, args=QUIET_FLAGS)
+        flags = ["--no-proxy-server", f"--host-resolver-rules=MAP {PROXY_NAME} 127.0.0.1"]
+        yield playwright.chromium.launch(executable_path=found, args=QUIET_FLAGS + flags)
 
 
 @pytest.fixture
@@ -38,6 +41,7 @@ def page(browser):
         page.on("request", lambda request: urls.append(request.url))
         yield page
     assert faults == []
+    urls = [url.replace(PROXY_NAME, "127.0.0.1") for url in urls]
     assert [url for url in urls if "://127.0.0.1:" not in url or "token" in url] == []
 
 
@@ -137,6 +141,7 @@ def test_an_operator_runs_trials_by_hand_corrects_one_and_sees_the_answers(page,
         expect(page.locator(".trials tbody tr")).to_have_count(1)
         assert fits_the_window(page)
         page.get_by_role("link", name="Trial 1", exact=True).click()
+        page.once("dialog", lambda dialog: dialog.accept())
         button(page, "Drop this trial").click()
         expect(page.get_by_text("Trial 1 is dropped.")).to_be_visible()
         assert [trial.status for trial in study.trials()][:3] == ["dropped", "failed", "completed"]
@@ -171,8 +176,12 @@ def test_a_photograph_outlasts_a_reload_and_the_form_follows_the_problem(page, t
         page.goto(f"{server.url}#token=stale")  # which does not sign the operator out
         button(page, "Get settings").click()
         expect(page.locator(".complaint")).to_contain_text("picture first")
+        Image.new("RGB", (48, 64)).save(tmp_path / "upright.png")
+        field(page, "Choose a picture").set_input_files(tmp_path / "upright.png")
+        expect(page.get_by_text("other proportions")).to_be_visible()
         field(page, "Choose a picture").set_input_files(tmp_path / "photo.png")
         expect(page.get_by_text("photo.png")).to_be_visible()
+        expect(page.get_by_text("other proportions")).to_be_hidden()
         page.reload()
         expect(page.get_by_text("photo.png")).to_be_visible()
         button(page, "Get settings").click()
@@ -194,3 +203,76 @@ def test_a_photograph_outlasts_a_reload_and_the_form_follows_the_problem(page, t
         expect(page.get_by_text("Trial 1 is saved.")).to_be_visible()
         (trial,) = study.trials()
         assert [trial.reward, *trial.outcomes, *trial.params] == [-0.5, 7, 32761]
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    """A study whose batch is too large for these tests to fill."""
+    tables = {"params": {"x": {"low": 0, "high": 10, "start": 8}}, "context": {"shift": {}}}
+    path, problem = tmp_path_factory.mktemp("page") / "s.db", cmore.Problem.from_dict(tables)
+    study = cmore.Study.create(path, problem, method="local", batch_size=50, seed=0)
+    with served(path) as running:
+        running.study = study
+        yield running
+
+
+def open_new_trial(page, server):
+    """Show a new pending trial, in a page whose clock the test can move on."""
+    number = call(server.client, "ask", context=[1])["trial"]
+    page.clock.install()
+    page.add_init_script(f"localStorage.setItem('cmore-token', '{TOKEN}')")
+    page.goto(f"{server.url}#trial/{number}")
+    field(page, "reward").fill("2,31")
+    expect(page.locator("#counts")).to_contain_text("pending")
+    page.clock.fast_forward(500)
+    return number
+
+
+def test_an_open_trial_follows_changes_made_elsewhere_and_keeps_what_was_typed(page, server):
+    number = open_new_trial(page, server)
+    call(server.client, "tell", trial=number, reward=5)
+    page.clock.fast_forward(2000)
+    expect(page.get_by_text("has been marked as completed")).to_be_visible()
+    expect(field(page, "reward")).to_have_value("2,31")
+    expect(page.get_by_text("Stored: 5")).to_be_visible()
+
+
+def test_dropping_asks_first_and_neither_it_nor_failing_loses_an_entry(page, server):
+    number = open_new_trial(page, server)
+    button(page, "Drop this trial").click()  # Playwright declines the question
+    button(page, "It failed").click()
+    page.get_by_role("link", name="Correct it").click()
+    page.once("dialog", lambda dialog: dialog.accept())
+    button(page, "Drop this trial").click()
+    expect(page.get_by_text(f"Trial {number} is dropped.")).to_be_visible()
+    expect(field(page, "reward")).to_have_value("2,31")
+
+
+def test_a_server_that_does_not_answer_is_given_up_on(page, server):
+    open_new_trial(page, server)
+    held = []
+    page.route("**/{api,page}/*", lambda route: held.append(route))
+    button(page, "Save result").click()
+    for _ in range(2):  # the first starts a poll, and the second outlasts it
+        page.clock.fast_forward(20_000)
+    expect(page.locator(".complaint")).to_contain_text("does not answer")
+    expect(page.locator("#trouble")).to_contain_text("No connection")
+    for route in held:
+        route.abort()
+
+
+def test_behind_a_plain_proxy_values_and_warnings_read_as_the_operator_knows_them(page, server):
+    with proxied(server.url) as (port, _):
+        page.goto(f"http://{PROXY_NAME}:{port}/#token={TOKEN}")
+        field(page, "shift").fill("14:30")
+        button(page, "Get settings").click()
+        expect(page.locator(".readings")).to_contain_text("shift 14:30")
+        field(page, "reward").fill("0.00005")
+        page.get_by_text("Other settings were run").click()
+        field(page, "x").fill("123.45678")
+        button(page, "Save result").click()
+        expect(page.locator("#messages")).to_contain_text("correct it in the Trials view")
+        page.get_by_role("link", name="Correct it").click()
+        expect(field(page, "reward")).to_have_value("0.00005")
+        assert shown_settings(page) == [123.45678]
+        page.goto("about:blank")

@@ -13,6 +13,7 @@ from cmore.server.limits import MAX_PAGE_TRIALS
 from cmore.server.records import record
 from cmore.server.responses import json_response
 from cmore.server.service import Service
+from cmore.server.wording import worded_for
 from cmore.study import Study
 from cmore.study.served import ServedStudy
 
@@ -27,9 +28,13 @@ def _route(method: str, path: str) -> Callable[[Endpoint], None]:
 
     def register(endpoint: Endpoint) -> None:
         async def respond(http: Request) -> Response:
+            service: Service = http.app.state.service
             with notices.collected() as warnings:
-                reply = await endpoint(http, http.app.state.service)
-            extra = {"warnings": warnings} if warnings else {}
+                reply = await endpoint(http, service)
+                if service.stall:
+                    notices.add(service.stall)
+            warnings += reply.get("warnings", ())  # a status has some of its own
+            extra = {"warnings": [worded_for(http, each) for each in warnings]} if warnings else {}
             return json_response(getattr(http.state, "echo", {}) | reply | extra)
 
         router.add_route(path, respond, [method])
@@ -61,6 +66,8 @@ async def amend(http: Request, service: Service) -> replies.Reply:
 
 @_route("GET", "/api/status")
 async def status(http: Request, service: Service) -> replies.Reply:
+    if trouble := await service.trouble():
+        notices.add(trouble)
     return await service.status(**requests.fields("status", query(http, "answers")))
 
 

@@ -1,7 +1,10 @@
 """A request's body as the protocol's fields: JSON, or a form that uploads a frame."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+from python_multipart.multipart import parse_options_header
 from starlette.datastructures import UploadFile
 from starlette.requests import Request
 
@@ -9,7 +12,7 @@ from cmore._util.checks import Array
 from cmore.problem import Problem
 from cmore.protocol import requests
 from cmore.readers.images import to_context
-from cmore.server.limits import MAX_PIXELS
+from cmore.server.limits import MAX_BODY_BYTES, MAX_PIXELS
 from cmore.server.service import Service
 from cmore.study import Study
 
@@ -37,7 +40,11 @@ async def read_with_context(http: Request, service: Service, op: str) -> request
         problem = await service.call(lambda study: study.problem)
         if upload is not None:
             context = _with_frame(problem, context, upload)
-        context = await service.compute(_read_context, problem, context)
+        files: list[bytes] = []
+        context = await service.compute(_read_context, problem, context, files.append)
+        if files and problem.picture_shape:
+            check = partial(service.proportions.check, remember=op == "ask")
+            await service.compute(check, files[0], problem.picture_shape)
     return request | {"context": context}
 
 
@@ -47,10 +54,12 @@ def answer_without_paths(study: Study, op: str, request: requests.Request) -> di
     return requests.answer(study, op, request | {"context": context})
 
 
-def _read_context(problem: Problem, context: Any) -> Any:
+def _read_context(
+    problem: Problem, context: Any, on_file: Callable[[bytes], None] | None = None
+) -> Any:
     """The context with its frame as an array, and no text but the problem's own choices.
 
-    A study would open any other text as a path.
+    A study would open any other text as a path. `on_file` gets a frame that came as a file.
     """
     frames: list[Array] = []
 
@@ -61,6 +70,8 @@ def _read_context(problem: Problem, context: Any) -> Any:
                 f"got {source!r:.40}. A path is never accepted from the network"
             )
         frames.append(to_context(source, shape, eight_bit=eight_bit, max_pixels=MAX_PIXELS))
+        if on_file and isinstance(source, bytes):
+            on_file(source)
         return frames[0]
 
     stored = problem.context(context, read_frame)
@@ -72,7 +83,8 @@ def _read_context(problem: Problem, context: Any) -> Any:
 async def _read_form(http: Request) -> tuple[requests.Request, bytes | None]:
     """One file is the frame. The sensors are one JSON field "context", or a field each."""
     upload, texts = None, []
-    async with http.form(max_files=1) as form:
+    await _check_form_is_whole(http)
+    async with http.form(max_files=1, max_part_size=MAX_BODY_BYTES) as form:
         for name, value in form.multi_items():
             if isinstance(value, UploadFile):
                 upload = await value.read()
@@ -83,6 +95,13 @@ async def _read_form(http: Request) -> tuple[requests.Request, bytes | None]:
     if list(sensors) == ["context"]:
         return request | {"context": requests.parse_json(sensors["context"])}, upload
     return request | {"context": sensors or []}, upload
+
+
+async def _check_form_is_whole(http: Request) -> None:
+    """The parser would drop an unfinished last part in silence, and that may be the request_id."""
+    boundary = parse_options_header(http.headers["content-type"])[1].get(b"boundary")
+    if boundary and b"--" + boundary + b"--" not in await http.body():
+        raise ValueError("expected the form to end with its closing boundary: it is cut off")
 
 
 def _with_frame(problem: Problem, sensors: Any, frame: bytes) -> Any:

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from cmore._util.checks import Array
@@ -10,11 +11,13 @@ from cmore.policy.base import spreads
 from cmore.problem import Problem
 from cmore.problem.names import numbered
 from cmore.problem.outcomes import Outcome
-from cmore.problem.printing import format_exact
+from cmore.problem.printing import format_exact, format_number
 from cmore.study import Study, Trial
 
 _MAX_SEPARATE_VALUES = 40  # a plain context with more is pasted into one box
 _SPAN_SIGMAS = 4  # a default range is as many of its sigmas wide
+_TYPED_DIGITS = 12  # the most significant digits that a person types; more are a program's
+_SMALLEST_DECIMAL = 1e-7  # a smaller number is easier to read with an exponent
 
 
 class Field(NamedTuple):
@@ -51,7 +54,7 @@ def context_form(problem: Problem) -> ContextForm:
     is_picture = problem.picture_shape is not None
     if not problem.is_plain:
         fields = [
-            Field("context", sensor.name, choices=tuple(map(str, sensor.choices)))
+            Field("context", sensor.name, choices=tuple(map(choice_text, sensor.choices)))
             for sensor in problem.sensors
         ]
         return ContextForm(fields, problem.frame, is_picture)
@@ -90,10 +93,19 @@ def param_fields(shown: list[Setting]) -> list[Field]:
     return [Field("params", setting.name, setting.text) for setting in shown]
 
 
-def settings(problem: Problem, params: Array, spans: ArrayLike) -> list[Setting]:
-    """The parameters, rounded so that they still meet the ranges, steps and constraints."""
-    texts = problem.printed(params, spans)
-    return [Setting(p.name, texts[p.name], p.value is not None) for p in problem.parameters]
+def settings(
+    problem: Problem, params: Array, spans: ArrayLike, *, were_run: bool = False
+) -> list[Setting]:
+    """The parameters, rounded so that they still meet the ranges, steps and constraints.
+
+    Among those that `were_run`, any that a person could have typed is given in full.
+    """
+    texts, shown = problem.printed(params, spans), []
+    for p, value in zip(problem.parameters, np.asarray(params).tolist(), strict=True):
+        number = value if were_run and _could_be_typed(value) else float(texts[p.name])
+        text = "" if math.isnan(value) else exact_text(number)  # a logged failure may have none
+        shown.append(Setting(p.name, text, p.value is not None))
+    return shown
 
 
 def spans_of(study: Study) -> ArrayLike:
@@ -111,13 +123,43 @@ def goal_text(outcome: Outcome, readings: dict[str, object]) -> str:
     parts = []
     if outcome.target is not None:
         target = readings.get(outcome.target) if isinstance(outcome.target, str) else outcome.target
-        shown = format_exact(target) if isinstance(target, int | float) else outcome.target
+        shown = exact_text(target) if isinstance(target, int | float) else outcome.target
         parts.append(f"target {shown} ± {_text(outcome.tolerance)}")
-    for words, limit in (("at least", outcome.min), ("at most", outcome.max)):
-        if math.isfinite(limit):
-            parts.append(f"{words} {format_exact(limit)}")
-    return ", ".join(parts)
+    return ", ".join(filter(None, [*parts, range_text(outcome.min, outcome.max)]))
+
+
+def range_text(low: float, high: float) -> str:
+    """Such as "at least 2, at most 9". An open end is left out."""
+    ends = {"at least": low, "at most": high}
+    return ", ".join(f"{words} {exact_text(x)}" for words, x in ends.items() if math.isfinite(x))
+
+
+def value_text(value: object) -> str:
+    """A reading or a result: in full if a person could have typed it, else to six digits."""
+    if value is None:
+        return "–"
+    if not isinstance(value, float):
+        return choice_text(value)
+    short = value if _could_be_typed(value) else float(format_number(value, abs(value) / 100))
+    return exact_text(short)
+
+
+def choice_text(choice: object) -> str:
+    """A choice as a problem file spells it."""
+    if isinstance(choice, bool):
+        return str(choice).lower()
+    return exact_text(choice) if isinstance(choice, float) else str(choice)
+
+
+def exact_text(value: float) -> str:
+    """A number with all of its digits, as a person writes it: 0.00005, and not 5e-05."""
+    is_small = _SMALLEST_DECIMAL <= abs(value) < 1
+    return np.format_float_positional(value) if is_small else format_exact(value)
+
+
+def _could_be_typed(value: float) -> bool:
+    return float(f"{value:.{_TYPED_DIGITS}g}") == value
 
 
 def _text(value: float | None) -> str:
-    return "" if value is None else format_exact(value)
+    return "" if value is None else exact_text(value)

@@ -17,6 +17,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from cmore.readers.errors import TooLargeError
 from cmore.server.limits import MAX_BODY_BYTES
 from cmore.server.responses import refusal
+from cmore.server.wording import PAGE_HEADER
 
 _TOO_LARGE = f"expected a body of at most {MAX_BODY_BYTES:,} bytes"
 _RESPONSE_HEADERS = {
@@ -70,7 +71,7 @@ class Guard:
     def _refusal(self, path: str, headers: Headers) -> Response | None:
         if not self._is_own_host(headers.get("host", "localhost")):
             return refusal(403, "Host: expected localhost, as the server listens on the loopback")
-        if not _is_same_origin(headers):
+        if path not in self._public and not _is_same_origin(headers):
             return refusal(403, "Origin: requests from another site's pages are refused")
         if path not in self._public and not self._has_token(headers.get("authorization", "")):
             message = "expected the server's token, in the header Authorization: Bearer TOKEN"
@@ -96,7 +97,13 @@ class Guard:
 
 
 def _is_same_origin(headers: Headers) -> bool:
-    """Programs send no Origin. Sec-Fetch-Site still holds behind a proxy that rewrites Host."""
+    """Programs send no Origin. Behind a proxy that rewrites Host, two other headers still hold.
+
+    Browsers send Sec-Fetch-Site only over TLS or to localhost, so the page sends a header of its
+    own. Another site's page could add that only after a CORS preflight, which is never granted.
+    """
     if "origin" not in headers or headers.get("sec-fetch-site") == "same-origin":
+        return True
+    if headers["origin"] == headers.get(PAGE_HEADER):
         return True
     return headers["origin"].partition("://")[2].lower() == headers.get("host", "").lower()

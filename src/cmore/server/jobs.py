@@ -4,14 +4,25 @@ from functools import cache
 from pathlib import Path
 
 from cmore.protocol import replies, requests
+from cmore.server import notices
 from cmore.study.served import ServedStudy
 
 _study = cache(ServedStudy)
 
 
 def update(path: Path) -> bool:
-    """Make the updates that are due, and return whether the policy changed."""
-    return _study(path).update()
+    """Make the updates that are due, and return whether the policy changed.
+
+    A study only warns of an update that it could not store. Here that is an OSError.
+    """
+    study = _study(path)
+    with notices.collected() as warnings:
+        has_changed = study.update()
+    if warnings and not has_changed and study.is_update_due():
+        raise OSError(warnings[-1].rpartition("has to wait: ")[2])
+    for warning in warnings:
+        notices.add(warning)
+    return has_changed
 
 
 def amend(path: Path, request: requests.Request) -> replies.Reply:

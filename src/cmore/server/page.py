@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from cmore.problem import Problem
 from cmore.protocol import requests
 from cmore.report.templating import stylesheet
-from cmore.server import api, bodies, fields, notices
+from cmore.server import api, bodies, fields, notices, outdated, wording
 from cmore.server.openapi import TRIALS_FILES, policy_files
 from cmore.server.records import record
 from cmore.server.rendering import picture, render
@@ -48,31 +48,36 @@ async def static(name: str) -> Response:
 
 @router.get("/page/pulse")
 async def pulse(http: Request) -> Response:
-    """What the page asks for every few seconds, to learn whether anything else has changed."""
+    """What the page asks for every few seconds, to learn whether anything else has changed.
+
+    With `?trial=N` it also has that trial's version, which changes whenever its view would.
+    """
+    given, service = api.query(http, "trial"), _service(http)
 
     def read(study: ServedStudy) -> dict[str, Any]:
-        counts, failure = study.status(), study.update_failure()
+        counts = study.status()
         return {
             "name": study.path.name,
             "stamp": study.stamp(),
             "problem": zlib.crc32(study.problem.unseen().to_json().encode()),
             "counts": " · ".join(f"{counts[s]:,} {s}" for s in ("completed", "failed", "pending")),
-            "trouble": failure and f"Results are stored, but learning has stopped: {failure}",
         }
 
-    return json_response(await _service(http).call(read))
+    reply, trouble = await service.call(read), await service.trouble()
+    if given:
+        _, shown = await service.call(_trial, api.whole_number("trial", given["trial"]))
+        reply["version"] = _version(shown)
+    return json_response(reply | {"trouble": trouble and wording.for_page(trouble)})
 
 
 @router.get("/page/run")
 async def run(http: Request) -> Response:
-    problem = await _service(http).call(lambda study: study.problem)
-    return render("run.html", form=fields.context_form(problem))
+    return await _with_context_form(http, "run.html")
 
 
 @router.get("/page/lookup")
 async def lookup(http: Request) -> Response:
-    problem = await _service(http).call(lambda study: study.problem)
-    return render("lookup.html", form=fields.context_form(problem), files=policy_files(problem))
+    return await _with_context_form(http, "lookup.html")
 
 
 @router.post("/page/prediction")
@@ -94,7 +99,7 @@ async def watch() -> Response:
 
 @router.get("/page/answers")
 async def answers(http: Request) -> Response:
-    return HTMLResponse(await _service(http).watch())
+    return HTMLResponse(wording.with_views(await _service(http).watch()))
 
 
 @router.get("/page/trials")
@@ -130,20 +135,41 @@ async def trial(http: Request) -> Response:
     if problem.picture_shape:
         policy, whole = await service.call(lambda study: (study.policy, study.trial(number)))
         frame = await service.compute(picture, policy, problem, whole.context)
-    return render("trial.html", **shown, problem=problem, picture=frame)
+    return render("trial.html", **shown, problem=problem, picture=frame, version=_version(shown))
+
+
+async def _with_context_form(http: Request, template: str) -> Response:
+    service = _service(http)
+    problem = await service.call(lambda study: study.problem)
+    ratios = problem.picture_shape and service.proportions.expected(problem.picture_shape)
+    form = fields.context_form(problem)
+    return render(template, form=form, ratios=ratios, files=policy_files(problem))
 
 
 def _trial(study: ServedStudy, number: int) -> tuple[Problem, dict[str, Any]]:
     found = study.trial(number, frame=False)
     problem = found.problem or study.problem
-    settings = fields.settings(problem, found.params, fields.spans_of(study))
+    settings = _settings(problem, found, fields.spans_of(study))
+    conflicts = []
+    if found.status == "pending":
+        conflicts = list(outdated.conflicts(problem, found.params, study.policy_bounds()))
     return problem, {
         "trial": record(problem, found),
         "settings": settings,
+        "conflicts": conflicts,
         "results": fields.result_fields(problem, found, study.n_outcomes),
         "params": fields.param_fields(settings),
         "amendments": study.amendments_of(number),
     }
+
+
+def _version(shown: dict[str, Any]) -> int:
+    """A checksum of a trial's view. It leaves out the settings' digits, which updates change."""
+    return zlib.crc32(repr([shown[key] for key in ("trial", "conflicts", "results")]).encode())
+
+
+def _settings(problem: Problem, trial: Trial, spans: ArrayLike) -> list[fields.Setting]:
+    return fields.settings(problem, trial.params, spans, were_run=trial.status != "pending")
 
 
 def _page(
@@ -156,7 +182,7 @@ def _page(
 def _table(
     problem: Problem, found: list[Trial], spans: ArrayLike, total: int, before: int | None
 ) -> Response:
-    rows = [record(problem, t) | {"settings": problem.printed(t.params, spans)} for t in found]
+    rows = [record(problem, t) | {"settings": _settings(problem, t, spans)} for t in found]
     newer = before + _TABLE_ROWS if before and before <= total else None
     return render("table.html", problem=problem, rows=rows, total=total, newer=newer)
 

@@ -6,13 +6,13 @@ import os
 import signal
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from typing import Any, TypeVar
 
 from cmore.protocol.errors import BAD_INPUT, EXPECTED, REFUSED, SYSTEM, describe
 from cmore.server import notices
+from cmore.server.threads import DaemonThread
 from cmore.study import ConflictError
 
 Result = TypeVar("Result")
@@ -30,7 +30,7 @@ class ChildProcess:
 
     def __init__(self, name: str) -> None:
         self._name = name
-        self._queue = ThreadPoolExecutor(1, name)
+        self._queue = DaemonThread(name)
         self._running: tuple[BaseProcess, Connection] | None = None
 
     async def run(self, function: Callable[..., Result], *arguments: Any) -> Result:
@@ -44,8 +44,7 @@ class ChildProcess:
         return result
 
     def close(self) -> None:
-        """End the process now, and drop the work that waits for it."""
-        self._queue.shutdown(wait=False, cancel_futures=True)
+        """End the process now. Work that waits for it is dropped when its caller is cancelled."""
         if self._running:
             self._running[0].kill()
 

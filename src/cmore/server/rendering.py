@@ -1,4 +1,4 @@
-"""The page's templates, and how they show numbers and frames."""
+"""The page's templates, and how they show frames."""
 
 from functools import cache
 from typing import Any
@@ -10,12 +10,9 @@ from fastapi.responses import HTMLResponse
 from cmore._util.checks import Array
 from cmore.policy.base import Policy
 from cmore.problem import Problem
-from cmore.problem.printing import format_exact, format_number
 from cmore.report.templating import environment
-from cmore.server import fields
+from cmore.server import fields, proportions, wording
 from cmore.server.limits import MAX_BODY_BYTES
-
-_MAX_SHOWN_DIGITS = 12  # the most that a person types; a longer number is a program's
 
 
 def render(template: str, **values: Any) -> HTMLResponse:
@@ -36,16 +33,8 @@ def picture(policy: Policy, problem: Problem, context: Array) -> dict[str, Any] 
 @cache
 def _templates() -> jinja2.Environment:
     templates = environment("cmore.server")
-    templates.filters["shown"] = _shown
+    templates.filters["shown"] = fields.value_text
+    templates.filters["for_page"] = wording.for_page
     templates.globals.update(reward_name=fields.reward_name, max_bytes=MAX_BODY_BYTES)
+    templates.globals.update(proportions_advice=proportions.ADVICE)
     return templates
-
-
-def _shown(value: Any) -> str:
-    """A reading or a result: in full if a person could have typed it, else to six digits."""
-    if value is None:
-        return "–"
-    if not isinstance(value, float):
-        return str(value)
-    exact = format_exact(value)
-    return exact if len(exact) <= _MAX_SHOWN_DIGITS else format_number(value, abs(value) / 100)

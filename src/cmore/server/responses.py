@@ -9,6 +9,7 @@ from starlette.responses import Response
 from cmore.protocol.errors import BAD_INPUT, REFUSED, SYSTEM, describe
 from cmore.protocol.replies import Reply
 from cmore.readers.errors import TooLargeError
+from cmore.server.wording import worded_for
 
 _STATUS_OF_CODE = {BAD_INPUT: 400, REFUSED: 409, SYSTEM: 503}
 
@@ -33,5 +34,8 @@ async def error_response(request: Request, error: Exception) -> Response:
     if isinstance(error, OSError):  # a request names no file, so a missing one is not its fault
         code = SYSTEM
     status = 413 if isinstance(error, TooLargeError) else _STATUS_OF_CODE[code]
-    reply = getattr(request.state, "echo", {}) | {"error": message, "code": code}
+    reply = getattr(request.state, "echo", {}) | {
+        "error": worded_for(request, message),
+        "code": code,
+    }
     return json_response(reply, status, {"Retry-After": "1"} if code == SYSTEM else None)

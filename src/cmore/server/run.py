@@ -15,6 +15,7 @@ from starlette.requests import ClientDisconnect
 
 from cmore.protocol.errors import EXPECTED
 from cmore.server import api, notices, page
+from cmore.server.delivery import Delivery
 from cmore.server.guard import Guard
 from cmore.server.responses import error_response
 from cmore.server.service import Service
@@ -51,8 +52,9 @@ def serve(
                 "traffic can take the token. Give --cert and --key",
                 stacklevel=1,
             )
+        local_name = host.lower() if is_local else None
         config = uvicorn.Config(
-            Guard(_application(service), token, page.PUBLIC, host.lower() if is_local else None),
+            Delivery(Guard(_application(service), token, page.PUBLIC, local_name)),
             ssl_certfile=certificate,
             ssl_keyfile=key,
             ws="none",

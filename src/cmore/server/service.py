@@ -5,7 +5,7 @@ import contextvars
 import time
 from collections import defaultdict
 from collections.abc import AsyncIterator, Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -15,6 +15,8 @@ from cmore.protocol.errors import describe
 from cmore.server import jobs, notices
 from cmore.server.limits import MAX_WAIT_SECONDS
 from cmore.server.processes import ChildProcess
+from cmore.server.proportions import Proportions
+from cmore.server.threads import DaemonThread
 from cmore.study.served import ServedStudy
 
 Result = TypeVar("Result")
@@ -22,6 +24,7 @@ Result = TypeVar("Result")
 _POLL_SECONDS = 2.0  # between looks for updates that no request of this server made due
 _MAX_RETRY_SECONDS = 60.0  # the pause after a failure of the updates' process doubles up to this
 _OTHER_THREADS = 2  # each may hold a picture of hundreds of megabytes
+_STOPPED = "results are stored, but learning has stopped: {}"
 
 
 class _Cached(NamedTuple):
@@ -31,7 +34,7 @@ class _Cached(NamedTuple):
 
 
 class Service:
-    """All state is in the study's file, so the server can be killed at any moment.
+    """All lasting state is in the study's file, so the server can be killed at any moment.
 
     Quick calls take turns on one thread. SQLite has one writer anyway, and threads that queue for
     its lock would sleep between tries and be served in no order.
@@ -40,7 +43,9 @@ class Service:
     def __init__(self, path: Path) -> None:
         self.study = ServedStudy(path)
         _ = self.study.policy  # one that needs the user's own code is refused now, not at each ask
-        self._study_thread = ThreadPoolExecutor(1, "study", ServedStudy.keep_connections)
+        self.proportions = Proportions()
+        self.stall: str | None = None  # the warning, for as long as the system prevents updates
+        self._study_thread = DaemonThread("study", ServedStudy.keep_connections)
         self._other_threads = ThreadPoolExecutor(_OTHER_THREADS, "compute")
         self._updates = ChildProcess("updates")
         self._status = ChildProcess("status")
@@ -58,7 +63,6 @@ class Service:
             yield
         finally:
             updating.cancel()
-            self._study_thread.shutdown(wait=False, cancel_futures=True)
             for process in (self._updates, self._status, self._answers, self._operator_jobs):
                 process.close()
 
@@ -100,6 +104,11 @@ class Service:
             details = await self._cached(jobs.status, self._status)
         return details | await self.call(ServedStudy.status)
 
+    async def trouble(self) -> str | None:
+        """That learning has stopped and why, whether the system or a trial is the cause."""
+        failure = await self.call(ServedStudy.update_failure)
+        return self.stall or (failure and _STOPPED.format(failure))
+
     async def watch(self) -> str:
         """See `jobs.watch`."""
         return await self._cached(jobs.watch, self._answers)
@@ -123,11 +132,13 @@ class Service:
                 if await self._updates.run(jobs.update, self.study.path):
                     await self.call(lambda study: study.policy)  # or the next ask would load it
             except Exception as error:  # machines go on from the stored policy
-                notices.add(f"the update has to wait: {describe(error)[0]}")
+                cause = describe(error)[0]
+                self.stall = _STOPPED.format(cause)
+                notices.add(f"the update has to wait: {cause}")
                 await asyncio.sleep(pause)
                 pause = min(max(2 * pause, _POLL_SECONDS), _MAX_RETRY_SECONDS)
                 continue
-            pause = 0.0
+            pause, self.stall = 0.0, None
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._update_wanted.wait(), _POLL_SECONDS)
 
@@ -137,9 +148,7 @@ def _results_version(study: ServedStudy) -> object:
     return study.revision(), study.status() | {"pending": None}
 
 
-async def _in_thread(
-    pool: ThreadPoolExecutor, function: Callable[..., Result], *arguments: Any
-) -> Result:
+async def _in_thread(pool: Executor, function: Callable[..., Result], *arguments: Any) -> Result:
     """Run in the request's context, so that warnings reach its reply."""
     context = contextvars.copy_context()
     return await asyncio.wrap_future(pool.submit(context.run, function, *arguments))

@@ -1,6 +1,6 @@
 """A study as a server uses it: no call waits for an update, or takes longer as the trials grow."""
 
-from cmore._util.checks import count
+from cmore._util.checks import Array, count
 from cmore.study.store import amendments, trials
 from cmore.study.store.amendments import Amendment
 from cmore.study.store.database import keep_connections, transaction
@@ -24,6 +24,14 @@ class ServedStudy(Study):
         before = self._worker.snapshot()
         after = Worker(self.path, self._features, updates=True).update_if_due(before)
         return after.policy_version != before.policy_version
+
+    def is_update_due(self) -> bool:
+        """Whether a batch waits for `update`."""
+        return self._worker.snapshot().is_update_due
+
+    def policy_bounds(self) -> Array | None:
+        """Each parameter's low and high, if the policy holds them and the problem does not."""
+        return self._worker.plain_bounds(self._worker.snapshot())
 
     def update_failure(self) -> str | None:
         """Why the next update cannot be made, with the trial to blame and the remedy."""

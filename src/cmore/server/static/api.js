@@ -2,11 +2,16 @@
 
 const TOKEN_KEY = "cmore-token";
 const RETRY_SECONDS = [0.5, 1, 2, 4]; // every call is safe to repeat
+const PULSE_SECONDS = 8; // a few missed polls, after which the page says that it has no connection
+const QUICK_SECONDS = 35; // just over the 30 after which the server itself gives up on a lock
+const SLOW_SECONDS = 300; // for work that grows with the trials, and for a photograph on weak Wi-Fi
+const SLOW_PATHS = /^(api\/(amend|download)|page\/answers)/;
 
+/** `status` is 0 if no reply came. */
 export class RequestError extends Error {
-  constructor(message, status) {
+  constructor(message, status, isTimeout = false) {
     super(message);
-    this.status = status;
+    Object.assign(this, { status, isTimeout });
   }
 }
 
@@ -37,7 +42,7 @@ export async function request(path, body, { retry = true } = {}) {
     try {
       return await attempt(path, body);
     } catch (error) {
-      if (error.status !== 0) throw error;
+      if (error.status !== 0 || error.isTimeout) throw error;
       await new Promise((resolve) => setTimeout(resolve, 1000 * seconds));
     }
   }
@@ -46,20 +51,33 @@ export async function request(path, body, { retry = true } = {}) {
 
 async function attempt(path, body, token = storedToken()) {
   if (!/^[!-~]+$/.test(token)) throw new RequestError("The page needs the token.", 401);
-  const options = { headers: { Authorization: `Bearer ${token}` } };
+  const headers = { Authorization: `Bearer ${token}`, "Cmore-Page-Origin": location.origin };
+  const limit = new AbortController();
+  const options = { headers, signal: limit.signal };
   if (body) {
     options.method = "POST";
     options.body = body instanceof FormData ? body : JSON.stringify(body);
   }
+  const timer = setTimeout(() => limit.abort(), 1000 * secondsAllowed(path, body));
   let response;
   try {
-    response = await fetch(path, options);
+    const head = await fetch(path, options);
+    response = new Response(await head.blob(), head); // the body has the same time limit
   } catch {
-    throw new RequestError("The server cannot be reached. Nothing is lost: try again.", 0);
+    const cause = limit.signal.aborted ? "does not answer" : "cannot be reached";
+    const message = `The server ${cause}. Nothing is lost: try again.`;
+    throw new RequestError(message, 0, limit.signal.aborted);
+  } finally {
+    clearTimeout(timer);
   }
   if (response.ok) return response;
-  const reply = await response.json().catch(() => ({ error: response.statusText }));
+  const reply = await response.json().catch(() => ({ error: `HTTP error ${response.status}.` }));
   throw new RequestError(reply.error, response.status);
+}
+
+function secondsAllowed(path, body) {
+  if (path.startsWith("page/pulse")) return PULSE_SECONDS;
+  return SLOW_PATHS.test(path) || body instanceof FormData ? SLOW_SECONDS : QUICK_SECONDS;
 }
 
 /** Save a file from the server. A plain link could not carry the token. */

@@ -18,7 +18,7 @@ export function idOf(form) {
   return (read(form) ?? save(form)).id;
 }
 
-/** Only what the person changed is kept, so a draft never hides a newer value from the server. */
+/** Only what the person changed is kept, so the other fields show the server's newest values. */
 export function save(form) {
   const isChanged = (input) =>
     input.type === "radio" ? input.checked : input.value !== (input.defaultValue ?? "");
@@ -53,8 +53,12 @@ export async function restore(form) {
   if (stored?.id === draft.photoId) photos.set(form, stored.file); // else it is another tab's
 }
 
-export function discard(form) {
-  sessionStorage.removeItem(keyOf(form));
+/** Forget a form's entries, except for those in the groups that were not sent. */
+export function discard(form, unsentGroups = []) {
+  const isUnsent = ([name]) => unsentGroups.includes(name.split(":")[0]);
+  const values = read(form)?.values.filter(isUnsent) ?? [];
+  if (values.length) sessionStorage.setItem(keyOf(form), JSON.stringify({ id: newId(), values }));
+  else sessionStorage.removeItem(keyOf(form));
 }
 
 /** A photograph is too large for sessionStorage. Where IndexedDB is off, it is simply not kept. */

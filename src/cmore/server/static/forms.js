@@ -2,6 +2,7 @@
 // Each input has data-group (context, reward, outcomes or params) and data-name.
 
 import * as drafts from "./drafts.js";
+import { timeKind } from "./times.js";
 
 /** An entry that cannot be sent. `input` is where to put it right. */
 export class EntryError extends Error {
@@ -12,7 +13,6 @@ export class EntryError extends Error {
 }
 
 const NUMBER = /^[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?$/i;
-const TIME = /^\s*(\d{4}-\d\d-\d\d|\d\d?:\d\d)/; // ISO 8601, which the study reads as seconds
 const THOUSANDS_OR_DECIMAL = /^[+-]?[1-9]\d{0,2},\d{3}$/;
 
 /** A number with a decimal point or comma, or null for a blank. */
@@ -30,7 +30,7 @@ function parseNumber(typed, input) {
 
 function valueOf(input) {
   if (input.matches("select, [type=radio]")) return input.value || null;
-  if (input.dataset.group === "context" && TIME.test(input.value)) return input.value.trim();
+  if (input.dataset.group === "context" && timeKind(input.value)) return input.value.trim();
   if (!input.matches("textarea")) return parseNumber(input.value, input);
   const items = input.value.split(/[\s,;]+/).filter(Boolean);
   return items.map((item) => parseNumber(item, input));
@@ -103,8 +103,8 @@ export function nextBlank(input) {
   return all.includes(input) && all.slice(all.indexOf(input) + 1).find(isBlank);
 }
 
-/** Say beside a measurement that it is past its limit, which may also reveal a typing slip. */
-export function markLimit(input) {
+/** Say beside an entry if it is past its limit, and what the study holds if that differs. */
+export function annotate(input) {
   const note = input.closest(".field")?.querySelector(".past-limit");
   if (!note) return;
   let value = null;
@@ -114,4 +114,6 @@ export function markLimit(input) {
   const { min = -Infinity, max = Infinity } = input.dataset;
   const side = value === null ? "" : value > +max ? "Above" : value < +min ? "Below" : "";
   note.textContent = side && `${side} the limit`;
+  const differs = input.defaultValue && value !== Number(input.defaultValue);
+  note.nextElementSibling.textContent = differs ? `Stored: ${input.defaultValue}` : "";
 }

@@ -2,35 +2,45 @@
 
 import { download, offerToken, request, takeTokenFromLink } from "./api.js";
 import * as drafts from "./drafts.js";
-import { contextBody, markLimit, nextBlank, resultBody } from "./forms.js";
+import { annotate, contextBody, nextBlank, resultBody } from "./forms.js";
+import { rememberTimes } from "./times.js";
 import { go, poll, say, show, showPhoto, showSignIn } from "./views.js";
 
 const post = async (op, body) => (await request(`api/${op}`, body)).json();
 
-/** Once the server has a form's entries: forget them, show the next view, and say what happened. */
-async function finish(form, reply, next, ...message) {
-  drafts.discard(form);
+/** The groups of entries that a request left out. They stay in the form, should it be a mistake. */
+function unsentGroups({ drop, failed }) {
+  return drop ? ["reward", "outcomes", "params"] : failed ? ["reward"] : [];
+}
+
+/** Once the server has a form's entries: show the next view, and say what happened. */
+async function finish(reply, next, ...message) {
   await go(next);
   if (message.length) say(...message);
-  for (const warning of reply.warnings ?? []) say("advice", warning);
+  const standing = document.getElementById("trouble").textContent;
+  for (const warning of reply.warnings ?? []) if (warning !== standing) say("advice", warning);
 }
 
 async function tell(form, failed) {
   const reply = await post("tell", resultBody(form, { failed }));
+  drafts.discard(form, unsentGroups({ failed }));
   const text = `Trial ${reply.trial} is saved${failed ? " as failed" : ""}.`;
-  await finish(form, reply, "#run", "good", text, ["Correct it", `#trial/${reply.trial}`]);
+  await finish(reply, "#run", "good", text, ["Correct it", `#trial/${reply.trial}`]);
 }
 
 async function amend(form, body, done) {
   const reply = await post("amend", body);
+  drafts.discard(form, unsentGroups(body));
   const text = `Trial ${reply.trial} is ${reply.amendment ? done : "already so"}.`;
-  await finish(form, reply, `#trial/${reply.trial}`, "good", text);
+  await finish(reply, `#trial/${reply.trial}`, "good", text);
 }
 
 const actions = {
   async ask(form) {
     const reply = await post("ask", contextBody(form, { request_id: drafts.idOf(form) }));
-    await finish(form, reply, `#trial/${reply.trial}`);
+    rememberTimes(form);
+    drafts.discard(form);
+    await finish(reply, `#trial/${reply.trial}`);
   },
   async predict(form) {
     const answer = document.getElementById("prediction");
@@ -41,7 +51,11 @@ const actions = {
   tellFailed: (form) => tell(form, true),
   amend: (form) => amend(form, resultBody(form), "corrected"),
   amendFailed: (form) => amend(form, resultBody(form, { failed: true }), "marked as failed"),
-  drop: (form) => amend(form, { trial: Number(form.dataset.trial), drop: true }, "dropped"),
+  async drop(form) {
+    const trial = Number(form.dataset.trial);
+    if (!confirm(`Drop trial ${trial}? Nothing will be learned from it.`)) return;
+    await amend(form, { trial, drop: true }, "dropped");
+  },
   async open(form) {
     const number = form.querySelector("input").value.replace(/[\s,]/g, "");
     if (!/^[1-9]\d*$/.test(number)) throw new Error("Enter a trial's number.");
@@ -83,7 +97,7 @@ document.addEventListener("input", async ({ target: input }) => {
   document.getElementById("prediction")?.replaceChildren(); // it was for another context
   if (input.type !== "file") {
     drafts.save(form);
-    markLimit(input);
+    annotate(input);
   } else if (input.files.length) {
     await drafts.savePhoto(form, input.files[0]); // so that what is shown outlasts a reload
     showPhoto(form);
@@ -104,5 +118,5 @@ addEventListener("hashchange", async () => {
 });
 
 await takeTokenFromLink();
-await show();
 poll();
+await show();

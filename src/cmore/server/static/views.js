@@ -3,7 +3,8 @@
 
 import { request } from "./api.js";
 import * as drafts from "./drafts.js";
-import { markLimit } from "./forms.js";
+import { annotate } from "./forms.js";
+import { showTimes } from "./times.js";
 
 const POLL_MS = 2000;
 const DOUBLE_TAP_MS = 400; // for which a new view's buttons ignore the tap that was for the last
@@ -19,7 +20,7 @@ let hasFailed = false; // to load the view, for a reason that may pass
 /** Add a message above the view. `link` is [text, address]. */
 export function say(kind, text, link) {
   const message = Object.assign(document.createElement("p"), { className: kind });
-  message.textContent = text[0].toUpperCase() + text.slice(1);
+  message.textContent = text;
   if (link) {
     const anchor = Object.assign(document.createElement("a"), { href: link[1] });
     anchor.textContent = link[0];
@@ -58,7 +59,7 @@ export async function show({ focus = false } = {}) {
   }
   for (const form of content.querySelectorAll("form[data-draft]")) await prepare(form);
   if (ours !== latestView) return;
-  localizeTimes(content);
+  showTimes(content);
   messages.replaceChildren();
   view.replaceChildren(...content.childNodes);
   document.body.classList.remove("signed-out");
@@ -72,7 +73,7 @@ async function prepare(form) {
   await drafts.restore(form);
   showPhoto(form);
   for (const input of form.querySelectorAll("[inputmode]")) {
-    markLimit(input);
+    annotate(input);
     if (/iPhone/.test(navigator.userAgent)) input.inputMode = "text"; // its keypad has no minus
   }
 }
@@ -85,6 +86,14 @@ export function showPhoto(form) {
   URL.revokeObjectURL(image.src);
   image.hidden = false;
   image.onerror = () => (image.hidden = true); // such as a TIFF, which the server can still read
+  const advice = form.querySelector(".proportions");
+  if (advice) {
+    advice.hidden = true;
+    image.onload = () => {
+      const ratio = image.naturalWidth / image.naturalHeight;
+      advice.hidden = !(ratio < +advice.dataset.least || ratio > +advice.dataset.most);
+    };
+  }
   image.src = URL.createObjectURL(photo);
   preview.querySelector("figcaption").textContent = photo.name;
   preview.hidden = false;
@@ -111,30 +120,36 @@ function ignoreDoubleTap() {
   setTimeout(() => buttons.forEach((button) => (button.disabled = false)), DOUBLE_TAP_MS);
 }
 
-function localizeTimes(root) {
-  const today = new Date().toDateString();
-  for (const element of root.querySelectorAll("time")) {
-    const time = new Date(element.dateTime);
-    const dateStyle = time.toDateString() === today ? undefined : "medium";
-    element.textContent = time.toLocaleString([], { dateStyle, timeStyle: "short" });
-  }
-}
-
 /** Fetch the counts, and whatever is shown that they have made stale. */
 async function refresh() {
   const before = pulse;
+  const trial = view.querySelector("form[data-version]");
+  const query = trial ? `?trial=${trial.dataset.trial}` : "";
   try {
-    pulse = await (await request("page/pulse", null, { retry: false })).json();
+    pulse = await (await request(`page/pulse${query}`, null, { retry: false })).json();
   } catch (error) {
     if (error.status === 401) return showSignIn();
-    return setText("trouble", "No connection to the study. Trying again…");
+    const cause = error.status ? error.message : "No connection to the study.";
+    return setText("trouble", `${cause.replace(/\.?$/, ".")} Trying again…`);
   }
   setText("trouble", pulse.trouble ?? "");
   setText("name", pulse.name);
   setText("counts", pulse.counts);
   document.title = `${pulse.name} · cmore`;
   if (before && before.problem !== pulse.problem) return show(); // its forms have changed
+  const isIdle = trial?.isConnected && trial.ariaBusy !== "true"; // else the change may be its own
+  if (isIdle && Number(trial.dataset.version) !== pulse.version) return showChanged(trial);
   for (const part of view.querySelectorAll("[data-live]")) reload(part, pulse.stamp);
+}
+
+/** Show a trial again after it has changed elsewhere. What was typed into it stays. */
+async function showChanged({ dataset: old }) {
+  await show();
+  const now = view.querySelector("form[data-version]")?.dataset;
+  if (now?.trial !== old.trial) return;
+  const change = now.status === old.status ? "has changed" : `has been marked as ${now.status}`;
+  say("advice", `Trial ${now.trial} ${change} since you opened it.`);
+  messages.scrollIntoView({ block: "nearest" });
 }
 
 function setText(id, text) {
@@ -163,7 +178,7 @@ function replaceKeepingPlace(part, html) {
   const focused = part.contains(document.activeElement) && document.activeElement.href;
   const scrolled = Array.from(part.querySelectorAll(".wide"), (table) => table.scrollLeft);
   part.innerHTML = html;
-  localizeTimes(part);
+  showTimes(part);
   part.querySelectorAll(".wide").forEach((table, i) => (table.scrollLeft = scrolled[i] ?? 0));
   [...part.querySelectorAll("a")].find((a) => a.href === focused)?.focus({ preventScroll: true });
 }
