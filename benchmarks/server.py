@@ -1,6 +1,6 @@
 """How fast `cmore serve` answers an `ask`, alone and under 16 clients with updates running.
 
-python benchmarks/server.py [--seconds 30] [--limits]
+python benchmarks/server.py [--seconds 30] [--limits] [--memory]
 
 The machine is the glue dispenser, or with --limits one with three targets and three limits, whose
 every `ask` solves a constrained problem.
@@ -8,6 +8,7 @@ every `ask` solves a constrained problem.
 Everything is on the loopback. A client is a machine whose rollouts take half a second on average,
 so 16 of them tell about 30 results a second. A last, shorter phase leaves out the rollouts' time,
 to find the most that the server can take. Memory is read from /proc, so it needs Linux.
+With --memory nothing is timed: it gives the memory as each child process comes into use.
 """
 
 import argparse
@@ -32,7 +33,7 @@ from study import GLUE, grown, limited_outcomes, limited_problem
 import cmore
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
-from serving import TOKEN, served
+from serving import TOKEN, served, wait_until
 
 CLIENTS = 16
 ROLLOUT_SECONDS = 0.5  # on average; exponential, so that clients collide as often as chance has it
@@ -40,6 +41,7 @@ MAX_SECONDS = 40.0  # of load for each study, which keeps a whole run under thre
 MAX_ROLLOUTS = 500  # of one client in one phase
 IDLE_ASKS = 200
 SHELL_ASKS = 10
+MEMORY_TRIALS = 40  # enough for updates and answers, whose libraries take most of the memory
 SIZES = (500, 50_000)
 
 
@@ -178,15 +180,41 @@ def measure(machine: Machine, size: int, study: cmore.Study, seconds: float) -> 
     return median, tail
 
 
+def measure_memory(machine: Machine, folder: Path) -> None:
+    """Print the memory with machines alone, and then with every part of the page in use."""
+    study = cmore.Study.create(folder / "s.db", machine.problem, batch_size=MEMORY_TRIALS, seed=0)
+    with served(study.path) as server:
+        client = Client(machine, server.url, 0)
+        for _ in range(MEMORY_TRIALS):
+            client.call("tell", **client.ask()[1])
+        wait_until(lambda: study.status()["updates"])
+        for label, paths in {
+            "ask, tell and updates": [],
+            "and status, Watch and a download": [
+                "/api/status",
+                "/page/answers",
+                "/api/download/trials.csv",
+            ],
+        }.items():
+            for path in paths:
+                server.client.get(path).raise_for_status()
+            own, others = megabytes(server.process.pid)
+            print(f"{label}: {own + others:.0f} MB, of which the main process has {own:.0f}")
+
+
 if __name__ == "__main__":
     compileall.compile_dir(Path(cmore.__file__).parent, quiet=1)  # as pip does when it installs
     parser = argparse.ArgumentParser()
     parser.add_argument("--seconds", type=float, default=30.0, help="of load for each study")
     parser.add_argument("--limits", action="store_true")
+    parser.add_argument("--memory", action="store_true")
     options = parser.parse_args()
     chosen = Limited() if options.limits else Dispenser()
     duration = min(options.seconds, MAX_SECONDS)
     with tempfile.TemporaryDirectory() as name:
+        if options.memory:
+            measure_memory(chosen, Path(name))
+            sys.exit()
         pairs = studies(chosen, Path(name)).items()
         small, large = (measure(chosen, *pair, duration) for pair in pairs)
     ratios = np.divide(large, small)

@@ -11,6 +11,8 @@ import socket
 import ssl
 import subprocess
 import zipfile
+from contextlib import closing
+from http.client import HTTPConnection
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -18,7 +20,7 @@ import numpy as np
 import pytest
 from helpers import ROOT
 from PIL import Image
-from serving import TOKEN, call, client, served, wait_until
+from serving import TOKEN, call, client, proxied, served, wait_until
 
 import cmore
 from cmore.server import page
@@ -38,6 +40,20 @@ def png(image):
     buffer = io.BytesIO()
     image.save(buffer, "PNG")
     return buffer.getvalue()
+
+
+def recipe(page, start):
+    """The block of shell commands in the manual that starts so."""
+    return re.search(
+        rf"```sh\n({re.escape(start)}.*?)```", (ROOT / "docs" / page).read_text(), re.S
+    )[1]
+
+
+def shell(script, folder=None):
+    env = os.environ | {"CMORE_TOKEN": TOKEN, "no_proxy": "*"}
+    return subprocess.run(
+        ["bash", "-ec", script], env=env, cwd=folder, text=True, capture_output=True
+    )
 
 
 @pytest.fixture(scope="module")
@@ -145,6 +161,59 @@ def test_what_is_too_large_is_refused_before_it_is_read(server):
     assert response.status_code == 413
 
 
+@pytest.mark.parametrize(
+    ("path", "token", "size", "code"),
+    [("ask", "old", 8e6, 401), ("asks", TOKEN, 8e6, 404), ("ask", TOKEN, MAX_BODY_BYTES + 1, 413)],
+)
+def test_a_refusal_reaches_a_client_that_sends_all_before_it_reads(server, path, token, size, code):
+    headers = {"Authorization": f"Bearer {token}", "Connection": "close"}
+    with closing(HTTPConnection(urlsplit(server.url).netloc, timeout=60)) as connection:
+        connection.request("POST", f"/api/{path}", bytes(int(size)), headers)
+        response = connection.getresponse()
+        assert (response.status, json.load(response)["code"]) == (code, 2)
+
+
+def test_a_form_may_have_a_large_field_and_is_refused_if_it_is_cut_off(server):
+    context = json.dumps(CONTEXT) + " " * 2_000_000
+    parts = {"context": (None, context), "request_id": (None, "whole")}
+    request = server.client.build_request("POST", "/api/ask", files=parts)
+    body, headers = request.read(), {"Content-Type": request.headers["Content-Type"]}
+    before = server.study.status()
+    refused = server.client.post("/api/ask", content=body[:-10], headers=headers)
+    assert (refused.status_code, "cut off" in refused.text) == (400, True)
+    assert server.study.status() == before
+    assert server.client.post("/api/ask", content=body, headers=headers).status_code == 200
+
+
+def test_a_picture_of_other_proportions_gets_a_warning(server):
+    def is_questioned(size, orientation=1):
+        tags, file = Image.Exif(), io.BytesIO()
+        tags[274] = orientation
+        Image.fromarray(PIXELS).resize(size).save(file, "JPEG", exif=tags)
+        reply = server.client.post("/api/ask", files={"frame": file.getvalue()}, data=SENSORS)
+        return "proportions" in reply.raise_for_status().text
+
+    assert [is_questioned((64, 48)) for _ in range(3)] == [False] * 3
+    assert is_questioned((64, 48), orientation=6) and is_questioned((64, 36))
+    assert not is_questioned((96, 128), orientation=8)
+
+
+def test_the_manuals_curl_uploads_a_frame(server, tmp_path):
+    Image.fromarray(PIXELS).save(tmp_path / "frame.png")
+    line = recipe("serve.md", "curl -H").replace("http://127.0.0.1:8000/", server.url)
+    assert "trial" in json.loads(shell(f"{line.strip()} -F alloy=a", tmp_path).stdout)
+
+
+def test_the_guides_curl_repeats_a_lost_reply_and_a_503_but_no_mistake(server):
+    function = recipe("your-own-robot.md", "api()").partition("\n}")[0] + "\n}\n"
+    body = json.dumps({"context": CONTEXT, "request_id": "repeated"})
+    with proxied(server.url, [None, 503]) as (port, paths):
+        function = function.replace(":8000", f":{port}")
+        asked, refused = (shell(f"{function} api ask '{each}'") for each in (body, "{"))
+    assert (asked.returncode, "trial" in json.loads(asked.stdout)) == (0, True)
+    assert (refused.returncode, json.loads(refused.stdout)["code"], len(paths)) == (1, 2, 4)
+
+
 def test_nothing_of_the_study_is_served_without_the_token(server):
     paths = ["/api/status", "/api/trials", "/api/download/policy.py", "/openapi.json", "/api/tell"]
     paths += [route.path for route in page.router.routes if route.path.startswith("/page")]
@@ -175,6 +244,8 @@ def test_nothing_of_the_study_is_served_without_the_token(server):
         ({"Host": "localhost:9", "Origin": "http://localhost:9"}, 200),  # as through a tunnel
         ({"Host": "[::1]:9"}, 200),
         ({"Origin": "https://proxy.example", "Sec-Fetch-Site": "same-origin"}, 200),
+        ({"Origin": "http://proxy.example", "Cmore-Page-Origin": "http://proxy.example"}, 200),
+        ({"Origin": "http://other.example", "Cmore-Page-Origin": "http://proxy.example"}, 403),
     ],
 )
 def test_another_site_is_refused_even_with_the_token(server, headers, code):
@@ -233,13 +304,14 @@ def test_updates_run_behind_the_requests_and_the_server_follows_other_programs(t
 
 def test_a_study_with_no_problem_file_is_served_over_tls(tmp_path):
     cert, key = tmp_path / "cert.pem", tmp_path / "key.pem"
-    options = "-newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -subj /CN=test -addext"
-    line = ["openssl", "req", "-x509", *options.split(), "subjectAltName=IP:127.0.0.1"]
-    subprocess.run([*line, "-keyout", key, "-out", cert], check=True, capture_output=True)
+    shell(recipe("serve.md", "openssl").partition("cmore serve")[0], tmp_path).check_returncode()
     cmore.Study.create(tmp_path / "s.db", cmore.CMORE([32768.62], 0.01, 1))
     trusted = ssl.create_default_context(cafile=cert)
+    trusted.check_hostname = False  # curl checks the name below
     with served(tmp_path / "s.db", "--cert", cert, "--key", key, verify=trusted) as server:
         assert server.link.startswith("https://127.0.0.1:")
+        route = f"--connect-to cell-a:8000:{urlsplit(server.url).netloc} -H 'Host: localhost'"
+        assert "<title>" in shell(f"curl --cacert {cert} {route} https://cell-a:8000/").stdout
         np.save(tmp_path / "context.npy", [1.0])
         call(server.client, "ask", 400, context=str(tmp_path / "context.npy"))
         upload = {"file": (tmp_path / "context.npy").read_bytes()}
@@ -279,12 +351,10 @@ def test_listening_beyond_the_loopback_without_tls_warns(cli, monkeypatch):
 def test_the_guides_loop_in_curl_prints_what_it_says(tmp_path):
     study = cmore.Study.create(tmp_path / "s.db", cmore.Problem.load(ROOT / "examples/weld.toml"))
     study.ask([3])
-    guide = (ROOT / "docs/your-own-robot.md").read_text()
-    script = re.search(r"```sh\n(api\(\).*?)```", guide, re.S)[1]
+    script = recipe("your-own-robot.md", "api()")
     with served(study.path) as server:
-        env = os.environ | {"CMORE_TOKEN": TOKEN, "no_proxy": "*"}
-        line = ["bash", "-ec", script.replace("http://127.0.0.1:8000/", server.url)]
-        *shown, predicted, status = subprocess.check_output(line, env=env, text=True).splitlines()
+        printed = shell(script.replace("http://127.0.0.1:8000/", server.url)).stdout
+    *shown, predicted, status = printed.splitlines()
     assert shown == re.findall("^# (.*)", script, re.M)
     assert json.loads(predicted)["named"].keys() == {"current", "speed"}
     assert json.loads(status)["outcomes"]["peak"]["violations"] == 0
