@@ -126,7 +126,8 @@ def test_every_client_hears_that_updates_cannot_be_stored_until_they_can(tmp_pat
         assert study.status()["updates"] == 1
 
 
-def test_ctrl_c_refuses_a_call_that_waits_for_a_lock_and_ends_the_server(tmp_path, request):
+@pytest.mark.parametrize("presses", [pytest.param(1, marks=pytest.mark.slow), 2])
+def test_ctrl_c_refuses_a_waiting_call_and_ends_the_server(tmp_path, request, presses):
     study = cmore.Study.create(tmp_path / "s.db", optimizer())
     usual = signal.signal(signal.SIGINT, signal.SIG_IGN)  # as in a script's background job
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, usual))
@@ -138,8 +139,10 @@ def test_ctrl_c_refuses_a_call_that_waits_for_a_lock_and_ends_the_server(tmp_pat
         call(server.client, "ask", context=[0, 0])
         viewer.execute("BEGIN EXCLUSIVE")
         waiting = pool.submit(call, server.client, "ask", 503, context=[0, 0])
-        time.sleep(0.3)
-        server.process.send_signal(signal.SIGINT)
+        wait_until(lambda: "has locked" in server.log())
+        for _ in range(presses):  # the second skips the wait for requests under way
+            server.process.send_signal(signal.SIGINT)
+            time.sleep(0.2)
         assert "stopping" in waiting.result()["error"]
         assert server.process.wait(20) == 130
         assert "Traceback" not in server.log()

@@ -60,7 +60,8 @@ class Service:
         """The application's lifespan, during which updates are made."""
         updating = asyncio.create_task(self._keep_updating())
         try:
-            yield
+            with suppress(asyncio.CancelledError):  # from a second Ctrl-C, which is no fault
+                yield
         finally:
             updating.cancel()
             for process in (self._updates, self._status, self._answers, self._operator_jobs):
