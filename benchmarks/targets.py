@@ -50,11 +50,15 @@ def targets_run(method: str, name: str, seed: int, *variants: str) -> dict:
     return {"rewards": rewards, "seconds": seconds / COUNTS[-1]}
 
 
-def figures(name: str, run: dict) -> dict[str, float]:
-    machine = MACHINES[name]
+def closed(machine: Machine, reward: float) -> float:
+    """The share of the gap that this mean reward of the scored contexts closes."""
     start = machine.run(machine.start, machine.scored)[0].mean()
-    shares = (np.array(run["rewards"]) - start) / (machine.best_rewards().mean() - start)
-    return {f"closed at {n}": float(share) for n, share in zip(COUNTS, shares, strict=True)}
+    return float((reward - start) / (machine.best_rewards().mean() - start))
+
+
+def figures(name: str, run: dict) -> dict[str, float]:
+    pairs = zip(COUNTS, run["rewards"], strict=True)
+    return {f"closed at {n}": closed(MACHINES[name], reward) for n, reward in pairs}
 
 
 def row(label: str, method: str, runs: list[tuple[str, dict]]) -> str:

@@ -112,7 +112,8 @@ RECORDS = {
     ),
     "Posterior": (
         "models.gp.posterior.Posterior",
-        "centre lengths variances points weights level fall=curvature inverse spread=scale shift",
+        "centre lengths variances points weights level fall=curvature inverse spread=scale shift "
+        "is_product",
     ),
     "Planner": ("policy.planner.Planner", "optimises caution proof extrapolates"),
     "OutcomeModel": (

@@ -216,11 +216,12 @@ class Controller:
 
     def _missed(self, search: Search, best: Candidates, i: int) -> list[int]:
         """The outcomes whose targets the `best` setting for context `i` will clearly miss."""
-        if search.objective.model.trials < MIN_TRIALS_TO_MISS:
+        if self.goals is None or search.objective.model.trials < MIN_TRIALS_TO_MISS:
             return []
-        mean, std = best.moments.mean[:, i], best.moments.std[:, i]
+        mean, std, tolerance = best.moments.mean[:, i], best.moments.std[:, i], self.goals.tolerance
         return [
             target.outcome or 0
             for j, target in enumerate(search.objective.targets)
-            if abs(mean[j] - search.wanted[i, j]) > 1 + MISS_STDS * std[j]
+            if abs(mean[j] - search.wanted[i, j]) - MISS_STDS * std[j]
+            > tolerance[target.outcome] / target.unit
         ]

@@ -86,7 +86,7 @@ def forecast(
 def predictive(process: Process, rows: Array) -> tuple[Array, Array]:
     """The mean and the standard deviation of the next value at rows of [x, u], as it is fitted."""
     posterior = process.posterior
-    mean, std = posterior.mean_and_std(*np.split(rows, [len(posterior.curvature)], axis=1))
+    mean, std = posterior.mean_and_std(*posterior.split(rows))
     return mean, np.hypot(std, process.noise) * (1 + FEW_TRIALS / len(posterior.points))
 
 

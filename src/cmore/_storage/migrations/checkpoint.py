@@ -95,7 +95,7 @@ def _share_one_outcome_model(content: dict[str, Any]) -> None:
     if content["policy"] is not None:
         policy.name_the_roles(content["policy"])
     content["asked"] = content["used"] + len(content["waiting"]["rewards"])
-    add_fields(state := content["state"], {"Posterior": {"shift": None}})
+    add_fields(state := content["state"], {"Posterior": {"shift": None, "is_product": False}})
     if content["optimizer"] != "GlobalCMORE":
         return
     del state["processes"]

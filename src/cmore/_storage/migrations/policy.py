@@ -88,7 +88,7 @@ def unstacked(stack: dict[str, Any]) -> list[dict[str, Any]]:
         own = {name: stack[name][i] for name in ("centre", "lengths", "variances")}
         own |= {name: stack[name][i, :n] for name in ("points", "weights")}
         own |= {"inverse": stack["inverse"][i, :n, :n], "spread": float(stack["scale"][i])}
-        flat = {"fall": np.zeros(len(own["centre"]) - 1), "shift": None}
+        flat = {"fall": np.zeros(len(own["centre"]) - 1), "shift": None, "is_product": False}
         posteriors.append({"$class": "Posterior", "level": level, **own, **flat})
     return posteriors
 

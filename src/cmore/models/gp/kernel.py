@@ -14,6 +14,9 @@ context. The kernel is a sum of `TERMS`, each with its own variance:
 All but the first make up C-MORE's quadratic in x, block by block, so that the marginal likelihood
 can switch off the blocks that the data do not need.
 
+A kernel that `is_product` is that sum times r(u, u'). Its u marks a choice, such as a machine or a
+material: r then says how much of one choice's function carries over to another, from all to none.
+
 A leading axis on every array makes a stack of kernels, which are computed as one.
 """
 
@@ -29,8 +32,10 @@ _CONTEXT_PRECISION = 4.0  # r falls off at half the Matérn's length scale
 class Kernel:
     """The kernel between rows `a` and `b`, whose first `n` columns are x."""
 
-    def __init__(self, a: Array, b: Array, n: int, variances: Array) -> None:
-        self._a, self._b, self._n = a, b, n
+    def __init__(
+        self, a: Array, b: Array, n: int, variances: Array, is_product: bool = False
+    ) -> None:
+        self._a, self._b, self._n, self._is_product = a, b, n, is_product
         self._variances = _by_term(variances.astype(a.dtype))
         matern, slope, by_context, level, *_, full = self._variances
         squares = _squared_distances(a, b, 5.0)
@@ -50,23 +55,28 @@ class Kernel:
         self._linear = by_context * self._context + full * self._inner + slope
         self.values = self._squares_terms(a[..., :n] ** 2) @ (b[..., :n] ** 2).swapaxes(-1, -2)
         self.values += matern * self._matern + level * self._context + self._inner * self._linear
+        if is_product:
+            self.values *= self._context
 
     def gradient(self, weights: Array, columns: slice) -> Array:
         """The gradient of Σ weights·values in each row of `a`, for x or for all columns."""
         a, b, n = self._a, self._b, self._n
         matern, _, by_context, level, *_, full = self._variances
+        whole = weights * self.values if self._is_product else 0
+        weights = weights * self._context if self._is_product else weights
         offsets = _weighted_offsets(weights * self._matern_slope, a[..., columns], b[..., columns])
         total = 5 / 3 * matern * offsets
         total[..., :n] += (weights * (self._linear + full * self._inner)) @ b[..., :n]
         total[..., :n] += 2 * a[..., :n] * (weights @ self._squares_terms(b[..., :n] ** 2))
         if total.shape[-1] > n + 1:
-            near = weights * self._context * (level + by_context * self._inner)
+            near = weights * self._context * (level + by_context * self._inner) + whole
             offsets = _weighted_offsets(near, a[..., n:-1], b[..., n:-1])
             total[..., n:-1] += _CONTEXT_PRECISION * offsets
         return total
 
     def term_sums(self, weights: Array) -> Array:
         """For one kernel, the gradient of Σ weights·values in each term's log variance."""
+        weights = weights * self._context if self._is_product else weights
         squares = (self._a[:, : self._n] ** 2).T @ weights @ self._b[:, : self._n] ** 2
         inner = weights * self._inner
         sums = (

@@ -29,11 +29,13 @@ class Likelihood(NamedTuple):
     in_points: Array
 
 
-def log_likelihood(points: Array, n: int, targets: Array, logs: Array) -> Likelihood:
+def log_likelihood(
+    points: Array, n: int, targets: Array, logs: Array, is_product: bool = False
+) -> Likelihood:
     """For the hyperparameters `logs`, at `points` whose first `n` columns are parameters."""
     lengths, variances, noise = split(logs)
     scaled = points / lengths
-    kernel = Kernel(scaled, scaled, n, variances)
+    kernel = Kernel(scaled, scaled, n, variances, is_product)
     inverse, log_determinant = _inverse(kernel.values, noise + MIN_NOISE)
     alpha = inverse @ targets
     weights = np.outer(alpha, alpha) - inverse

@@ -17,7 +17,7 @@ class Posterior:
     Its mean is `level` − `curvature`·x² + kernel @ `weights`. `points` are the training inputs, as
     ([x, u, time] − `centre`) / `lengths` with the present as time 0. `inverse` is that of their
     kernel matrix with noise, whose values are in squares of `scale`. With a `shift`, x stands for
-    the parameters less u @ `shift`.
+    the parameters less u @ `shift`. `is_product` is the kernel's.
     """
 
     centre: Array
@@ -30,6 +30,11 @@ class Posterior:
     inverse: Array
     scale: float
     shift: Array | None = None
+    is_product: bool = False
+
+    def split(self, rows: Array) -> tuple[Array, Array]:
+        """The columns of `rows` that the kernel takes as x, and those that it takes as u."""
+        return rows[:, : len(self.curvature)], rows[:, len(self.curvature) :]
 
     def predict(self, x: Array, u: Array) -> tuple[Array, Array]:
         """The mean for each row, and its gradient in x."""
@@ -47,7 +52,7 @@ class Posterior:
     def mean_and_covariance(self, x: Array, u: Array) -> tuple[Array, Array]:
         """The joint distribution of the rows, without the noise."""
         rows, kernel, means = self._at(x, u)
-        prior = Kernel(rows, rows, x.shape[1], self.variances).values
+        prior = Kernel(rows, rows, x.shape[1], self.variances, self.is_product).values
         return means, self.scale**2 * (prior - kernel.values @ self.inverse @ kernel.values.T)
 
     def leave_one_out_errors(self) -> Array:
@@ -57,6 +62,8 @@ class Posterior:
     def _at(self, x: Array, u: Array) -> tuple[Array, Kernel, Array]:
         n, x = x.shape[1], x if self.shift is None else x - u @ self.shift
         rows = (np.column_stack([x, u, np.zeros(len(x))]) - self.centre) / self.lengths
-        kernel = Kernel(rows.astype(self.points.dtype), self.points, n, self.variances)
+        kernel = Kernel(
+            rows.astype(self.points.dtype), self.points, n, self.variances, self.is_product
+        )
         means = self.level + kernel.values @ self.weights - rows[:, :n] ** 2 @ self.curvature
         return rows, kernel, means

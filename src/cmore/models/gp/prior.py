@@ -27,7 +27,8 @@ class Prior:
     an entry for each of the kernel's `TERMS`. `concavity` is how many standard deviations the prior
     mean falls from the centre of the parameters tried to their usual distance from it. Without
     `standardize`, the parameters and the values keep their units, and the prior mean is 0. With
-    `has_peak`, the centre moves with the context, and is fitted together with the concavity.
+    `has_peak`, the centre moves with the context, and is fitted together with the concavity. With a
+    `choice_length`, u holds choices, which have that length scale and multiply the whole kernel.
     """
 
     length: LogNormal
@@ -37,12 +38,17 @@ class Prior:
     concavity: float = 0.0
     standardize: bool = True
     has_peak: bool = False
+    choice_length: LogNormal | None = None
 
-    def moments(self, n_inputs: int) -> tuple[Array, Array]:
-        """The means and standard deviations of the log hyperparameters, for inputs besides time."""
-        length = (self.length.median * math.sqrt(n_inputs), self.length.log_std)
+    def moments(self, n: int, width: int) -> tuple[Array, Array]:
+        """The means and standard deviations of the log hyperparameters, for x and u this wide."""
+        length = (
+            self.length.median * math.sqrt(n + width * (not self.choice_length)),
+            self.length.log_std,
+        )
+        lengths = [length] * n + [self.choice_length or length] * width
         terms = [self.variances[term] for term in TERMS]
-        medians, log_stds = np.array([*[length] * n_inputs, self.time_length, *terms, self.noise]).T
+        medians, log_stds = np.array([*lengths, self.time_length, *terms, self.noise]).T
         return np.log(medians), log_stds
 
 

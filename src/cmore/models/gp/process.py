@@ -27,6 +27,7 @@ MAX_FIT_STEPS = 4  # in an update; the next one goes on from there
 FIRST_STEP = 0.2  # of Rprop, in a log hyperparameter
 MAX_STEP = 0.7  # a factor of 2, so that one batch cannot overturn a fit
 MIN_STEP = 0.03  # so that the hyperparameters keep following new data
+MIN_CHOICE_STEP = 0.3  # for a choice's length scale, which one new trial may overturn
 STEP_GROWTH = 1.3  # while the gradient keeps its sign
 STEP_SHRINKAGE = 0.5  # when the sign changes
 
@@ -66,12 +67,13 @@ class GaussianProcess:
         prior: Prior = REWARD_PRIOR,
         times: Array | None = None,
         stretch: Array | float = 1.0,
+        tuning_rows: Array | None = None,
     ) -> tuple[GaussianProcess, float]:
         """The process of `y`, and the log posterior density of its hyperparameters.
 
         Those take `steps` of Rprop (Riedmiller and Braun 1993) from this process's own. `times` end
         at 0, the present; by default they count the rows. The length scales of `x` are expected to
-        be `stretch` times those of the prior.
+        be `stretch` times those of the prior. The steps follow the `tuning_rows` alone, if given.
         """
         n, centre = x.shape[1], np.concatenate([x.mean(axis=0), u.mean(axis=0), [0]])
         units = np.ones(len(centre))
@@ -82,23 +84,30 @@ class GaussianProcess:
         centred = (np.column_stack([x, u, times]) - centre) / units
         scale = max(float(y.std()), 1e-12) if prior.standardize else 1.0
 
-        means, stds = np.hstack([peak_prior(prior, n, u.shape[1]), prior.moments(len(centre) - 1)])
+        means, stds = np.hstack([peak_prior(prior, n, u.shape[1]), prior.moments(n, u.shape[1])])
         logs, moves = self.hyperparameters, self.next_steps
         if len(logs) != len(means):
             logs, moves, steps = means, np.zeros(len(means)), max(steps, MAX_FIT_STEPS)
-        for _ in range(steps):
-            logs = np.clip(
-                logs + moves, means - MAX_PRIOR_STDS * stds, means + MAX_PRIOR_STDS * stds
-            )
+        is_product, least = bool(prior.choice_length and u.size), np.full(len(means), MIN_STEP)
+        least[n : n + u.shape[1] * is_product] = MIN_CHOICE_STEP
+        lowest, highest = means - MAX_PRIOR_STDS * stds, means + MAX_PRIOR_STDS * stds
+        passes: list[Array | slice] = [slice(None)] * steps
+        if tuning_rows is not None:
+            passes = [*[tuning_rows] * steps, slice(None)]
+        for i, rows in enumerate(passes):
+            logs = np.clip(logs + moves, lowest, highest) if i < steps else logs
             peak, own = Peak.split(logs, prior, n, u.shape[1])
-            points = peak.moved(centred)
-            raised = y + scale * points[:, :n] ** 2 @ peak.concavity
+            points = peak.moved(centred[rows])
+            raised = y[rows] + scale * points[:, :n] ** 2 @ peak.concavity
             level = float(raised.mean()) if prior.standardize else 0.0
             targets = (raised - level) / scale
-            value, gradient, inverse, in_points = log_likelihood(points, n, targets, own)
+            value, gradient, inverse, in_points = log_likelihood(
+                points, n, targets, own, is_product
+            )
             if prior.has_peak:
                 gradient = np.append(peak.gradient(points, in_points, inverse @ targets), gradient)
-            moves = _rprop(moves, gradient - (logs - means) / stds**2)
+            if i < steps:
+                moves = _rprop(moves, gradient - (logs - means) / stds**2, least)
 
         lengths, variances, noise = split(own)
         dtype = np.float32 if noise > FLOAT32_NOISE * variances.sum() else float
@@ -115,13 +124,14 @@ class GaussianProcess:
             inverse=inverse,
             scale=scale,
             shift=shift if prior.has_peak else None,
+            is_product=is_product,
         )
         density = value - float(np.sum(((logs - means) / stds) ** 2)) / 2
         return GaussianProcess(logs, moves, posterior), density
 
 
-def _rprop(moves: Array, gradient: Array) -> Array:
+def _rprop(moves: Array, gradient: Array, least: Array) -> Array:
     """The steps that follow `moves`, each in the direction of the `gradient`."""
     sizes = np.abs(moves) * np.where(gradient * moves > 0, STEP_GROWTH, STEP_SHRINKAGE)
     sizes += FIRST_STEP * (moves == 0)
-    return np.copysign(np.clip(sizes, MIN_STEP, MAX_STEP), gradient)
+    return np.copysign(np.clip(sizes, least, MAX_STEP), gradient)

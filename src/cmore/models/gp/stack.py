@@ -25,7 +25,9 @@ class PosteriorStack:
 
     def __init__(self, posteriors: Sequence[Posterior]) -> None:
         self.scale = np.array([each.scale for each in posteriors])
-        kinds = groupby(posteriors, lambda each: (len(each.curvature), each.shift is None))
+        kinds = groupby(
+            posteriors, lambda each: (len(each.curvature), each.shift is None, each.is_product)
+        )
         self._groups = [_Group(list(group)) for _, group in kinds]
 
     def moments(self, inputs: Array, slopes: int = 0) -> Moments:
@@ -51,7 +53,7 @@ class _Group:
                 own[(0, *map(slice, part.shape))] = part
             return stacked
 
-        self.n = len(posteriors[0].curvature)
+        self.n, self.is_product = len(posteriors[0].curvature), posteriors[0].is_product
         self.centre, self.lengths = padded("centre")[:, None], padded("lengths")[:, None]
         self.level, self.scale = padded("level")[:, None], padded("scale")[:, None]
         self.weights, self.curvature = padded("weights")[:, None], padded("curvature")[:, None]
@@ -61,7 +63,7 @@ class _Group:
 
     def moments(self, inputs: Array, slopes: int) -> Moments:
         n, rows = self.n, self._rows(inputs)
-        kernel, bend = Kernel(rows, self.points, n, self.variances), self.curvature * rows[..., :n]
+        kernel, bend = self._kernel(rows, self.points), self.curvature * rows[..., :n]
         mean = self.level + (kernel.values @ self.weights.swapaxes(1, 2))[..., 0]
         mean -= np.einsum("...i,...i", bend, rows[..., :n])
         solved = kernel.values @ self.inverse
@@ -77,10 +79,13 @@ class _Group:
     def difference_std(self, first: Array, second: Array) -> Array:
         rows = self._rows(np.vstack([first, second]))
         signs = np.kron([1, -1], np.eye(len(first)))
-        prior = signs @ Kernel(rows, rows, self.n, self.variances).values * signs
-        change = signs @ Kernel(rows, self.points, self.n, self.variances).values
+        prior = signs @ self._kernel(rows, rows).values * signs
+        change = signs @ self._kernel(rows, self.points).values
         variances = prior.sum(axis=-1) - np.sum(change @ self.inverse * change, axis=-1)
         return self.scale * np.sqrt(np.maximum(variances, 0))
+
+    def _kernel(self, rows: Array, others: Array) -> Kernel:
+        return Kernel(rows, others, self.n, self.variances, self.is_product)
 
     def _rows(self, inputs: Array) -> Array:
         rows = np.column_stack([inputs, np.zeros(len(inputs))]) - self.centre

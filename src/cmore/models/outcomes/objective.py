@@ -24,7 +24,7 @@ REWARD_RISK = 0.5  # standard deviations by which the reward is taken to fall sh
 class Objective:
     """The `goals` as a function of the `model`'s posterior, over rows of x and u.
 
-    Its moments have a row for each of its `targets`, in tolerances; one for its `reward`; and one
+    Its moments have a row for each of its `targets`, in its unit; one for its `reward`; and one
     for each of its `limits`. One that does not `optimise` has the limits alone. A miss far over its
     standard deviation counts as `caution` of those deviations larger. Without that, a slope that
     is mere noise would be followed for as long as the miss is large.
@@ -46,11 +46,11 @@ class Objective:
         return stack.moments(np.hstack([x, u]), slopes * x.shape[1])
 
     def wanted(self, inputs: Array) -> Array:
-        """For each of a policy's `inputs`, a row with each of the `targets` in its tolerance."""
+        """For each of a policy's `inputs`, a row with each of the `targets` in its unit."""
         if self.goals is None:
             return np.empty((len(inputs), 0))
         used = [each.outcome for each in self.targets]
-        return self.goals.targets(inputs)[:, used] / self.goals.tolerance[used]
+        return self.goals.targets(inputs)[:, used] / [each.unit for each in self.targets]
 
     def loss(self, moments: Moments, wanted: Array) -> Array:
         """The cost less the reward, both pessimistic, so that its minimum is near the data."""

@@ -21,8 +21,11 @@ from cmore.models.warp import RewardWarp
 
 FIT_STEPS = 2  # on the hyperparameters in an update; the next one goes on from there
 FIRST_FIT_STEPS = 10  # at most, for a process that starts with many trials
+MIN_GROUP = 25  # trials of each choice on which the hyperparameters are fitted, if it has them
+BALANCED_STEPS = 12  # on so few trials, which is enough to find that a log does not apply
 FEW_TRIALS = 6  # a limit's posterior is wider by this over the trials, as few mislead it
 NORMAL_WIDTH = 1.645  # standard deviations that hold nine normal values of ten
+SCORE_WIDTH = 2.2  # the same for a warped reward at first, whose errors have heavier tails
 MAX_FAILURE_RATE = 0.25  # at its upper bound; a smooth model of an edge gives few settings less
 FAILURE_MARGIN = 0.15  # is allowed over the least such bound, where all settings fail at times
 FAILURE_STDS = 2.0  # in that bound: fewer than a limit's, as noise of 0 or 1 leaves it wide
@@ -44,6 +47,7 @@ OUTCOME_PRIOR = Prior(
     },
     noise=LogNormal(0.003, 2.0),
     standardize=False,
+    choice_length=LogNormal(6.0, 1.0),  # two choices then correlate by about 0.9
 )
 
 # For a limit's excess, in units of the start's distance from it. With no constant term the mean
@@ -53,6 +57,7 @@ LIMIT_PRIOR = replace(
     OUTCOME_PRIOR,
     length=LogNormal(1.2, 0.5),
     time_length=LogNormal(1000.0, 1.5),
+    choice_length=LogNormal(2.5, 0.7),
     variances=OUTCOME_PRIOR.variances
     | {
         "matern": LogNormal(1.0, 0.7),
@@ -75,26 +80,33 @@ PEAK_PRIOR = replace(REWARD_PRIOR, has_peak=True)
 class Fitter:
     """Fits processes at rows of `x` and `u`, each by some `steps` from the `last` model's.
 
-    Its methods take a value for each row, which is NaN if it is missing.
+    Its methods take a value for each row, which is NaN if it is missing. The last `n_choices`
+    columns of `u` mark choices.
     """
 
     x: Array
     u: Array
     last: OutcomeModel | None = None
     steps: int = FIT_STEPS
+    n_choices: int = 0
 
-    def outcome(self, index: int, values: Array, tolerance: float | None = None) -> Process | None:
+    def outcome(
+        self, index: int, values: Array, tolerance: float | None, counts: Array | bool = True
+    ) -> Process | None:
         """The process of an outcome, less any readings that the others cannot explain.
 
         With a `tolerance`, those include attempts that went wrong, such as a grip that let go. A
         fit to the mean of all attempts would make the others overshoot to make up for them.
+        Only the rows that `counts` marks are fitted, but all show how much the outcome can vary.
         """
         if not (is_known := np.isfinite(values)).any():
             return None
         distances = np.abs(values[is_known] - np.median(values[is_known]))
         unit = tolerance or float(np.median(distances) or distances.max()) or 1.0
         values = np.where(is_known & ~is_wild(values / unit), values / unit, np.nan)
-        least = 1.0 if tolerance else 1e-9
+        least = max(1.0 if tolerance else 1e-9, 0.0 if np.all(counts) else float(np.nanstd(values)))
+        if np.isnan(values := np.where(counts, values, np.nan)).all():
+            return None
         process = self._standardized(OUTCOME, index, values, least)
         if tolerance and (far := outliers(process.posterior)).any():
             values[np.flatnonzero(np.isfinite(values))[far]] = np.nan
@@ -119,7 +131,7 @@ class Fitter:
         """
         excess = np.where(is_wild(excess) & (excess < 0), np.nan, excess)
         excess = np.where(excess > 0, np.tanh(excess), excess)
-        stretch = np.append(stretch, np.ones(self.u.shape[1]))
+        stretch = np.append(stretch, np.ones(self.u.shape[1] - self.n_choices))
         process = self._fit(role, index, excess, LIMIT_PRIOR, stretch)
         level, scale = noise_stds * process.noise, 1 + FEW_TRIALS / len(process.posterior.points)
         posterior = replace(process.posterior, level=level, scale=scale)
@@ -137,7 +149,7 @@ class Fitter:
         process = self._standardized(role, None, happened.astype(float), 0, FAILURE_PRIOR)
         if unexplained(posterior := process.posterior) > most:
             return None
-        mean, std = posterior.mean_and_std(np.hstack([self.x, self.u]), self.u[:, :0])
+        mean, std = posterior.mean_and_std(*posterior.split(np.hstack([self.x, self.u])))
         allowed = max(MAX_FAILURE_RATE, float(np.min(mean + FAILURE_STDS * std)) + FAILURE_MARGIN)
         posterior = _rescaled(posterior, -1, 1 / allowed)
         posterior = replace(posterior, scale=posterior.scale * FAILURE_STDS / safety_stds)
@@ -162,11 +174,13 @@ class Fitter:
         rows = np.flatnonzero(np.isfinite(values))
         x, u, last = self.x[rows], self.u[rows], self.last and self.last.find(role, index)
         if not prior.concavity:  # the kernel's linear and quadratic terms are in x alone
-            x, u = np.hstack([x, u]), u[:, :0]
+            x, u = np.split(np.hstack([x, u]), [x.shape[1] + u.shape[1] - self.n_choices], axis=1)
         start, steps = GaussianProcess(), min(FIRST_FIT_STEPS, math.isqrt(len(rows)))
         if last and len(last.hyperparameters):
             start, steps = GaussianProcess(last.hyperparameters, last.next_steps), self.steps
-        fitted, _ = start.fit(x, u, values[rows], steps, prior, rows - rows[-1], stretch)
+        if (balanced := _balanced(self.u[rows, self.u.shape[1] - self.n_choices :])) is not None:
+            steps = BALANCED_STEPS
+        fitted, _ = start.fit(x, u, values[rows], steps, prior, rows - rows[-1], stretch, balanced)
         assert fitted.posterior
         return Process(
             role=role,
@@ -175,10 +189,32 @@ class Fitter:
             unit=1.0,
             warp=None,
             noise=fitted.noise,
-            width=(last and last.width) or NORMAL_WIDTH,
+            width=(last and last.width) or (SCORE_WIDTH if prior.concavity else NORMAL_WIDTH),
             hyperparameters=fitted.hyperparameters,
             next_steps=fitted.next_steps,
         )
+
+
+def _balanced(choices: Array) -> Array | None:
+    """Rows in which no choice far outnumbers the latest one, if that leaves out most of them.
+
+    Hyperparameters that were fitted to a long log would hold a new machine to that log's shape.
+    """
+    if not choices.size:
+        return None
+    groups = np.unique(choices, axis=0, return_inverse=True)[1].ravel()
+    most, kept = max(MIN_GROUP, int(np.sum(groups == groups[-1]))), []
+    for rows in (np.flatnonzero(groups == group) for group in range(groups.max() + 1)):
+        kept += rows[np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(int)].tolist()
+    return np.sort(kept) if 2 * len(kept) < len(groups) else None
+
+
+def weighted(process: Process, weight: float) -> Process:
+    """The same process in a smaller unit, so that its miss counts `weight` times as much."""
+    posterior = _rescaled(process.posterior, 0, weight)
+    return replace(
+        process, posterior=posterior, unit=process.unit / weight, noise=process.noise * weight
+    )
 
 
 def unexplained(posterior: Posterior) -> float:

@@ -11,7 +11,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg, special, stats
 
 from cmore._util.checks import Array
 from cmore.problem.goals import miss_cost
@@ -21,6 +21,7 @@ MIN_LATER_ERROR = 1.0  # tolerances; an outcome that is predicted better needs n
 MIN_LOST = 5  # trials in which the earlier stage failed; fewer are outliers and no more
 MIN_EVIDENCE = 8.0  # nats by which two stages must explain the outcomes better than one
 NOISE_SHARES = (1e-3, 3e-2, 0.5)  # of an input's effect, over which a regression is averaged
+REWEIGHTINGS = 5  # of a robust regression, after which its weights hardly change
 MIN_NOISE = 0.2  # tolerances, so that a few trials that agree exactly are not taken as proof
 
 
@@ -61,8 +62,32 @@ def find_stages(x: Array, u: Array, misses: Array) -> Stages | None:
     if worked[n] + lost[n] < worked[-1] + MIN_EVIDENCE or lost_by_params[n] > lost[n]:
         return None
     count = np.zeros(len(misses), bool)
-    count[known[order[:n]]] = True
+    count[known[order[:n]]] = ~_looks_lost(contexts[order], y, n)
+    if not count.any():
+        return None
     return Stages(later, count, float(earlier[order[n - 1 : n + 1]].mean()))
+
+
+def _looks_lost(contexts: Array, y: Array, n: int) -> Array:
+    """Which of the first `n` rows have the outcomes that the rest would have in those contexts.
+
+    Near the edge of its reach, a stage works only at times. Errors are taken as Cauchy's, and the
+    regression is by reweighted least squares, as a failed attempt may also disturb the object.
+    """
+    rest, densities = contexts[n:], np.zeros(n)
+    ridge = NOISE_SHARES[0] * np.eye(rest.shape[1])
+    for values in y.T:
+        weights = np.ones(len(rest))
+        for _ in range(REWEIGHTINGS):
+            weighted = rest.T * weights
+            fit = np.linalg.solve(weighted @ rest + ridge, weighted @ values[n:])
+            errors = values - contexts @ fit
+            scale = max(MIN_NOISE, float(np.median(np.abs(errors[n:]))))
+            weights = 1 / (1 + (errors[n:] / scale) ** 2)
+        wide = max(scale, float(np.median(np.abs(errors[:n]))), float(values.std()))
+        densities += stats.cauchy.logpdf(errors[:n], 0, scale)
+        densities -= stats.cauchy.logpdf(errors[:n], 0, wide)
+    return densities > 0
 
 
 def _held_out_errors(points: Array, y: Array) -> Array:

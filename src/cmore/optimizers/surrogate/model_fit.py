@@ -14,18 +14,19 @@ from cmore.models.gp.prior import REWARD_PRIOR
 from cmore.models.outcomes.coverage import covering
 from cmore.models.outcomes.model import FAILURE, UNMEASURED, OutcomeModel, Process
 from cmore.models.outcomes.objective import SAFETY_STDS
-from cmore.models.outcomes.processes import FIT_STEPS, PEAK_PRIOR, Fitter
+from cmore.models.outcomes.processes import FIT_STEPS, PEAK_PRIOR, Fitter, weighted
 from cmore.models.outcomes.stages import Stages, find_stages
 from cmore.optimizers.surrogate.buffer import ReplayBuffer, told_results
 from cmore.optimizers.surrogate.crashes import crash_level
 from cmore.optimizers.surrogate.margins import Margins
-from cmore.optimizers.surrogate.scales import input_scale
+from cmore.optimizers.surrogate.scales import choice_scale, input_scale
 from cmore.optimizers.surrogate.state import SurrogateState
 from cmore.policy.network import NetworkPolicy, is_limited, region, start_params
 
 MIN_ATTEMPTS = 3  # before the first fit; with limits they all run the start, and show its noise
 MAX_FITTED = 300  # rollouts; a policy holds their square for each process
 MAX_UNDECLARED = 12  # outcomes with no target or limit that get a forecast; each costs a fit
+EARLIER_WEIGHT = 4.0  # of a miss in an earlier stage, as it loses the later ones too
 STEP_REACH = 0.15  # first σ, as which one step of a parameter counts at most beside a limit
 FRAME_NOISE_STDS = 2.0  # added to a limit's bound with a picture: what the encoder misses is noise
 LOWEST_REWARD = 3.0  # times the best reward's lead on the median, under it, where penalties are cut
@@ -73,8 +74,9 @@ def fit_model(state: SurrogateState, policy: NetworkPolicy, steps: int = FIT_STE
 
     inputs, (rewards, outcomes) = fitted.inputs, told_results(fitted, goals)
     origin = start_params(policy, inputs[:1])[0]
-    params, contexts = Affine(origin, 1 / sigma, sigma), input_scale(fitted.rollouts, inputs, True)
-    fitter = Fitter(params(fitted.rollouts.params), contexts(inputs), state.model, steps)
+    params = Affine(origin, 1 / sigma, sigma)
+    contexts, n_choices = choice_scale(fitted.rollouts, inputs)
+    fitter = Fitter(params(fitted.rollouts.params), contexts(inputs), state.model, steps, n_choices)
     stages = None
     if goals and not state.network_leads:
         stages = find_stages(fitter.x, fitter.u, goals.misses(outcomes, inputs)[:, goals.targeted])
@@ -119,13 +121,15 @@ def fit_model(state: SurrogateState, policy: NetworkPolicy, steps: int = FIT_STE
 def _outcome_processes(
     fitter: Fitter, policy: NetworkPolicy, outcomes: Array, stages: Stages | None
 ) -> Iterator[Process | None]:
-    goals, outcomes = policy.goals, outcomes.copy()
+    goals = policy.goals
     declared = goals.targeted | goals.limited if goals else np.zeros(outcomes.shape[1], bool)
-    if goals and stages:
-        outcomes[np.ix_(~stages.count, np.flatnonzero(goals.targeted)[stages.later])] = np.nan
     for j in np.flatnonzero(declared | (np.cumsum(~declared) <= MAX_UNDECLARED)).tolist():
-        tolerance = float(goals.tolerance[j]) if goals and goals.targeted[j] else None
-        yield fitter.outcome(j, outcomes[:, j], tolerance)
+        if not (goals and goals.targeted[j]):
+            yield fitter.outcome(j, outcomes[:, j], None)
+        elif stages and stages.later[goals.targeted[:j].sum()]:
+            yield fitter.outcome(j, outcomes[:, j], float(goals.tolerance[j]), stages.count)
+        elif process := fitter.outcome(j, outcomes[:, j], float(goals.tolerance[j])):
+            yield weighted(process, EARLIER_WEIGHT) if stages else process
 
 
 def _without_penalties(rewards: Array) -> Array:

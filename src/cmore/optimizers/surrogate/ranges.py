@@ -64,10 +64,10 @@ def with_input_range(
 def tried_range(tried: Array, start: Array, margin: Array, share: float = 0.0) -> Array:
     """The low and the high of the rows `tried` and of the `start`, with a margin on each side.
 
-    That is `margin`, or a `share` of the range if that is more, so that a far optimum is reached.
+    That is `margin`, or a `share` of their spread if that is more, so that far optima are reached.
     """
     both = np.vstack([tried, start])
-    margin = np.maximum(margin, share * np.ptp(both, axis=0))
+    margin = np.maximum(margin, share * tried.std(axis=0))
     return np.stack([both.min(axis=0) - margin, both.max(axis=0) + margin])
 
 

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from cmore._storage import stored
 from cmore._util.checks import Array
@@ -17,7 +18,6 @@ from cmore.optimizers.rollouts import Rollouts
 MAX_STDS = 4.0  # a column with values further out is scaled by its extremes
 MIN_WHITENED = 9  # columns; fewer keep their own axes, so that each gets its own length scale
 MAX_WHITENED = 100  # columns; the covariance of more cannot be estimated from the rollouts
-CHOICE_DISTANCE = 1.5  # standard deviations that a change from 0 to 1 counts as
 MIN_SHRINKAGE = 1e-3  # of the correlation matrix towards I, which limits any direction's gain
 
 
@@ -47,25 +47,26 @@ class Scales:
         return TrainingData(x, self.contexts(inputs), warp(rewards), rewards, outcomes, warp, n_new)
 
 
-def input_scale(rollouts: Rollouts, inputs: Array, choices_apart: bool = False) -> Affine:
-    """The scale of the `rollouts`' `inputs`.
+def input_scale(rollouts: Rollouts, inputs: Array) -> Affine:
+    """The scale of the `rollouts`' `inputs`."""
+    return context_scale(inputs, from_frame=inputs.shape[1] > rollouts.contexts.shape[1])
 
-    With `choices_apart`, a column of 0 and 1 gets a fixed scale. How unlike two choices are then
-    depends neither on how rare one is, nor on whether it has come yet.
+
+def choice_scale(rollouts: Rollouts, inputs: Array) -> tuple[Affine, int]:
+    """The same with the columns of 0 and 1 put last, and their number. They mark choices.
+
+    Their scale is fixed, so how unlike two choices are depends neither on how rare one is, nor on
+    whether it has come yet.
     """
-    from_frame = inputs.shape[1] > rollouts.contexts.shape[1]
-    is_choice = ((inputs == 0) | (inputs == 1)).all(axis=0) & choices_apart
-    scale = context_scale(inputs * ~is_choice, from_frame)
-    if not is_choice.any():
-        return scale
-    own, others = is_choice * CHOICE_DISTANCE, ~is_choice * 1.0
-    if scale.matrix.ndim > 1:
-        own, others = np.diag(own), np.outer(others, others)
-    return Affine(
-        inputs.mean(axis=0),
-        scale.matrix * others + own,
-        scale.inverse * others + own / CHOICE_DISTANCE**2,
-    )
+    size, is_choice = inputs.shape[1], ((inputs == 0) | (inputs == 1)).all(axis=0)
+    if not is_choice.any() or size > MAX_WHITENED:
+        return input_scale(rollouts, inputs), 0
+    others = context_scale(inputs[:, ~is_choice], size > rollouts.contexts.shape[1])
+    order, n = np.argsort(is_choice, kind="stable"), int(is_choice.sum())
+    matrix, inverse = np.zeros((2, size, size))
+    matrix[order] = block_diag(others.linear(np.eye(size - n)), np.eye(n))
+    inverse[:, order] = block_diag(others.undo(np.eye(size - n)) - others.centre, np.eye(n))
+    return Affine(inputs.mean(axis=0), matrix, inverse), n
 
 
 def context_scale(rows: Array, from_frame: bool = False) -> Affine:

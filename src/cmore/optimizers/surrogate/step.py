@@ -121,7 +121,7 @@ def success_chance(model: OutcomeModel, params: Array, inputs: Array) -> tuple[A
     if (process := model.find(FAILURE)) is None:
         return np.ones(len(params)), np.zeros(params.shape)
     rows = np.hstack([model.params(params), model.contexts(inputs)])
-    excess, slopes = process.posterior.predict(rows, rows[:, :0])
+    excess, slopes = process.posterior.predict(*process.posterior.split(rows))
     slopes = -process.unit * model.params.linear(slopes[:, : params.shape[1]])
     return np.clip(1 - process.unit * (1 + excess), 0, 1), slopes
 

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from cmore.models.outcomes.processes import FIRST_FIT_STEPS, FIT_STEPS
 from cmore.optimizers.base import Step
 from cmore.optimizers.rollouts import Rollouts, mean_and_std
 from cmore.optimizers.surrogate import planner_strategy, recovery, strategy
@@ -18,7 +17,6 @@ from cmore.optimizers.surrogate.buffer import ReplayBuffer, with_costs
 from cmore.optimizers.surrogate.calibration import calibrated
 from cmore.optimizers.surrogate.model_fit import fit_model, with_coverage
 from cmore.optimizers.surrogate.state import SurrogateState
-from cmore.optimizers.surrogate.step_size import batch_size
 from cmore.optimizers.surrogate.training import train_ensemble
 from cmore.policy.network import NetworkPolicy
 
@@ -60,14 +58,10 @@ def preview(
     """
     if state.model is None or (state.network_leads and policy.planner is None):
         return policy
-    # After a log the batches are large. The hyperparameters then move as far as they would have
-    # in the small batches that these live rollouts would have made by themselves.
-    batches = min(len(waiting), state.live) // batch_size(state.live, bool(policy.goals))
-    steps = min(FIRST_FIT_STEPS, max(1, FIT_STEPS * batches))
     state, new = _stored(replace(state, buffer=state.buffer[:]), policy, waiting, rng)
     if len(new) and state.model:
         state = replace(state, model=calibrated(state.model, new, policy.goals))
-    fit = fit_model(state, policy, steps)
+    fit = fit_model(state, policy, steps=1)
     if state.network_leads:
         return replace(policy, model=fit.model)
     return planner_strategy.planning(state, policy, fit)
