@@ -73,7 +73,10 @@ def main() -> None:
         "| worst `predict` | runs under −10% |\n" + "| --- " * 7 + "|"
     )
     for family in given.families:
-        names, seeds = (safety if family == "limits" else targets).SETS[given.set], seed_range(given)
+        names, seeds = (
+            (safety if family == "limits" else targets).SETS[given.set],
+            seed_range(given),
+        )
         cases = [(family, name, seed, *given.variant) for name in names for seed in seeds]
         runs = trials(watched_run, cases, code_version(*given.variant)).values()
         held = np.reshape([run["held"] for run in runs], (len(names), len(seeds), -1))

@@ -11,3 +11,9 @@ request() {
 
 # field NAME: print a number from the last reply.
 field() { [[ $reply =~ \"$1\":\ ([^,\}]+) ]] && echo "${BASH_REMATCH[1]}"; }
+
+# expected NAME FORMAT: print an outcome's forecast from the last reply, or ? if it has none yet.
+expected() {
+  local pattern="\"$1\": \{\"mean\": ([^,]+), \"low\": ([^,]+), \"high\": ([^}]+)"
+  [[ $reply =~ $pattern ]] && printf "$2 ($2 to $2)" "${BASH_REMATCH[@]:1}" || echo '?'
+}

@@ -25,6 +25,9 @@ for i in $(seq 0 29); do
   request '{"op": "ask", "context": {"thickness": '"$thickness"'}}'
   trial=$(field trial)
   outcomes=$(weld "$(field current)" "$(field speed)" "$thickness" "$trial")
+  printf 'weld %2d: %3.1f mm, %3d A at %4.1f mm/s (%s), expect depth %s and peak %s, got %s\n' \
+    "$trial" "$thickness" "$(field current)" "$(field speed)" "$(field basis | tr -d '"')" \
+    "$(expected depth %.2f)" "$(expected peak %.0f)" "$outcomes"
   request '{"op": "tell", "trial": '"$trial"', "outcomes": '"$outcomes"'}'
 done
 

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from cmore.optimizers import CCMAES, CMORE, CREPS, MORE, GlobalCMORE, load
     from cmore.policy.base import LinearGaussianPolicy
     from cmore.policy.features import Polynomial, RadialBasis
+    from cmore.policy.forecast import Forecast
     from cmore.policy.imitation import imitate
     from cmore.policy.network import NetworkPolicy
     from cmore.problem import Problem
@@ -26,6 +27,7 @@ _HOMES = {
     "CMORE": "optimizers",
     "CREPS": "optimizers",
     "MORE": "optimizers",
+    "Forecast": "policy.forecast",
     "GlobalCMORE": "optimizers",
     "NetworkPolicy": "policy.network",
     "load": "optimizers",
@@ -43,6 +45,7 @@ __all__ = [
     "CMORE",
     "CREPS",
     "MORE",
+    "Forecast",
     "GlobalCMORE",
     "LinearGaussianPolicy",
     "NetworkPolicy",

@@ -16,6 +16,7 @@ def set_aside(history: Sequence[Record], problem: Problem, policy: Policy) -> li
     notes = []
     if glitched := [record for record in history if record.glitches]:
         columns = [s.name for s in sensors_of(problem, policy) for _ in s.choices or [s]]
+        columns = [*problem.once_varied, *columns]
         positions = sorted({j for record in glitched for j in record.glitched})
         names = dict.fromkeys(columns[j] if columns else f"sensor {j}" for j in positions)
         n = sum(record.glitches for record in glitched)

@@ -191,6 +191,12 @@ def _warnings(
             f"The start breaks the limit on {listed(unsafe_start)}, so rollouts may break it "
             "until a way inside is found. If you know a safe setting, make that the start."
         )
+    for spec in specs:
+        if isinstance(spec.target, float) and not spec.min <= spec.target <= spec.max:
+            warnings.append(
+                f"The target of {spec.name} lies beyond its own limit. The limit comes first, so "
+                "the target will not be met."
+            )
     limited, targeted = measured.goals.limited, measured.goals.targeted
     over_range = np.isinf(measured.values) & targeted
     if len(trials := measured.numbers[over_range.any(axis=1)]):
@@ -200,7 +206,7 @@ def _warnings(
             "here count that as just beyond the limit and all other readings, so they may be low."
         )
     for kind, effect in (
-        (limited, "are never taken as safe"),
+        (limited, "count as neither safe nor unsafe"),
         (targeted & ~limited, "have no cost"),
     ):
         missing = measured.missing & kind

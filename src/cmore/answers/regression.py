@@ -1,10 +1,13 @@
-"""A Gaussian process of a reward or an outcome, fitted afresh to say how sure each answer is.
+"""Draws of a reward or an outcome, to say how sure each answer is.
 
-The optimiser's own models are not used: the study may have none that gives an uncertainty.
+They come from the policy's own outcome model, so that no answer contradicts `predict`. A policy
+that has none, such as a linear one, gets a Gaussian process that is fitted afresh.
 """
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,9 +16,11 @@ import numpy as np
 from cmore._util.checks import Array
 from cmore.answers.sample import LARGEST, Sample
 from cmore.models.gp.kernel import TERMS
+from cmore.models.gp.posterior import Posterior
 from cmore.models.gp.prior import LogNormal, Prior
 from cmore.models.gp.process import GaussianProcess
 from cmore.models.gp.sparse import conditioned
+from cmore.models.outcomes.model import OutcomeModel, Process
 from cmore.models.outcomes.processes import OUTCOME_PRIOR
 from cmore.models.warp import LOG_QUANTILE, RewardWarp
 
@@ -25,7 +30,7 @@ PRIOR = Prior(
     variances=dict.fromkeys(TERMS, LogNormal(0.2, 1.5)),
     noise=LogNormal(0.05, 2.0),
 )
-LINEAR_PRIOR = replace(OUTCOME_PRIOR, time_length=PRIOR.time_length)
+LINEAR_PRIOR = replace(OUTCOME_PRIOR, time_length=PRIOR.time_length, choice_length=None)
 FIT_STEPS = 20  # of Rprop, by which its steps have become small
 DRAWS = 200  # from the posterior; ten fall outside each end of an interval
 # The hyperparameters are taken as known, and no machine is truly a Gaussian process. So the
@@ -43,8 +48,60 @@ class Prediction(NamedTuple):
     noise: Array
 
 
-class Regression:
-    """Predicts a value at the present time, from parameters `x` and a sample's inputs `u`.
+class Predictor(ABC):
+    """Predicts a value at the present time, from parameters `x` and a sample's inputs `u`."""
+
+    _posterior: Posterior
+    _noise: float
+    _is_nearly_linear: bool
+
+    def predict(self, x: Array, u: Array, rng: np.random.Generator | None = None) -> Prediction:
+        """For each row at the posterior's mean, or with `rng` for each of `DRAWS` joint draws."""
+        arguments = self._arguments(x, u)
+        if rng is None:
+            fitted = self._posterior.predict(*arguments)[0]
+        else:
+            means, covariance = self._posterior.mean_and_covariance(*arguments)
+            variances, axes = np.linalg.eigh(covariance)
+            errors = antithetic_normal(len(x), rng) * np.sqrt(variances.clip(0)) @ axes.T
+            widening = WIDENING * (1 + WIDENING_ROLLOUTS / len(self._posterior.points))
+            fitted = means + widening * errors * (ERROR_SCALES if self._is_nearly_linear else 1)
+        # The two-point Gauss-Hermite rule takes the noise through any warp.
+        low, high = (self._values(fitted + side * self._noise, u) for side in (-1, 1))
+        return Prediction((low + high) / 2, np.abs(high - low) / 2)
+
+    @abstractmethod
+    def _arguments(self, x: Array, u: Array) -> tuple[Array, Array]:
+        """The rows as the posterior takes them."""
+
+    @abstractmethod
+    def _values(self, fitted: Array, u: Array) -> Array:
+        """The values that the posterior's stand for."""
+
+
+class Modelled(Predictor):
+    """A `process` of the policy's `model`. `convert` takes its readings and `u` to the values."""
+
+    def __init__(
+        self,
+        model: OutcomeModel,
+        process: Process,
+        convert: Callable[[Array, Array], Array],
+        is_nearly_linear: bool = False,
+    ) -> None:
+        self._model, self._process, self._convert = model, process, convert
+        self._posterior, self._noise = process.posterior, process.noise
+        self._is_nearly_linear = is_nearly_linear
+
+    def _arguments(self, x: Array, u: Array) -> tuple[Array, Array]:
+        return self._posterior.split(np.hstack([self._model.params(x), u]))
+
+    def _values(self, fitted: Array, u: Array) -> Array:
+        return self._convert(self._process.readings(fitted).clip(-LARGEST, LARGEST), u)
+
+
+class Regression(Predictor):
+    """A process that is fitted afresh to a sample.
 
     `values` has an entry for each row of the study, which is NaN if missing. The sample must have
     at least one that is not. Their long tail, if any, should be on the low side. A value that
@@ -59,11 +116,11 @@ class Regression:
         log_quantile = 0 if is_nearly_linear else LOG_QUANTILE
         self._warp = RewardWarp.of(values[self._fitted.rows], 0, log_quantile, may_rank=False)
         self._warped = self._warp(values[self._fitted.rows])
-        process, self._log_density = self._fit(self._fitted.params / self._scale)
+        process, self._log_density = self._fit(self._fitted.params)
         assert process.posterior
         self._posterior, self._noise = process.posterior, process.noise
         if len(read.rows) > len(self._warped):
-            x, u = self._arguments(read.params / self._scale, read.inputs)
+            x, u = self._arguments(read.params, read.inputs)
             y = self._warp(values[read.rows]).clip(self._warped.min(), self._warped.max())
             self._posterior = conditioned(self._posterior, self._noise, x, u, read.times, y)
 
@@ -73,21 +130,6 @@ class Regression:
             return 0.0
         return self._log_density - self._fit(self._fitted.params[:, :0])[1]
 
-    def predict(self, x: Array, u: Array, rng: np.random.Generator | None = None) -> Prediction:
-        """For each row at the posterior's mean, or with `rng` for each of `DRAWS` joint draws."""
-        arguments = self._arguments(x / self._scale, u)
-        if rng is None:
-            warped = self._posterior.predict(*arguments)[0]
-        else:
-            means, covariance = self._posterior.mean_and_covariance(*arguments)
-            variances, axes = np.linalg.eigh(covariance)
-            errors = antithetic_normal(len(x), rng) * np.sqrt(variances.clip(0)) @ axes.T
-            widening = WIDENING * (1 + WIDENING_ROLLOUTS / len(self._warped))
-            warped = means + widening * errors * (ERROR_SCALES if self._is_nearly_linear else 1)
-        # The two-point Gauss-Hermite rule takes the noise through the warp.
-        low, high = (self._warp.inverse(warped + side * self._noise) for side in (-1, 1))
-        return Prediction((low + high) / 2, (high - low) / 2)
-
     def _fit(self, x: Array) -> tuple[GaussianProcess, float]:
         x, u = self._arguments(x, self._fitted.inputs)
         prior = LINEAR_PRIOR if self._is_nearly_linear else PRIOR
@@ -95,7 +137,11 @@ class Regression:
 
     def _arguments(self, x: Array, u: Array) -> tuple[Array, Array]:
         """The kernel's linear and quadratic terms are in its first argument alone."""
+        x = x / self._scale[: x.shape[1]]
         return (np.hstack([x, u]), u[:, :0]) if self._is_nearly_linear else (x, u)
+
+    def _values(self, fitted: Array, u: Array) -> Array:
+        return self._warp.inverse(fitted)
 
 
 def antithetic_normal(columns: int, rng: np.random.Generator) -> Array:

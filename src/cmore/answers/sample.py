@@ -11,7 +11,8 @@ import numpy as np
 
 from cmore._util.checks import Array
 from cmore._util.contexts import flatten
-from cmore.answers.study_view import StudyView, encoder_of
+from cmore.answers.study_view import StudyView, encoder_of, model_of
+from cmore.models.outcomes.model import OutcomeModel
 from cmore.optimizers.screen import wild_readings
 from cmore.policy.base import spreads
 
@@ -52,7 +53,7 @@ class Sample:
     For the fitted ones: their `scores` in the optimiser's sign, and what the `learned` and the
     `start` policy would set in their contexts. `first` and `recent` index the two groups that are
     compared. `scale` is how widely each parameter has been explored. `to_inputs` takes the result
-    of `StudyView.predict` to a model's inputs.
+    of `StudyView.predict` to a model's inputs: those of the policy's own `model`, if that is set.
     """
 
     read: Rollouts
@@ -64,6 +65,7 @@ class Sample:
     recent: Array
     scale: Array
     to_inputs: InputMap
+    model: OutcomeModel | None
 
     @property
     def rows(self) -> Array:
@@ -99,7 +101,8 @@ def take_sample(view: StudyView, rng: np.random.Generator) -> Sample:
         learned, start = (each[fitted] for each in predictions)
     is_blind = bool(view.frame_size) and not encoder_of(view.policy)
     is_long = features.shape[1] - width + len(view.sensors) > MAX_VARIABLES
-    to_inputs = _input_map(features[sound], learned, is_blind, is_long)
+    model = None if is_blind or is_long else model_of(view.policy)
+    to_inputs = _input_map(features[sound], learned, is_blind, is_long, model)
 
     def rollouts(at: Array) -> Rollouts:
         times = rows[at] / (rows[-1] + 1) - 1
@@ -117,6 +120,7 @@ def take_sample(view: StudyView, rng: np.random.Generator) -> Sample:
         recent=indices[-n_recent:],
         scale=np.maximum(params[fitted].std(axis=0), spreads(view.policy)),
         to_inputs=to_inputs,
+        model=model,
     )
 
 
@@ -140,7 +144,8 @@ def _read(view: StudyView, rows: Array, with_policies: bool) -> tuple[Array, ...
 
     Each frame is read once, and none is kept.
     """
-    params, parts = [], []
+    params: list[Array] = []
+    parts = []
 
     def contexts() -> Iterator[Array]:
         for context, run in view.read(rows):
@@ -149,18 +154,23 @@ def _read(view: StudyView, rows: Array, with_policies: bool) -> tuple[Array, ...
 
     for batch in view.batches(contexts()):
         part = [flatten(batch)[:, view.frame_size :].astype(float)]
+        encoded = flatten(view.problem.encode_contexts(batch, params[-len(batch) :]))
         if with_policies:
             learned, features = view.predict(batch)
+            if view.problem.once_varied:  # which `predict` takes at today's values
+                features[:, -len(view.problem.input_names) :] = encoded[:, view.frame_size :]
             parts.append([*part, features, learned, view.predict(batch, view.start)[0]])
         else:
-            parts.append([*part, flatten(view.problem.encode_contexts(batch)).astype(float)])
+            parts.append([*part, encoded.astype(float)])
     return view.problem.encode_params(params), *map(np.concatenate, zip(*parts, strict=True))
 
 
-def _input_map(features: Array, learned: Array, is_blind: bool, is_long: bool) -> InputMap:
+def _input_map(
+    features: Array, learned: Array, is_blind: bool, is_long: bool, model: OutcomeModel | None
+) -> InputMap:
     """Standardises the features. Where they are too many, or leave out a frame (`is_blind`), the
     principal components of the policy's parameters show what matters in the context."""
-    standard = standardizer(features)
+    standard = model.contexts if model else standardizer(features)
     if not (is_blind or is_long):
         return lambda learned, features: standard(features)
     width, scaled = 0 if is_long else None, standardizer(learned)

@@ -21,6 +21,7 @@ SMALL_COST = 0.5  # tolerances: with targets, more is worth going on for however
 CONFIDENCE = 0.75  # the share of the draws that "continue" needs
 STOP_CONFIDENCE = 0.9  # and that "stop" needs, as stopping too soon is the costlier mistake
 MIN_PER_CHOICE = 3  # rollouts; with fewer, the model hardly knows what a choice needs
+UNLEARNED_SHARE = 0.05  # of all contexts; in fewer, the start may well be the best setting
 MIN_STALL_ROLLOUTS = 200  # with fewer, a slow rise cannot be told from none
 MANY_PARAMS = 16  # past which a few hundred rollouts say little of where the best ones are
 AT_BOUND_SHARE = 0.8  # of the contexts in which a parameter is at a bound, for that to be mentioned
@@ -116,6 +117,8 @@ def _rare_choices(view: StudyView, sample: Sample) -> Iterator[str]:
                 yield f"{sensor.name} = {choice} (untried)"
             elif np.sum(readings == position) < MIN_PER_CHOICE:
                 yield f"{sensor.name} = {choice} (hardly tried)"
+    if UNLEARNED_SHARE < np.mean((sample.learned == sample.start).all(axis=1)) < 1:
+        yield "the contexts in which `cmore predict` still gives the start"
 
 
 def _bound_hints(view: StudyView, sample: Sample) -> Iterator[str]:

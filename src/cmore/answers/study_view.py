@@ -13,6 +13,7 @@ import numpy as np
 from cmore._util.checks import Array
 from cmore._util.contexts import flatten
 from cmore.answers.outcomes import Measurements
+from cmore.models.outcomes.model import OutcomeModel
 from cmore.policy.base import Policy
 from cmore.policy.network import NetworkPolicy
 from cmore.problem import Problem
@@ -79,12 +80,21 @@ class StudyView:
         """
         policy, inputs = without_encoder(policy or self.policy, self.problem.encode_contexts(batch))
         pixels = 0 if encoder_of(self.policy) else self.frame_size
-        return self.settable(policy.predict(inputs)), flatten(inputs)[:, pixels:].astype(float)
+        decisions = policy._decisions(policy._batch(inputs)[0], None)  # which warns of nothing
+        params = np.array([each.params for each in decisions])
+        return self.settable(params), flatten(inputs)[:, pixels:].astype(float)
 
 
 def encoder_of(policy: Policy) -> FrameEncoder | None:
     """The policy's encoder of frames, if it has one."""
     return policy.encoder if isinstance(policy, NetworkPolicy) else None
+
+
+def model_of(policy: Policy) -> OutcomeModel | None:
+    """The policy's outcome model, if it gives forecasts from the features that the answers see."""
+    if not isinstance(policy, NetworkPolicy) or policy.features is not None:
+        return None
+    return policy.model if policy.model and policy.model.trials else None
 
 
 def without_encoder(policy: Policy, contexts: Array) -> tuple[Policy, Array]:

@@ -29,6 +29,10 @@ ParamsRun = Annotated[
     list[str] | None,
     typer.Option(help="What was really run, if it differed: all, or some by name: kp=2.25."),
 ]
+ParamsGiven = Annotated[
+    list[str] | None,
+    typer.Option(help="Forecast for these values instead: all, or some by name: current=200."),
+]
 ProblemFile = Annotated[
     Path | None, typer.Option("--problem", help="A TOML file of names, ranges and the goal.")
 ]

@@ -14,7 +14,7 @@ from cmore.cli import study
 # For each command: its function, its positional arguments, and its options' types.
 _COMMANDS: dict[str, tuple[Callable[..., None], tuple[str, ...], dict[str, type]]] = {
     "ask": (study.ask, ("path", "file"), {"--context": list, "--request-id": str}),
-    "predict": (study.predict, ("path", "file"), {"--context": list}),
+    "predict": (study.predict, ("path", "file"), {"--context": list, "--params": list}),
     "tell": (
         study.tell,
         ("path",),

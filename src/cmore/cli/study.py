@@ -19,6 +19,7 @@ if TYPE_CHECKING:
         ContextText,
         Failed,
         Outcomes,
+        ParamsGiven,
         ParamsRun,
         RequestId,
         Reward,
@@ -52,9 +53,14 @@ def tell(
     print(json.dumps(replies.tell(Study(path), trial, reward, failed, **values)))
 
 
-def predict(path: StudyPath, file: ContextFile = None, context: ContextText = None) -> None:
-    """Print the best known parameters, with no exploration and no trial."""
-    study = Study(path)
-    print(json.dumps(replies.predict(study, parsing.context(file, context, study.problem))))
-    if warning := replies.untrained_warning(study):
+def predict(
+    path: StudyPath,
+    file: ContextFile = None,
+    context: ContextText = None,
+    params: ParamsGiven = None,
+) -> None:
+    """Print the best known parameters, what they rest on and what to expect. No trial starts."""
+    study, given = Study(path), parsing.result_values(None, params)["params"]
+    print(json.dumps(replies.predict(study, parsing.context(file, context, study.problem), given)))
+    if given is None and (warning := replies.untrained_warning(study)):
         say(f"warning: {warning}")

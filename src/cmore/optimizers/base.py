@@ -36,6 +36,7 @@ __all__ = [
     "Rollouts",
     "Step",
     "outcome_width",
+    "previews",
     "restarted",
     "stream_seed",
     "tell_quietly",
@@ -223,7 +224,12 @@ class Optimizer(Serializable, Generic[State]):
         return stream(self._stream_seed, purpose, index)
 
     def _told(
-        self, contexts: ArrayLike, params: ArrayLike, rewards: ArrayLike | None, outcomes: Any
+        self,
+        contexts: ArrayLike,
+        params: ArrayLike,
+        rewards: ArrayLike | None,
+        outcomes: Any,
+        unscreened: int = 0,
     ) -> tuple[Self, list[str]]:
         """A copy that has been told of these rollouts, and its warnings."""
         batch, _ = self._policy._batch(contexts)
@@ -235,6 +241,7 @@ class Optimizer(Serializable, Generic[State]):
         draft._failed += int(np.sum(~np.isfinite(scores)))
 
         readings = moderate("contexts", self._sensors(batch).astype(float))
+        readings[:, :unscreened] = 0
         screen = self._screen or SensorScreen.start(readings.shape[1], len(self._waiting))
         draft._screen = screen.told(readings)
         messages: list[str] = []
@@ -280,7 +287,7 @@ class Optimizer(Serializable, Generic[State]):
     def _learn_ahead(self) -> None:
         assert self._screen is not None
         wild = self._screen.judge(np.isfinite(self._waiting.rewards), self._used)[1].wild
-        if (usable := ~wild.any(axis=1)).any():
+        if (usable := wild.sum(axis=1) == 0).any():
             with one_thread():
                 self._policy = self._preview(_usable(self._waiting, usable))
 
@@ -305,14 +312,16 @@ def tell_quietly(
     rewards: ArrayLike | None,
     outcomes: Any,
     asked: int = 0,
+    unscreened: int = 0,
 ) -> list[str]:
     """`tell`, which returns its warnings, but for those of failures and of an unsafe start.
 
-    So many of the rollouts were `asked` of its policy directly, and so are not a log's.
+    So many of the rollouts were `asked` of its policy directly, and so are not a log's. The
+    first `unscreened` sensors are no readings, so none of their values is taken as wild.
     """
     with optimizer._lock:
         optimizer._asked += asked
-        draft, messages = optimizer._told(contexts, params, rewards, outcomes)
+        draft, messages = optimizer._told(contexts, params, rewards, outcomes, unscreened)
         optimizer._become(draft)
     return messages
 
@@ -332,6 +341,11 @@ def restarted(
     fresh = kind.from_policy(policy, **options | {"seed": stream_seed(optimizer)} | changes)
     fresh._stream_seed = optimizer._stream_seed
     return fresh
+
+
+def previews(optimizer: Optimizer[Any]) -> bool:
+    """Whether its policy learns from rollouts before their batch is full."""
+    return optimizer._previews
 
 
 def outcome_width(optimizer: Optimizer[Any]) -> int:

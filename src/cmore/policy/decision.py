@@ -42,8 +42,8 @@ CAUSES = {
     "start untried": (False, "This is the start, to see whether it fails like the trials near it."),
     "missed": (
         True,
-        "This is the best known setting, but {outcomes} is expected to miss its target by more "
-        "than the tolerance. The target may be out of reach, or at odds with a limit or another "
+        "This is the best known setting, but it is expected to miss the target of {outcomes} by "
+        "more than the tolerance. That may be out of reach, or at odds with a limit or another "
         "target.",
     ),
     "exploring": (False, "This trial varies the best known setting, to learn what is better."),

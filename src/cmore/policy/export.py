@@ -35,6 +35,7 @@ PARAMETERS = [{parameters}
 SENSORS = [{sensors}
 ]
 FRAME, SHAPE, EIGHT_BIT = {frame!r}, {shape!r}, {eight_bit!r}
+INPUT_NAMES, N_ONCE_VARIED = {input_names!r}, {n_once_varied}
 
 
 def _array(given):
@@ -58,9 +59,10 @@ def predict(context=()):
     """The best known parameters by name, in their own units."""
     frame, readings = split_context(context, FRAME, SENSORS)
     parts = [] if FRAME is None else [_array(frame).ravel()]
+    parts += [np.zeros(N_ONCE_VARIED)]
     parts += [sensor.encode(readings[i : i + 1])[0] for i, sensor in enumerate(SENSORS)]
-    encoded = np.concatenate(parts or [[]])
-    tuned = iter(_nearest(act(encoded if SENSORS or FRAME is None else encoded.reshape(SHAPE))))
+    encoded = np.concatenate(parts)
+    tuned = iter(_nearest(act(encoded if INPUT_NAMES or FRAME is None else encoded.reshape(SHAPE))))
     return {
         p.name: p.shown(p.decode(next(tuned)) if p.value is None else p.value) for p in PARAMETERS
     }
@@ -101,6 +103,8 @@ def source(policy: Policy, problem: Problem, stem: str = "policy") -> str:
         act=textwrap.indent(policy._source(), "    "),  # so that its names meet no others
         parameters="".join(f"\n    {parameter!r}," for parameter in problem.parameters),
         sensors="".join(f"\n    {sensor!r}," for sensor in problem.sensors),
+        input_names=problem.input_names,
+        n_once_varied=len(problem.once_varied),
         frame=problem.frame,
         shape=problem.array_shape,
         eight_bit=problem.eight_bit,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -11,10 +12,11 @@ import numpy as np
 from cmore._util.checks import Array
 from cmore.models.outcomes.model import MAX, MIN, OUTCOME, REWARD, Process
 from cmore.policy.base import Policy
-from cmore.policy.decision import Decision
+from cmore.policy.decision import EXPLORING, Decision
 from cmore.policy.network import NetworkPolicy, controller
 
 FEW_TRIALS = 6  # a range is wider by this over the trials, as few make a process overconfident
+_STORED = ("basis", "reason", "outcomes", "reward", "is_safe")
 _NO_MODEL = "This method keeps no model of the outcomes, so it gives no forecast."
 _OLD_MODEL = "An earlier release made this policy: forecasts come with the next result."
 _NOT_SAFE = "It is not known to keep the limits."
@@ -51,6 +53,18 @@ class Forecast:
     is_safe: bool = True
 
 
+def to_json(found: Forecast) -> str:
+    """All of a forecast but its setting, which a study keeps apart."""
+    return json.dumps({key: getattr(found, key) for key in _STORED}, separators=(",", ":"))
+
+
+def from_json(text: str, params: Array, named: dict[str, float | int]) -> Forecast:
+    """The inverse of `to_json`, for this setting."""
+    basis, reason, outcomes, reward, is_safe = map(json.loads(text).get, _STORED)
+    outcomes = {name: Expected(*values) for name, values in outcomes.items()}
+    return Forecast(params, named, basis, reason, outcomes, reward and Expected(*reward), is_safe)
+
+
 def forecast(
     policy: Policy,
     context: Array,
@@ -63,7 +77,7 @@ def forecast(
     named = {f"p{i}": value for i, value in enumerate(params.tolist())}
     outcomes, reward, is_safe = {}, None, True
     if not isinstance(policy, NetworkPolicy):
-        reasons.append(_NO_MODEL)
+        reasons += [_NO_MODEL] * (decision.basis != EXPLORING)
     elif (model := policy.model) is None:
         is_safe = not controller(policy).is_limited
     else:
@@ -97,7 +111,7 @@ def expected(process: Process, row: Array) -> Expected:
     # The middle two are the two-point Gauss-Hermite rule, which takes the mean through a warp.
     points = mean + std * np.array([-process.width, -1, 1, process.width])
     with np.errstate(over="ignore"):
-        values = process.warp.inverse(points) if process.warp else points * process.unit
+        values = process.readings(points)
     low, under, over, high = np.nan_to_num(values).tolist()
     return Expected(min(max(under / 2 + over / 2, low), high), low, high)
 

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from cmore._util.arrays import eight_bit_scale, one_context
 from cmore._util.checks import Array, moderate, shaped
-from cmore._util.contexts import Shape, as_shape, image_axes
+from cmore._util.contexts import Shape, as_shape, flatten, image_axes
 from cmore.problem import printing, scales, serialization, values
 from cmore.problem.labels import in_order
 from cmore.problem.linear import Constraint
@@ -44,6 +44,8 @@ class Problem:
 
     With targets and no goal, `has_reward` is False, and the score is the cost, to be minimised.
     `feasible_start` is kept where there are constraints, as finding it takes SciPy.
+    `once_varied` names the fixed parameters that past trials ran at other values. The optimiser
+    gets their distance from today's value as context, so that it still learns from those trials.
     """
 
     parameters: tuple[Parameter, ...]
@@ -58,6 +60,7 @@ class Problem:
     has_reward: bool = True
     constraints: tuple[Constraint, ...] = ()
     feasible_start: tuple[float, ...] = field(default=(), repr=False)
+    once_varied: tuple[str, ...] = field(default=(), repr=False)
 
     @staticmethod
     def load(path: PathLike) -> Problem:
@@ -145,7 +148,7 @@ class Problem:
         return isinstance(other, Problem) and self._declared() == other._declared()
 
     def _declared(self) -> str:
-        return replace(self.unseen(), feasible_start=()).to_json()
+        return replace(self.unseen(), feasible_start=(), once_varied=()).to_json()
 
     def __hash__(self) -> int:
         return hash(self.parameters)
@@ -222,7 +225,7 @@ class Problem:
     @property
     def frame_shape(self) -> Shape | None:
         """The optimiser's `frame_shape`: set only where a frame comes together with sensors."""
-        return self.array_shape if self.frame and self.sensors else None
+        return self.array_shape if self.frame and self.input_names else None
 
     @property
     def array_size(self) -> int:
@@ -263,8 +266,13 @@ class Problem:
     @property
     def context_shape(self) -> Shape:
         """The shape of one encoded context, in which each choice has a value of its own."""
-        width = sum(len(sensor.choices) or 1 for sensor in self.separate_sensors)
+        width = len(self.once_varied) + sum(len(s.choices) or 1 for s in self.separate_sensors)
         return (self.array_size + width,) if width else self.stored_shape
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        """For each value of an encoded context after any frame, the variable that it is of."""
+        return self.once_varied + tuple(s.name for s in self.sensors for _ in s.choices or [None])
 
     def context(self, given: Any, read: Reader | None = None) -> Array:
         """One context as it is stored. `read` turns a path or a picture into an array."""
@@ -342,16 +350,24 @@ class Problem:
         columns = [tuned.get(p.name, np.full(array.shape[:-1], p.value)) for p in self.parameters]
         return np.stack(columns, axis=-1)
 
-    def encode_contexts(self, contexts: ArrayLike) -> Array:
-        """The optimiser's contexts, from one stored context or a batch."""
+    def encode_contexts(self, contexts: ArrayLike, params: ArrayLike | None = None) -> Array:
+        """The optimiser's contexts, from one stored context or a batch.
+
+        The stored `params` that were run are needed only where those `once_varied` may differ.
+        """
         array = np.asarray(contexts)
-        if not self.separate_sensors:
+        if not (self.separate_sensors or self.once_varied):
             return array
-        rows = array.reshape(-1, *self.stored_shape)
+        is_single = array.ndim == len(self.stored_shape)
+        rows = flatten(array[None] if is_single else array)
+        moves = np.zeros((len(rows), len(self.once_varied)))
+        for i, name in enumerate(self.once_varied if params is not None else ()):
+            held, ran = self.parameters[j := self.names.index(name)], np.asarray(params)[..., j]
+            moves[:, i] = np.nan_to_num(held.encode(ran) - held.encode(held.value))
         readings = rows[:, self.frame_size :].astype(float).T
         columns = [s.encode(column) for s, column in zip(self.sensors, readings, strict=True)]
-        encoded = np.hstack([rows[:, : self.frame_size], *columns])
-        return encoded[0] if array.ndim == 1 else encoded
+        encoded = np.hstack([rows[:, : self.frame_size], moves, *columns])
+        return encoded[0] if is_single else encoded
 
     def seen(self, contexts: ArrayLike) -> Problem:
         """The problem once it has seen a batch of stored contexts, before they are encoded.

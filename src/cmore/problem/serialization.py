@@ -7,7 +7,7 @@ from cmore.problem.linear import Constraint
 from cmore.problem.outcomes import Outcome
 from cmore.problem.variables import Parameter, Sensor
 
-VERSION = 2
+VERSION = 3
 _RECORDS: dict[str, Any] = {
     "parameters": Parameter,
     "sensors": Sensor,
@@ -47,4 +47,9 @@ def _to_version_2(content: dict[str, Any]) -> None:
     content.update(has_reward=True, constraints=[], feasible_start=[])
 
 
-_MIGRATIONS = {1: _to_version_2}
+def _to_version_3(content: dict[str, Any]) -> None:
+    """Version 2 ignored the past values of a parameter that had been fixed."""
+    content["once_varied"] = []
+
+
+_MIGRATIONS = {1: _to_version_2, 2: _to_version_3}

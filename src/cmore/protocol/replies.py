@@ -8,6 +8,7 @@ import numpy as np
 from cmore._util.checks import Array
 from cmore._util.json_values import infinities_as_text
 from cmore.policy.base import Policy
+from cmore.policy.forecast import Forecast
 from cmore.problem import Problem
 from cmore.study import Study
 
@@ -17,7 +18,8 @@ Reply = dict[str, Any]
 def ask(study: Study, context: Any = (), request_id: str | None = None) -> Reply:
     """A new trial's number and the parameters to try, or those that `request_id` got before."""
     trial = study.ask(context, request_id=request_id)
-    return {"trial": trial.id, **params_of(trial.problem or study.problem, trial.params)}
+    setting = params_of(trial.problem or study.problem, trial.params)
+    return {"trial": trial.id, **setting, **grounds_of(trial.forecast)}
 
 
 def tell(
@@ -33,12 +35,12 @@ def tell(
     return {"trial": int(trial), "status": status}
 
 
-def predict(study: Study, context: Any = ()) -> Reply:
-    """The best known parameters."""
+def predict(study: Study, context: Any = (), params: Any = None) -> Reply:
+    """The best known parameters, or those with some `params` changed, and what to expect."""
     while True:
-        problem, params = study.problem, study.predict(context)
-        if problem.names == study.names:  # otherwise it was configured between the two reads
-            return params_of(problem, params)
+        problem, found = study.problem, study.forecast(context, params)
+        if problem.names == tuple(found.named):  # otherwise it was configured between the two reads
+            return params_of(problem, found.params) | grounds_of(found)
 
 
 def amend(study: Study, trial: int, **correction: Any) -> Reply:
@@ -81,6 +83,20 @@ def params_of(problem: Problem, params: Array) -> Reply:
         return {"params": params.tolist()}
     named = problem.named(params)
     return {"params": list(named.values()), "named": named}
+
+
+def grounds_of(found: Forecast | None) -> Reply:
+    """What a setting rests on, and the readings to expect by name, with any reward among them."""
+    if found is None:  # a log's trial, or one that an earlier release asked for
+        return {"basis": None, "reason": None, "expected": {}, "is_safe": None}
+    readings = found.outcomes | ({"reward": found.reward} if found.reward else {})
+    expected = {name: each._asdict() for name, each in readings.items()}
+    return {
+        "basis": found.basis,
+        "reason": found.reason,
+        "expected": expected,
+        "is_safe": found.is_safe,
+    }
 
 
 def _depends_on_context(policy: Policy) -> bool:

@@ -18,7 +18,7 @@ _RESULT_FIELDS = ("trial", "reward", "failed", "outcomes", "params")
 _CALLS: dict[str, tuple[Callable[..., replies.Reply], tuple[str, ...]]] = {
     "ask": (replies.ask, ("context", "request_id")),
     "tell": (replies.tell, _RESULT_FIELDS),
-    "predict": (replies.predict, ("context",)),
+    "predict": (replies.predict, ("context", "params")),
     "status": (replies.status, ("answers",)),
     "amend": (replies.amend, (*_RESULT_FIELDS, "drop")),
 }

@@ -119,7 +119,7 @@ async def download(http: Request, name: str) -> Response:
 def prediction(study: Study, request: requests.Request) -> replies.Reply:
     """The reply to a `predict`, with a warning if it is only the start."""
     reply = bodies.answer_without_paths(study, "predict", request)
-    if warning := replies.untrained_warning(study):
+    if "params" not in request and (warning := replies.untrained_warning(study)):
         notices.add(warning)
     return reply
 

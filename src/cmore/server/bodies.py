@@ -50,8 +50,13 @@ async def read_with_context(http: Request, service: Service, op: str) -> request
 
 def answer_without_paths(study: Study, op: str, request: requests.Request) -> dict[str, Any]:
     """Answer an `ask` or a `predict` from the network."""
-    context = _read_context(study.problem, request["context"])
+    context = context_without_paths(study.problem, request)
     return requests.answer(study, op, request | {"context": context})
+
+
+def context_without_paths(problem: Problem, request: requests.Request) -> Any:
+    """The context of a request from the network, as a study may safely take it."""
+    return _read_context(problem, request["context"])
 
 
 def _read_context(
@@ -91,7 +96,11 @@ async def _read_form(http: Request) -> tuple[requests.Request, bytes | None]:
             else:
                 texts.append((name, value))
     sensors = requests.unique_keys(texts)
-    request = {"request_id": sensors.pop("request_id")} if "request_id" in sensors else {}
+    request: requests.Request = (
+        {"request_id": sensors.pop("request_id")} if "request_id" in sensors else {}
+    )
+    if set(sensors) <= {"context", "params"} and sensors.get("params", "")[:1] in ("{", "["):
+        request["params"] = requests.parse_json(sensors.pop("params"))
     if list(sensors) == ["context"]:
         return request | {"context": requests.parse_json(sensors["context"])}, upload
     return request | {"context": sensors or []}, upload

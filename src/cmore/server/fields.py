@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from cmore._util.checks import Array
 from cmore.policy.base import spreads
+from cmore.policy.forecast import Forecast
 from cmore.problem import Problem
 from cmore.problem.names import numbered
 from cmore.problem.outcomes import Outcome
@@ -16,6 +17,7 @@ from cmore.study import Study, Trial
 
 _MAX_SEPARATE_VALUES = 40  # a plain context with more is pasted into one box
 _SPAN_SIGMAS = 4  # a default range is as many of its sigmas wide
+_RANGE_SPANS = 30  # a forecast is rounded as if its range were this many times as wide
 _TYPED_DIGITS = 12  # the most significant digits that a person types; more are a program's
 _SMALLEST_DECIMAL = 1e-7  # a smaller number is easier to read with an exponent
 
@@ -47,6 +49,27 @@ class Setting(NamedTuple):
     name: str
     text: str
     is_fixed: bool
+
+
+class Reading(NamedTuple):
+    """What to expect of an outcome or the reward, beside its `goal`, as the operator reads it."""
+
+    name: str
+    mean: str
+    low: str
+    high: str
+    goal: str
+
+
+def expected(problem: Problem, found: Forecast, readings: dict[str, object]) -> list[Reading]:
+    """A forecast's readings, in a context with these sensor `readings`."""
+    goals = {spec.name: goal_text(spec, readings) for spec in problem.outcome_specs}
+    named = found.outcomes | ({reward_name(problem): found.reward} if found.reward else {})
+    shown = []
+    for name, each in named.items():
+        mean, low, high = (format_number(x, _RANGE_SPANS * (each.high - each.low)) for x in each)
+        shown.append(Reading(name, mean, low, high, goals.get(name, "")))
+    return shown
 
 
 def context_form(problem: Problem) -> ContextForm:

@@ -82,14 +82,23 @@ async def lookup(http: Request) -> Response:
 
 @router.post("/page/prediction")
 async def prediction(http: Request) -> Response:
-    def read(study: Study, request: requests.Request) -> list[fields.Setting]:
-        params = api.prediction(study, request)["params"]
-        return fields.settings(study.problem, params, fields.spans_of(study))
+    def read(study: Study, request: requests.Request) -> dict[str, Any]:
+        problem = study.problem
+        context = bodies.context_without_paths(problem, request)
+        found = study.forecast(context, request.get("params"))
+        return {
+            "settings": fields.settings(problem, found.params, fields.spans_of(study)),
+            "forecast": found,
+            "expected": fields.expected(
+                problem, found, context if isinstance(context, dict) else {}
+            ),
+        }
 
     with notices.collected() as warnings:
         request = await bodies.read_with_context(http, _service(http), "predict")
-        settings = await _service(http).call(read, request)
-    return render("prediction.html", settings=settings, warnings=warnings)
+        shown = await _service(http).call(read, request)
+    others = [each for each in warnings if each not in (shown["forecast"].reason or "")]
+    return render("prediction.html", **shown, warnings=others)
 
 
 @router.get("/page/watch")
@@ -157,6 +166,8 @@ def _trial(study: ServedStudy, number: int) -> tuple[Problem, dict[str, Any]]:
         "trial": record(problem, found),
         "settings": settings,
         "conflicts": conflicts,
+        "forecast": (forecast := found.forecast),
+        "expected": fields.expected(problem, forecast, found.named_context) if forecast else [],
         "results": fields.result_fields(problem, found, study.n_outcomes),
         "params": fields.param_fields(settings),
         "amendments": study.amendments_of(number),

@@ -3,6 +3,7 @@
 import math
 
 from cmore._util.checks import Array
+from cmore._util.json_values import infinities_as_text
 from cmore.problem import Problem
 from cmore.problem.names import numbered
 from cmore.protocol import replies
@@ -11,7 +12,7 @@ from cmore.study import Trial
 
 def record(problem: Problem, trial: Trial) -> replies.Reply:
     """A trial that was read without its frame."""
-    return {
+    fields = {
         "trial": trial.id,
         "status": trial.status,
         "asked_at": trial.asked_at,
@@ -22,7 +23,9 @@ def record(problem: Problem, trial: Trial) -> replies.Reply:
         "outcomes": trial.named_outcomes,
         "cost": trial.cost,
         "violations": list(trial.violations),
+        "basis": trial.basis,
     }
+    return infinities_as_text(fields)
 
 
 def _readings(trial: Trial) -> replies.Reply:

@@ -23,6 +23,8 @@ TrialNumber = Annotated[int, Field(ge=1, description="The number that ask gave."
 Time = Annotated[str | None, Field(description="UTC, in ISO 8601.")]
 Id = Annotated[Any, Field(description="Any value. It comes back in the reply.")]
 Told = Literal["completed", "failed", "dropped"]
+Basis = Literal["start", "exploring", "learned", "given", None]
+OverRange = Literal["inf", "-inf"]
 RequestId = Annotated[
     str,
     Field(min_length=1, max_length=200, pattern="^[ -~]+$"),
@@ -56,21 +58,38 @@ class StatusReply(Reply):
     answers: dict | None = None
     outcomes: dict = {}
     violations: NonNegativeInt = 0
-    cost: float | None = None
+    cost: float | OverRange | None = None
     unsafe_start: list[str] = []
     text: str = ""
+
+
+class Expected(BaseModel):
+    """The next reading, which lies from low to high nine times in ten."""
+
+    mean: float
+    low: float
+    high: float
+
+
+_GROUNDS: dict[str, Any] = {
+    "basis": Basis,
+    "reason": Annotated[str | None, Field(description="What there is to know about the setting.")],
+    "expected": Annotated[dict[str, Expected], Field(description="By outcome, and the reward.")],
+    "is_safe": Annotated[bool | None, Field(description="Whether the limits should all hold.")],
+}
 
 
 def models(problem: Problem) -> dict[str, Model]:
     """The body and the reply of each call, such as "Ask" and "AskReply"."""
     context = _context(problem) if math.prod(problem.stored_shape) else _optional(_context(problem))
-    settings, result = _settings(problem), _result(problem)
+    settings, result = _settings(problem) | _GROUNDS, _result(problem)
+    given = _noted(_params_by_name(problem), "Forecast for these, in place of the best known.")
     score = "reward" if problem.has_reward else "outcomes"
     drop = _optional(_noted(bool, "Learn nothing from this trial."))
     found: list[Model] = [
         _model("Ask", Request, context=context, request_id=_optional(RequestId)),
         _model("AskReply", Reply, trial=TrialNumber, **settings),
-        _model("Predict", Request, context=context),
+        _model("Predict", Request, context=context, params=_optional(given)),
         _model("PredictReply", Reply, **settings),
         _model("Tell", _needing(score, "failed"), trial=TrialNumber, **result),
         _model("TellReply", Reply, trial=TrialNumber, status=Told),
@@ -83,7 +102,8 @@ def models(problem: Problem) -> dict[str, Model]:
         sensors, needed = _sensors(problem) if problem.frame else ({}, [])
         frame = Annotated[str, Field(json_schema_extra={"format": "binary"})]
         readings = (_named("Readings", sensors, needed), ... if needed else None)
-        found.append(form := _model("PredictForm", Closed, frame=frame, context=readings))
+        form = _model("Form", Closed, frame=frame, context=readings)
+        found.append(_model("PredictForm", form, params=(given, None)))
         found.append(_model("AskForm", form, request_id=(RequestId, None)))
     return {model.__name__: model for model in found}
 
@@ -152,9 +172,13 @@ def _result(problem: Problem) -> dict[str, Any]:
     goals = {o.name: _noted(Number | None, goal_text(o, {})) for o in problem.outcome_specs}
     if goals or problem.is_plain:
         types["outcomes"] = _named("Outcomes", goals) if goals else list[Number | None]
-    ran = _named("SettingsRun", {p.name: _runnable(p) for p in problem.parameters})
-    types["params"] = _noted(ran, "What was really run, where it differed from what was asked.")
+    ran = "What was really run, where it differed from what was asked."
+    types["params"] = _noted(_params_by_name(problem), ran)
     return {name: _optional(kind) for name, kind in types.items()}
+
+
+def _params_by_name(problem: Problem) -> Model:
+    return _named("SettingsRun", {p.name: _runnable(p) for p in problem.parameters})
 
 
 def _needing(*names: str) -> Model:
@@ -178,14 +202,15 @@ def _trial(problem: Problem) -> Model:
         Reply,
         trial=TrialNumber,
         status=Literal["pending", Told],
+        basis=Basis,
         asked_at=Time,
         told_at=Time,
         context=_named("TrialContext", readings, base=BaseModel),
         params=_list(Number | None, len(problem.names)),
         named=(_named("TrialSettings", dict.fromkeys(problem.names, Number | None)), None),
         reward=float | None,
-        outcomes=dict[str, Number | None],
-        cost=_noted(float | None, "Root mean square of the misses, in tolerances."),
+        outcomes=dict[str, Number | OverRange | None],
+        cost=_noted(float | OverRange | None, "Root mean square of the misses, in tolerances."),
         violations=_noted(list[str], "The outcomes that broke their limit."),
     )
 

@@ -31,7 +31,7 @@ class ServedStudy(Study):
 
     def policy_bounds(self) -> Array | None:
         """Each parameter's low and high, if the policy holds them and the problem does not."""
-        return self._worker.plain_bounds(self._worker.snapshot())
+        return self._worker.policy_bounds() if self.problem.is_plain else None
 
     def update_failure(self) -> str | None:
         """Why the next update cannot be made, with the trial to blame and the remedy."""

@@ -11,6 +11,7 @@ from cmore import _storage
 from cmore._util.checks import Array, count
 from cmore._util.contexts import Features
 from cmore.policy.base import Policy
+from cmore.policy.forecast import Forecast
 from cmore.problem import Problem
 from cmore.study.store import amendments, trials
 from cmore.study.store.amendments import Amendment
@@ -115,7 +116,22 @@ class Study:
 
     def predict(self, context: Any) -> Array:
         """The best known parameters for one context. Nothing is stored."""
-        return self._worker.predict(context)
+        return self.forecast(context).params
+
+    def forecast(self, context: Any, params: Any = None) -> Forecast:
+        """What to expect of `predict`'s setting, or of another. Nothing is stored.
+
+        Args:
+            context: One context, as `predict` takes it.
+            params: All of the parameters, or some by name. The rest are `predict`'s.
+
+        Returns:
+            The setting, what it rests on, and a range for the next reading of each outcome.
+
+        Raises:
+            ValueError: If the context or the parameters do not fit the problem.
+        """
+        return self._worker.forecast(context, params)
 
     def add(
         self,

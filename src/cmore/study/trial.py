@@ -1,5 +1,6 @@
 """A trial as the caller sees it: in the user's names, units and sign."""
 
+import json
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from cmore._util.checks import Array
+from cmore.policy.forecast import Forecast, from_json
 from cmore.problem import Problem
 from cmore.problem.names import numbered
 from cmore.problem.variables import Sensor
@@ -34,6 +36,20 @@ class Trial:
     asked_at: str | None = None
     told_at: str | None = None
     source: dict[str, Any] | None = field(default=None, repr=False)
+    stored_forecast: str | None = field(default=None, repr=False)
+
+    @property
+    def basis(self) -> str | None:
+        """What `ask` gave: "start", "exploring" or "learned". None if that is not on record."""
+        return json.loads(self.stored_forecast)["basis"] if self.stored_forecast else None
+
+    @property
+    def forecast(self) -> Forecast | None:
+        """Why `ask` gave its setting, and what it expected then. None if that is not on record."""
+        if self.stored_forecast is None:
+            return None
+        params = self.params if self.asked is None else self.asked
+        return from_json(self.stored_forecast, params, self._problem.named(params))
 
     @property
     def named(self) -> dict[str, float | int]:

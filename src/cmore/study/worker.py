@@ -15,10 +15,12 @@ from cmore._util.checks import Array, moderate
 from cmore._util.contexts import Features, Shape, featurize
 from cmore._util.streams import stream
 from cmore.policy.base import Policy
+from cmore.policy.forecast import Forecast, to_json
 from cmore.problem import Problem
 from cmore.readers.images import to_context
+from cmore.study import forecasts
 from cmore.study.checks.contexts import ContextRanges, RecentReadings
-from cmore.study.checks.guesses import UntriedChoices, warn_if_extrapolated
+from cmore.study.checks.guesses import UntriedChoices
 from cmore.study.checks.results import warn_of_results
 from cmore.study.checks.warn import warn
 from cmore.study.store import blobs, results, trials
@@ -62,17 +64,32 @@ class Worker:
                 if request_id is not None and (trial := _repeated(db, now, request_id, stored)):
                     return trial
                 if snapshot.has_unlearned_violation or now.has_unlearned_violation:
-                    drawn = policy.predict(encoded)
+                    decision = forecasts.holding_back(snapshot, policy, encoded)
                 else:
-                    drawn = policy.sample(encoded, stream(now.seed, "ask", now.asked + 1))
-                params = moderate("params", problem.decode_params(drawn))
+                    rng = stream(now.seed, "ask", now.asked + 1)
+                    decision = forecasts.decide(snapshot, policy, encoded, rng)
+                forecasts.warn_of(problem, decision)
+                params = moderate("params", problem.decode_params(decision.params))
+                found = to_json(forecasts.of(problem, policy, stored, decision, params))
                 ranges = ContextRanges(db, now, self._recent, _frame_of(policy))
                 ranges.check([stored])
                 ranges.save(db)
                 number = trials.insert(
-                    db, blobs.pack(params), *packed, asked_at=asked_at, request_id=request_id
+                    db,
+                    blobs.pack(params),
+                    *packed,
+                    asked_at=asked_at,
+                    request_id=request_id,
+                    forecast=found,
                 )
-            return Trial(number, params, stored.astype(float), problem=problem, asked_at=asked_at)
+            return Trial(
+                number,
+                params,
+                stored.astype(float),
+                problem=problem,
+                asked_at=asked_at,
+                stored_forecast=found,
+            )
 
     def tell(
         self, number: int, reward: Any, outcomes: Any, params: Any, failed: bool, in_order: bool
@@ -85,6 +102,7 @@ class Worker:
                 trial = results.tell(db, before, self.path, number, result, params, in_order)
                 snapshot = read_snapshot(db)
                 is_due = self._updates and snapshot.is_update_due
+                is_due &= not in_order or snapshot.waiting >= snapshot.due  # no ask comes between
                 # Claimed before anyone can see the full batch, or an `ask` might get the work.
                 ours = is_due and claims.enter_context(claim(self.path))
             if is_due and not ours and snapshot.waiting >= 2 * snapshot.due:
@@ -95,14 +113,20 @@ class Worker:
         warn_of_failure(snapshot)
         return result.status
 
-    def predict(self, context: Any) -> Array:
-        """See `Study.predict`."""
+    def forecast(self, context: Any, params: Any) -> Forecast:
+        """See `Study.forecast`."""
         snapshot, policy, stored, encoded = self._prepared(context)
         with transaction(self.path) as db:
             if (now := read_snapshot(db)).revision == snapshot.revision:
                 ContextRanges(db, now, self._recent, _frame_of(policy)).check([stored])
                 self._untried.check(db, snapshot, stored)
-        return snapshot.problem.decode_params(policy.predict(encoded))
+        problem, decision = snapshot.problem, forecasts.decide(snapshot, policy, encoded, None)
+        setting = problem.decode_params(decision.params)
+        if params is not None:
+            setting = problem.params(params, setting)
+            decision = decision.instead(problem.encode_params(setting))
+        forecasts.warn_of(problem, decision)
+        return forecasts.of(problem, policy, stored, decision, setting)
 
     def snapshot(self) -> Snapshot:
         """The study's settings and counts, now."""
@@ -116,9 +140,13 @@ class Worker:
     def check_results(self, problem: Problem, told: Iterable[Trial], *, params: bool) -> None:
         """See `warn_of_results`. The policy is read only where it alone has the ranges."""
         if params and problem.is_plain:
-            with transaction(self.path) as db:
-                problem = problem.with_policy_bounds(blobs.bounds(blobs.read(db, "policy")))
+            problem = problem.with_policy_bounds(self.policy_bounds())
         warn_of_results(problem, told, params=params)
+
+    def policy_bounds(self) -> Array:
+        """The stored policy's low and high for each parameter."""
+        with transaction(self.path) as db:
+            return blobs.bounds(blobs.read(db, "policy"))
 
     def update_if_due(self, snapshot: Snapshot, progress: Progress | None = None) -> Snapshot:
         """Make the updates that are due, unless another process is making them.
@@ -148,7 +176,6 @@ class Worker:
         if policy.features is not None:  # or the trial would make its batch's update fail
             moderate("features(context)", featurize(encoded[None], policy.features))
         warn_of_failure(snapshot)
-        warn_if_extrapolated(snapshot.problem, policy, encoded)
         return snapshot, policy, stored, encoded
 
     def _stored_policy(self, snapshot: Snapshot) -> tuple[Snapshot, Policy]:

@@ -135,23 +135,18 @@ def _to_third(db: sqlite3.Connection) -> None:
     )
 
 
-# table: the columns that version 4 added, each with its type and its value in the rows so far
-_FOURTH = {
-    "state": [("previewed", "INTEGER", "NULL")],
-    "provenance": [("basis", "TEXT", "NULL"), ("reason", "TEXT", "NULL")],
-}
+# table: the column that version 4 added, and its type. It is NULL in the rows so far.
+_FOURTH = {"state": ("previewed", "INTEGER"), "provenance": ("forecast", "TEXT")}
 
 
 def _to_fourth(db: sqlite3.Connection) -> None:
-    for table, added in _FOURTH.items():
-        for column, kind, value in added:
-            db.execute(f"ALTER TABLE {table} ADD COLUMN {column} {kind} DEFAULT {value}")
+    for table, (column, kind) in _FOURTH.items():
+        db.execute(f"ALTER TABLE {table} ADD COLUMN {column} {kind}")
 
 
 def _view_third(db: sqlite3.Connection, old: str = "main.") -> None:
-    for table, added in _FOURTH.items():
-        columns = ", ".join(f"{value} AS {column}" for column, _, value in added)
-        db.execute(f"CREATE TEMP VIEW {table} AS SELECT *, {columns} FROM {old}{table}")
+    for table, (column, _) in _FOURTH.items():
+        db.execute(f"CREATE TEMP VIEW {table} AS SELECT *, NULL AS {column} FROM {old}{table}")
 
 
 def _view_second(db: sqlite3.Connection, old: str = "main.") -> None:

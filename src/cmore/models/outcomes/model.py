@@ -48,6 +48,10 @@ class Process:
     hyperparameters: Array
     next_steps: Array
 
+    def readings(self, fitted: Array) -> Array:
+        """The values of the posterior, in the units in which they are told."""
+        return self.warp.inverse(fitted) if self.warp else fitted * self.unit
+
 
 @stored
 @dataclass(frozen=True, eq=False)

@@ -49,7 +49,7 @@ class Objective:
         """For each of a policy's `inputs`, a row with each of the `targets` in its unit."""
         if self.goals is None:
             return np.empty((len(inputs), 0))
-        used = [each.outcome for each in self.targets]
+        used = np.array([each.outcome for each in self.targets], int)
         return self.goals.targets(inputs)[:, used] / [each.unit for each in self.targets]
 
     def loss(self, moments: Moments, wanted: Array) -> Array:

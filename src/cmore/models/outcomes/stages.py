@@ -26,13 +26,13 @@ MIN_NOISE = 0.2  # tolerances, so that a few trials that agree exactly are not t
 
 
 class Stages(NamedTuple):
-    """Which outcomes are `later`, and in which trials the others were met so that those `count`.
+    """Which outcomes are `later`, and in which trials the stage before them `worked`.
 
     `reach` is the largest miss of the earlier outcomes, in tolerances, at which that happened.
     """
 
     later: Array
-    count: Array
+    worked: Array
     reach: float
 
 

@@ -27,7 +27,7 @@ class Attempts:
     def columns(self, n_params: int) -> tuple[Array, Array, Array]:
         """Whether each failed, its parameters and its inputs."""
         failed, params, inputs = np.split(self.rows, [1, 1 + n_params], axis=1)
-        return failed.any(axis=1), params, inputs
+        return failed.sum(axis=1) > 0, params, inputs
 
     def told(self, params: Array, inputs: Array, failed: bool, sigma: Array) -> Attempts:
         """With more attempts. `sigma` is the scale of each parameter."""

@@ -96,7 +96,7 @@ def fit_model(state: SurrogateState, policy: NetworkPolicy, steps: int = FIT_STE
             processes += [replace(process, unit=limit.unit)]
 
     # A rollout that lacks a limited outcome is neither safe nor unsafe, unless that has a pattern.
-    is_unsafe, is_unmeasured = (excesses > 0).any(axis=0), np.isnan(excesses).any(axis=0)
+    is_unsafe, is_unmeasured = (excesses > 0).any(axis=0), np.isnan(excesses).sum(axis=0) > 0
     if gaps := fitter.rate(UNMEASURED, is_unmeasured, SAFETY_STDS, RANDOM_GAPS):
         is_unsafe |= is_unmeasured
     if not goals and rewards.min() < rewards.max():
@@ -127,7 +127,7 @@ def _outcome_processes(
         if not (goals and goals.targeted[j]):
             yield fitter.outcome(j, outcomes[:, j], None)
         elif stages and stages.later[goals.targeted[:j].sum()]:
-            yield fitter.outcome(j, outcomes[:, j], float(goals.tolerance[j]), stages.count)
+            yield fitter.outcome(j, outcomes[:, j], float(goals.tolerance[j]), stages.worked)
         elif process := fitter.outcome(j, outcomes[:, j], float(goals.tolerance[j])):
             yield weighted(process, EARLIER_WEIGHT) if stages else process
 

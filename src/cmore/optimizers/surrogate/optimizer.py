@@ -191,11 +191,16 @@ class GlobalCMORE(Optimizer[SurrogateState]):
         return default_batch_size(used, bool(self._policy.goals))
 
     def _told(
-        self, contexts: ArrayLike, params: ArrayLike, rewards: ArrayLike | None, outcomes: Any
+        self,
+        contexts: ArrayLike,
+        params: ArrayLike,
+        rewards: ArrayLike | None,
+        outcomes: Any,
+        unscreened: int = 0,
     ) -> tuple[Self, list[str]]:
         if goals := self._policy.goals:
             check_told(goals, rewards, outcomes)
-        return super()._told(contexts, params, rewards, outcomes)
+        return super()._told(contexts, params, rewards, outcomes, unscreened)
 
     def _rewards(self, rewards: ArrayLike | None, n: int) -> Array:
         if rewards is None and self._policy.goals:
@@ -218,7 +223,8 @@ class GlobalCMORE(Optimizer[SurrogateState]):
     def _previews(self) -> bool:
         """A batch of the user's size is learned as one, unless it may hold a broken limit."""
         policy, state = self._policy, self._state
-        return is_limited(policy) or not (state.fixed_batch or state.network_leads)
+        is_wanted = is_limited(policy) or not (state.fixed_batch or state.network_leads)
+        return is_wanted and state.model is not None
 
     def _preview(self, waiting: Rollouts) -> NetworkPolicy:
         state = self._counted(self._state, len(waiting))

@@ -63,7 +63,7 @@ def planning(state: SurrogateState, policy: NetworkPolicy, fit: Fit) -> NetworkP
         policy,
         layers=policy.start_layers or policy.layers,
         factor=sigma[:, None] * _factor(state, policy, fit),
-        input_range=ranges.input_range(inputs),
+        input_range=ranges.input_range(state.buffer.inputs),
         output_range=box,
         model=model,
         planner=Planner(True, CAUTION, proof) if knows_limits(policy, model) else None,
@@ -83,7 +83,7 @@ def _factor(state: SurrogateState, policy: NetworkPolicy, fit: Fit) -> Array:
     """The factor of the covariance to draw with, in first σ."""
     assert fit.model
     size, stages = policy.n_params, fit.stages
-    n = max(1, min(state.live, int(stages.count.sum()) if stages else state.live))
+    n = max(1, min(state.live, int(stages.worked.sum()) if stages else state.live))
     if is_limited(policy):  # a safe set grows by a distance, whatever the parameters' number
         scale = math.sqrt(min(1, REWARD_DELAY / n) / size)
     elif fit.model.find(REWARD) or not policy.goals:

@@ -18,7 +18,7 @@ from cmore._util.checks import Array
 from cmore.models.outcomes.processes import unexplained
 from cmore.optimizers.base import Step
 from cmore.optimizers.surrogate import network_strategy, planner_strategy
-from cmore.optimizers.surrogate.model_fit import MAX_FITTED, Fit
+from cmore.optimizers.surrogate.model_fit import MAX_FITTED, Fit, fit_model
 from cmore.optimizers.surrogate.regression import distilled
 from cmore.optimizers.surrogate.state import SurrogateState
 from cmore.optimizers.surrogate.step_size import EARLY_ROLLOUTS, MAX_PLANNED_PARAMS
@@ -55,13 +55,12 @@ def chosen(
     """The state and the policy for this update, after any hand-over. That is for good."""
     if state.network_leads or _suits_planner(state, policy):
         return state, policy
-    state = replace(state, network_leads=True)
-    if not (policy.planner and (model := state.model)):
+    before, state = state, replace(state, network_leads=True)
+    if not (policy.planner and state.model):
         return state, policy
-    # The policy may have learned from part of this batch, which must leave no mark.
-    inputs = state.buffer[np.flatnonzero(state.buffer.is_fitted)].inputs
-    planned = replace(policy, model=model)
-    layers = distilled(inputs, best_params(planned, inputs), state.first_sigma, rng)
+    policy = planner_strategy.planning(before, policy, fit := fit_model(before, policy))
+    inputs = fit.fitted.inputs
+    layers = distilled(inputs, best_params(policy, inputs), state.first_sigma, rng)
     control = replace(state.control, explored=float(state.live))
     state = replace(state, control=control, untrained=len(state.buffer))
     start = policy.start_layers or policy.layers

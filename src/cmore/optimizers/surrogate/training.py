@@ -53,10 +53,10 @@ def train_ensemble(
     state, rewards = replace(state, untrained=0), state.buffer.rollouts.rewards
     novelty = 0.0 if rewards.min() == rewards.max() else _novelty(state, searching(policy), n)
     if rewards.min() == rewards.max() or (not novelty and explored <= step_size.FIRST_ROLLOUTS):
-        return state, with_input_range(state, policy, rng), None
+        return state, _with_range(state, policy, rng), None
     state, notes = _tested(state, searching(policy), n, novelty, rng)
     state, policy, same_features = _with_reviewed_encoder(state, policy, rng)
-    policy = with_input_range(state, policy, rng)
+    policy = _with_range(state, policy, rng)
 
     rollouts, inputs = state.buffer.rollouts, state.buffer.inputs
     scales = Scales.of(rollouts, inputs, state.first_sigma)
@@ -64,6 +64,12 @@ def train_ensemble(
     data = scales.training_data(rollouts, inputs, n_new)
     state = replace(state, scales=scales, ensemble=state.ensemble.fitted(data, rng))
     return state, policy, Training(data, n, novelty, state.control.explored - explored, notes)
+
+
+def _with_range(
+    state: SurrogateState, policy: NetworkPolicy, rng: np.random.Generator
+) -> NetworkPolicy:
+    return with_input_range(state, policy, rng) if state.network_leads else policy
 
 
 def _novelty(state: SurrogateState, policy: NetworkPolicy, n: int) -> float:

@@ -16,6 +16,7 @@ from cmore.optimizers.surrogate import planner_strategy, recovery, strategy
 from cmore.optimizers.surrogate.buffer import ReplayBuffer, with_costs
 from cmore.optimizers.surrogate.calibration import calibrated
 from cmore.optimizers.surrogate.model_fit import fit_model, with_coverage
+from cmore.optimizers.surrogate.ranges import input_range
 from cmore.optimizers.surrogate.state import SurrogateState
 from cmore.optimizers.surrogate.training import train_ensemble
 from cmore.policy.network import NetworkPolicy
@@ -31,6 +32,7 @@ def update(
         return Step(recovery.after_failures(policy, len(state.attempts), state.first_sigma), state)
     if is_first:
         policy = strategy.taken_over(policy, state.first_sigma, rng)
+    policy = _without_preview(state, policy)
     state, policy = strategy.chosen(state, policy, rng)
     if is_first:
         policy = recovery.at_first_survivor(policy, state)
@@ -56,15 +58,20 @@ def preview(
 
     The state stays as it is, so the batch's update does not depend on how its rollouts were told.
     """
-    if state.model is None or (state.network_leads and policy.planner is None):
-        return policy
     state, new = _stored(replace(state, buffer=state.buffer[:]), policy, waiting, rng)
     if len(new) and state.model:
         state = replace(state, model=calibrated(state.model, new, policy.goals))
-    fit = fit_model(state, policy, steps=1)
+    fit = fit_model(state, _without_preview(state, policy), steps=1)
     if state.network_leads:
         return replace(policy, model=fit.model)
     return planner_strategy.planning(state, policy, fit)
+
+
+def _without_preview(state: SurrogateState, policy: NetworkPolicy) -> NetworkPolicy:
+    """The policy without the one thing from a `preview` that a fit reads: the range of inputs."""
+    if state.network_leads or state.model is None:
+        return policy
+    return replace(policy, input_range=input_range(state.buffer.inputs))
 
 
 def _trains(state: SurrogateState) -> bool:

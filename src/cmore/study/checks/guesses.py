@@ -2,12 +2,8 @@
 
 import sqlite3
 
-import numpy as np
-
 from cmore._util.checks import Array
-from cmore.policy.base import Policy
-from cmore.problem import Problem
-from cmore.study.checks.contexts import Untried, all_choices, sensor_name, still_untried
+from cmore.study.checks.contexts import Untried, all_choices, still_untried
 from cmore.study.checks.warn import warn
 from cmore.study.store.snapshot import Snapshot
 
@@ -22,10 +18,10 @@ class UntriedChoices:
         """Warn if a stored context has one. Before any update, every context is as new."""
         problem = snapshot.problem
         revision, used, untried = self._known or (None, 0, {})
-        if revision != snapshot.revision or used > snapshot.used:
+        if revision != snapshot.revision or used > snapshot.learned:
             used, untried = 0, all_choices(problem)
-        untried = still_untried(db, snapshot, untried, used, snapshot.used)
-        self._known = snapshot.revision, snapshot.used, untried
+        untried = still_untried(db, snapshot, untried, used, snapshot.learned)
+        self._known = snapshot.revision, snapshot.learned, untried
         readings = context.ravel()[problem.frame_size :]
         found = [
             f"{problem.sensors[i].name} = {problem.sensors[i].shown(readings[i])!r}"
@@ -37,17 +33,3 @@ class UntriedChoices:
                 f"{' and '.join(found)} is untried: no completed trial with it has been learned "
                 "from, so these parameters are a guess from the other choices"
             )
-
-
-def warn_if_extrapolated(problem: Problem, policy: Policy, encoded: Array) -> None:
-    """Name the sensors whose readings the policy holds at the edge of what it has seen."""
-    columns = np.flatnonzero(policy.extrapolated(encoded)).tolist()
-    if columns and not problem.is_plain:  # a choice takes a column for each of its values
-        owners = [i for i, s in enumerate(problem.sensors) for _ in s.choices or [None]]
-        columns = [owners[c] for c in columns if not problem.sensors[owners[c]].choices]
-    if columns:
-        names = ", ".join(sensor_name(problem, column) for column in columns)
-        warn(
-            f"the context's {names:.200} is far outside what has been learned from, so the "
-            "parameters are those for the nearest value that has"
-        )

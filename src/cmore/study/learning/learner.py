@@ -16,7 +16,7 @@ import numpy as np
 from cmore import _storage
 from cmore._util.contexts import Features, flatten
 from cmore._util.streams import stream
-from cmore.optimizers.base import Optimizer, tell_quietly
+from cmore.optimizers.base import Optimizer, previews, tell_quietly
 from cmore.optimizers.checkpoints import from_bytes, to_bytes
 from cmore.optimizers.history import from_row, to_row
 from cmore.policy.base import policy_content
@@ -98,13 +98,7 @@ class Learner:
         If they are not, and `partly`, tell what there is. If the optimiser cannot learn them, it
         stays as it was, and an `UpdateError` names the trials that are to blame.
         """
-        corrected, counts = self.correction or (None, False)
-        due = self.optimizer.due
-        with transaction(path) as db:
-            self._check_revision(db)
-            values = {"used": self.used, "last": last, "due": due, "counts": counts}
-            rows = db.execute(_NEXT_BATCH, values | {"corrected": corrected and corrected.id})
-            batch = dict(rows.fetchall())
+        due, batch = self.optimizer.due, self._next_batch(path, last)
         if not batch or (len(batch) < due and not partly):
             return False
         numbers = list(batch.values())
@@ -119,6 +113,14 @@ class Learner:
         self.optimizer, self.snapshot, self.used = taught.optimizer, taught.snapshot, max(batch)
         self.updates += len(batch) == due
         return len(batch) == due
+
+    def preview(self, path: Path, last: int) -> bytes:
+        """The file of the policy that has also learned from a batch that is not full.
+
+        The optimiser stays as it is, as the batch's results may yet change places.
+        """
+        taught, _ = self._taught(path, list(self._next_batch(path, last).values()))
+        return _storage.dumps("policy", policy_content(taught.optimizer.policy))
 
     def as_start(self) -> dict[str, bytes]:
         """The file that keeps this as the study's start. It is mostly zeros, and seldom read."""
@@ -139,11 +141,21 @@ class Learner:
         rows = ((record.update, json.dumps(to_row(record))) for record in new)
         db.executemany("INSERT INTO history VALUES (?, ?)", rows)
         db.execute("UPDATE settings SET imputation = ?", (imputation_of(self.snapshot.problem),))
+        previewed = self.used if previews(self.optimizer) else None
         db.execute(
             "UPDATE state SET policy_version = random(), used = ?, due = ?, updates = ?, "
-            "failure = NULL, retry_at = 0",
-            (self.used, self.optimizer.due, self.updates),
+            "failure = NULL, retry_at = 0, previewed = ?",
+            (self.used, self.optimizer.due, self.updates, previewed),
         )
+
+    def _next_batch(self, path: Path, last: int) -> dict[int, int]:
+        """By position, the trials of the next batch that there are up to the position `last`."""
+        corrected, counts = self.correction or (None, False)
+        with transaction(path) as db:
+            self._check_revision(db)
+            values = {"used": self.used, "last": last, "due": self.optimizer.due, "counts": counts}
+            rows = db.execute(_NEXT_BATCH, values | {"corrected": corrected and corrected.id})
+            return dict(rows.fetchall())
 
     def _check_revision(self, db: sqlite3.Connection) -> None:
         if db.execute("SELECT revision FROM state").fetchone()[0] != self.snapshot.revision:
@@ -175,8 +187,8 @@ class Learner:
     def _tell(self, page: Sequence[Trial]) -> list[str]:
         stored = np.array([trial.context for trial in page])
         problem = self.snapshot.problem.seen(stored)
-        contexts = problem.encode_contexts(stored)
-        params = problem.encode_params([trial.params for trial in page])
+        ran = np.array([trial.params for trial in page])
+        contexts, params = problem.encode_contexts(stored, ran), problem.encode_params(ran)
         told = [np.nan if trial.status == "failed" else trial.reward or 0.0 for trial in page]
         rewards = problem.sign * np.array(told)
         outcomes = [trial.outcomes for trial in page]
@@ -194,7 +206,8 @@ class Learner:
             draws = np.array(list(map(self.optimizer.policy.sample, contexts, streams)))
             params += problem.feasible.residuals(draws)
         self.snapshot = self.snapshot._replace(problem=problem)
-        return tell_quietly(self.optimizer, contexts, params, rewards, outcomes)
+        asked, unscreened = sum(trial.source is None for trial in page), len(problem.once_varied)
+        return tell_quietly(self.optimizer, contexts, params, rewards, outcomes, asked, unscreened)
 
     def _unsafe_start(self) -> list[str]:
         """A warning, if the last update is the first to find that the start breaks a limit."""

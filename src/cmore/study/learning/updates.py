@@ -39,7 +39,7 @@ def catch_up(path: Path, features: Features | None, progress: Progress | None = 
 def _catch_up(path: Path, features: Features | None, progress: Progress | None) -> None:
     with transaction(path) as db:
         snapshot, keeps_start = read_snapshot(db), blobs.has(db, "start")
-    if snapshot.waiting < snapshot.due:
+    if snapshot.waiting < snapshot.due and not _lacks_preview(snapshot, snapshot.told):
         return
     failure = None
     try:
@@ -56,6 +56,8 @@ def _catch_up(path: Path, features: Features | None, progress: Progress | None) 
             if learner.used > saved and (not more or time.monotonic() - began > SAVE_SECONDS):
                 _commit(path, learner, start)
                 saved, began, start = learner.used, time.monotonic(), {}
+        if not failure and _lacks_preview(learner.snapshot, snapshot.told):
+            _preview(path, learner, snapshot.told)
     except MemoryError:
         failure = _NO_MEMORY
     if failure:
@@ -69,6 +71,24 @@ def _commit(path: Path, learner: Learner, start: dict[str, bytes]) -> None:
             raise RevisedError
         learner.save(db, files)
         learner.snapshot = read_snapshot(db)
+
+
+def _lacks_preview(snapshot: Snapshot, last: int) -> bool:
+    return snapshot.previewed is not None and last > snapshot.previewed
+
+
+def _preview(path: Path, learner: Learner, last: int) -> None:
+    """Store the policy that knows the results up to `last`, and leave the checkpoint as it is."""
+    try:
+        files = {"policy": learner.preview(path, last)}
+    except UpdateError:  # the update of the full batch will fail too, and name the trial to blame
+        files = {}
+    with transaction(path, write=True) as db:
+        if read_snapshot(db).policy_version != learner.snapshot.policy_version:
+            raise RevisedError
+        blobs.write(db, files)
+        previewed = last if files else None
+        db.execute("UPDATE state SET policy_version = random(), previewed = ?", (previewed,))
 
 
 def _note_failure(path: Path, snapshot: Snapshot, failure: str) -> None:

@@ -137,4 +137,4 @@ def _why_left_out(db: sqlite3.Connection, snapshot: Snapshot, new: Trial) -> int
 
 def _is_learned(db: sqlite3.Connection, snapshot: Snapshot, number: int) -> bool:
     query = "SELECT 1 FROM results WHERE trial = ? AND position <= ?"
-    return db.execute(query, (number, snapshot.used)).fetchone() is not None
+    return db.execute(query, (number, snapshot.learned)).fetchone() is not None

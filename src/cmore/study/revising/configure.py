@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from cmore._util.contexts import Features
 from cmore.problem import Problem
 from cmore.study.checks.warn import warn
-from cmore.study.learning import starts
+from cmore.study.learning import methods, starts
 from cmore.study.learning.learner import Progress, RevisedError
 from cmore.study.learning.sizes import check_size
 from cmore.study.revising import rereading, restarts, summary
@@ -68,6 +68,10 @@ def _configure(
 
     with transaction(path) as db:
         snapshot = reread(db, unrevised(db, start.snapshot))
+        kind = type(start.optimizer) if change.method is None else methods.kind_of(change.method)
+        takes_them = methods.is_global(kind) and start.optimizer.policy.features is None
+        new = replace(new, once_varied=rereading.once_varied(db, snapshot) if takes_them else ())
+    snapshot = snapshot._replace(problem=new)
     learner = restarts.changed(path, start, snapshot, change.method, bounds, change.batch_size)
     changes = summary.of_optimizers(start.optimizer, learner.optimizer, new)
     del start  # it may be large

@@ -84,6 +84,15 @@ def check_trials(db: sqlite3.Connection, snapshot: Snapshot, after: int, is_resh
         )
 
 
+def once_varied(db: sqlite3.Connection, snapshot: Snapshot) -> tuple[str, ...]:
+    """The names of the fixed parameters that some trial has, or was given, at another value."""
+    problem = snapshot.problem
+    fixed = {j: p.value for j, p in enumerate(problem.parameters) if p.value is not None}
+    stored = trials.select(db, snapshot, "WHERE NOT coalesce(dropped, 0)", bulk=False)
+    found = {j for t in (stored if fixed else ()) for j in fixed if abs(t.params[j] - fixed[j]) > 0}
+    return tuple(problem.names[j] for j in sorted(found))
+
+
 def check_trial(problem: Problem, trial: trials.Trial) -> None:
     """Refuse a trial with a value that its problem has no scale for, or without its target."""
     for parameter, value in zip(problem.parameters, trial.params.tolist(), strict=True):

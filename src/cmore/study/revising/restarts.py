@@ -42,7 +42,7 @@ def changed(
     old, problem = start.optimizer, snapshot.problem
     kind = type(old) if method is None else methods.kind_of(method)
     kind = type(old) if problem.is_plain and isinstance(old, kind) else kind
-    size = None if batch_size in (None, "auto") else count("batch_size", batch_size, 2)
+    size = None if batch_size in (None, "auto") else count("batch_size", batch_size, 1)
     options = methods.options_for(kind, problem, size)
     if batch_size == "auto":
         if not methods.is_global(kind):
@@ -52,6 +52,7 @@ def changed(
     policy: Any = old.policy
     is_renumbered = snapshot.variables.current != start.snapshot.variables.current
     is_new = problem != start.snapshot.problem or is_renumbered
+    is_new |= problem.once_varied != start.snapshot.problem.once_varied
     if is_new or bounds is not None or not methods.is_global(kind):
         linear = starts.as_linear(path, start)
         is_own = bool(linear.gain.any())  # as from demonstrations, and not just a mean and sigma
@@ -99,6 +100,7 @@ def _encode_alike(before: Snapshot, after: Snapshot) -> bool:
     )
     return (
         same_order
+        and before.problem.once_varied == after.problem.once_varied
         and [p.log for p in before.problem.free] == [p.log for p in after.problem.free]
         and (old.frame_shape, old.choices) == (new.frame_shape, new.choices)
     )

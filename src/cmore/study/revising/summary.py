@@ -70,7 +70,8 @@ def caveats(before: Snapshot, after: Snapshot, matching: Matching) -> Iterator[s
         yield f"past rewards stay as told, and {better} is now better"
     held = {i: p.value for i, p in zip(variables.current.params, old.parameters, strict=True)}
     for id_, parameter in zip(after.variables.current.params, new.parameters, strict=True):
-        if parameter.value is not None and held.get(id_, parameter.value) != parameter.value:
+        is_ignored = parameter.value is not None and parameter.name not in after.problem.once_varied
+        if is_ignored and held.get(id_, parameter.value) != parameter.value:
             yield (
                 f"{parameter.name} is now held at {parameter.value:g}: past trials, which ran "
                 "other values, are learned from as if it made no difference"

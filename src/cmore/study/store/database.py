@@ -27,13 +27,15 @@ CREATE TABLE state (
     revision INTEGER NOT NULL, policy_version INTEGER NOT NULL, used INTEGER NOT NULL,
     due INTEGER NOT NULL, updates INTEGER NOT NULL, failed INTEGER NOT NULL,
     dropped INTEGER NOT NULL, n_outcomes INTEGER NOT NULL, last_unsafe INTEGER NOT NULL,
-    retry_at INTEGER NOT NULL, failure TEXT, low REAL, high REAL, least_peak REAL
+    retry_at INTEGER NOT NULL, failure TEXT, low REAL, high REAL, least_peak REAL,
+    previewed INTEGER
 );
 CREATE TABLE saved (name TEXT PRIMARY KEY, npz BLOB NOT NULL);
 CREATE TABLE trials (id INTEGER PRIMARY KEY, params BLOB NOT NULL, context BLOB NOT NULL);
 CREATE TABLE readings (trial INTEGER PRIMARY KEY REFERENCES trials, sensors BLOB NOT NULL);
 CREATE TABLE provenance (
-    trial INTEGER PRIMARY KEY REFERENCES trials, asked_at TEXT, request_id TEXT, source TEXT
+    trial INTEGER PRIMARY KEY REFERENCES trials, asked_at TEXT, request_id TEXT, source TEXT,
+    forecast TEXT
 );
 CREATE UNIQUE INDEX requests ON provenance (request_id) WHERE request_id IS NOT NULL;
 CREATE TABLE pending (trial INTEGER PRIMARY KEY REFERENCES trials);
@@ -47,7 +49,7 @@ CREATE TABLE amendments (
     old_status TEXT NOT NULL, old_reward REAL, status TEXT NOT NULL, reward REAL, changes TEXT
 );
 CREATE TABLE history (number INTEGER PRIMARY KEY, json TEXT NOT NULL);
-INSERT INTO state VALUES (0, 0, 0, 0, 0, 0, 0, 0, 0, 0, NULL, NULL, NULL, NULL);
+INSERT INTO state VALUES (0, 0, 0, 0, 0, 0, 0, 0, 0, 0, NULL, NULL, NULL, NULL, NULL);
 """
 
 

@@ -12,7 +12,7 @@ from cmore.study.store.variables import REWARD, Variables
 
 _QUERY = """
 SELECT problem, variables, n_outcomes, imputation, seed, revision, policy_version, used, due,
-    updates, failed, dropped, last_unsafe, failure, retry_at,
+    updates, failed, dropped, last_unsafe, failure, retry_at, previewed,
     (SELECT coalesce(max(id), 0) FROM trials),
     (SELECT coalesce(max(position), 0) FROM results),
     (SELECT count(*) FROM (
@@ -52,6 +52,11 @@ class Snapshot(NamedTuple):
     """Why the next update could not be made, if it was tried."""
     retry_at: int
     """How many results there must be before an update that failed is tried again."""
+    previewed: int | None
+    """The position up to which the stored policy has learned, ahead of a full batch.
+
+    It is None if the optimiser learns from full batches alone.
+    """
     asked: int
     told: int
     waiting: int
@@ -59,8 +64,14 @@ class Snapshot(NamedTuple):
 
     @property
     def is_update_due(self) -> bool:
-        """Whether a batch is full, and its update has not failed lately."""
-        return self.waiting >= self.due and self.told >= self.retry_at
+        """Whether the policy has results to learn from, and its update has not failed lately."""
+        is_behind = self.previewed is not None and self.told > self.previewed
+        return (self.waiting >= self.due or is_behind) and self.told >= self.retry_at
+
+    @property
+    def learned(self) -> int:
+        """The position of the last result that the stored policy has learned from."""
+        return max(self.used, self.previewed or 0)
 
     @property
     def has_limits(self) -> bool:
@@ -69,8 +80,8 @@ class Snapshot(NamedTuple):
 
     @property
     def has_unlearned_violation(self) -> bool:
-        """Whether a full batch waits, which may show that the stored policy is not safe."""
-        return self.waiting >= self.due and self.last_unsafe > self.used
+        """Whether a result waits that may show that the stored policy is not safe."""
+        return self.waiting > 0 and self.last_unsafe > self.learned
 
     def frame_shapes(self) -> set[Shape]:
         """Every shape in which frames have been stored."""

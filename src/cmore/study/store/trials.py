@@ -69,10 +69,12 @@ def select(
     """
     problem = snapshot.problem
     context_column = "context" if bulk or not bulk_size(problem) else "NULL"
-    columns = f"id, params, {context_column}, sensors, asked_at, told_at, source, {_RESULT}"
+    columns = (
+        f"id, params, {context_column}, sensors, asked_at, told_at, source, forecast, {_RESULT}"
+    )
     for row in db.execute(f"SELECT {columns} {_FROM} {where}", values):
-        number, packed, first, second, asked_at, told_at, source = row[:7]
-        position, reward, failed, dropped, *told = row[7:]
+        number, packed, first, second, asked_at, told_at, source, forecast = row[:8]
+        position, reward, failed, dropped, *told = row[8:]
         context = _context(snapshot, number, first, second, strict)
         asked, params, outcomes = _params_and_outcomes(snapshot, number, position, packed, *told)
         status = "failed" if failed else "completed" if position else "pending"
@@ -93,6 +95,7 @@ def select(
             asked_at,
             told_at,
             source and json.loads(source),
+            forecast,
         )
 
 
@@ -130,6 +133,7 @@ def insert(
     asked_at: str | None = None,
     request_id: str | None = None,
     source: Mapping[str, Any] | None = None,
+    forecast: str | None = None,
 ) -> int:
     """Store a new, pending trial, and return its number."""
     number = db.execute("INSERT INTO trials VALUES (NULL, ?, ?)", (params, context)).lastrowid or 0
@@ -138,8 +142,8 @@ def insert(
         db.execute("INSERT INTO readings VALUES (?, ?)", (number, sensors))
     if asked_at or source is not None:
         text = None if source is None else json.dumps(source, sort_keys=True)
-        row = (number, asked_at, request_id, text)
-        db.execute("INSERT INTO provenance VALUES (?, ?, ?, ?)", row)
+        row = (number, asked_at, request_id, text, forecast)
+        db.execute("INSERT INTO provenance VALUES (?, ?, ?, ?, ?)", row)
     return number
 
 
