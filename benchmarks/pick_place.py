@@ -41,7 +41,7 @@ class PickPlace:
         self.contexts = 100 * self.starts[:, [0, 1, 3, 4, 5]]
 
     def episode(self, row: int, params: Array) -> tuple[bool, Array]:
-        """The success, the puck's offset from the goal, and the hand's from the puck at gripping."""
+        """The success, the puck's offset from the goal, and the hand's from it at gripping."""
         from push_frames import move
 
         self.env._last_rand_vec = self.starts[row]

@@ -119,10 +119,36 @@ def with_every_source():
 
 def with_a_seam():
     """A policy with a seam that the first context of `of_policy` lies on."""
+    from cmore.policy.controller import NetworkSearch
+
     first = contexts_of((2,), 2, 0)[0]
     hidden = np.array([[10.0, 10], [0, 0]]), np.array([[1, -1]]) - 10 * (first[0] - 0.02)
     layers = *hidden, np.array([[1.0, 2], [-1, -2]]), np.ones((1, 2)), np.zeros((2, 2))
-    return cmore.NetworkPolicy(layers, np.eye(2), (2,), seam_reach=np.full(2, 0.3))
+    search = NetworkSearch(seam_reach=np.full(2, 0.3))
+    return cmore.NetworkPolicy(layers, np.eye(2), (2,), network=search)
+
+
+def with_every_role():
+    """An optimiser with both kinds of limit, two targets, a reward, and a region that fails."""
+    goals = [
+        {"target": 9, "tolerance": 3},  # which is never measured
+        {"max": 1.2, "min": -4},
+        {"target": {"context": 1}, "tolerance": 0.5},
+        {"min": -1, "target": 1, "tolerance": 0.2},
+    ]
+    optimizer = cmore.GlobalCMORE([0, 0], 1, 2, seed=0, outcomes=goals, batch_size=20)
+    contexts, params = contexts_of((2,), 60, 1), 1.5 * contexts_of((2,), 60, 2)
+    outcomes = np.column_stack([np.full(60, np.nan), params.sum(axis=1), params[:, ::-1]])
+    rewards = np.where(params[:, 1] > 0.8, np.nan, reward(params, contexts))
+    with warnings.catch_warnings(action="ignore"):
+        optimizer.tell(contexts, params, rewards, outcomes)
+    return optimizer
+
+
+def of_planner(policy):
+    """Its answers in many contexts, some of them outside those seen."""
+    with warnings.catch_warnings(action="ignore"):
+        return of_policy(policy) | {"wide": policy.predict(1.5 * contexts_of((2,), 12, 3)).tolist()}
 
 
 def optimizers():
@@ -270,6 +296,8 @@ def main():
         legacy = cmore.NetworkPolicy.load(FOLDER / "policy-v2-encoder.npz")
         write_archive(legacy, "policy", "legacy-encoder", of_policy)
         write_archive(with_every_source(), "policy", "sources", of_policy)
+        write_archive(with_every_role().policy, "policy", "roles", of_planner)
+    if VERSIONS["policy"] >= 4:  # version 3 has one too, which that release's own script wrote
         write_archive(with_a_seam(), "policy", "seam", of_policy)
     write_pickles()
 

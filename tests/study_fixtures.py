@@ -1,6 +1,6 @@
 """Write studies to `fixtures/studies`, each with what the release that made it read from it.
 
-    python tests/study_fixtures.py v3-targets
+    python tests/study_fixtures.py v4-limits
 
 A name starts with the version that it needs: run this with that release's `src` on PYTHONPATH. A
 released version's files must never be written again.
@@ -128,12 +128,31 @@ def targets(path):
     return study
 
 
+def limited(path):
+    """Both limits and a target, a parameter that was fixed later, and a batch that is not full."""
+    tables = {
+        "params": {"speed": UNIT | {"start": 0.3}, "gap": UNIT},
+        "context": {"load": {}},
+        "outcomes": {"width": {"target": 1, "tolerance": 0.05}, "heat": {"min": 0, "max": 2}},
+    }
+    study = cmore.Study.create(path, cmore.Problem.from_dict(tables), batch_size=3, seed=0)
+    for i in range(20):
+        speed, gap = (trial := study.ask([i % 4 / 4])).params
+        study.tell(trial, outcomes=[speed + gap, 2 * speed + i % 4 / 20])
+    if hasattr(study, "forecast"):
+        tables["params"]["gap"] = {"value": 0.5}
+        study.configure(cmore.Problem.from_dict(tables))
+    return study
+
+
 MAKERS = {
     "v1-frames": frames,
     "v2-upgraded": upgraded,
     "v2-revised": revised,
     "v2-demonstrated": demonstrated,
     "v3-targets": targets,
+    "v3-limits": limited,
+    "v4-limits": limited,
 }
 
 

@@ -73,7 +73,7 @@ def test_limited_outcomes_that_were_never_measured_get_no_recommendation():
     view.measured.values[:] = np.nan
     answers = answer(view)
     assert answers.settings.tables == () and answers.stopping.verdict != "stop"
-    assert "never taken as safe" in answers.outcomes.warnings[0]
+    assert "neither safe nor unsafe" in answers.outcomes.warnings[0]
 
 
 @pytest.mark.parametrize("per_defect", [2, np.inf])

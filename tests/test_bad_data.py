@@ -73,7 +73,7 @@ def run(opt, n, at=slice(0), reading=0.0, as_failed=False):
     ids=["once", "first", "several", "repeated", "stuck"],
 )
 def test_it_learns_as_if_a_wild_reading_had_not_come_and_says_so(kind, at, reading, monkeypatch):
-    monkeypatch.delattr(cmore.GlobalCMORE, "_note_failures")  # so that a failure teaches nothing
+    monkeypatch.setattr(cmore.GlobalCMORE, "_LEARNS_FROM_FAILURES", False)
     with pytest.warns(RuntimeWarning, match="sensor 0 .* not learned from") as caught:
         opt = run(new(kind, batch_size=50), 100, at, reading)
     without = run(new(kind, batch_size=50), 100, at, reading, as_failed=True)

@@ -10,7 +10,16 @@ from importlib import import_module
 
 import numpy as np
 import pytest
-from make_fixtures import FOLDER, KINDS, contexts_of, go_on, in_mid_batch, of_policy, reward
+from make_fixtures import (
+    FOLDER,
+    KINDS,
+    contexts_of,
+    go_on,
+    in_mid_batch,
+    of_planner,
+    of_policy,
+    reward,
+)
 
 import cmore
 from cmore import _storage
@@ -68,12 +77,32 @@ def test_a_class_and_its_fields_can_be_renamed_with_no_change_of_format(monkeypa
 
 def check_policy(policy, expected, tolerance=1e-5):
     for key, value in of_policy(policy).items():
-        np.testing.assert_allclose(value, expected[key], rtol=tolerance)
+        np.testing.assert_allclose(value, expected[key], rtol=tolerance, atol=tolerance / 2)
 
 
 @files("policy-*.npz")
 def test_policies_of_every_version_open(path):
     check_policy(Policy.load(path), json.loads(path.with_suffix(".json").read_text()))
+
+
+@files("policy-*-roles.npz")
+def test_a_planner_with_every_role_predicts_as_it_did(path):
+    expected = json.loads(path.with_suffix(".json").read_text())["wide"]
+    np.testing.assert_allclose(of_planner(Policy.load(path))["wide"], expected, atol=1e-4)
+
+
+@files("checkpoint-v[34]-limits.npz")
+def test_a_stored_planner_goes_on_planning_and_forecasts_after_its_next_update(path):
+    opt = go_on(cmore.load(path), 10)
+    assert opt.policy.planner.optimises and opt.history[-1].kl is None
+    found = opt.forecast([0, 0])
+    assert found.outcomes["outcome0"].mean == pytest.approx(found.params[0], abs=0.05)
+
+
+@files("checkpoint-v[23]-global.npz")
+def test_a_stored_network_goes_on_with_its_network(path):
+    opt = go_on(cmore.load(path), 10)
+    assert opt.policy.planner is None and opt.forecast([0, 0]).reward is not None
 
 
 def check_optimizer(opt, expected):

@@ -6,7 +6,7 @@ from harm import CASES, closed_by_count
 
 import cmore
 from cmore.optimizers.base import to_bytes
-from cmore.optimizers.surrogate import buffer
+from cmore.optimizers.surrogate import buffer, strategy
 from cmore.optimizers.surrogate.deployment import searching
 from cmore.tasks import Quadratic
 
@@ -47,7 +47,8 @@ def test_learns_a_bent_policy_from_the_first_handful_on():
     assert all(r.kl <= r.kl_bound + 1e-9 for r in opt.history if r.kl)
 
 
-def test_the_recorded_kl_is_that_between_the_policies():
+def test_the_recorded_kl_is_that_between_the_policies(monkeypatch):
+    monkeypatch.setattr(strategy, "MAX_PLANNED_PARAMS", 0)
     opt = run(new(), 40)
     old, policy = searching(opt.policy), searching(run(opt, 44).policy)
     contexts = opt._state.buffer.inputs
@@ -59,16 +60,31 @@ def test_the_recorded_kl_is_that_between_the_policies():
 
 def test_units_make_no_difference():
     plain, scaled = new(), cmore.GlobalCMORE([5, 0], [0.5e3, 0.5e-3], 1, seed=0)
-    for contexts in np.random.default_rng(0).uniform(-1, 1, (5, 4, 1)):
+    for contexts in np.random.default_rng(0).uniform(-1, 1, (8, 4, 1)):
         params = plain.ask(contexts)
         plain.tell(contexts, params, reward(params, contexts))
         scaled.tell(
             300 + 1e4 * contexts, [5, 0] + params * [1e3, 1e-3], 7 + 1e-6 * reward(params, contexts)
         )
-    plain, scaled = searching(plain.policy), searching(scaled.policy)
     found = (scaled.predict(300 + 1e4 * GRID) - [5, 0]) / [1e3, 1e-3]
     assert np.abs(plain.predict(GRID)).max() > 0.1
     np.testing.assert_allclose(found, plain.predict(GRID), atol=2e-3)
+
+
+def test_the_network_takes_over_from_the_planner_with_no_loss(monkeypatch):
+    monkeypatch.setattr(strategy, "EARLY_ROLLOUTS", 60)
+    opt = run(new(), 60)
+    assert opt.policy.planner and (planned := cost(opt)) < 0.05
+    assert run(opt, 64).policy.planner is None and cost(opt) < planned + 0.02
+
+
+def test_a_log_does_not_count_towards_the_hand_over_or_narrow_the_draws(monkeypatch):
+    monkeypatch.setattr(strategy, "EARLY_ROLLOUTS", 20)
+    opt, rng = new(batch_size=40), np.random.default_rng(0)
+    contexts, params = rng.uniform(-1, 1, (120, 1)), rng.normal(0, 0.5, (120, 2))
+    opt.tell(contexts, params, reward(params, contexts))
+    assert opt.policy.planner and cost(opt) < 0.05
+    np.testing.assert_allclose(opt.policy.covariance, 0.5**2 * np.eye(2))
 
 
 def test_a_huge_penalty_repels_and_hides_nothing():

@@ -119,7 +119,7 @@ def test_a_global_study_learns_a_bent_policy_with_batches_that_grow(cli, pipe):
     assert study.status()["updates"] == twin.updates > 3
     assert study.optimizer().history == twin.history
     replies = pipe(*({"op": "predict", "context": [c]} for c in (-0.9, 0, 0.9)))
-    assert replies == [{"params": twin.predict([c]).tolist()} for c in (-0.9, 0, 0.9)]
+    assert [r["params"] for r in replies] == [twin.predict([c]).tolist() for c in (-0.9, 0, 0.9)]
     np.testing.assert_allclose([r["params"][0] for r in replies], [1.62, 0, 1.62], atol=0.4)
 
 
@@ -171,11 +171,11 @@ def test_demonstrations_say_the_order_of_their_columns(cli):
 
 
 def test_no_request_ends_the_pipe(cli, pipe, monkeypatch):
-    def broken(self, context):
+    def broken(self, context, params):
         raise KeyError("a fault of our own")
 
     cli("init", "s.db", "--params", 1, "--sigma", 1, "--context-shape", 1)
-    monkeypatch.setattr(cmore.Study, "predict", broken)
+    monkeypatch.setattr(cmore.Study, "forecast", broken)
     replies = pipe(
         {"op": "predict", "context": [1], "id": 7},
         {"op": "ask", "context": "a\0b"},
@@ -193,7 +193,7 @@ def test_a_plain_init_is_still_cmore(cli):
     optimizer = cmore.Study("s.db").optimizer()
     assert (type(optimizer), optimizer.batch_size) == (cmore.CMORE, 50)
     assert same_policy(optimizer.policy, cmore.CMORE([0, 0], 1, 1).policy)
-    assert cli("predict", "s.db", "--context", 1).out == '{"params": [0.0, 0.0]}\n'
+    assert cli("predict", "s.db", "--context", 1).out.startswith('{"params": [0.0, 0.0], ')
 
 
 def test_help_shows_no_python_types(cli):

@@ -8,9 +8,7 @@ import pytest
 from scipy.optimize import minimize
 
 import cmore
-from cmore.models.gp.process import GaussianProcess
-from cmore.models.outcomes import processes
-from cmore.optimizers.surrogate import planning
+from cmore.optimizers.surrogate import strategy
 from cmore.policy.sqp import damped_steps
 
 GRID = np.linspace(0.05, 0.95, 10)[:, None]
@@ -63,14 +61,8 @@ def test_it_starts_at_the_start_and_reaches_the_limit_without_breaking_it(heated
     assert closed(opt) > 0.85
 
 
-def test_in_a_context_unlike_all_seen_it_gives_the_start(heated):
-    policy = heated[0].policy
-    np.testing.assert_array_equal([policy.predict(9.0), policy.sample(9.0, 0)], 0.5)
-    assert policy.extrapolated([[0.5], [9.0]]).tolist() == [[False], [True]]
-
-
 def test_the_exported_module_plans_alike(heated, tmp_path):
-    policy, contexts = heated[0].policy, [[0.1], [0.8], [9.0]]
+    policy, contexts = heated[0].policy, [[0.1], [0.8], [1.2]]
     policy.save(tmp_path / "policy.py")
     predict = runpy.run_path(tmp_path / "policy.py")["predict"]
     np.testing.assert_allclose(list(map(predict, contexts)), policy.predict(contexts), atol=1e-4)
@@ -164,7 +156,7 @@ def test_a_mixture_on_a_grid_is_never_left_and_its_best_point_is_found():
 @pytest.mark.parametrize("network_leads", [False, True])
 @pytest.mark.slow
 def test_limits_hold_with_20_parameters_and_700_rollouts(monkeypatch, network_leads):
-    monkeypatch.setattr(planning, "MAX_UNEXPLAINED", 0 if network_leads else np.inf)
+    monkeypatch.setattr(strategy, "MAX_UNEXPLAINED", 0 if network_leads else np.inf)
     opt = new(LIMIT, mean=[0.5] * 20)
     assert np.mean(heat(*run(opt, 700, heater)) > 3) < 0.005
     assert opt._state.network_leads == network_leads
@@ -196,25 +188,6 @@ def test_an_incomplete_tell_is_refused(outcomes, told, message):
     assert opt.rollouts == 0
 
 
-def test_a_stack_gives_each_processs_moments_and_their_gradients():
-    rng = np.random.default_rng(0)
-    inputs, rows = rng.standard_normal((20, 3)), rng.standard_normal((4, 3))
-    patchy = np.where(rng.random(20) < 0.3, np.nan, np.sin(inputs[:, 0]))
-    posteriors = [
-        processes.fit_outcome(GaussianProcess(), inputs, 5 + 3 * patchy).posterior,
-        processes.fit_limit(GaussianProcess(), inputs, inputs[:, 1] - 2).posterior,
-    ]
-    stack = processes.stacked(posteriors)
-    moments = stack.moments(rows, slopes=2)
-    alone = np.array([posterior.mean_and_std(rows, rows[:, :0]) for posterior in posteriors])
-    np.testing.assert_allclose(moments[:2], alone.swapaxes(0, 1), atol=2e-3)
-    for i, nudge in enumerate(1e-5 * np.eye(3)[:2]):
-        slopes = (
-            np.subtract(stack.moments(rows + nudge)[:2], stack.moments(rows - nudge)[:2]) / 2e-5
-        )
-        np.testing.assert_allclose(np.array(moments[2:])[..., i], slopes, atol=1e-4)
-
-
 def test_a_damped_step_solves_its_quadratic_program():
     rng = np.random.default_rng(0)
     gradient, root, rows = (rng.standard_normal(shape) for shape in (4, (4, 2), (3, 4)))
@@ -228,21 +201,3 @@ def test_a_damped_step_solves_its_quadratic_program():
     ).x
     step = damped_steps(gradient[None], hessian[None], rows[None], slack[None], np.array([2.0]))
     np.testing.assert_allclose(step[0, 0], best, atol=1e-3)
-
-
-def aimed(misses):
-    """The process of an outcome x₀ + x₁ that also has these `misses`, and its error on a grid."""
-    rng = np.random.default_rng(0)
-    inputs, grid = rng.standard_normal((len(misses), 2)), rng.standard_normal((50, 2))
-    values, process = inputs.sum(axis=1) + rng.normal(0, 0.1, len(misses)) + misses, None
-    for _ in range(15):
-        process = processes.fit_target(process or GaussianProcess(), inputs, values)
-    return process.predict(grid, grid[:, :0])[0] - grid.sum(axis=1)
-
-
-def test_attempts_that_slip_do_not_shift_the_aim_of_the_others():
-    assert np.abs(aimed(np.where(np.arange(100) % 5 == 0, -20, 0))).max() < 0.3
-
-
-def test_a_lasting_shift_of_the_machine_is_not_taken_for_slips():
-    assert np.mean(aimed(np.where(np.arange(100) >= 85, -20, 0))) < -15

@@ -190,6 +190,12 @@ def test_each_version_of_the_file_and_of_the_json_means_what_it_did(version, mea
         assert (problem.minimize, problem.has_reward) == (True, version == 1)
 
 
+def test_the_json_of_version_3_keeps_which_fixed_parameters_were_once_varied():
+    problem = Problem.from_json((FIXTURES / "v3.json").read_text())
+    assert problem.encode_contexts([7], [1, 3]).tolist() == [3 - 0.5, 7]
+    assert problem.encode_contexts([7]).tolist() == [0, 7]
+
+
 def test_a_log_scales_sigma_is_one_step_up_from_the_start():
     problem = Problem.load(FIXTURES / "v1.toml")
     assert problem.decode_params(problem.mean + problem.sigma)[0] == pytest.approx(2 + 6)

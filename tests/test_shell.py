@@ -142,7 +142,8 @@ def test_the_pipe_answers_every_line_and_survives_bad_ones(cli):
     assert (done.returncode, done.stderr) == (0, "")
     assert [reply.get("code") for reply in replies] == [None, 2, 2, 2, 2, 2, 3, None, None]
     assert (replies[0]["id"], replies[0]["trial"]) == ("a", 1)
-    assert replies[-2:] == [{"trial": 1, "status": "completed"}, {"params": [0, 0, 0]}]
+    assert replies[-2] == {"trial": 1, "status": "completed"}
+    assert (replies[-1]["params"], replies[-1]["basis"]) == ([0, 0, 0], "start")
 
 
 def test_every_repeated_option_adds_up_or_is_refused(cli):
@@ -246,7 +247,7 @@ def test_outcomes_are_told_without_a_reward_and_slips_are_put_right(cli):
     cli("init", "s.db", "--problem", "p.toml")
     for _ in range(2):
         asked = cli("ask", "s.db", "--context=stell", "--request-id", "first").out
-        assert asked == '{"trial": 1, "params": [0.3], "named": {"flow": 0.3}}\n'
+        assert asked.startswith('{"trial": 1, "params": [0.3], "named": {"flow": 0.3}, "basis": ')
     cli("tell", "s.db", "--trial", 1, "--reward", 1, code=2)
     told = cli("tell", "s.db", "--trial", 1, "--outcomes", "depth=30,peak=310", "--params=flow=40")
     assert "peak" in told.err and "flow" in told.err and '"completed"' in told.out

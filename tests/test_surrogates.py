@@ -101,7 +101,7 @@ def test_the_slope_of_the_marginal_likelihood():
         kernel = Kernel(scaled, scaled, 2, np.exp(logs[5:-1])).values
         return multivariate_normal.logpdf(targets, cov=kernel + noise * np.eye(15))
 
-    value, slope, _ = log_likelihood(points, 2, targets, logs)
+    value, slope, *_ = log_likelihood(points, 2, targets, logs)
     assert value - 7.5 * np.log(2 * np.pi) == pytest.approx(likelihood(logs))
     np.testing.assert_allclose(slope, differences(likelihood, logs), rtol=1e-5, atol=1e-6)
 

@@ -92,8 +92,9 @@ RECORDS = {
         "optimizers.surrogate.state.SurrogateState",
         "first_spread=first_sigma fixed_batch watch=encoder_schedule memory=buffer "
         "committee=ensemble scales pace=control attempts untrained model "
-        "network_leads live growth",
+        "network_leads live growth last_plan",
     ),
+    "Plan": ("optimizers.surrogate.state.Plan", "inputs params factor"),
     "Memory": (
         "optimizers.surrogate.buffer.ReplayBuffer",
         "rollouts seen=encoded misses=residuals is_fitted frames",
@@ -115,7 +116,7 @@ RECORDS = {
         "centre lengths variances points weights level fall=curvature inverse spread=scale shift "
         "is_product",
     ),
-    "Planner": ("policy.planner.Planner", "optimises caution proof extrapolates"),
+    "Planner": ("policy.planner.Planner", "optimises caution risk proof spacing extrapolates"),
     "OutcomeModel": (
         "models.outcomes.model.OutcomeModel",
         "params contexts processes safe unsafe stretch trials",

@@ -23,7 +23,7 @@ class Record:
     reward_std: float | None
     """Their standard deviation."""
     kl: float | None
-    """Expected KL divergence of the new policy from the old, in nats. None for a planner's."""
+    """Expected KL divergence of the new policy from the old, in nats. None with goals."""
     entropy: float
     """Entropy of the new policy, in nats."""
     rank: int | None = None
@@ -31,7 +31,7 @@ class Record:
     model_error: float | None = None
     """Squared error on this batch before it was fitted, over its variance; 1 explains nothing."""
     kl_bound: float | None = None
-    """The bound on `kl` (ε)."""
+    """The bound on `kl` (ε). A planner has none, and repeats `kl` here."""
     entropy_bound: float | None = None
     """The bound under `entropy` (β)."""
     window: int | None = None

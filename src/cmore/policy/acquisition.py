@@ -9,8 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from cmore._util.checks import Array
-from cmore.models.outcomes.objective import least_squared_distance
-from cmore.policy.controller import AT_START, Controller, Inputs
+from cmore.policy.controller import Controller, Inputs, doubts_start
 from cmore.policy.decision import EXPLORING, LEARNED, START, Decision
 from cmore.policy.planner import Candidates, Search
 from cmore.policy.region import Region
@@ -22,7 +21,7 @@ ITERATIONS = 2  # of the search for their centre, which need not be exact
 TARGET_STDS = 1.0  # √β of an optimistic miss; at 2, exploring costs more than it finds
 REWARD_STDS = 1.4  # √β of an optimistic reward
 EXPANSION = 1.0  # the reward's standard deviations that a unit of a limit's uncertainty is worth
-START_CHANCE = 0.3  # that a draw tries the start, while trials near it fail and none has run it
+START_CHANCE = 0.3  # that a draw tries the start, while trials near it fail
 MAX_REPEATS = 2  # of a setting on a grid in one context, while there are other candidates
 
 # A plain draw's noise is multiplied by a number between these. The near draws survive a σ that is
@@ -71,7 +70,7 @@ def _picked(
             elif is_unjudged:
                 return controller.at_start(inputs, 0, is_blocked=True)
             centre = model.params(fallback.params) if fallback else search.start[0]
-        if not controller.is_limited and _doubts_start(search) and rng.random() < START_CHANCE:
+        if not controller.is_limited and doubts_start(search)[0] and rng.random() < START_CHANCE:
             return Decision(controller.start(inputs)[0], START, "start untried")
 
     radius = RADII[0] * (RADII[1] / RADII[0]) ** rng.random((CANDIDATES, 1))
@@ -107,15 +106,6 @@ def _optimistic_loss(search: Search, found: Candidates) -> Array:
         expansion = EXPANSION * objective.reward.posterior.scale * unknown.max(axis=0, initial=0)
         loss -= mean[k] + REWARD_STDS * std[k] + expansion
     return loss
-
-
-def _doubts_start(search: Search) -> bool:
-    """Whether the trial nearest to the start has failed, and none has run the start itself."""
-    model, size = search.objective.model, search.start.shape[1]
-    if not len(model.unsafe) or search.objective.is_trusted(search.start, search.u)[0]:
-        return False
-    tried = np.vstack([model.safe, model.unsafe])[:, :size]
-    return bool(least_squared_distance(search.start, tried)[0] >= AT_START**2 * size)
 
 
 def _repeats(search: Search, x: Array) -> Array:

@@ -225,11 +225,15 @@ def spreads(policy: Policy) -> Array:
 
 def expected_kl(new: LinearGaussianPolicy, old: LinearGaussianPolicy, rows: Array) -> float:
     """KL(new ‖ old), averaged over rows of features."""
-    ratio = np.linalg.solve(old.factor, new.factor)
     change = new.offset - old.offset + rows @ (new.gain - old.gain).T
-    shift = np.linalg.solve(old.factor, change.T)
+    return gaussian_kl(change, new.factor, old.factor)
+
+
+def gaussian_kl(change: Array, new: Array, old: Array) -> float:
+    """The same for covariances with these factors, and a row for each `change` of the mean."""
+    ratio, shift = np.linalg.solve(old, new), np.linalg.solve(old, change.T)
     spread = np.sum(ratio**2) - len(ratio) - 2 * np.linalg.slogdet(ratio)[1]
-    return max(0.0, 0.5 * float(spread + np.sum(shift**2) / len(rows)))
+    return max(0.0, 0.5 * float(spread + np.sum(shift**2) / len(change)))
 
 
 def policy_content(policy: Policy) -> dict[str, Any]:

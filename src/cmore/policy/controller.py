@@ -10,7 +10,7 @@ from cmore._storage import stored
 from cmore._util.checks import Array
 from cmore.models.networks.mlp import Layers, forward
 from cmore.models.outcomes.model import MAX, MIN, OutcomeModel
-from cmore.models.outcomes.objective import Objective, least_squared_distance
+from cmore.models.outcomes.objective import Objective
 from cmore.policy.decision import LEARNED, START, Decision
 from cmore.policy.planner import Candidates, Planner, Search
 from cmore.policy.region import Region
@@ -19,6 +19,10 @@ from cmore.problem.goals import Goals
 
 FAR_OUTSIDE = 0.5  # widths of the input range beyond it, from where a reading is worth a warning
 AT_START = 0.05  # first σ, within which a trial counts as one of the start
+START_FAILURES = 2  # after which the start is left, as one failure may be chance
+FEW_SAFE = 2  # trials, with which the limits' processes cannot yet judge the start
+MIN_TRIALS_TO_JUDGE = 30  # with fewer, a start among failures must be run before it is replaced
+MAX_UNSAFE_RATIO = 0.5  # to the safe trials, past which the start is among failures
 MIN_TRIALS_TO_MISS = 20  # before which a target that is missed has merely not been reached yet
 MISS_STDS = 3.0  # by which a miss must exceed its tolerance, to be reported
 CONTEXTS_AT_ONCE = 32  # which bounds the memory of a large batch
@@ -110,9 +114,9 @@ class Controller:
     def objective(self) -> Objective:
         """The one that the planner searches. With no planner, all of the model counts."""
         assert self.model
-        if self.planner is None:
+        if (planner := self.planner) is None:
             return Objective(self.model, self.goals, optimise=True)
-        return Objective(self.model, self.goals, self.planner.optimises, self.planner.caution)
+        return Objective(self.model, self.goals, planner.optimises, planner.caution, planner.risk)
 
     def search(self, inputs: Inputs, layers: Layers, guarded: bool = True) -> Search:
         """The search in these contexts, with the proposals of a network with these `layers`."""
@@ -137,13 +141,17 @@ class Controller:
 
     def start_is_unsafe(self, search: Search) -> Array:
         """In which contexts the start clearly breaks a limit or fails, so is no fallback."""
-        objective, size = search.objective, search.start.shape[1]
-        is_unsafe = np.subtract(*objective.excess(search.start, search.u)).max(0, initial=0) > 0
-        if self.is_limited and len(objective.model.safe) > 2:  # enough for the processes to judge
-            return is_unsafe
-        to_unsafe = least_squared_distance(search.start, objective.model.unsafe[:, :size])
-        has_failed = to_unsafe < AT_START**2 * size
-        return is_unsafe | (has_failed & ~objective.is_trusted(search.start, search.u))
+        objective, model = search.objective, search.objective.model
+        is_past = np.subtract(*objective.excess(search.start, search.u)).max(0, initial=0) > 0
+        if not (self.planner and self.planner.extrapolates):
+            return is_past
+        has_failed = runs_of_start(search, model.unsafe) >= START_FAILURES
+        has_failed &= ~objective.is_trusted(search.start, search.u)
+        return (
+            is_past | (has_failed & (len(model.safe) <= FEW_SAFE))
+            if self.is_limited
+            else has_failed
+        )
 
     def fallback(self, search: Search, i: int) -> Decision:
         """The safest known setting for context `i`, where nothing is known to be safe."""
@@ -201,16 +209,21 @@ class Controller:
         search = self.search(inputs, self.layers)
         best = search.rounded(search.solve())
         is_safe = best.is_safe & ~self.is_unjudged(inputs, search.objective)
-        is_better = search.beats_start(best, self.planner.proof)
+        is_better = search.beats_start(best, self.planner)
         if self.planner.optimises and not search.objective.optimises:
             is_better &= False
+        if self.planner.proof and not self.is_limited and self.model.trials < MIN_TRIALS_TO_JUDGE:
+            is_better &= ~doubts_start(search)
         must_leave = self.start_is_unsafe(search)
         for i, params in enumerate(self.region.nearest(self.model.params.undo(best.x))):
             if (is_safe[i] and is_better[i]) or (must_leave[i] and best.is_safe[i]):
                 missed = self._missed(search, best, i)
                 yield Decision(params, LEARNED, "missed" if missed else "", missed)
             elif must_leave[i]:
-                yield self.fallback(search, i)
+                safest = self.fallback(search, i)
+                # A model of format 3 cannot rank unsafe settings, so it gives what it always has.
+                as_before = safest._replace(params=params, basis=LEARNED)
+                yield safest if self.planner.extrapolates else as_before
             else:
                 yield self.at_start(inputs, i, is_blocked=not is_safe[i])
 
@@ -225,3 +238,18 @@ class Controller:
             if abs(mean[j] - search.wanted[i, j]) - MISS_STDS * std[j]
             > tolerance[target.outcome] / target.unit
         ]
+
+
+def doubts_start(search: Search) -> Array:
+    """Where trials near the start fail or crash, and the start itself has yet to be judged."""
+    model = search.objective.model
+    is_unknown = runs_of_start(search, model.safe) == 0
+    is_unknown &= runs_of_start(search, model.unsafe) < START_FAILURES
+    is_common = len(model.unsafe) > MAX_UNSAFE_RATIO * len(model.safe)
+    return is_unknown & (is_common | ~search.objective.is_trusted(search.start, search.u))
+
+
+def runs_of_start(search: Search, trials: Array) -> Array:
+    """For each context of the search, how many of these rows of [x, u] ran its start."""
+    offsets = search.start[:, None] - trials[:, : search.start.shape[1]]
+    return np.sum(np.mean(offsets**2, axis=2) < AT_START**2, axis=1)

@@ -93,6 +93,11 @@ class Decision(NamedTuple):
             text += " " + far + (_HELD if self.is_held and self.basis != START else ".")
         return text.strip()
 
+    def warning(self, outcome_names: Sequence[str], sensor_names: Sequence[str] = ()) -> str:
+        """The reason in the form of a warning, which has no capital and no full stop."""
+        text = self.reason(outcome_names, sensor_names)
+        return text[:1].lower() + text[1:].removesuffix(".")
+
 
 def _listed(indices: Sequence[int], names: Sequence[str], prefix: str) -> str:
     found = list(dict.fromkeys(names[i] if names else f"{prefix}{i}" for i in indices))

@@ -96,7 +96,7 @@ class NetworkPolicy(Policy):
         batch, single = self._batch(contexts)
         decisions = self._decisions(batch, rng)
         if rng is None and (found := next((each for each in decisions if each.warns), None)):
-            warnings.warn(found.reason(self.goals.names if self.goals else ()), stacklevel=3)
+            warnings.warn(found.warning(self.goals.names if self.goals else ()), stacklevel=3)
         params = np.reshape([each.params for each in decisions], (len(batch), self.n_params))
         return params[0] if single else params
 

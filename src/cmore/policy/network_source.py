@@ -40,7 +40,7 @@ def _mean(row):
     (decision,) = CONTROLLER.decide({inputs}[None])
     if decision.warns:
         outcomes = CONTROLLER.goals.names if CONTROLLER.goals else ()
-        warnings.warn(decision.reason(outcomes, globals().get("INPUT_NAMES", ())), stacklevel=4)
+        warnings.warn(decision.warning(outcomes, globals().get("INPUT_NAMES", ())), stacklevel=4)
     return decision.params
 """
 

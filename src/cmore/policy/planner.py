@@ -11,6 +11,7 @@ import numpy as np
 from cmore._storage import stored
 from cmore._util.checks import Array
 from cmore.models.gp.stack import Moments
+from cmore.models.outcomes.model import OutcomeModel
 from cmore.models.outcomes.objective import Objective
 from cmore.policy.region import Region
 from cmore.policy.sqp import damped_steps
@@ -23,6 +24,8 @@ DAMPING_RADII = np.array([0.03, 0.2, 1, 6, 100])  # in first σ; the last is Gau
 MAX_LENGTHS = np.minimum(1.5 * DAMPING_RADII, 1.0)  # of those steps, over which the models hold
 SLACK_USED = 0.8  # of a limit's slack in one step, which leaves room for its curvature
 EXCESS_UNDONE = 1.3  # of a limit's excess in one step, so that the step ends inside it
+NEIGHBOURS = 6  # trials in like contexts, with fewer than which a context counts as rare
+MAX_RARITY = 6.0  # times the usual proof, that the rarest context needs
 ROUNDINGS = 24  # points on the grid of steps that are compared, around the continuous solution
 
 
@@ -33,16 +36,26 @@ class Planner:
 
     Attributes:
         optimises: Whether it minimises the loss. If not, it keeps a network inside the limits.
-        caution: See `Objective`.
+        caution: With `risk`, how pessimistic the loss is. See `Objective`.
         proof: By how many standard deviations a setting must beat the start, to replace it.
+        spacing: The usual `isolation` of a context. One that is more isolated needs more proof.
         extrapolates: Whether the model judges contexts outside the range seen. Those of format 3
             do not: they act as at the edge of that range, or with limits give the start.
     """
 
     optimises: bool
-    caution: float
-    proof: float
+    caution: float = 0.0
+    risk: float = 0.0
+    proof: float = 0.0
+    spacing: float = 0.0
     extrapolates: bool = True
+
+
+def isolation(model: OutcomeModel, u: Array) -> Array:
+    """The squared distance from each scaled context, within which the model has a few trials."""
+    seen = np.vstack([model.safe, model.unsafe])[:, len(model.stretch) :]
+    squares = np.sum(u**2, axis=1)[:, None] + np.sum(seen**2, axis=1) - 2 * u @ seen.T
+    return np.sort(squares, axis=1)[:, :NEIGHBOURS][:, -1]
 
 
 class Candidates(NamedTuple):
@@ -128,14 +141,18 @@ class Search:
         near = np.concatenate([params + offsets, model.params.undo(self._seeds())])
         return self.assess(model.params(self.region.nearest(near))).best()
 
-    def beats_start(self, best: Candidates, proof: float) -> Array:
-        """Whether each gains on the start's expected loss, by `proof` standard deviations."""
+    def beats_start(self, best: Candidates, planner: Planner) -> Array:
+        """Whether each gains on the start's expected loss, with the proof that the planner asks."""
         objective = self.objective
         if not objective.optimises:
             return np.ones(len(self.u), bool)
         at_start = objective.moments(self.start, self.u)
         gain = objective.loss(at_start._replace(std=0 * at_start.std), self.wanted) - best.loss
-        return gain > (proof and proof * objective.gain_std(best.x, self.start, self.u))
+        if not planner.proof:
+            return gain > 0
+        rarity = isolation(objective.model, self.u) / planner.spacing if planner.spacing else 1
+        proof = planner.proof * np.clip(rarity, 1, MAX_RARITY)
+        return gain > proof * objective.gain_std(best.x, self.start, self.u)
 
     def safest(self, context: int) -> Array:
         """Among the start and the settings tried, the least likely to be past a limit there."""

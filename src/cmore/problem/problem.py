@@ -301,7 +301,23 @@ class Problem:
         """
         if not (self.names_params or isinstance(given, Mapping)):
             return values.plain_params(self.names, given)
-        return values.params(self.parameters, given, base, logged)
+        unlearned = set(self.names) - set(self.once_varied)
+        return values.params(self.parameters, given, base, logged, unlearned)
+
+    def what_if(self, given: Any, base: ArrayLike) -> Array:
+        """The same for a setting to forecast, which must not move a parameter that never has."""
+        found = (
+            self.params(given, base)
+            if self.is_plain
+            else values.params(self.parameters, given, base, False)
+        )
+        for parameter, value in zip(self.parameters, found.tolist(), strict=True):
+            if parameter.value not in (None, value) and parameter.name not in self.once_varied:
+                raise ValueError(
+                    f"params {parameter.name!r}: expected {parameter.value:g}, got {value:g}. It "
+                    "is held there, so the models do not know what another value would do"
+                )
+        return found
 
     def outcomes(self, given: Any) -> Array:
         """Outcomes in order, with NaN for each that is missing and infinity for one over range."""

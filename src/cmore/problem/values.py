@@ -3,7 +3,7 @@
 import math
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,9 +27,16 @@ def plain_params(names: Sequence[str], given: Any) -> Array:
 
 
 def params(
-    parameters: Sequence[Parameter], given: Any, base: ArrayLike | None, logged: bool
+    parameters: Sequence[Parameter],
+    given: Any,
+    base: ArrayLike | None,
+    logged: bool,
+    unlearned: Collection[str] = (),
 ) -> Array:
-    """Parameters by name or in order. Those that are not named are fixed, or taken from `base`."""
+    """Parameters by name or in order. Those that are not named are fixed, or taken from `base`.
+
+    A warning names each of the `unlearned` that is not at its fixed value.
+    """
     names = [parameter.name for parameter in parameters]
     known: dict[str, Any] = {p.name: p.value for p in parameters if p.value is not None}
     if base is not None:
@@ -38,9 +45,9 @@ def params(
     for parameter, value in zip(parameters, values, strict=True):
         if cause := unusable(parameter, value, logged):
             raise ValueError(f"params {parameter.name!r}: {cause}")
-        if parameter.value is not None and parameter.value != value:
+        if parameter.name in unlearned and parameter.value not in (None, value):
             message = (
-                f"{parameter.name} is held at {format_exact(parameter.value)}, but was run at "
+                f"{parameter.name} is held at {format_exact(parameter.value or 0)}, but was run at "
                 "another value: that is stored, and its effect is not learned"
             )
             warnings.warn(message, stacklevel=4)

@@ -97,7 +97,8 @@ async def prediction(http: Request) -> Response:
     with notices.collected() as warnings:
         request = await bodies.read_with_context(http, _service(http), "predict")
         shown = await _service(http).call(read, request)
-    others = [each for each in warnings if each not in (shown["forecast"].reason or "")]
+    reason = (shown["forecast"].reason or "").lower()
+    others = [each for each in warnings if each.lower() not in reason]
     return render("prediction.html", **shown, warnings=others)
 
 

@@ -40,8 +40,11 @@ def warn_of(problem: Problem, decision: Decision) -> None:
     names = problem.input_names
     choices = {sensor.name for sensor in problem.sensors if sensor.choices}
     far = [i for i in decision.far if not names or names[i] not in choices]
-    if (decision := decision._replace(far=far)).warns:
-        warn(decision.reason(problem.outcome_names, names), RuntimeWarning if far else UserWarning)
+    decision = decision._replace(far=far)
+    if decision.warns:
+        if decision.cause == "exploring":  # which is no part of the warning
+            decision = decision._replace(cause="")
+        warn(decision.warning(problem.outcome_names, names), RuntimeWarning if far else UserWarning)
 
 
 def of(

@@ -123,7 +123,7 @@ class Worker:
         problem, decision = snapshot.problem, forecasts.decide(snapshot, policy, encoded, None)
         setting = problem.decode_params(decision.params)
         if params is not None:
-            setting = problem.params(params, setting)
+            setting = problem.what_if(params, setting)
             decision = decision.instead(problem.encode_params(setting))
         forecasts.warn_of(problem, decision)
         return forecasts.of(problem, policy, stored, decision, setting)

@@ -101,7 +101,7 @@ def _share_one_outcome_model(content: dict[str, Any]) -> None:
     del state["processes"]
     state["attempts"] = {"$class": "Attempts", "rows": state.pop("hazard")["attempts"]}
     state["memory"]["is_fitted"] = np.ones(len(state["memory"]["misses"]), bool)
-    state.update(model=None, live=content["used"], growth=1.0)
+    state.update(model=None, live=content["used"], growth=1.0, last_plan=None)
     for record in list(records(state["committee"])):
         if record["$class"] == "CompositeProcess" and (stack := record.pop("posteriors")):
             for process, fitted in zip(record["processes"], policy.unstacked(stack), strict=True):

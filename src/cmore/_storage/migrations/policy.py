@@ -75,7 +75,9 @@ def name_the_roles(content: dict[str, Any]) -> None:
         "$class": "Planner",
         "optimises": bool(objective["n_targets"] or objective["has_reward"]),
         "caution": 0.0,
+        "risk": 0.5,
         "proof": 0.0,
+        "spacing": 0.0,
         "extrapolates": False,
     }
 

@@ -111,7 +111,7 @@ class GaussianProcess:
 
         lengths, variances, noise = split(own)
         dtype = np.float32 if noise > FLOAT32_NOISE * variances.sum() else float
-        shift = peak.gain[:-1] * units[:n]
+        shift = peak.gain[:-2] * units[:n]
         centre[:n] += peak.gain[-1] * units[:n] - centre[n:-1] @ shift
         posterior = Posterior(
             centre=centre,

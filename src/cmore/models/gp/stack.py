@@ -10,6 +10,8 @@ from cmore._util.checks import Array
 from cmore.models.gp.kernel import Kernel, prior_variances
 from cmore.models.gp.posterior import Posterior
 
+CONCAVITY_DOUBT = 3.0  # times the part of a difference that is only assumed, which proves nothing
+
 
 class Moments(NamedTuple):
     """Means and standard deviations, of shape (processes, rows), and their gradients."""
@@ -81,8 +83,14 @@ class _Group:
         signs = np.kron([1, -1], np.eye(len(first)))
         prior = signs @ self._kernel(rows, rows).values * signs
         change = signs @ self._kernel(rows, self.points).values
-        variances = prior.sum(axis=-1) - np.sum(change @ self.inverse * change, axis=-1)
-        return self.scale * np.sqrt(np.maximum(variances, 0))
+        solved = change @ self.inverse
+        variances = np.maximum(prior.sum(axis=-1) - np.sum(solved * change, axis=-1), 0)
+        # How much of the difference comes from the prior's concavity, and not from the data.
+        falls, seen = (
+            each[..., : self.n] ** 2 @ self.curvature.swapaxes(1, 2) for each in (rows, self.points)
+        )
+        assumed = (signs @ falls - solved @ (seen - seen.mean(axis=1, keepdims=True)))[..., 0]
+        return np.hypot(self.scale * np.sqrt(variances), CONCAVITY_DOUBT * assumed)
 
     def _kernel(self, rows: Array, others: Array) -> Kernel:
         return Kernel(rows, others, self.n, self.variances, self.is_product)

@@ -56,20 +56,20 @@ def forward(layers: Sequence[Array], x: Array) -> tuple[Array, Backward]:
     def backward(
         upstream: Array, *, to_layers: bool = True, to_x: bool = True
     ) -> tuple[Layers, Array]:
-        found, g = [x.mT @ upstream] if to_layers else [], upstream
+        found, g = [x.swapaxes(-1, -2) @ upstream] if to_layers else [], upstream
         # A product with ones sums rows faster than sum does.
         ones = np.ones((1, upstream.shape[-2]), upstream.dtype)
         for depth in reversed(range(len(inputs))):
             if to_layers:
-                found += [ones @ g, inputs[depth].mT @ g]
+                found += [ones @ g, inputs[depth].swapaxes(-1, -2) @ g]
             if depth or to_x:
-                g = g @ dense[2 * depth].mT
+                g = g @ dense[2 * depth].swapaxes(-1, -2)
             if depth:
                 slope = 2 - gates[depth - 1]
                 slope *= inputs[depth]
                 slope += gates[depth - 1]
                 g *= slope
-        return tuple(found[::-1]), g + upstream @ shortcut.mT if to_x else g[..., :0]
+        return tuple(found[::-1]), g + upstream @ shortcut.swapaxes(-1, -2) if to_x else g[..., :0]
 
     return y, backward
 

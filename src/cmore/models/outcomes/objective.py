@@ -18,7 +18,6 @@ SAFETY_MARGIN = 0.07  # of the start's distance from a limit, kept for kinks tha
 TRUST_RADIUS = 0.4  # first σ from a safe trial, times ⁴√parameters: a tenth of a usual range
 CONTEXT_WEIGHT = 0.5  # in the distance to a failed trial, as parameters cause most failures
 TARGET_RISK = 0.5  # the share of an outcome's posterior variance that counts as squared miss
-REWARD_RISK = 0.5  # standard deviations by which the reward is taken to fall short of its mean
 
 
 class Objective:
@@ -27,13 +26,19 @@ class Objective:
     Its moments have a row for each of its `targets`, in its unit; one for its `reward`; and one
     for each of its `limits`. One that does not `optimise` has the limits alone. A miss far over its
     standard deviation counts as `caution` of those deviations larger. Without that, a slope that
-    is mere noise would be followed for as long as the miss is large.
+    is mere noise would be followed for as long as the miss is large. The reward is taken to fall
+    short of its mean by `risk` standard deviations.
     """
 
     def __init__(
-        self, model: OutcomeModel, goals: Goals | None, optimise: bool, caution: float = 0
+        self,
+        model: OutcomeModel,
+        goals: Goals | None,
+        optimise: bool,
+        caution: float = 0,
+        risk: float = 0,
     ) -> None:
-        self.model, self.goals, self.caution = model, goals, caution
+        self.model, self.goals, self.caution, self.risk = model, goals, caution, risk
         targeted = np.flatnonzero(goals.targeted).tolist() if goals and optimise else []
         self.targets = tuple(filter(None, (model.find(OUTCOME, j) for j in targeted)))
         self.reward = model.find(REWARD) if optimise else None
@@ -55,7 +60,7 @@ class Objective:
     def loss(self, moments: Moments, wanted: Array) -> Array:
         """The cost less the reward, both pessimistic, so that its minimum is near the data."""
         k, cost = len(self.targets), self._cost(moments, wanted)[0]
-        return cost - moments.mean[k] + REWARD_RISK * moments.std[k] if self.reward else cost
+        return cost - moments.mean[k] + self.risk * moments.std[k] if self.reward else cost
 
     def gauss_newton(self, moments: Moments, wanted: Array) -> tuple[Array, Array]:
         """The gradient in x of each row's `loss`, and the Gauss-Newton Hessian of its cost."""
@@ -69,7 +74,7 @@ class Objective:
         weighted = jacobian / (k * cost + 1e-12)[:, None]
         gradient = np.einsum("kn,kni->ni", pulls, weighted)
         if self.reward:
-            gradient += REWARD_RISK * moments.std_slope[k] - moments.mean_slope[k]
+            gradient += self.risk * moments.std_slope[k] - moments.mean_slope[k]
         hessian = (stiffness[..., None] * weighted).transpose(1, 2, 0) @ jacobian.swapaxes(0, 1)
         return gradient, hessian
 
@@ -109,12 +114,12 @@ class Objective:
         """
         model, n, trusted = self.model, x.shape[1], np.ones(len(x), bool)
         if self.limits:
-            distance = least_squared_distance(x / model.stretch, model.safe[:, :n] / model.stretch)
+            distance = _least_squared_distance(x / model.stretch, model.safe[:, :n] / model.stretch)
             trusted &= distance <= TRUST_RADIUS**2 * n**0.5
         if len(model.unsafe):
             weights = np.repeat([1, CONTEXT_WEIGHT], [n, u.shape[1]])
             to_safe, to_unsafe = (
-                least_squared_distance(np.hstack([x, u]) * weights, trials * weights)
+                _least_squared_distance(np.hstack([x, u]) * weights, trials * weights)
                 for trials in (model.safe, model.unsafe)
             )
             trusted &= to_safe <= to_unsafe
@@ -129,7 +134,7 @@ class Objective:
         return miss_cost(np.sqrt(squares.T)), misses, size
 
 
-def least_squared_distance(rows: Array, others: Array) -> Array:
+def _least_squared_distance(rows: Array, others: Array) -> Array:
     """From each row to the nearest of the `others`; infinite if there is none."""
     partial = np.sum(others**2, axis=1) - 2 * rows @ others.T
     return np.sum(rows**2, axis=1) + partial.min(axis=1, initial=np.inf)

@@ -26,11 +26,12 @@ def is_wild(values: Array) -> Array:
     return distances >= largest[1:][largest[1:] > WILD_RATIO * largest[:-1]].min(initial=np.inf)
 
 
-def outliers(posterior: Posterior) -> Array:
+def outliers(posterior: Posterior, groups: Array) -> Array:
     """Which points are far from what the others predict, after Rosner's generalised ESD (1983).
 
     The worst point is taken out again and again, as outliers hide one another. All up to the last
     that stood out from the rest are outliers. Each removal is a rank-one change of the inverse.
+    A point is kept if few are in its one of the `groups`, as with a new machine's first trials.
     """
     inverse, weights = posterior.inverse.astype(float), posterior.weights.copy()
     removed = np.zeros(len(weights), bool)
@@ -46,4 +47,4 @@ def outliers(posterior: Posterior) -> Array:
         found = removed.copy() if stands_out else found
         weights -= column * weights[i]
         inverse -= np.outer(column, inverse[i])
-    return found & (found[-LATEST:].mean() <= 0.5)
+    return found & (found[-LATEST:].mean() <= 0.5) & (np.bincount(groups)[groups] >= MIN_ROBUST)

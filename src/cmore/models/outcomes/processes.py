@@ -108,8 +108,9 @@ class Fitter:
         if np.isnan(values := np.where(counts, values, np.nan)).all():
             return None
         process = self._standardized(OUTCOME, index, values, least)
-        if tolerance and (far := outliers(process.posterior)).any():
-            values[np.flatnonzero(np.isfinite(values))[far]] = np.nan
+        rows = np.flatnonzero(np.isfinite(values))
+        if tolerance and (far := outliers(process.posterior, self._groups(rows))).any():
+            values[rows[far]] = np.nan
             process = self._standardized(OUTCOME, index, values, least)
         return replace(process, unit=unit)
 
@@ -155,6 +156,12 @@ class Fitter:
         posterior = replace(posterior, scale=posterior.scale * FAILURE_STDS / safety_stds)
         return replace(process, posterior=posterior, unit=allowed, width=None)
 
+    def _groups(self, rows: Array) -> Array:
+        """For each of these rows, a number that is the same where the choices are."""
+        if not self.n_choices:
+            return np.zeros(len(rows), int)
+        return np.unique(self.u[rows, -self.n_choices :], axis=0, return_inverse=True)[1].ravel()
+
     def _standardized(
         self,
         role: str,
@@ -178,7 +185,7 @@ class Fitter:
         start, steps = GaussianProcess(), min(FIRST_FIT_STEPS, math.isqrt(len(rows)))
         if last and len(last.hyperparameters):
             start, steps = GaussianProcess(last.hyperparameters, last.next_steps), self.steps
-        if (balanced := _balanced(self.u[rows, self.u.shape[1] - self.n_choices :])) is not None:
+        if (balanced := _balanced(self._groups(rows))) is not None:
             steps = BALANCED_STEPS
         fitted, _ = start.fit(x, u, values[rows], steps, prior, rows - rows[-1], stretch, balanced)
         assert fitted.posterior
@@ -195,14 +202,11 @@ class Fitter:
         )
 
 
-def _balanced(choices: Array) -> Array | None:
+def _balanced(groups: Array) -> Array | None:
     """Rows in which no choice far outnumbers the latest one, if that leaves out most of them.
 
     Hyperparameters that were fitted to a long log would hold a new machine to that log's shape.
     """
-    if not choices.size:
-        return None
-    groups = np.unique(choices, axis=0, return_inverse=True)[1].ravel()
     most, kept = max(MIN_GROUP, int(np.sum(groups == groups[-1]))), []
     for rows in (np.flatnonzero(groups == group) for group in range(groups.max() + 1)):
         kept += rows[np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(int)].tolist()

@@ -110,6 +110,8 @@ class EncoderSchedule:
         rng: np.random.Generator,
     ) -> Revision | None:
         pixels = buffer.frames[-min(MAX_JUDGED, MAX_JUDGED_VALUES // buffer.frames[0].size) :]
+        if (pixels == pixels[0]).all():  # any feature of such frames would be rounding alone
+            return None
         recent = buffer[-len(pixels) :]
         data = scales.training_data(recent.rollouts, recent.inputs, 0)
         if encoder is None:

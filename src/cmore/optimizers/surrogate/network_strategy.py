@@ -36,7 +36,7 @@ def improve(
     """The policy after a step, if the ensemble has been trained, and with the `fit`'s model."""
     model, notes = fit.model, dict[str, Any]()
     has_limits = model and policy.goals and any(each.role in LIMITS for each in model.processes)
-    planner = Planner(optimises=False, caution=0.0, proof=0.0) if has_limits else None
+    planner = Planner(optimises=False) if has_limits else None
     policy = replace(policy, model=model, planner=planner)
     if state.scales is None or state.awaits_encoder(policy):
         return Step(policy, state)

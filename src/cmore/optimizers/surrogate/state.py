@@ -18,6 +18,16 @@ from cmore.policy.network import NetworkPolicy
 
 @stored
 @dataclass(frozen=True, eq=False)
+class Plan:
+    """The `params` that a planner gave for some `inputs`, and its covariance's `factor`."""
+
+    inputs: Array
+    params: Array
+    factor: Array
+
+
+@stored
+@dataclass(frozen=True, eq=False)
 class SurrogateState:
     """The rollouts, the models of them, and the step-size control.
 
@@ -29,7 +39,8 @@ class SurrogateState:
         model: The outcome model as of the last update. The policy's may hold later rollouts.
         network_leads: Whether the planner has left the optimising to the network, for good.
         live: How many of the rollouts were asked for, and so are not a log's.
-        growth: By how much the planner has widened σ, as the parameters showed no effect.
+        growth: The factor by which the planner has widened or narrowed σ, besides its schedule.
+        last_plan: The last update's, from which the next one measures how far it has moved.
     """
 
     first_sigma: Array
@@ -45,6 +56,7 @@ class SurrogateState:
     network_leads: bool = False
     live: int = 0
     growth: float = 1.0
+    last_plan: Plan | None = None
 
     def awaits_encoder(self, policy: NetworkPolicy) -> bool:
         """Whether `policy` is a given one of raw pixels, which stays until there is an encoder."""
