@@ -98,6 +98,17 @@ def test_a_study_learns_a_violation_before_its_batch_is_full_and_unlearns_a_typo
     np.testing.assert_array_equal(study.predict([3]), before)
 
 
+def test_a_violation_ends_a_batch_whose_size_was_not_chosen(study):
+    study.add([([3], [150], *weld(150, 3))] * 15, force=True)
+    study.configure(batch_size="auto")
+    while study.optimizer().due < 2:
+        study.tell(trial := study.ask([3]), *weld(trial.params[0], 3))
+    updates = study.status()["updates"]
+    with pytest.warns(RuntimeWarning, match="above its max"):
+        study.tell(study.ask([3]), 0.19, [2.4, 400, 7])
+    assert study.status()["updates"] == study.optimizer().updates == updates + 1
+
+
 def test_a_server_does_not_explore_until_a_violation_is_learned(study):
     from cmore.study.served import ServedStudy
 

@@ -35,6 +35,7 @@ __all__ = [
     "Optimizer",
     "Rollouts",
     "Step",
+    "close_batch",
     "outcome_width",
     "previews",
     "restarted",
@@ -250,7 +251,7 @@ class Optimizer(Serializable, Generic[State]):
             draft._frame_screen, messages = frame_screen.told(frames), frame_screen.messages(frames)
 
         while draft.due <= 0:
-            messages += draft._use_batch()
+            messages += draft._use_batch(draft.batch_size)
         if draft._updates > self._updates:  # a copy, as a slice would keep the used ones alive
             draft._waiting = Rollouts.none() + draft._waiting
         if draft._previews and n and len(draft._waiting):
@@ -260,9 +261,8 @@ class Optimizer(Serializable, Generic[State]):
     def _become(self, draft: Self) -> None:
         self.__dict__ = draft.__dict__ | {"_lock": self._lock}
 
-    def _use_batch(self) -> list[str]:
-        """Make the update that is due, and return its warnings."""
-        size = self.batch_size
+    def _use_batch(self, size: int) -> list[str]:
+        """Make an update from so many of the rollouts that wait, and return its warnings."""
         batch, self._waiting = self._waiting[:size], self._waiting[size:]
         ran = np.isfinite(batch.rewards)
         assert self._screen is not None
@@ -341,6 +341,15 @@ def restarted(
     fresh = kind.from_policy(policy, **options | {"seed": stream_seed(optimizer)} | changes)
     fresh._stream_seed = optimizer._stream_seed
     return fresh
+
+
+def close_batch(optimizer: Optimizer[Any]) -> list[str]:
+    """Make an update from the rollouts that wait, however few, and return its warnings."""
+    with optimizer._lock:
+        draft = copy.copy(optimizer)
+        messages = draft._use_batch(len(draft._waiting)) if len(draft._waiting) else []
+        optimizer._become(draft)
+    return messages
 
 
 def previews(optimizer: Optimizer[Any]) -> bool:

@@ -65,8 +65,8 @@ def _picked(
         best = search.solve(ITERATIONS)
         centre, is_unjudged = best.x[0], controller.is_unjudged(inputs, objective)[0]
         if is_unjudged or not best.is_safe[0]:
-            if controller.start_is_unsafe(search)[0]:
-                fallback = controller.fallback(search, 0)
+            if controller.start_is_unsafe(nearby := controller.nearby(search, inputs))[0]:
+                fallback = controller.fallback(nearby, 0)
             elif is_unjudged:
                 return controller.at_start(inputs, 0, is_blocked=True)
             centre = model.params(fallback.params) if fallback else search.start[0]

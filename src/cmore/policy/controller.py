@@ -1,7 +1,7 @@
 """From a policy's inputs to its decision. Exported policies hold this, so it needs NumPy alone."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -139,6 +139,15 @@ class Controller:
             return np.zeros(len(is_outside), bool)
         return is_outside.any(axis=1) & bool(objective.limits)
 
+    def nearby(self, search: Search, inputs: Inputs) -> Search:
+        """The search with far readings at the edge, as no extrapolation may condemn the start."""
+        rows = np.where(inputs.far, inputs.held, inputs.given)
+        return (
+            replace(search, u=search.objective.model.contexts(rows))
+            if self._judges_contexts
+            else search
+        )
+
     def start_is_unsafe(self, search: Search) -> Array:
         """In which contexts the start clearly breaks a limit or fails, so is no fallback."""
         objective, model = search.objective, search.objective.model
@@ -214,13 +223,14 @@ class Controller:
             is_better &= False
         if self.planner.proof and not self.is_limited and self.model.trials < MIN_TRIALS_TO_JUDGE:
             is_better &= ~doubts_start(search)
-        must_leave = self.start_is_unsafe(search)
+        nearby = self.nearby(search, inputs)
+        must_leave = self.start_is_unsafe(nearby)
         for i, params in enumerate(self.region.nearest(self.model.params.undo(best.x))):
             if (is_safe[i] and is_better[i]) or (must_leave[i] and best.is_safe[i]):
                 missed = self._missed(search, best, i)
                 yield Decision(params, LEARNED, "missed" if missed else "", missed)
             elif must_leave[i]:
-                safest = self.fallback(search, i)
+                safest = self.fallback(nearby, i)
                 # A model of format 3 cannot rank unsafe settings, so it gives what it always has.
                 as_before = safest._replace(params=params, basis=LEARNED)
                 yield safest if self.planner.extrapolates else as_before

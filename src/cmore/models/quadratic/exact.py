@@ -38,10 +38,8 @@ class ExactQuadratic:
     def fitted(self, data: TrainingData, rng: np.random.Generator) -> ExactQuadratic:
         size = data.x.shape[1] + data.u.shape[1] + 1
         unknowns = size * (size + 1) // 2
-        if unknowns > MAX_COEFFICIENTS:
+        if unknowns > MAX_COEFFICIENTS or len(data) < MIN_ROLLOUTS_EACH * unknowns + SPARE_ROLLOUTS:
             return ExactQuadratic()
-        if len(data) < MIN_ROLLOUTS_EACH * unknowns + SPARE_ROLLOUTS:
-            return _plane(data)
         if not self.ready() and rng.random() > CHEAP_COEFFICIENTS / unknowns:
             return self
         last = slice(-max(MIN_WINDOW, round(WINDOW_EACH * unknowns)), None)
@@ -82,14 +80,3 @@ class ExactQuadratic:
         """(W, D, r) such that the gradient in x is u @ D + r − x @ W, in some unit of reward."""
         rows = self.form[:, :n_params]
         return -rows[:n_params], rows[n_params:-1], rows[-1] - self.centre @ rows
-
-
-def _plane(data: TrainingData) -> ExactQuadratic:
-    """The model with no curvature, if it is exact: it needs far fewer rollouts."""
-    rows = np.column_stack([data.x, data.u, np.ones(len(data))])[-MIN_WINDOW:]
-    if len(np.unique(data.rewards[-MIN_WINDOW:])) < rows.shape[1] + SPARE_ROLLOUTS:
-        return ExactQuadratic()
-    form, unit = np.zeros((rows.shape[1],) * 2), float(np.abs(data.rewards).max())
-    form[-1] = np.linalg.lstsq(rows, data.rewards[-MIN_WINDOW:] / unit)[0] / 2
-    plane = ExactQuadratic(form + form.T, np.zeros(len(form)), unit, data.warp)
-    return plane if plane.reproduces(data) else ExactQuadratic()

@@ -16,13 +16,13 @@ import numpy as np
 from cmore import _storage
 from cmore._util.contexts import Features, flatten
 from cmore._util.streams import stream
-from cmore.optimizers.base import Optimizer, previews, tell_quietly
+from cmore.optimizers.base import Optimizer, close_batch, previews, tell_quietly
 from cmore.optimizers.checkpoints import from_bytes, to_bytes
 from cmore.optimizers.history import from_row, to_row
 from cmore.policy.base import policy_content
 from cmore.study.checks.warn import warn
 from cmore.study.learning.failures import UpdateError, suspects
-from cmore.study.learning.methods import is_global
+from cmore.study.learning.methods import batch_size_of, is_global
 from cmore.study.store import blobs, trials
 from cmore.study.store.database import transaction
 from cmore.study.store.snapshot import Snapshot, imputation_of, read_snapshot, with_imputation
@@ -99,20 +99,22 @@ class Learner:
         stays as it was, and an `UpdateError` names the trials that are to blame.
         """
         due, batch = self.optimizer.due, self._next_batch(path, last)
-        if not batch or (len(batch) < due and not partly):
+        end = self._first_violation(path, list(batch.values()))
+        batch, is_whole = dict(list(batch.items())[:end]), bool(end) or len(batch) == due
+        if not batch or not (is_whole or partly):
             return False
         numbers = list(batch.values())
         try:
-            taught, messages = self._taught(path, numbers)
+            taught, messages = self._taught(path, numbers, closing=bool(end))
         except UpdateError as error:
             blamed = suspects(numbers, lambda others: self._taught(path, others))
             raise UpdateError(error.cause, blamed) from error.__cause__
-        messages += taught._unsafe_start() if len(batch) == due else []
+        messages += taught._unsafe_start() if is_whole else []
         for message in dict.fromkeys(messages):
             warn(message)
         self.optimizer, self.snapshot, self.used = taught.optimizer, taught.snapshot, max(batch)
-        self.updates += len(batch) == due
-        return len(batch) == due
+        self.updates += is_whole
+        return is_whole
 
     def preview(self, path: Path, last: int) -> bytes:
         """The file of the policy that has also learned from a batch that is not full.
@@ -157,28 +159,45 @@ class Learner:
             rows = db.execute(_NEXT_BATCH, values | {"corrected": corrected and corrected.id})
             return dict(rows.fetchall())
 
+    def _first_violation(self, path: Path, numbers: list[int]) -> int | None:
+        """The count of these trials up to the first that was asked for and broke a limit, if any.
+
+        Such a trial ends its batch, unless the user chose the batch size.
+        """
+        if not (numbers and self.snapshot.has_limits and batch_size_of(self.optimizer) == "auto"):
+            return None
+        page = enumerate(self._read(path, numbers, bulk=False), 1)
+        return next((n for n, trial in page if trial.source is None and trial.violations), None)
+
     def _check_revision(self, db: sqlite3.Connection) -> None:
         if db.execute("SELECT revision FROM state").fetchone()[0] != self.snapshot.revision:
             raise RevisedError
 
-    def _taught(self, path: Path, numbers: list[int]) -> tuple[Learner, list[str]]:
-        """A copy that has been told these trials, and the optimiser's warnings."""
+    def _taught(
+        self, path: Path, numbers: list[int], closing: bool = False
+    ) -> tuple[Learner, list[str]]:
+        """A copy that has been told these trials, and the optimiser's warnings.
+
+        If they are `closing` their batch, they make an update even if it is not full.
+        """
         taught, messages = replace(self, optimizer=copy.copy(self.optimizer)), []
         size = trials.page_size(self.snapshot.problem)
         for at in range(0, len(numbers), size):
             try:
                 messages += taught._tell(self._read(path, numbers[at : at + size]))
+                if closing and at + size >= len(numbers):
+                    messages += close_batch(taught.optimizer)
             except (RevisedError, MemoryError, OSError, Warning):  # no fault of these trials
                 raise
             except Exception as error:  # such as from the caller's own `features`
                 raise UpdateError(str(error) or type(error).__name__, numbers) from error
         return taught, messages
 
-    def _read(self, path: Path, numbers: list[int]) -> list[Trial]:
+    def _read(self, path: Path, numbers: list[int], bulk: bool = True) -> list[Trial]:
         where = f"WHERE id IN ({', '.join('?' * len(numbers))})"
         with transaction(path) as db:
             self._check_revision(db)
-            page = trials.select(db, self.snapshot, where, numbers, strict=True)
+            page = trials.select(db, self.snapshot, where, numbers, bulk=bulk, strict=bulk)
             found = {trial.id: trial for trial in page}
         if self.correction:
             found[self.correction.trial.id] = self.correction.trial
