@@ -80,12 +80,14 @@ CASES = {
 }
 
 
-def closed_by_count(method: str, name: str, seed: int, budgets: Sequence[int] = BUDGETS) -> list:
+def closed_by_count(
+    method: str, name: str, seed: int, budgets: Sequence[int] = BUDGETS, n_scored: int = 300
+) -> list:
     """(rollouts since any log, the score of `predict`), after every update and at each budget."""
     case, rng = CASES[name], np.random.default_rng([seed, 1])
     size = case.n_params
     frequencies, logged_gain = rng.standard_normal((2, 2, size))
-    scored = rng.uniform(-1, 1, (300, 2))
+    scored = rng.uniform(-1, 1, (300, 2))[:n_scored]
 
     def cost(params: Array, contexts: Array, now: int) -> Array:
         best = (0.35 + now * case.drift) * (-1) ** np.arange(size)

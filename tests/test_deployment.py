@@ -27,7 +27,7 @@ def run(opt, rollouts, reward, contexts=lambda n: np.zeros((n, 0))):
     ],
 )
 def test_predict_is_never_clearly_worse_than_the_start(name):
-    assert min(closed for _, closed in closed_by_count("GlobalCMORE", name, 0, [60])) > -0.1
+    assert min(closed for _, closed in closed_by_count("GlobalCMORE", name, 0, [60], 30)) > -0.1
 
 
 def test_predict_stays_among_the_parameters_that_survived_a_penalty():

@@ -87,6 +87,11 @@ def test_a_log_does_not_count_towards_the_hand_over_or_narrow_the_draws(monkeypa
     np.testing.assert_allclose(opt.policy.covariance, 0.5**2 * np.eye(2))
 
 
+def test_rare_successes_go_to_the_network_with_predict_still_at_the_start():
+    opt = run(new(), 16, lambda p, c: 1.0 * (c[:, 0] > 0.5))
+    assert opt._state.network_leads and opt.forecast(0).basis == "start"
+
+
 def test_a_huge_penalty_repels_and_hides_nothing():
     opt = run(new(), 120, lambda p, c: np.where(p[:, 0] > 1, -1e300, reward(p, c)))
     assert cost(opt) < 0.06
@@ -163,7 +168,7 @@ QUICK = {  # the rollouts after which half of the start's cost has gone
 
 @pytest.mark.parametrize("name", QUICK)
 def test_a_bad_sigma_is_overcome(name):
-    assert closed_by_count("GlobalCMORE", name, 0, [QUICK[name]])[-1][1] > 0.5
+    assert closed_by_count("GlobalCMORE", name, 0, [QUICK[name]], 30)[-1][1] > 0.5
 
 
 @pytest.mark.slow
@@ -183,7 +188,8 @@ def test_a_log_with_no_exploration_leaves_the_policy_where_it_was(gain):
 
 def test_failures_that_come_at_random_hold_nothing_back():
     assert (
-        closed_by_count("GlobalCMORE", "a fifth of rollouts fail at random", 0, [100])[-1][1] > 0.9
+        closed_by_count("GlobalCMORE", "a fifth of rollouts fail at random", 0, [100], 30)[-1][1]
+        > 0.9
     )
 
 

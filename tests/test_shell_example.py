@@ -1,6 +1,7 @@
 """examples/weld.sh: a machine with targets and a limit, tuned from the shell."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -28,6 +29,11 @@ def test_the_welder_is_tuned_in_30_welds_without_overheating(tmp_path):
     script = ["bash", ROOT / "examples/weld.sh"]
     out = subprocess.check_output(script, cwd=tmp_path, env=os.environ | {"PATH": path}, text=True)
     assert "Is it learning?" in out and "peak" in out
+    lines = re.findall(r"expect depth (\S+) .* peak (\d+) .*\"depth\": (\S+),.*: (\d+)}", out)
+    depth, peak, measured_depth, measured_peak = np.array(lines[-10:], dtype=float).T
+    assert len(lines) == 27 and out.count("(start)") >= 3  # the first three have no forecast
+    np.testing.assert_allclose(depth, measured_depth, atol=0.15)
+    np.testing.assert_allclose(peak, measured_peak, atol=10)
     study = cmore.Study(tmp_path / "weld.db")
     trials = list(study.trials())
     assert [trial.status for trial in trials] == ["completed"] * 30

@@ -46,7 +46,7 @@ def init(
     names: Annotated[str | None, typer.Option(help="The parameters' names, such as kp,kd.")] = None,
     context_names: Annotated[str | None, typer.Option(help="The context values' names.")] = None,
     batch_size: Annotated[
-        int | None, typer.Option(min=2, help="Rollouts per update: 50, or global chooses.")
+        int | None, typer.Option(min=1, help="Rollouts per update: 50, or global chooses.")
     ] = None,
     seed: Annotated[int | None, typer.Option(min=0, help="Makes the study repeatable.")] = None,
     demos: Annotated[

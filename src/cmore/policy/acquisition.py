@@ -93,6 +93,8 @@ def _picked(
         return Decision(params[chosen], EXPLORING, "exploring")
     if (best := search.rounded(best)).is_safe[0] and (best.x != search.start).any():
         return Decision(region.nearest(model.params.undo(best.x[0])), LEARNED, "no safe draw")
+    if controller.start_is_unsafe(nearby := controller.nearby(search, inputs))[0]:
+        return controller.fallback(nearby, 0)
     return controller.at_start(inputs, 0, is_blocked=True)
 
 

@@ -148,19 +148,17 @@ class Controller:
             else search
         )
 
-    def start_is_unsafe(self, search: Search) -> Array:
-        """In which contexts the start clearly breaks a limit or fails, so is no fallback."""
+    def start_is_unsafe(self, search: Search, stds: float = 1.0) -> Array:
+        """In which contexts the start fails, or is past a limit by `stds` standard deviations."""
         objective, model = search.objective, search.objective.model
-        is_past = np.subtract(*objective.excess(search.start, search.u)).max(0, initial=0) > 0
+        mean, std = objective.excess(search.start, search.u)
         if not (self.planner and self.planner.extrapolates):
-            return is_past
+            return (mean > std).sum(axis=0) > 0
         has_failed = runs_of_start(search, model.unsafe) >= START_FAILURES
         has_failed &= ~objective.is_trusted(search.start, search.u)
-        return (
-            is_past | (has_failed & (len(model.safe) <= FEW_SAFE))
-            if self.is_limited
-            else has_failed
-        )
+        if not self.is_limited:
+            return has_failed
+        return (mean > stds * std).any(axis=0) | (has_failed & (len(model.safe) <= FEW_SAFE))
 
     def fallback(self, search: Search, i: int) -> Decision:
         """The safest known setting for context `i`, where nothing is known to be safe."""
@@ -224,7 +222,7 @@ class Controller:
         if self.planner.proof and not self.is_limited and self.model.trials < MIN_TRIALS_TO_JUDGE:
             is_better &= ~doubts_start(search)
         nearby = self.nearby(search, inputs)
-        must_leave = self.start_is_unsafe(nearby)
+        must_leave = self.start_is_unsafe(nearby, stds=0)
         for i, params in enumerate(self.region.nearest(self.model.params.undo(best.x))):
             if (is_safe[i] and is_better[i]) or (must_leave[i] and best.is_safe[i]):
                 missed = self._missed(search, best, i)

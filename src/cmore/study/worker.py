@@ -82,14 +82,8 @@ class Worker:
                     request_id=request_id,
                     forecast=found,
                 )
-            return Trial(
-                number,
-                params,
-                stored.astype(float),
-                problem=problem,
-                asked_at=asked_at,
-                stored_forecast=found,
-            )
+            trial = Trial(number, params, stored.astype(float))
+            return replace(trial, problem=problem, asked_at=asked_at, stored_forecast=found)
 
     def tell(
         self, number: int, reward: Any, outcomes: Any, params: Any, failed: bool, in_order: bool

@@ -1,7 +1,6 @@
 """Which trials a Gaussian process keeps, when there are more than it can be fitted to."""
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from cmore._util.checks import Array
 
@@ -19,7 +18,9 @@ def covering(x: Array, u: Array, kinds: Array, size: int) -> Array:
     kept = np.arange(min(size, len(points)))
     for first in range(size, len(points), size):  # in parts, as the work grows with their square
         kept = np.append(kept, np.arange(first, min(first + size, len(points))))
-        distances = cdist(points[kept], points[kept], "sqeuclidean")
+        rows = points[kept] - points[kept].mean(axis=0)
+        squares = np.sum(rows**2, axis=1)
+        distances = squares[:, None] + squares - 2 * rows @ rows.T
         distances += (distances.max() + 1) * (kinds[kept, None] != kinds[kept])
         kept = kept[_thinned(distances, size)]
     return kept

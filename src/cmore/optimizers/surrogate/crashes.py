@@ -35,6 +35,11 @@ def crash_level(rewards: Array) -> float:
     return float(levels[gaps.argmax()]) if gaps.max() > CRASH_GAP * gaps.sum() else -math.inf
 
 
+def crashed(rewards: Array) -> Array:
+    """Which of any `rewards` are a crash's."""
+    return rewards <= (crash_level(rewards) if rewards.min() < rewards.max() else -math.inf)
+
+
 def survivors(rewards: Array) -> Array:
     """Which of these unequal `rewards` are neither a crash's nor the lowest, often a floor."""
     return rewards > max(crash_level(rewards), rewards.min())

@@ -17,7 +17,7 @@ from cmore.models.outcomes.objective import SAFETY_STDS
 from cmore.models.outcomes.processes import FIT_STEPS, PEAK_PRIOR, Fitter, weighted
 from cmore.models.outcomes.stages import Stages, find_stages
 from cmore.optimizers.surrogate.buffer import ReplayBuffer, told_results
-from cmore.optimizers.surrogate.crashes import crash_level
+from cmore.optimizers.surrogate.crashes import crashed
 from cmore.optimizers.surrogate.margins import Margins
 from cmore.optimizers.surrogate.scales import choice_scale, input_scale
 from cmore.optimizers.surrogate.state import SurrogateState
@@ -99,8 +99,8 @@ def fit_model(state: SurrogateState, policy: NetworkPolicy, steps: int = FIT_STE
     is_unsafe, is_unmeasured = (excesses > 0).any(axis=0), np.isnan(excesses).sum(axis=0) > 0
     if gaps := fitter.rate(UNMEASURED, is_unmeasured, SAFETY_STDS, RANDOM_GAPS):
         is_unsafe |= is_unmeasured
-    if not goals and rewards.min() < rewards.max():
-        is_unsafe |= rewards <= crash_level(rewards)
+    if not (goals or state.network_leads):  # the network has its own way with crashes
+        is_unsafe |= crashed(rewards)
     failed, tried, met = state.attempts.columns(len(sigma))
     attempts = replace(fitter, x=params(tried), u=contexts(met))
     failures = attempts.rate(FAILURE, failed, SAFETY_STDS, RANDOM_FAILURES)

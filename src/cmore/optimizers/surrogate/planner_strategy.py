@@ -5,21 +5,17 @@ Its policy follows from the model alone, so it can learn from rollouts before th
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
 from cmore._util.checks import Array
-from cmore.models.ensemble import SENSITIVITY_PAIRS
-from cmore.models.outcomes.model import MAX, MIN, REWARD, OutcomeModel
-from cmore.models.outcomes.processes import unexplained
+from cmore.models.outcomes.model import MAX, MIN, OutcomeModel
 from cmore.optimizers.base import Step
-from cmore.optimizers.surrogate import ranges, step_size
-from cmore.optimizers.surrogate.crashes import crash_level
+from cmore.optimizers.surrogate import ranges
 from cmore.optimizers.surrogate.model_fit import Fit
 from cmore.optimizers.surrogate.novelty import batch_novelty
-from cmore.optimizers.surrogate.regression import least_squares
+from cmore.optimizers.surrogate.planner_spread import draw_factor, next_growth
 from cmore.optimizers.surrogate.state import Plan, SurrogateState
 from cmore.optimizers.surrogate.training import Training
 from cmore.policy.base import gaussian_kl
@@ -27,15 +23,6 @@ from cmore.policy.controller import NetworkSearch
 from cmore.policy.network import NetworkPolicy, best_params, is_limited, start_params
 from cmore.policy.planner import Planner, isolation
 
-TARGET_DELAY = 2.5  # rollouts per √parameter, after which σ falls as 1/n with targets alone
-REWARD_DELAY = 60  # rollouts, after which σ falls as 1/√n with a reward
-NOISE_WIDTH = 1.5  # times the noise over the rewards' spread: σ stays over that, to show above it
-MAX_LOST = 0.3  # of the latest attempts, that may fail or crash before σ narrows for that
-NARROWING = 0.15  # of log σ, for each attempt that is lost beyond that share
-LATEST = 8  # attempts, among which that share is taken
-MIN_GROWTH = 0.1  # where that narrowing ends
-MIN_SCALE = 0.05  # of the first σ, so that the slopes stay known and drift is followed
-STAGE_STDS = 2.0  # of a draw, that fit within the miss at which an earlier stage still works
 REACH = 1.0  # first σ beyond the parameters tried, that a setting may lie
 REACH_SHARE = 0.7  # of their standard deviation, if that is more
 CAUTION = 0.5  # see `Objective`; with less, an outcome that ignores the parameters leads them off
@@ -55,10 +42,10 @@ def improve(
     rng: np.random.Generator,
 ) -> Step[SurrogateState]:
     """The policy that plans on the `fit`, and explores more widely if that shows no effect."""
-    if fit.model and not is_limited(policy):
-        state = replace(state, growth=_growth(state, policy, fit.model, rng))
     if fit.model is None:
         return Step(policy, state)
+    if not is_limited(policy):
+        state = replace(state, growth=next_growth(state, fit, rng))
     policy, kl = planning(state, policy, fit), None
     if not policy.goals:
         state, kl = _with_kl(state, policy, fit.fitted.inputs[-KL_CONTEXTS:])
@@ -77,16 +64,16 @@ def planning(state: SurrogateState, policy: NetworkPolicy, fit: Fit) -> NetworkP
     return replace(
         policy,
         layers=policy.start_layers or policy.layers,
-        factor=sigma[:, None] * _factor(state, policy, fit),
+        factor=sigma[:, None] * draw_factor(state, policy, fit),
         input_range=ranges.input_range(state.buffer.inputs),
         output_range=box,
         model=model,
-        planner=_planner(state, policy, fit) if knows_limits(policy, model) else None,
+        planner=_planner(state, policy, fit) if _knows_limits(policy, model) else None,
         network=NetworkSearch(),
     )
 
 
-def knows_limits(policy: NetworkPolicy, model: OutcomeModel) -> bool:
+def _knows_limits(policy: NetworkPolicy, model: OutcomeModel) -> bool:
     """Whether every limit has a process, and some rollout has been judged by them all."""
     edges = (policy.goals.low, policy.goals.high) if policy.goals else ()
     needed = sum(np.isfinite(each).sum() for each in edges)
@@ -121,51 +108,3 @@ def _with_kl(
     now, ahead = np.split(best_params(policy, np.vstack([last.inputs, newest])), [len(last.inputs)])
     kl = gaussian_kl(now - last.params, policy.factor, last.factor)
     return replace(state, last_plan=Plan(newest, ahead, policy.factor)), kl
-
-
-def _factor(state: SurrogateState, policy: NetworkPolicy, fit: Fit) -> Array:
-    """The factor of the covariance to draw with, in first σ."""
-    assert fit.model
-    size, stages = policy.n_params, fit.stages
-    n = max(1, min(state.live, int(stages.worked.sum()) if stages else state.live))
-    if is_limited(policy):  # a safe set grows by a distance, whatever the parameters' number
-        scale = math.sqrt(min(1, REWARD_DELAY / n) / size)
-    elif reward := fit.model.find(REWARD):
-        noise_share = reward.noise / reward.posterior.scale
-        scale = max(math.sqrt(REWARD_DELAY / n), NOISE_WIDTH * noise_share)
-    else:  # rewards that are all the same are no reason to narrow
-        scale = TARGET_DELAY * math.sqrt(size) / n if policy.goals else 1.0
-    scale = state.growth * min(1.0, max(MIN_SCALE, scale))
-    if not (stages and policy.goals):
-        return scale * np.eye(size)
-    # Draws stay wide for the later stage, but narrow where they would make the earlier one fail.
-    inputs, rollouts = fit.fitted.inputs, fit.fitted.rollouts
-    misses = policy.goals.misses(rollouts.outcomes[:, :-1], inputs)[:, policy.goals.targeted]
-    is_known = np.isfinite(misses).all(axis=1)
-    points = np.hstack([fit.model.params(rollouts.params), inputs])[is_known]
-    slopes = least_squares(points, misses[is_known][:, ~stages.later])[0][:size]
-    slopes *= STAGE_STDS / max(stages.reach, 1.0)
-    return np.linalg.cholesky(np.linalg.inv(np.eye(size) / scale**2 + slopes @ slopes.T))
-
-
-def _growth(
-    state: SurrogateState, policy: NetworkPolicy, model: OutcomeModel, rng: np.random.Generator
-) -> float:
-    """σ's growth. It falls while most attempts are lost, and rises while none has an effect."""
-    rewards, n = state.buffer.rollouts.rewards, min(state.live, step_size.MIN_BATCH)
-    is_crash = rewards <= (
-        crash_level(rewards) if np.ptp(rewards / 4) and not policy.goals else -np.inf
-    )
-    kept = state.attempts.failures(LATEST)[1] * (1 - is_crash[-LATEST:].mean())
-    if len(model.unsafe) and (kept < 1 - MAX_LOST or state.growth < 1):
-        growth = state.growth * math.exp(NARROWING * n * (kept - 1 + MAX_LOST))
-        return min(max(growth, MIN_GROWTH), max(1.0, state.growth))
-    reward, size, rows = model.find(REWARD), len(state.first_sigma), model.safe
-    if reward is None or reward.warp is None or len(rows) < 2:
-        return state.growth
-    first, second, contexts = rows[rng.integers(len(rows), size=(3, SENSITIVITY_PAIRS))]
-    scores = [reward.posterior.predict(x[:, :size], contexts[:, size:])[0] for x in (first, second)]
-    sensitivity = float(np.mean((scores[0] - scores[1]) ** 2)) / 2
-    n = min(state.untrained, state.live)
-    error = unexplained(reward.posterior)
-    return state.growth * math.exp(step_size.widening(n, size, state.growth, sensitivity, error))

@@ -12,7 +12,7 @@ import numpy as np
 from cmore._util.checks import Array
 from cmore.models.networks.mlp import Layers, forward
 from cmore.optimizers.rollouts import Rollouts
-from cmore.optimizers.surrogate.crashes import crash_level
+from cmore.optimizers.surrogate.crashes import crashed
 from cmore.optimizers.surrogate.regression import distilled
 from cmore.optimizers.surrogate.state import SurrogateState
 from cmore.policy.network import NetworkPolicy, hold
@@ -76,10 +76,9 @@ def survived_range(rollouts: Rollouts, start: Array) -> Array | None:
 
     The score hides a penalty's size, so the search may cross it now and then. `predict` must not.
     """
-    rewards = rollouts.rewards
-    if rewards.min() == rewards.max() or (alive := rewards > crash_level(rewards)).all():
+    if (alive := ~crashed(rollouts.rewards)).all():
         return None
     low, high = tried_range(rollouts.params[alive], start, np.zeros(1))
-    crashed = rollouts.params[~alive]
-    low[(crashed >= low).all(axis=0)], high[(crashed <= high).all(axis=0)] = -np.inf, np.inf
+    lost = rollouts.params[~alive]
+    low[(lost >= low).all(axis=0)], high[(lost <= high).all(axis=0)] = -np.inf, np.inf
     return np.stack([low, high])

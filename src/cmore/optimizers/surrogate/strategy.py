@@ -3,7 +3,8 @@
 | the problem has | the planner leads |
 | --- | --- |
 | targets or limits | always, unless parameters are many and its models fall short |
-| a reward alone, few parameters and few context values | for the first few hundred live rollouts |
+| a reward alone, few parameters and few context values | for a few hundred live rollouts |
+| the same, but most rewards lie far under a few | until that shows |
 | a reward with a frame, outcomes or a start that reads the context | never |
 """
 
@@ -18,15 +19,18 @@ from cmore._util.checks import Array
 from cmore.models.outcomes.processes import unexplained
 from cmore.optimizers.base import Step
 from cmore.optimizers.surrogate import network_strategy, planner_strategy
+from cmore.optimizers.surrogate.crashes import crashed
 from cmore.optimizers.surrogate.model_fit import MAX_FITTED, Fit, fit_model
 from cmore.optimizers.surrogate.regression import distilled
 from cmore.optimizers.surrogate.state import SurrogateState
 from cmore.optimizers.surrogate.step_size import EARLY_ROLLOUTS, MAX_PLANNED_PARAMS
 from cmore.optimizers.surrogate.training import Training
 from cmore.policy.controller import NetworkSearch
-from cmore.policy.network import NetworkPolicy, best_params, controller
+from cmore.policy.network import NetworkPolicy, best_params, controller, start_params
 
 MAX_PLANNED_INPUTS = 16  # with a reward alone; with more, the network's models learn faster
+MAX_CRASHED = 0.5  # of the rollouts; a process takes the few that stand above them for spikes
+MIN_SPARSE = 12  # rollouts, among fewer of which one lucky reward would pass for that
 MAX_UNEXPLAINED = 0.1  # hand over if the processes leave more than this share of held-out variance
 
 
@@ -60,10 +64,11 @@ def chosen(
         return state, policy
     policy = planner_strategy.planning(before, policy, fit := fit_model(before, policy))
     inputs = fit.fitted.inputs
-    layers = distilled(inputs, best_params(policy, inputs), state.first_sigma, rng)
+    start, planned = policy.start_layers or policy.layers, best_params(policy, inputs)
+    is_start = (planned == start_params(policy, inputs)).all()
+    layers = start if is_start else distilled(inputs, planned, state.first_sigma, rng)
     control = replace(state.control, explored=float(state.live))
     state = replace(state, control=control, untrained=len(state.buffer))
-    start = policy.start_layers or policy.layers
     return state, replace(
         policy, layers=layers, start_layers=start, planner=None, network=NetworkSearch()
     )
@@ -74,7 +79,7 @@ def taken_over(policy: NetworkPolicy, sigma: Array, rng: np.random.Generator) ->
     if policy.planner and policy.model and not controller(policy).is_limited:
         inputs = policy.model.contexts.undo(policy.model.safe[:, policy.n_params :])
         policy = replace(policy, layers=distilled(inputs, best_params(policy, inputs), sigma, rng))
-    elif policy.goals:
+    elif controller(policy).is_limited:
         policy = replace(policy, layers=policy.start_layers or policy.layers)
     return replace(policy, start_layers=None, model=None, planner=None, output_range=None)
 
@@ -87,9 +92,10 @@ def _suits_planner(state: SurrogateState, policy: NetworkPolicy) -> bool:
         scored = controller(replace(policy, model=state.model)).objective()
         processes = filter(None, [*scored.targets, scored.reward])
         return all(unexplained(each.posterior) <= MAX_UNEXPLAINED for each in processes)
-    start = policy.start_layers or policy.layers
+    start, rewards = policy.start_layers or policy.layers, state.buffer.rollouts.rewards
     return (
         is_small
+        and not (len(rewards) >= MIN_SPARSE and crashed(rewards).mean() > MAX_CRASHED)
         and state.live <= EARLY_ROLLOUTS
         and len(start[0]) <= MAX_PLANNED_INPUTS
         and not (state.scales or state.encoder_schedule or state.buffer.rollouts.outcomes.size)

@@ -46,7 +46,9 @@ def update(
     step = strategy.leader(state).improve(
         replace(state, model=fit.model), policy, fit, training, rng
     )
-    state = replace(step.state, untrained=0) if not _trains(step.state) else step.state
+    state = step.state
+    if not (state.network_leads or state.encoder_schedule):  # so no ensemble waits for them
+        state = replace(state, untrained=0)
     notes |= training.notes if training else {}
     return Step(step.policy, state, notes | step.notes | {"unsafe_start": fit.unsafe_start})
 
@@ -72,10 +74,6 @@ def _without_preview(state: SurrogateState, policy: NetworkPolicy) -> NetworkPol
     if state.network_leads or state.model is None:
         return policy
     return replace(policy, input_range=input_range(state.buffer.inputs))
-
-
-def _trains(state: SurrogateState) -> bool:
-    return state.network_leads or state.encoder_schedule is not None
 
 
 def _stored(
