@@ -99,7 +99,7 @@ def test_a_study_learns_a_violation_before_its_batch_is_full_and_unlearns_a_typo
 
 
 def test_a_violation_ends_a_batch_whose_size_was_not_chosen(study):
-    study.add([([3], [150], *weld(150, 3))] * 15, force=True)
+    study.add([([3], [150, 12], *weld(150, 3))] * 15, force=True)
     study.configure(batch_size="auto")
     while study.optimizer().due < 2:
         study.tell(trial := study.ask([3]), *weld(trial.params[0], 3))
