@@ -1,13 +1,16 @@
 """Every setting says what it rests on and what to expect, alike in Python and in the shell."""
 
 import json
+import re
 import shutil
 
 import numpy as np
 import pytest
+from serving import served
 
 import cmore
 from cmore.protocol import requests
+from cmore.study.served import ServedStudy
 
 TABLES = {
     "goal": "minimize",
@@ -81,6 +84,19 @@ def test_the_shell_and_the_pipe_give_the_same(study, cli):
         assert piped["expected"]["reward"] == found.reward._asdict()
 
 
+def test_the_server_gives_the_same_and_its_page_shows_it(study):
+    request = {"context": [3], "params": {"current": 170}}
+    piped = requests.answer(study, "predict", request)
+    with served(study.path) as server:
+        assert server.client.post("/api/predict", json=request).json() == piped
+        form = {"context": "[3]", "params": '{"current": 170}'}
+        uploaded = server.client.post("/api/predict", files={k: (None, v) for k, v in form.items()})
+        assert uploaded.json() == piped
+        page = server.client.post("/page/prediction", json={"context": [3]}).text
+    (shown,) = re.findall(r"at most 334</small></th>\s*<td>([\d.]+)", page)
+    assert float(shown) == pytest.approx(study.forecast([3]).outcomes["peak"].mean, abs=0.5)
+
+
 def test_a_repeated_ask_gets_the_same_reply_after_an_update(study):
     request = {"context": [3], "request_id": "once"}
     first = requests.answer(study, "ask", request)
@@ -110,16 +126,14 @@ def test_a_violation_ends_a_batch_whose_size_was_not_chosen(study):
 
 
 def test_a_server_does_not_explore_until_a_violation_is_learned(study):
-    from cmore.study.served import ServedStudy
-
-    served = ServedStudy(study.path)
+    study = ServedStudy(study.path)
     with pytest.warns(RuntimeWarning, match="above its max"):
-        served.tell(served.ask([3]), 0.19, [2.4, 400, 7])
-    held = served.ask([2.5])
+        study.tell(study.ask([3]), 0.19, [2.4, 400, 7])
+    held = study.ask([2.5])
     assert held.basis == "learned" and "does not explore" in held.forecast.reason
-    np.testing.assert_array_equal(held.params, served.predict([2.5]))
-    assert served.update() and not served.update()
-    assert "does not explore" not in served.ask([2.5]).forecast.reason
+    np.testing.assert_array_equal(held.params, study.predict([2.5]))
+    assert study.update() and not study.update()
+    assert "does not explore" not in study.ask([2.5]).forecast.reason
 
 
 def test_the_answers_expect_what_the_forecast_does(study):

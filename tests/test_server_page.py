@@ -90,6 +90,7 @@ def test_an_operator_runs_trials_by_hand_corrects_one_and_sees_the_answers(page,
         assert first.named_context == {"thickness": 2.5, "alloy": MARKUP}
         assert settings == first.params.tolist() and fits_the_window(page)
         expect(page.locator(".readings")).to_contain_text(MARKUP)
+        expect(page.locator(".grounds")).to_contain_text("Start. This is the start.")
 
         # It is left half done, and finished later with a typing slip.
         field(page, "depth").fill("1,500")

@@ -17,7 +17,7 @@ from cmore.study import Study, Trial
 
 _MAX_SEPARATE_VALUES = 40  # a plain context with more is pasted into one box
 _SPAN_SIGMAS = 4  # a default range is as many of its sigmas wide
-_RANGE_SPANS = 30  # a forecast is rounded as if its range were this many times as wide
+_RANGE_SPANS = 100  # a forecast is rounded as if its range were this many times as wide
 _TYPED_DIGITS = 12  # the most significant digits that a person types; more are a program's
 _SMALLEST_DECIMAL = 1e-7  # a smaller number is easier to read with an exponent
 
