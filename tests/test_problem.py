@@ -151,9 +151,9 @@ def test_a_mistake_is_reported_with_its_key(tmp_path, right, wrong, key):
 @pytest.mark.parametrize(
     ("right", "wrong", "message"),
     [
-        ("version = 2", "version = 3", "newer cmore"),
+        ("version = 2", "version = 4", "newer cmore"),
         ("start = 180", "start = 182", "steps of 5 from 100, such as 180 or 185, got 182"),
-        ("argon = { low = 0, high = 1 }", "argon = { choices = [1, 2] }", "not offered"),
+        ("argon = { low = 0, high = 1 }", "argon = { choices = [1, 2] }", "the choice 'argon'"),
         ("target = 6, tolerance = 0.5", "target = 6", "width: expected a target together with"),
         ("tolerance = 0.5", "tolerance = 0", "width.tolerance"),
         ('"wanted_depth",', '"depht",', "under [context] (wanted_depth, thickness), got 'depht'"),

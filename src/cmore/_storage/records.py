@@ -26,11 +26,11 @@ RECORDS = {
     "DictLayout": ("vision.observations.DictLayout", "entries"),
     "FeasibleSet": (
         "problem.feasible.FeasibleSet",
-        "low high step origin log scale weights lower upper start",
+        "low high step origin log scale weights lower upper start choices",
     ),
     "OutcomeGoals": (
         "problem.outcomes.OutcomeGoals",
-        "target target_column tolerance low high has_reward names",
+        "target target_high target_column tolerance direction low high has_reward names",
     ),
     # Every optimiser
     "Rollouts": ("optimizers.rollouts.Rollouts", "contexts params rewards outcomes"),

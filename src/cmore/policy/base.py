@@ -19,6 +19,7 @@ from cmore._util.checks import Array, assign, check_bounds, frozen, real_array, 
 from cmore._util.contexts import Features, Shape, as_batch, as_shape, featurize
 from cmore._util.source import embed
 from cmore.policy.decision import EXPLORING, LEARNED, Decision
+from cmore.policy.request import Request
 from cmore.policy.source import act_source, module_source
 from cmore.vision.observations import DictLayout
 
@@ -112,7 +113,9 @@ class Policy(PickledAsArchive):
         """Python that needs NumPy alone and defines `act(context)`: `predict` for one context."""
 
     @abstractmethod
-    def _decisions(self, batch: Array, rng: np.random.Generator | None) -> list[Decision]:
+    def _decisions(
+        self, batch: Array, rng: np.random.Generator | None, request: Request | None = None
+    ) -> list[Decision]:
         """The best setting for each context of a checked batch, or with `rng` one to try."""
 
     @abstractmethod
@@ -161,7 +164,9 @@ class LinearGaussianPolicy(Policy):
             params = np.clip(params, *self.bounds.T)
         return params[0] if single else params
 
-    def _decisions(self, batch: Array, rng: np.random.Generator | None) -> list[Decision]:
+    def _decisions(
+        self, batch: Array, rng: np.random.Generator | None, request: Request | None = None
+    ) -> list[Decision]:
         basis, cause = (LEARNED, "") if rng is None else (EXPLORING, "exploring")
         params = np.reshape(self._act(batch, rng), (len(batch), self.n_params))
         return [Decision(each, basis, cause) for each in params]

@@ -21,6 +21,7 @@ from cmore.policy.controller import Controller, NetworkSearch
 from cmore.policy.decision import Decision
 from cmore.policy.planner import Planner
 from cmore.policy.region import Region
+from cmore.policy.request import Request
 from cmore.policy.source import act_source
 from cmore.vision.observations import DictLayout
 
@@ -87,7 +88,9 @@ class NetworkPolicy(Policy):
             return self.encoder(batch)
         return featurize(batch, self.features, len(self.layers[0]))
 
-    def _decisions(self, batch: Array, rng: np.random.Generator | None) -> list[Decision]:
+    def _decisions(
+        self, batch: Array, rng: np.random.Generator | None, request: Request | None = None
+    ) -> list[Decision]:
         if rng is None:
             return controller(self).decide(self._inputs(batch))
         return draw(controller(self), self._inputs(batch), self.factor, rng)

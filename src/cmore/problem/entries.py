@@ -6,6 +6,7 @@ from numbers import Real
 from typing import Any
 
 from cmore._util.checks import MAX_MAGNITUDE
+from cmore.problem.readings import choice_key, header_key
 
 
 def mistake(key: str, expected: str, got: object) -> ValueError:
@@ -42,3 +43,23 @@ def limits(key: str, entry: Mapping[str, Any]) -> tuple[float, float]:
     if low > high:
         raise mistake(f"{key}.max", f"a number above min = {entry['min']}", entry["max"])
     return low, high
+
+
+def choices(key: str, choices: Any) -> tuple[Any, ...]:
+    """The choices of the variable at `key`: words or numbers that cannot be confused."""
+    key += ".choices"
+    if not isinstance(choices, list | tuple) or not choices:
+        raise mistake(key, 'a list such as ["pla", "abs"]', choices)
+    seen: dict[str | float, Any] = {}
+    for choice in choices:
+        text = isinstance(choice, str) and choice.isprintable() and header_key(choice)
+        if not (text or isinstance(choice, int | float)) or str(choice).casefold() == "nan":
+            raise mistake(key, "each choice to be a word or a number", choice)
+        if (same := choice_key(choice)) in seen:
+            are_numbers = isinstance(same, float)
+            raise ValueError(
+                f"{key}: expected choices that differ, but {seen[same]!r} equals {choice!r} "
+                + ("as a number. Put a letter before each" if are_numbers else "in any letter case")
+            )
+        seen[same] = choice
+    return tuple(choices)

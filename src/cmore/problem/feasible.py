@@ -39,7 +39,12 @@ _nearest = _projector().nearest
 @stored
 @dataclass(frozen=True, eq=False)
 class FeasibleSet(Projector):
-    """The tuned parameters' feasible values. Its methods take and give the optimiser's vectors."""
+    """The tuned parameters' feasible values. Its methods take and give the optimiser's vectors.
+
+    `choices` has each parameter's number of choices, which is 0 for one that is a number.
+    """
+
+    choices: Array
 
     @staticmethod
     def of(
@@ -58,6 +63,11 @@ class FeasibleSet(Projector):
         matrix = np.reshape(weights, (len(constraints), len(free)))
         lower, upper = np.reshape([_limits(c, parameters) for c in constraints], (-1, 2)).T
         low, high = np.array([grids.ends(parameter) for parameter in free]).T
+        for parameter, is_used in zip(free, matrix.any(axis=0), strict=True):
+            if parameter.choices and is_used:
+                raise ValueError(
+                    f"constraints: expected numbers in a sum, got the choice {parameter.name!r}"
+                )
         log = np.array([parameter.log for parameter in free])
         wanted = np.array([scales.user_start(parameter) for parameter in free])
         floor = np.where(matrix.any(axis=0), _LOG_FLOOR * wanted, np.finfo(float).tiny)
@@ -72,6 +82,7 @@ class FeasibleSet(Projector):
             lower,
             upper,
             np.array(start) if len(start) else wanted,
+            np.array([len(parameter.choices) for parameter in free]),
         )
         if len(start):
             return feasible
@@ -177,7 +188,7 @@ class FeasibleSet(Projector):
         """Python that needs NumPy alone and defines `_nearest(params)`."""
         import textwrap
 
-        arrays = (embed(np.asarray(getattr(self, field.name))) for field in fields(self))
+        arrays = (embed(np.asarray(getattr(self, field.name))) for field in fields(Projector))
         return _SOURCE.format(
             modules=textwrap.indent(module_text(polytope, lattice, projector), "    "),
             fields="".join(f"\n        {array}," for array in arrays),

@@ -7,18 +7,19 @@ from pathlib import Path
 from typing import Any
 
 from cmore._util.contexts import Shape, image_axes
-from cmore.problem.entries import mistake, table
+from cmore.problem.entries import choices, mistake, table
 from cmore.problem.linear import Constraint
 from cmore.problem.names import RESERVED
-from cmore.problem.outcomes import Outcome
+from cmore.problem.outcomes import Outcome, check_goals, parse_goal
 from cmore.problem.parameters import parse_parameter
-from cmore.problem.readings import choice_key, header_key
+from cmore.problem.readings import header_key
 from cmore.problem.variables import Sensor
 
 MAX_BYTES = 1_000_000  # a larger file is something else, such as a log
-VERSIONS = (1, 2)  # that a file may state; 2 added steps, targets, limits and constraints
+# That a file may state. 2 added steps, targets, limits and constraints; 3 added choices as
+# parameters, goals on outcomes, ranges as targets, vectors and units.
+VERSIONS = (1, 2, 3)
 _SECTIONS = ("params", "context", "outcomes", "constraints")
-_GOALS = {"maximize": False, "maximise": False, "minimize": True, "minimise": True}
 _LOOKALIKES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None})
 
 
@@ -68,17 +69,22 @@ def parse(tables: Mapping[str, Any]) -> dict[str, Any]:
     sensors, frame, shape = _context(context)
     specs = tuple(_outcome(name, entry, sensors) for name, entry in outcomes.items())
     targets = {spec.target for spec in specs} - {None}
-    has_reward = "goal" in tables or not targets
+    aimed = [spec for spec in specs if spec.goal]
+    if aimed and "goal" in tables:
+        raise ValueError(
+            f"goal: expected none at the top of the file, as {aimed[0].name} has its own. To "
+            "pursue both, make the reward an outcome with a goal too"
+        )
+    check_goals(specs)
+    has_reward = "goal" in tables or not (targets or aimed)
     goal = tables.get("goal", "maximize" if has_reward else "minimize")
-    if not isinstance(goal, str) or goal.casefold() not in _GOALS:
-        raise mistake("goal", '"minimize" or "maximize"', goal)
     return {
         "parameters": parameters,
         "sensors": tuple(sensor._replace(required=sensor.name in targets) for sensor in sensors),
         "frame": frame,
         "array_shape": shape,
         "outcome_specs": specs,
-        "minimize": _GOALS[goal.casefold()],
+        "minimize": parse_goal("goal", goal) == "minimize",
         "has_reward": has_reward,
         "constraints": tuple(Constraint.parse(*item, list(params)) for item in constraints.items()),
     }
@@ -108,7 +114,7 @@ def _context(entries: Mapping[str, Any]) -> tuple[list[Sensor], str | None, Shap
         if len(table(key, entry, ("choices", "shape"))) > 1:
             raise mistake(key, "choices or a shape, not both", entry)
         if "shape" not in entry:
-            sensors.append(Sensor(name, _choices(key, entry["choices"]) if entry else ()))
+            sensors.append(Sensor(name, choices(key, entry["choices"]) if entry else ()))
         elif frame is not None:
             raise ValueError(f"{key}: expected one frame at most, got {frame} too")
         else:
@@ -133,25 +139,6 @@ def _outcome(name: str, entry: Any, sensors: Sequence[Sensor]) -> Outcome:
             "Give the wanted value as a variable of its own, such as wanted = {}"
         )
     return outcome._replace(target=sensor.name)
-
-
-def _choices(key: str, choices: Any) -> tuple[Any, ...]:
-    key += ".choices"
-    if not isinstance(choices, list | tuple) or not choices:
-        raise mistake(key, 'a list such as ["pla", "abs"]', choices)
-    seen: dict[str | float, Any] = {}
-    for choice in choices:
-        text = isinstance(choice, str) and choice.isprintable() and header_key(choice)
-        if not (text or isinstance(choice, int | float)) or str(choice).casefold() == "nan":
-            raise mistake(key, "each choice to be a word or a number", choice)
-        if (same := choice_key(choice)) in seen:
-            are_numbers = isinstance(same, float)
-            raise ValueError(
-                f"{key}: expected choices that differ, but {seen[same]!r} equals {choice!r} "
-                + ("as a number. Put a letter before each" if are_numbers else "in any letter case")
-            )
-        seen[same] = choice
-    return tuple(choices)
 
 
 def _shape(key: str, shape: Any) -> Shape:

@@ -14,17 +14,23 @@ from cmore._util.checks import count
 from cmore.problem import entries
 from cmore.problem.goals import Goals
 
-_KEYS = ("target", "tolerance", "min", "max")
+_KEYS = ("target", "tolerance", "goal", "min", "max")
+_GOALS = {"maximize": 1, "minimize": -1}
 
 
 class Outcome(NamedTuple):
-    """Something that is measured. Its `target` is a number, a context variable's name or None."""
+    """Something that is measured.
+
+    Its `target` is a number, a range as a pair, a context variable's name or None. Its `goal` is
+    "maximize", "minimize" or None.
+    """
 
     name: str
-    target: float | str | None = None
+    target: float | tuple[float, float] | str | None = None
     tolerance: float | None = None
     min: float = -math.inf
     max: float = math.inf
+    goal: str | None = None
 
     @property
     def is_limited(self) -> bool:
@@ -42,19 +48,58 @@ class Outcome(NamedTuple):
         if low == high:
             expected = f"a number above min (to aim for one value, write target = {fields['min']})"
             raise entries.mistake(f"{key}.max", expected, fields["max"])
+        tolerance = fields.get("tolerance")
+        if tolerance is not None and entries.number(f"{key}.tolerance", tolerance) <= 0:
+            raise entries.mistake(f"{key}.tolerance", "a number above 0", tolerance)
+        tolerance = tolerance and float(tolerance)
+        if "goal" in fields:
+            if "target" in fields:
+                raise ValueError(
+                    f"{key}: expected a goal or a target, got both. For a value that is enough, "
+                    "give a range alone, such as target = [98, inf]"
+                )
+            goal = parse_goal(f"{key}.goal", fields["goal"])
+            return Outcome(name, None, tolerance, low, high, goal)
         if "target" not in fields and "tolerance" not in fields:
             return Outcome(name, None, None, low, high)
-        if "target" not in fields or "tolerance" not in fields:
+        if "target" not in fields or tolerance is None:
             raise ValueError(
                 f"{key}: expected a target together with a tolerance, the miss that is just "
                 f"acceptable, got only {'target' if 'target' in fields else 'tolerance'}"
             )
-        target = fields["target"]
-        if not isinstance(target, str):
-            target = entries.number(f"{key}.target", target)
-        if (tolerance := entries.number(f"{key}.tolerance", fields["tolerance"])) <= 0:
-            raise entries.mistake(f"{key}.tolerance", "a number above 0", fields["tolerance"])
-        return Outcome(name, target, tolerance, low, high)
+        return Outcome(name, _target(f"{key}.target", fields["target"]), tolerance, low, high)
+
+
+def parse_goal(key: str, goal: object) -> str:
+    """The word "maximize" or "minimize", from either spelling in any letter case."""
+    if not isinstance(goal, str) or (word := goal.casefold().replace("ise", "ize")) not in _GOALS:
+        raise entries.mistake(key, '"minimize" or "maximize"', goal)
+    return word
+
+
+def check_goals(outcomes: Sequence[Outcome]) -> None:
+    """Refuse several goals of which only some have a tolerance."""
+    aimed = [outcome for outcome in outcomes if outcome.goal]
+    lacking = [outcome.name for outcome in aimed if outcome.tolerance is None]
+    if 0 < len(lacking) < len(aimed):
+        raise ValueError(
+            f"outcomes.{lacking[0]}: expected a tolerance, as another goal has one. Give each goal "
+            "one, to say which changes are worth the same, or none, to learn the whole Pareto front"
+        )
+
+
+def _target(key: str, target: Any) -> float | tuple[float, float] | str:
+    if isinstance(target, str):
+        return target
+    if not isinstance(target, list | tuple):
+        return entries.number(key, target)
+    expected = "a number, or a range from low to high such as [2, 3] or [98, inf]"
+    if len(target) != 2:
+        raise entries.mistake(key, expected, target)
+    low, high = entries.number(key, target[0], -math.inf), entries.number(key, target[1], math.inf)
+    if low > high or (math.isinf(low) and math.isinf(high)):
+        raise entries.mistake(key, expected, target)
+    return low if low == high else (low, high)
 
 
 @stored
@@ -66,18 +111,22 @@ class OutcomeGoals(Goals):
     def of(
         outcomes: Sequence[Outcome], columns: Mapping[str, int], has_reward: bool
     ) -> OutcomeGoals | None:
-        """None if there is no target or limit. `columns` places the targets that are text."""
-        if not any(outcome.target is not None or outcome.is_limited for outcome in outcomes):
+        """None if there is no target, goal or limit. `columns` places the targets that are text."""
+        if not any(each.target is not None or each.goal or each.is_limited for each in outcomes):
             return None
-        names, targets, tolerances, low, high = zip(*outcomes, strict=True)
+        targets = [outcome.target for outcome in outcomes]
+        fixed = [None if isinstance(target, str) else target for target in targets]
+        ends = np.array([t if isinstance(t, tuple) else (t, t) for t in fixed], dtype=float)
         return OutcomeGoals(
-            np.array([None if isinstance(t, str) else t for t in targets], dtype=float),
-            np.array([columns[t] if isinstance(t, str) else 0 for t in targets]),
-            np.array(tolerances, dtype=float),
-            np.array(low),
-            np.array(high),
-            has_reward,
-            names,
+            target=ends[:, 0].copy(),
+            target_high=ends[:, 1].copy(),
+            target_column=np.array([columns[t] if isinstance(t, str) else 0 for t in targets]),
+            tolerance=np.array([outcome.tolerance for outcome in outcomes], dtype=float),
+            direction=np.array([_GOALS.get(outcome.goal or "", 0) for outcome in outcomes]),
+            low=np.array([outcome.min for outcome in outcomes]),
+            high=np.array([outcome.max for outcome in outcomes]),
+            has_reward=has_reward,
+            names=tuple(outcome.name for outcome in outcomes),
         )
 
     @staticmethod
@@ -98,6 +147,7 @@ class OutcomeGoals(Goals):
                 columns[name] = _column(f"outcomes.{name}.target", target, n_context_values)
                 entry = {**entry, "target": name}
             outcomes.append(Outcome.parse(name, entry))
+        check_goals(outcomes)
         goals = OutcomeGoals.of(outcomes, columns, has_reward=True)
         return goals if goals is None or isinstance(given, Mapping) else replace(goals, names=())
 

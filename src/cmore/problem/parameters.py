@@ -6,18 +6,25 @@ from numbers import Integral
 from typing import Any
 
 from cmore.problem import grids
-from cmore.problem.entries import mistake, number, table
+from cmore.problem.entries import choices, mistake, number, table
 from cmore.problem.printing import format_exact
+from cmore.problem.readings import choice_key
 from cmore.problem.variables import Parameter
 
 _OPEN_ENDS = {"low": -math.inf, "high": math.inf}
+_NUMBER_KEYS = ("low", "high", "log", "integer", "value", "start", "sigma", "step")
 
 
 def bounded(parameter: Parameter, low: float, high: float) -> Parameter:
     """The parameter with another range, on the same grid, and its start moved in if need be."""
     if (low, high) == (parameter.low, parameter.high):
         return parameter
-    entry = {key: value for key, value in parameter._asdict().items() if value is not None}
+    if parameter.choices:
+        raise ValueError(
+            f"bounds {parameter.name!r}: expected none, as it has choices. To withdraw one, take "
+            "it out of the problem file"
+        )
+    entry = {key: value for key, value in parameter._asdict().items() if value not in (None, ())}
     entry |= {"low": grids.snap(parameter, low, math.ceil), "high": high}
     if parameter.start is not None:
         top = grids.snap(parameter, high, math.floor)
@@ -31,14 +38,9 @@ def parse_parameter(name: str, entry: Any) -> Parameter:
     """The parameter, or an error that names the key at fault."""
     key = f"params.{name}"
     if isinstance(entry, Mapping) and "choices" in entry:
-        raise ValueError(
-            f"{key}.choices: a parameter with choices is not offered. For evenly spaced numbers, "
-            "give low, high and step. For others in an order, tune their position with "
-            "integer = true. For kinds with no order, put the choices under [context], try each, "
-            "and compare them in `cmore status`"
-        )
+        return _choice_parameter(name, entry)
     example = "{ low = 0, high = 1 } or { value = 0.4 }"
-    fields = _parameter_fields(key, table(key, entry, Parameter._fields[1:], example))
+    fields = _parameter_fields(key, table(key, entry, _NUMBER_KEYS, example))
     if fields.get("log"):
         fields.setdefault("low", 1.0 if fields.get("integer") and "step" not in fields else 0.0)
     parameter = Parameter(name, **fields)
@@ -64,6 +66,19 @@ def parse_parameter(name: str, entry: Any) -> Parameter:
     if parameter.start is not None:
         grids.check_value(f"{key}.start", parameter, parameter.start)
     return parameter
+
+
+def _choice_parameter(name: str, entry: Mapping[str, Any]) -> Parameter:
+    key = f"params.{name}"
+    listed = choices(key, table(key, entry, ("choices", "start", "value"))["choices"])
+    keys, given = list(map(choice_key, listed)), dict[str, Any]()
+    for field in {"start", "value"} & set(entry):
+        if choice_key(entry[field]) not in keys:
+            raise mistake(f"{key}.{field}", f"one of {', '.join(map(repr, listed))}", entry[field])
+        given[field] = float(keys.index(choice_key(entry[field])))
+    if len(listed) == 1:
+        given["value"] = 0.0
+    return Parameter(name, 0.0, len(listed) - 1.0, integer=True, choices=listed, **given)
 
 
 def _parameter_fields(key: str, entry: Mapping[str, Any]) -> dict[str, Any]:

@@ -16,9 +16,9 @@ def limits(parameter: Parameter) -> tuple[float, float]:
 
 
 def start(parameter: Parameter) -> float:
-    """The given start, or the middle of the range."""
-    if parameter.start is not None:
-        return float(parameter.encode(parameter.start))
+    """The given start, or else the first choice or the middle of the range."""
+    if parameter.start is not None or parameter.choices:
+        return float(parameter.encode(parameter.start or 0.0))
     low, high = limits(parameter)
     return (low + high) / 2 if math.isfinite(high - low) else min(max(0.0, low), high)
 

@@ -19,7 +19,10 @@ _TYPED_DIGITS = 12  # the most that a person types
 
 
 class Parameter(NamedTuple):
-    """Something to set. It is held fixed if it has a `value`. All fields are in user's units."""
+    """Something to set. It is held fixed if it has a `value`. All fields are in user's units.
+
+    One with `choices` is a whole number, which is the position of the choice among them.
+    """
 
     name: str
     low: float = -math.inf
@@ -30,6 +33,7 @@ class Parameter(NamedTuple):
     start: float | None = None
     sigma: float | None = None
     step: float | None = None
+    choices: tuple[Any, ...] = ()
 
     def encode(self, values: Any) -> Any:
         """From the user's units to the optimiser's."""

@@ -50,6 +50,10 @@ def name_the_roles(content: dict[str, Any]) -> None:
     if content["kind"] != "network":
         return
     del content["guide"]
+    if feasible := content["feasible"]:
+        feasible["choices"] = np.zeros(len(feasible["start"]), int)
+    if goals := content["goals"]:
+        goals.update(target_high=goals["target"], direction=np.zeros(len(goals["target"]), int))
     content["network"] = {
         "$class": "NetworkSearch",
         "layers": content.pop("search_layers"),
