@@ -132,7 +132,7 @@ def test_any_editors_file_is_read(tmp_path, glue, encoding):
         ("high = 8,", "", "params.passes.high"),
         ("{ value = 0.4 }", "0.4", "params.gap"),
         ('"pla"', '"ABS"', "context.material.choices"),
-        ("temperature = {}", "temperature = { shape = [3] }", "context.temperature.shape"),
+        ("temperature = {}", "temperature = { shape = [3, 2] }", "context.temperature.shape"),
         ("width", "Passes", "outcomes.Passes"),
         ("width", "reward", "outcomes.reward"),
         ("log = true", "log = True", "pressure = "),

@@ -3,6 +3,8 @@
 import io
 import textwrap
 import zipfile
+from collections.abc import Sequence
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +13,7 @@ from cmore import _storage
 from cmore._util import arrays
 from cmore._util.source import module_text
 from cmore.policy.base import Policy, policy_content
-from cmore.problem import Problem, labels, readings, variables
+from cmore.problem import Problem, labels, readings, units, variables, vector_text, vectors
 
 _MODULE = '''"""A policy written by cmore. It needs NumPy alone.
 
@@ -35,7 +37,7 @@ PARAMETERS = [{parameters}
 SENSORS = [{sensors}
 ]
 FRAME, SHAPE, EIGHT_BIT = {frame!r}, {shape!r}, {eight_bit!r}
-INPUT_NAMES, N_ONCE_VARIED = {input_names!r}, {n_once_varied}
+INPUT_NAMES, N_ONCE_VARIED = {input_names}, {n_once_varied}
 
 
 def _array(given):
@@ -60,7 +62,8 @@ def predict(context=()):
     frame, readings = split_context(context, FRAME, SENSORS)
     parts = [] if FRAME is None else [_array(frame).ravel()]
     parts += [np.zeros(N_ONCE_VARIED)]
-    parts += [sensor.encode(readings[i : i + 1])[0] for i, sensor in enumerate(SENSORS)]
+    columns = np.split(readings, np.cumsum([sensor.width for sensor in SENSORS], dtype=int))
+    parts += [sensor.encode(values)[0] for sensor, values in zip(SENSORS, columns)]
     encoded = np.concatenate(parts)
     tuned = iter(_nearest(act(encoded if INPUT_NAMES or FRAME is None else encoded.reshape(SHAPE))))
     return {
@@ -98,18 +101,24 @@ def source(policy: Policy, problem: Problem, stem: str = "policy") -> str:
     return _MODULE.format(
         stem=stem if stem.isidentifier() else "policy",
         usage=_usage(problem).replace("\\", "\\\\").replace('"', '\\"'),
-        modules=module_text(readings, labels, variables, arrays),
+        modules=module_text(units, readings, labels, vector_text, vectors, variables, arrays),
         feasible=problem.feasible.source() if problem.feasible else _UNCONSTRAINED,
         act=textwrap.indent(policy._source(), "    "),  # so that its names meet no others
         parameters="".join(f"\n    {parameter!r}," for parameter in problem.parameters),
         sensors="".join(f"\n    {sensor!r}," for sensor in problem.sensors),
-        input_names=problem.input_names,
-        n_once_varied=len(problem.once_varied),
+        input_names=_repeats(problem.input_names),
+        n_once_varied=problem.n_varied_inputs,
         frame=problem.frame,
         shape=problem.array_shape,
         eight_bit=problem.eight_bit,
         predict=_NAMED if problem.names_params else _PLAIN + dicts,
     )
+
+
+def _repeats(names: Sequence[str]) -> str:
+    """An expression for a tuple of names, which is short where a vector's name fills it."""
+    runs = [f"({name!r},) * {len(list(run))}" for name, run in groupby(names)]
+    return f"sum([{', '.join(runs)}], ())"
 
 
 def _usage(problem: Problem) -> str:
@@ -121,10 +130,17 @@ def _usage(problem: Problem) -> str:
     lines = [f"    {problem.frame}: an array of shape {problem.array_shape}"] * bool(problem.frame)
     for sensor in problem.sensors:
         kind = f"one of {', '.join(map(repr, sensor.choices))}" if sensor.choices else "a number"
-        if sensor.typical is not None and not sensor.required:
+        kind = f"{sensor.size} numbers, with NaN for a gap" if sensor.size else kind
+        kind += f" (in {sensor.unit})" * bool(sensor.unit)
+        if sensor.typical is not None and not (sensor.required or sensor.size):
             kind += f"; None means {sensor.shown(sensor.typical)!r}"
         lines.append(f"    {sensor.name}: {kind}")
     lines.append(f"It gives a dict of: {names}.")
+    for parameter in problem.parameters:
+        if parameter.choices:
+            lines.append(f"    {parameter.name}: one of {', '.join(map(repr, parameter.offered))}")
+        elif parameter.unit:
+            lines.append(f"    {parameter.name}: in {parameter.unit}")
     lines += [f"It keeps to {constraint}." for constraint in problem.constraints]
     return "\n".join(["`predict(context)` takes a dict of:", *lines])
 
@@ -134,6 +150,8 @@ def _conversion(problem: Problem) -> str | None:
     for parameter in problem.parameters:
         if parameter.value is not None:
             return f"{parameter.name} is held fixed"
+        if parameter.choices:
+            return f"{parameter.name} is a choice"
         if parameter.log or parameter.integer:
             return f"{parameter.name} is {'on a log scale' if parameter.log else 'an integer'}"
         if parameter.step:

@@ -8,6 +8,8 @@ from typing import Any
 from cmore._util.checks import MAX_MAGNITUDE
 from cmore.problem.readings import choice_key, header_key
 
+_LONGEST_UNIT = 30  # characters, which still fit beside a field or in a heading
+
 
 def mistake(key: str, expected: str, got: object) -> ValueError:
     """The error for a wrong value under `key`."""
@@ -43,6 +45,17 @@ def limits(key: str, entry: Mapping[str, Any]) -> tuple[float, float]:
     if low > high:
         raise mistake(f"{key}.max", f"a number above min = {entry['min']}", entry["max"])
     return low, high
+
+
+def unit(key: str, entry: Mapping[str, Any]) -> str | None:
+    """The unit of the variable at `key`, if its table gives one."""
+    if (given := entry.get("unit")) is None:
+        return None
+    is_text = isinstance(given, str) and given.isprintable() and len(given) <= _LONGEST_UNIT
+    if not is_text or set(given) & set("[]"):
+        expected = f"text of up to {_LONGEST_UNIT} characters with no square brackets"
+        raise mistake(f"{key}.unit", f'{expected}, such as "mm"', given)
+    return given.strip() or None
 
 
 def choices(key: str, choices: Any) -> tuple[Any, ...]:

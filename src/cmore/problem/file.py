@@ -7,18 +7,20 @@ from pathlib import Path
 from typing import Any
 
 from cmore._util.contexts import Shape, image_axes
-from cmore.problem.entries import choices, mistake, table
+from cmore.problem.entries import choices, mistake, table, unit
 from cmore.problem.linear import Constraint
 from cmore.problem.names import RESERVED
 from cmore.problem.outcomes import Outcome, check_goals, parse_goal
 from cmore.problem.parameters import parse_parameter
 from cmore.problem.readings import header_key
+from cmore.problem.units import is_same_unit
 from cmore.problem.variables import Sensor
 
 MAX_BYTES = 1_000_000  # a larger file is something else, such as a log
 # That a file may state. 2 added steps, targets, limits and constraints; 3 added choices as
 # parameters, goals on outcomes, ranges as targets, vectors and units.
 VERSIONS = (1, 2, 3)
+MAX_VECTOR_SIZE = 100_000  # values: a context of more is a frame
 _SECTIONS = ("params", "context", "outcomes", "constraints")
 _LOOKALIKES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None})
 
@@ -98,11 +100,21 @@ def _check_names(**sections: Mapping[str, Any]) -> None:
             usable = isinstance(name, str) and name.isprintable() and header_key(name)
             if not usable or set(name) & set(",="):
                 raise mistake(key, "a printable name with no comma or equals sign", name)
-            is_frame = isinstance(entry, Mapping) and "shape" in entry
+            is_frame = isinstance(entry, Mapping) and "shape" in entry and not _is_vector(entry)
             if header_key(name) in taken and not (is_frame and header_key(name) == "image"):
                 other = taken[header_key(name)]
                 raise mistake(key, f"a name that differs, in any letter case, from {other}", name)
             taken[header_key(name)] = key
+    vectors = {header_key(name) for name, entry in sections["context"].items() if _is_vector(entry)}
+    for name, key in taken.items():
+        stem, _, index = name.rpartition("_")
+        if stem in vectors and index.isdecimal():
+            raise mistake(key, f"a name that differs from the columns of {taken[stem]}", name)
+
+
+def _is_vector(entry: Any) -> bool:
+    shape = entry.get("shape") if isinstance(entry, Mapping) else None
+    return isinstance(shape, list | tuple) and len(shape) == 1
 
 
 def _context(entries: Mapping[str, Any]) -> tuple[list[Sensor], str | None, Shape]:
@@ -111,10 +123,17 @@ def _context(entries: Mapping[str, Any]) -> tuple[list[Sensor], str | None, Shap
     shape: Shape = ()
     for name, entry in entries.items():
         key = f"context.{name}"
-        if len(table(key, entry, ("choices", "shape"))) > 1:
+        if {"choices", "shape"} <= set(table(key, entry, ("choices", "shape", "unit"))):
             raise mistake(key, "choices or a shape, not both", entry)
-        if "shape" not in entry:
-            sensors.append(Sensor(name, choices(key, entry["choices"]) if entry else ()))
+        sensor = Sensor(name, unit=unit(key, entry))
+        if "choices" in entry:
+            sensors.append(sensor._replace(choices=choices(key, entry["choices"])))
+        elif "shape" not in entry:
+            sensors.append(sensor)
+        elif _is_vector(entry):
+            sensors.append(sensor._replace(size=_size(key, entry["shape"])))
+        elif sensor.unit:
+            raise mistake(f"{key}.unit", "none for a frame", sensor.unit)
         elif frame is not None:
             raise ValueError(f"{key}: expected one frame at most, got {frame} too")
         else:
@@ -128,23 +147,36 @@ def _outcome(name: str, entry: Any, sensors: Sequence[Sensor]) -> Outcome:
         return outcome
     sensor = {header_key(sensor.name): sensor for sensor in sensors}.get(header_key(outcome.target))
     if sensor is None:
-        numbers = (
-            ", ".join(sensor.name for sensor in sensors if not sensor.choices) or "it has none"
-        )
+        numbers = ", ".join(s.name for s in sensors if not (s.choices or s.size)) or "it has none"
         expected = f"a number with no quotes, or the name of a number under [context] ({numbers})"
         raise mistake(key, expected, outcome.target)
-    if sensor.choices:
+    if sensor.choices or sensor.size:
+        kind = "vector" if sensor.size else "choice"
         raise ValueError(
-            f"{key}: expected a context variable that is a number, got the choice {sensor.name!r}. "
+            f"{key}: expected a context variable that is a number, got the {kind} {sensor.name!r}. "
             "Give the wanted value as a variable of its own, such as wanted = {}"
         )
+    if outcome.unit and sensor.unit and not is_same_unit(sensor.unit, outcome.unit):
+        raise ValueError(
+            f"{key}: expected a context variable in {outcome.unit}, got {sensor.name!r} in "
+            f"{sensor.unit}: units are not converted"
+        )
     return outcome._replace(target=sensor.name)
+
+
+def _size(key: str, shape: Sequence[Any]) -> int:
+    if type(shape[0]) is not int or not 0 < shape[0] <= MAX_VECTOR_SIZE:
+        raise mistake(f"{key}.shape", f"a vector's length from 1 to {MAX_VECTOR_SIZE:,}", shape)
+    return shape[0]
 
 
 def _shape(key: str, shape: Any) -> Shape:
     sizes = tuple(shape) if isinstance(shape, list | tuple) else ()
     whole = all(type(size) is int and size > 0 for size in sizes)
     if not (whole and len(sizes) in (2, 3) and image_axes(sizes) == (0, 1) and sizes[2:] < (5,)):
-        expected = "[height, width] or [height, width, channels], with sides of at least 6"
+        expected = (
+            "[length] for a vector, or for a frame [height, width] or [height, width, channels], "
+            "with sides of at least 6"
+        )
         raise mistake(f"{key}.shape", f"{expected} and up to 4 channels", shape)
     return sizes

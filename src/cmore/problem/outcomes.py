@@ -14,7 +14,7 @@ from cmore._util.checks import count
 from cmore.problem import entries
 from cmore.problem.goals import Goals
 
-_KEYS = ("target", "tolerance", "goal", "min", "max")
+_KEYS = ("target", "tolerance", "goal", "min", "max", "unit")
 _GOALS = {"maximize": 1, "minimize": -1}
 
 
@@ -31,6 +31,12 @@ class Outcome(NamedTuple):
     min: float = -math.inf
     max: float = math.inf
     goal: str | None = None
+    unit: str | None = None
+
+    @property
+    def is_scored(self) -> bool:
+        """Whether it has a target or a goal, and so counts in a trial's cost."""
+        return self.target is not None or self.goal is not None
 
     @property
     def is_limited(self) -> bool:
@@ -51,23 +57,23 @@ class Outcome(NamedTuple):
         tolerance = fields.get("tolerance")
         if tolerance is not None and entries.number(f"{key}.tolerance", tolerance) <= 0:
             raise entries.mistake(f"{key}.tolerance", "a number above 0", tolerance)
-        tolerance = tolerance and float(tolerance)
+        outcome = Outcome(name, None, tolerance and float(tolerance), low, high)
+        outcome = outcome._replace(unit=entries.unit(key, fields))
         if "goal" in fields:
             if "target" in fields:
                 raise ValueError(
                     f"{key}: expected a goal or a target, got both. For a value that is enough, "
                     "give a range alone, such as target = [98, inf]"
                 )
-            goal = parse_goal(f"{key}.goal", fields["goal"])
-            return Outcome(name, None, tolerance, low, high, goal)
+            return outcome._replace(goal=parse_goal(f"{key}.goal", fields["goal"]))
         if "target" not in fields and "tolerance" not in fields:
-            return Outcome(name, None, None, low, high)
+            return outcome
         if "target" not in fields or tolerance is None:
             raise ValueError(
                 f"{key}: expected a target together with a tolerance, the miss that is just "
                 f"acceptable, got only {'target' if 'target' in fields else 'tolerance'}"
             )
-        return Outcome(name, _target(f"{key}.target", fields["target"]), tolerance, low, high)
+        return outcome._replace(target=_target(f"{key}.target", fields["target"]))
 
 
 def parse_goal(key: str, goal: object) -> str:
@@ -112,7 +118,7 @@ class OutcomeGoals(Goals):
         outcomes: Sequence[Outcome], columns: Mapping[str, int], has_reward: bool
     ) -> OutcomeGoals | None:
         """None if there is no target, goal or limit. `columns` places the targets that are text."""
-        if not any(each.target is not None or each.goal or each.is_limited for each in outcomes):
+        if not any(each.is_scored or each.is_limited for each in outcomes):
             return None
         targets = [outcome.target for outcome in outcomes]
         fixed = [None if isinstance(target, str) else target for target in targets]

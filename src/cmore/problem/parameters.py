@@ -6,13 +6,13 @@ from numbers import Integral
 from typing import Any
 
 from cmore.problem import grids
-from cmore.problem.entries import choices, mistake, number, table
+from cmore.problem.entries import choices, mistake, number, table, unit
 from cmore.problem.printing import format_exact
 from cmore.problem.readings import choice_key
 from cmore.problem.variables import Parameter
 
 _OPEN_ENDS = {"low": -math.inf, "high": math.inf}
-_NUMBER_KEYS = ("low", "high", "log", "integer", "value", "start", "sigma", "step")
+_NUMBER_KEYS = ("low", "high", "log", "integer", "value", "start", "sigma", "step", "unit")
 
 
 def bounded(parameter: Parameter, low: float, high: float) -> Parameter:
@@ -70,8 +70,8 @@ def parse_parameter(name: str, entry: Any) -> Parameter:
 
 def _choice_parameter(name: str, entry: Mapping[str, Any]) -> Parameter:
     key = f"params.{name}"
-    listed = choices(key, table(key, entry, ("choices", "start", "value"))["choices"])
-    keys, given = list(map(choice_key, listed)), dict[str, Any]()
+    listed = choices(key, table(key, entry, ("choices", "start", "value", "unit"))["choices"])
+    keys, given = list(map(choice_key, listed)), dict[str, Any](unit=unit(key, entry))
     for field in {"start", "value"} & set(entry):
         if choice_key(entry[field]) not in keys:
             raise mistake(f"{key}.{field}", f"one of {', '.join(map(repr, listed))}", entry[field])
@@ -83,9 +83,11 @@ def _choice_parameter(name: str, entry: Mapping[str, Any]) -> Parameter:
 
 def _parameter_fields(key: str, entry: Mapping[str, Any]) -> dict[str, Any]:
     """A parameter's keys, each checked on its own."""
-    fields = dict(entry)
+    fields = {**entry, "unit": unit(key, entry)}
     for field, value in entry.items():
         where = f"{key}.{field}"
+        if field == "unit":
+            continue
         if field in ("log", "integer"):
             if not isinstance(value, bool):
                 raise mistake(where, "true or false", value)

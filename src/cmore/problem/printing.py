@@ -21,10 +21,12 @@ def format_number(value: float, span: float = 0.0) -> str:
 
 
 def format_param(parameter: Parameter, value: float, span: float = 0.0) -> str:
-    """A parameter's value. Rounding never takes it out of its range, or off its step.
+    """A parameter's value or choice. Rounding never takes it out of its range, or off its step.
 
     `span` is how far the values in question vary, and counts if it is less than the range.
     """
+    if parameter.choices:
+        return "nan" if math.isnan(value) else str(parameter.shown(value))
     return format_exact(rounded(parameter, value, span))
 
 

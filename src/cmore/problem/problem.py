@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from itertools import accumulate
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,7 +17,7 @@ from cmore._util.arrays import eight_bit_scale, one_context
 from cmore._util.checks import Array, moderate, shaped
 from cmore._util.contexts import Shape, as_shape, flatten, image_axes
 from cmore.problem import printing, scales, serialization, values
-from cmore.problem.labels import in_order
+from cmore.problem.labels import by_name, in_order
 from cmore.problem.linear import Constraint
 from cmore.problem.names import check_names
 from cmore.problem.outcomes import Outcome, OutcomeGoals
@@ -35,7 +36,8 @@ class Problem:
 
     Values take three forms. People give and get them by name. They are *stored* as arrays in the
     user's units: every parameter, also the fixed ones; and the frame's values followed by one
-    number per sensor. The optimiser gets them *encoded*.
+    number per sensor, or all of a vector's. A choice is stored as its position. The optimiser gets
+    them *encoded*.
 
     Every context is an array of `array_size` values, and then the `separate_sensors`. A *plain*
     problem, which a study made without a problem file has, converts nothing: its context is the
@@ -56,7 +58,7 @@ class Problem:
     minimize: bool = False
     is_plain: bool = False
     eight_bit: bool = False
-    recent: tuple[tuple[float, ...], ...] = field(default=(), repr=False)
+    recent: tuple[tuple[Any, ...], ...] = field(default=(), repr=False)
     has_reward: bool = True
     constraints: tuple[Constraint, ...] = ()
     feasible_start: tuple[float, ...] = field(default=(), repr=False)
@@ -64,7 +66,18 @@ class Problem:
 
     @staticmethod
     def load(path: PathLike) -> Problem:
-        """Read a problem file."""
+        """Read a problem file.
+
+        Args:
+            path: A TOML file with the tables `params`, `context`, `outcomes` and `constraints`.
+
+        Returns:
+            The problem that it describes.
+
+        Raises:
+            OSError: If the file cannot be read.
+            ValueError: If it is not a valid problem. The message names the key at fault.
+        """
         from cmore.problem import file
 
         try:
@@ -74,7 +87,18 @@ class Problem:
 
     @staticmethod
     def from_dict(tables: Mapping[str, Any]) -> Problem:
-        """The problem that a file with these tables describes."""
+        """Make a problem without a file.
+
+        Args:
+            tables: What a problem file would hold, such as
+                `{"params": {"speed": {"low": 0, "high": 1}}}`.
+
+        Returns:
+            The problem that they describe.
+
+        Raises:
+            ValueError: If it is not a valid problem. The message names the key at fault.
+        """
         from cmore.problem import file
 
         return Problem(**file.parse(tables))._with_feasible_start(move=False)
@@ -148,10 +172,13 @@ class Problem:
         return isinstance(other, Problem) and self._declared() == other._declared()
 
     def _declared(self) -> str:
-        return replace(self.unseen(), feasible_start=(), once_varied=()).to_json()
+        offered = tuple(p._replace(choices=p.offered) for p in self.parameters)
+        return replace(
+            self.unseen(), parameters=offered, feasible_start=(), once_varied=()
+        ).to_json()
 
     def __hash__(self) -> int:
-        return hash(self.parameters)
+        return hash(self.names)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -198,7 +225,7 @@ class Problem:
     @cached_property
     def goals(self) -> OutcomeGoals | None:
         """The outcomes' targets and limits for encoded contexts, if there are any."""
-        widths = [len(sensor.choices) or 1 for sensor in self.sensors]
+        widths = [sensor.n_inputs for sensor in self.sensors]
         columns = {s.name: -sum(widths[i:]) for i, s in enumerate(self.sensors) if s.required}
         return OutcomeGoals.of(self.outcome_specs, columns, self.has_reward)
 
@@ -225,7 +252,7 @@ class Problem:
     @property
     def frame_shape(self) -> Shape | None:
         """The optimiser's `frame_shape`: set only where a frame comes together with sensors."""
-        return self.array_shape if self.frame and self.input_names else None
+        return self.array_shape if self.frame and (self.sensors or self.once_varied) else None
 
     @property
     def array_size(self) -> int:
@@ -244,7 +271,7 @@ class Problem:
 
     @property
     def separate_sensors(self) -> tuple[Sensor, ...]:
-        """The sensors that are read one by one, and so may be missing or be choices."""
+        """The sensors that are read one by one, and so may be missing, choices or vectors."""
         return () if self.has_bare_context else self.sensors
 
     @property
@@ -260,26 +287,63 @@ class Problem:
     @property
     def stored_shape(self) -> Shape:
         """The shape of one stored context."""
-        width = len(self.separate_sensors)
+        width = sum(sensor.width for sensor in self.separate_sensors)
         return (self.array_size + width,) if width else self.array_shape or (0,)
 
     @property
     def context_shape(self) -> Shape:
         """The shape of one encoded context, in which each choice has a value of its own."""
-        width = len(self.once_varied) + sum(len(s.choices) or 1 for s in self.separate_sensors)
+        width = self.n_varied_inputs + sum(sensor.n_inputs for sensor in self.separate_sensors)
         return (self.array_size + width,) if width else self.stored_shape
 
+    @cached_property
+    def sensor_spans(self) -> tuple[slice, ...]:
+        """Where each sensor's values are in a stored context, counted after any frame."""
+        ends = accumulate(sensor.width for sensor in self.sensors)
+        return tuple(slice(end - s.width, end) for s, end in zip(self.sensors, ends, strict=True))
+
     @property
+    def vector_spans(self) -> list[tuple[int, int]]:
+        """Where each vector starts and stops in an encoded context, counted after any frame."""
+        ends = accumulate((s.n_inputs for s in self.sensors), initial=self.n_varied_inputs)
+        return [(at, at + s.size) for s, at in zip(self.sensors, ends, strict=False) if s.size]
+
+    @cached_property
     def input_names(self) -> tuple[str, ...]:
         """For each value of an encoded context after any frame, the variable that it is of."""
-        return self.once_varied + tuple(s.name for s in self.sensors for _ in s.choices or [None])
+        names = [p.name for p in self._varied for _ in range(max(len(p.choices) - 1, 1))]
+        for sensor in self.sensors:
+            names += [sensor.name] * sensor.n_inputs
+        return tuple(names)
+
+    @property
+    def n_varied_inputs(self) -> int:
+        """How many of those values come first, and are of the parameters `once_varied`."""
+        return sum(max(len(parameter.choices) - 1, 1) for parameter in self._varied)
+
+    @property
+    def _varied(self) -> list[Parameter]:
+        return [self.parameters[self.names.index(name)] for name in self.once_varied]
 
     def context(self, given: Any, read: Reader | None = None) -> Array:
-        """One context as it is stored. `read` turns a path or a picture into an array."""
+        """Check one context, and put it in the form in which it is stored.
+
+        Args:
+            given: Values by name or in order. A vector is a list, an array or its text.
+            read: Turns a path, a file's bytes or a picture into an array. Without it, no file is
+                opened. For a vector it is called as `read(source, (size,), vector=sensor)`.
+
+        Returns:
+            An array of `stored_shape`, with NaN for each missing reading.
+
+        Raises:
+            ValueError: If a name, a value, a unit or a length does not fit the problem.
+        """
         if self.has_bare_context:
             ordered = in_order("context", given, self.context_names, "c", self.array_size)
             return self._array(ordered, read)
-        frame, readings = split_context(given, self.frame, self.sensors)
+        read_file = (lambda file, s: read(file, (s.size,), vector=s)) if read else None
+        frame, readings = split_context(given, self.frame, self.sensors, read_file)
         if self.frame is None:
             return readings
         pixels = self._array(frame, read)
@@ -294,10 +358,20 @@ class Problem:
         return array if array.dtype == np.uint8 else moderate("context", array)
 
     def params(self, given: Any, base: ArrayLike | None = None, *, logged: bool = False) -> Array:
-        """Parameters as they are stored. Those that are not named are taken from `base`.
+        """Check parameters that were run, and put them in the form in which they are stored.
 
-        They may be off their ranges, steps and constraints, as they may have been run so. Only
-        `logged` ones may have a fraction for an integer.
+        They may be off their ranges, steps and constraints, as they may have been run so.
+
+        Args:
+            given: Values by name or in order. A choice is its word, or in an array its position.
+            base: Stored parameters, which supply those that are not named.
+            logged: Whether an integer may have a fraction, as in a log from before it was one.
+
+        Returns:
+            Every parameter in order, also the fixed ones.
+
+        Raises:
+            ValueError: If one is missing, unknown, in another unit or not one of its choices.
         """
         if not (self.names_params or isinstance(given, Mapping)):
             return values.plain_params(self.names, given)
@@ -312,19 +386,42 @@ class Problem:
             else values.params(self.parameters, given, base, False)
         )
         for parameter, value in zip(self.parameters, found.tolist(), strict=True):
+            values.check_offered("params", parameter, value)
             if parameter.value not in (None, value) and parameter.name not in self.once_varied:
+                fixed, got = (printing.format_param(parameter, x) for x in (parameter.value, value))
                 raise ValueError(
-                    f"params {parameter.name!r}: expected {parameter.value:g}, got {value:g}. It "
-                    "is held there, so the models do not know what another value would do"
+                    f"params {parameter.name!r}: expected {fixed}, got {got}. It is held there, "
+                    "so the models do not know what another value would do"
                 )
         return found
 
+    def held(self, given: Any) -> Array:
+        """For each tuned parameter, the encoded value that `given` holds it at, or NaN."""
+        found = values.held(self.parameters, given)
+        return np.array([p.encode(found.get(p.name, math.nan)) for p in self.free])
+
+    def shared(self, names: str | Iterable[str]) -> Array:
+        """Which of the tuned parameters have these names."""
+        listed = [names] if isinstance(names, str) or not isinstance(names, Iterable) else names
+        found = by_name("shared", dict.fromkeys(map(str, listed)), self.names)
+        return np.array([parameter.name in found for parameter in self.free])
+
     def outcomes(self, given: Any) -> Array:
         """Outcomes in order, with NaN for each that is missing and infinity for one over range."""
-        return values.outcomes(self.outcome_names, given, self.numbers_outcomes)
+        return values.outcomes(self.outcome_specs, given, self.numbers_outcomes)
 
-    def named(self, params: ArrayLike) -> dict[str, float | int]:
-        """Stored parameters by name."""
+    def named(self, params: ArrayLike) -> dict[str, Any]:
+        """Give parameters their names.
+
+        Args:
+            params: Every parameter in order, as `trial.params` and `study.predict` give them.
+
+        Returns:
+            Each parameter's number, or its choice as the problem file spells it.
+
+        Raises:
+            ValueError: If there are more or fewer values than parameters.
+        """
         pairs = zip(self.parameters, np.asarray(params).tolist(), strict=True)
         return {parameter.name: parameter.shown(value) for parameter, value in pairs}
 
@@ -339,16 +436,21 @@ class Problem:
         if self.constraints and self.feasible:
             tuned = [parameter.value is None for parameter in self.parameters]
             short[tuned] = self.feasible.rounded(exact[tuned], short[tuned])
-        return dict(zip(self.names, map(printing.format_exact, short), strict=True))
+        return {
+            p.name: printing.format_param(p, value) if p.choices else printing.format_exact(value)
+            for p, value in zip(self.parameters, short, strict=True)
+        }
 
     def named_context(self, context: Array) -> dict[str, Any]:
-        """A stored context by name, with None for a missing reading."""
-        flat = np.ravel(context)
-        pairs = zip(self.sensors, flat[self.frame_size :], strict=False)
-        frame = (
-            {self.frame: flat[: self.frame_size].reshape(self.array_shape)} if self.frame else {}
-        )
-        return frame | {sensor.name: sensor.shown(value) for sensor, value in pairs}
+        """A stored context by name, with an array for a vector and None for a missing reading."""
+        pixels, readings = np.split(np.ravel(context), [self.frame_size])
+        frame = {self.frame: pixels.reshape(self.array_shape)} if self.frame else {}
+        return frame | self.named_readings(readings)
+
+    def named_readings(self, readings: Array) -> dict[str, Any]:
+        """The same for the part of a stored context that follows any frame."""
+        pairs = zip(self.sensors, self.sensor_spans if len(readings) else (), strict=False)
+        return {s.name: s.shown(readings[at if s.size else at.start]) for s, at in pairs}
 
     def encode_params(self, params: ArrayLike) -> Array:
         """The optimiser's parameters, from one stored vector or a batch."""
@@ -376,20 +478,25 @@ class Problem:
             return array
         is_single = array.ndim == len(self.stored_shape)
         rows = flatten(array[None] if is_single else array)
-        moves = np.zeros((len(rows), len(self.once_varied)))
-        for i, name in enumerate(self.once_varied if params is not None else ()):
-            held, ran = self.parameters[j := self.names.index(name)], np.asarray(params)[..., j]
-            moves[:, i] = np.nan_to_num(held.encode(ran) - held.encode(held.value))
-        readings = rows[:, self.frame_size :].astype(float).T
-        columns = [s.encode(column) for s, column in zip(self.sensors, readings, strict=True)]
-        encoded = np.hstack([rows[:, : self.frame_size], moves, *columns])
+        moves = np.zeros((len(rows), self.n_varied_inputs))
+        if params is not None and self.once_varied:
+            ran = dict(zip(self.names, np.atleast_2d(params).T, strict=True))
+            moves[:] = np.hstack([_moves(held, ran[held.name]) for held in self._varied])
+        pixels, readings = np.split(rows, [self.frame_size], axis=1)
+        encoded = np.hstack([pixels, moves, self.encode_readings(readings)])
         return encoded[0] if is_single else encoded
+
+    def encode_readings(self, readings: Array) -> Array:
+        """The last columns of encoded contexts, from rows of the stored values after any frame."""
+        rows, pairs = readings.astype(float), zip(self.sensors, self.sensor_spans, strict=True)
+        return np.hstack([rows[:, :0], *(sensor.encode(rows[:, at]) for sensor, at in pairs)])
 
     def seen(self, contexts: ArrayLike) -> Problem:
         """The problem once it has seen a batch of stored contexts, before they are encoded.
 
         A missing reading is filled from those seen: with the median of the sensor's last 50, or
-        the commonest choice among them. So keep the result together with the updated policy.
+        the commonest choice among them. A vector's gaps are filled from a running mean. So keep the
+        result together with the updated policy.
         """
         from cmore.problem import imputation
 
@@ -397,10 +504,18 @@ class Problem:
             return self
         readings = np.reshape(contexts, (-1, *self.stored_shape))[:, self.frame_size :]
         recent = self.recent or ((),) * len(self.sensors)
-        pairs = list(map(imputation.updated, self.sensors, recent, readings.astype(float).T))
+        columns = (readings[:, at].astype(float) for at in self.sensor_spans)
+        pairs = list(map(imputation.updated, self.sensors, recent, columns))
         return replace(self, sensors=tuple(s for s, _ in pairs), recent=tuple(r for _, r in pairs))
 
     def unseen(self) -> Problem:
         """The problem as it was before it had `seen` any context."""
         sensors = tuple(sensor._replace(typical=None, origin=0.0) for sensor in self.sensors)
         return replace(self, sensors=sensors, recent=())
+
+
+def _moves(held: Parameter, ran: Array) -> Array:
+    """How far from its value a fixed parameter was run. Each other choice has a column of flags."""
+    if len(held.choices) > 1:
+        return ran[:, None] == [i for i in range(len(held.choices)) if i != held.value]
+    return np.nan_to_num(held.encode(ran) - held.encode(held.value))[:, None]

@@ -4,24 +4,35 @@ Exported policies hold a copy of this file, so it imports only what they have.
 """
 
 import math
+import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cmore.problem.labels import by_name, labelled
-from cmore.problem.readings import choice_key, context_reading, is_missing
+from cmore.problem.readings import (
+    context_reading,
+    find_choice,
+    header_key,
+    is_missing,
+    reading,
+    unknown_choice,
+)
+from cmore.problem.vectors import filled, read_vector, unpacked_vector
 
 _MAX_EXPONENT = 230  # e²³⁰ is near 1e100, the largest parameter
 _ROUNDING = 1e-15  # the relative error that a few operations leave, for each unit of a logarithm
 _TYPED_DIGITS = 12  # the most that a person types
+_LISTED_ABSENT = 8  # names in a warning
 
 
 class Parameter(NamedTuple):
     """Something to set. It is held fixed if it has a `value`. All fields are in user's units.
 
-    One with `choices` is a whole number, which is the position of the choice among them.
+    One with `choices` is a whole number, which is the position of the choice among them. Any
+    beyond `high` were withdrawn: past trials ran them, and they are no longer offered.
     """
 
     name: str
@@ -34,6 +45,23 @@ class Parameter(NamedTuple):
     sigma: float | None = None
     step: float | None = None
     choices: tuple[Any, ...] = ()
+    unit: str | None = None
+
+    @property
+    def offered(self) -> tuple[Any, ...]:
+        """The choices that have not been withdrawn."""
+        return self.choices[: int(self.high) + 1] if self.choices else ()
+
+    def read(self, given: Any, what: str = "params") -> float:
+        """A number or a choice as it is stored. `what` is the argument to name in an error."""
+        what = f"{what} {self.name!r}"
+        if not self.choices:
+            return reading(what, given, self.unit)
+        if (position := find_choice(self.choices, given, self.unit)) is not None:
+            return float(position)
+        if is_missing(given):
+            return math.nan
+        raise unknown_choice(what, self.offered, given, self.unit)
 
     def encode(self, values: Any) -> Any:
         """From the user's units to the optimiser's."""
@@ -54,52 +82,70 @@ class Parameter(NamedTuple):
         values = np.where(np.isclose(short, values, rtol=error, atol=0), short, values)
         return np.clip(np.rint(values) + 0.0 if self.integer else values, self.low, self.high)
 
-    def shown(self, value: float) -> float | int:
-        """A value as a Python number of the right type."""
+    def shown(self, value: float) -> Any:
+        """A value as a Python number of the right type, or as its choice: None if that is NaN."""
+        if self.choices:
+            return None if math.isnan(value) else self.choices[round(value)]
         is_whole = self.integer or (self.step is not None and self.step % 1 == 0)
         return int(value) if is_whole and value == round(value) else float(value)
 
 
 class Sensor(NamedTuple):
-    """A context variable: a number, or one of `choices`, which is stored as its position.
+    """A context variable: a number, one of `choices` (stored as its position), or `size` numbers.
 
     A missing reading is replaced by `typical`. The optimiser sees a number less its `origin`. That
     is 0 unless the optimiser had to learn before the sensor's first reading: it then sees 0, with
-    an origin of None, until readings come, and their median becomes the origin.
+    an origin of None, until readings come, and their median becomes the origin. A vector has both
+    for each of its values, as the text of `packed_vector`, with NaN for None.
     One that gives an outcome's target is `required`: it must be read, and its origin stays 0.
     """
 
     name: str
     choices: tuple[Any, ...] = ()
-    typical: float | None = None
-    origin: float | None = 0.0
+    typical: Any = None
+    origin: Any = 0.0
     required: bool = False
+    size: int = 0
+    unit: str | None = None
 
-    def read(self, given: Any) -> float:
-        """A reading as it is stored: NaN if it is missing."""
+    @property
+    def width(self) -> int:
+        """How many values a reading is stored as."""
+        return self.size or 1
+
+    @property
+    def n_inputs(self) -> int:
+        """How many values the optimiser gets of it."""
+        return len(self.choices) or self.width
+
+    def read(self, given: Any) -> Any:
+        """A reading as it is stored: a float or a vector's array, with NaN for what is missing."""
+        what = f"context {self.name!r}"
+        if self.size:
+            return read_vector(what, given, self.size, self.unit)
         if self.required and is_missing(given):
-            raise ValueError(
-                f"context {self.name!r}: expected a number, as it gives a target, got no reading"
-            )
+            raise ValueError(f"{what}: expected a number, as it gives a target, got no reading")
         if not self.choices:
-            return context_reading(f"context {self.name!r}", given)
-        for key in (str, choice_key):
-            for position, choice in enumerate(self.choices):
-                if given is not None and key(given) == key(choice):
-                    return float(position)
+            return context_reading(what, given, self.unit)
+        if (position := find_choice(self.choices, given, self.unit)) is not None:
+            return float(position)
         if is_missing(given):
             return math.nan
-        listed = ", ".join(map(repr, self.choices))
-        raise ValueError(f"context {self.name!r}: expected one of {listed}, got {given!r}")
+        raise unknown_choice(what, self.choices, given, self.unit)
 
-    def shown(self, stored: float) -> Any:
-        """A stored reading in the user's words: None if it is missing."""
+    def shown(self, stored: Any) -> Any:
+        """A stored reading in the user's words, or a vector's array: None if it is missing."""
+        if self.size:
+            return None if np.isnan(stored).all() else np.array(stored, dtype=float)
         if math.isnan(stored):
             return None
         return self.choices[int(stored)] if self.choices else float(stored)
 
     def encode(self, stored: Any) -> Any:
-        """The optimiser's columns for a vector of stored readings."""
+        """The optimiser's columns for a batch of stored readings."""
+        if self.size:
+            return self._encode_vectors(np.array(stored, dtype=float).reshape(-1, self.size))
+        stored = np.ravel(stored)
         if self.typical is not None:
             stored = np.where(np.isnan(stored), self.typical, stored)
         if self.choices:
@@ -108,19 +154,82 @@ class Sensor(NamedTuple):
             return np.zeros((len(stored), 1))
         return np.nan_to_num(stored - self.origin)[:, None]
 
+    def _encode_vectors(self, rows: Any) -> Any:
+        typical = 0.0 if self.typical is None else unpacked_vector(self.typical)
+        for i in np.flatnonzero(np.isnan(rows).any(axis=1)):
+            rows[i] = filled(rows[i], typical)
+        return np.nan_to_num(rows - (unpacked_vector(self.origin) if self.origin else 0.0))
 
-def split_context(given: Any, frame: str | None, sensors: Sequence[Sensor]) -> tuple[Any, Any]:
-    """A context's frame as it was given, and its sensors' readings as they are stored."""
+
+def split_context(
+    given: Any,
+    frame: str | None,
+    sensors: Sequence[Sensor],
+    read_file: Callable[[Any, Sensor], Any] | None = None,
+) -> tuple[Any, Any]:
+    """A context's frame as it was given, and its sensors' readings as they are stored.
+
+    `read_file` gives a vector from a path or from a file's bytes.
+    """
     if frame is not None and not sensors and labelled(given) is None:
         return given, np.empty(0)
     names = [sensor.name for sensor in sensors]
+    if any(sensor.size for sensor in sensors):
+        given = _with_whole_vectors(given, frame, sensors)
     found = by_name("context", given, names if frame is None else [frame, *names])
     needed = [sensor.name for sensor in sensors if sensor.choices or not found]
     for name in needed if frame is None else [frame, *needed]:
         if name not in found:
             raise ValueError(f"context: expected a value for {name!r}, got none")
-    readings = np.array([sensor.read(found.get(sensor.name)) for sensor in sensors])
+    for sensor in sensors:
+        if sensor.size and _is_file(source := found.get(sensor.name)):
+            if read_file is None:
+                raise ValueError(
+                    f"context {sensor.name!r}: expected {sensor.size} numbers, as no file is read "
+                    f"here, got {source!r:.60}"
+                )
+            found[sensor.name] = read_file(source, sensor)
+    readings = np.hstack([(), *(sensor.read(found.get(sensor.name)) for sensor in sensors)])
     if absent := [name for name in names if name not in found]:
-        message = f"the context has no {', '.join(absent)}: taken as a missing reading"
-        warnings.warn(message, stacklevel=4)
+        listed = ", ".join(absent[:_LISTED_ABSENT])
+        listed += f" and {len(absent) - _LISTED_ABSENT} more" * (len(absent) > _LISTED_ABSENT)
+        warnings.warn(f"the context has no {listed}: taken as a missing reading", stacklevel=4)
     return None if frame is None else found[frame], readings
+
+
+def _is_file(given: Any) -> bool:
+    """Whether this is a file's content or its path: one line that ends in a suffix such as .csv."""
+    if not isinstance(given, str):
+        return isinstance(given, bytes | os.PathLike)
+    stem, _, suffix = given.strip().rpartition(".")
+    return bool(stem) and "\n" not in stem and suffix.isalpha()
+
+
+def _with_whole_vectors(given: Any, frame: str | None, sensors: Sequence[Sensor]) -> Any:
+    """A context in which each vector is one entry.
+
+    It may have been given as the only vector itself, as one flat array, or as a table's row with
+    the columns spectrum_0, spectrum_1, and so on.
+    """
+    pairs, is_alone = labelled(given), frame is None and len(sensors) == 1
+    if pairs is None:
+        if is_alone:
+            return given if isinstance(given, list | tuple) and len(given) == 1 else [given]
+        ends = np.cumsum([sensor.width for sensor in sensors]).tolist()
+        is_flat = isinstance(given, list | tuple) or np.ndim(given) == 1
+        if frame is not None or not is_flat or len(given) != ends[-1]:
+            return given
+        parts = zip(sensors, ends, strict=True)
+        return [given[end - s.size : end] if s.size else given[end - 1] for s, end in parts]
+    rest = {header_key(label): (label, value) for label, value in pairs}
+    names, vectors = [header_key(name) for name in (frame or "", *(s.name for s in sensors))], {}
+    for sensor, name in zip(sensors, names[1:], strict=True):
+        keys = [] if name in rest else [f"{name}_{i}" for i in range(sensor.size)]
+        if keys and all(key in rest for key in keys):
+            vectors[sensor.name] = [rest.pop(key)[1] for key in keys]
+    if vectors:
+        kept = (pair for key, pair in rest.items() if key in names or not hasattr(given, "iloc"))
+        return dict(kept) | vectors
+    if is_alone and hasattr(given, "iloc") and names[1] not in rest:  # labelled by wavelength
+        return [[value for _, value in pairs]]
+    return given

@@ -41,6 +41,11 @@ def candidates(data: bytes, path: Path, encoding: str | None) -> Iterator[Table]
                     yield Table(str(path), path.parent, header, body, below, header_line)
 
 
+def decoded(data: bytes, source: str) -> str:
+    """Text in any usual encoding."""
+    return "".join(_Text(data, source, None).lines())
+
+
 def _names(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         return [quoted or bare for quoted, bare in _SPACED_NAME.findall(line.strip())]
