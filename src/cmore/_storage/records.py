@@ -92,8 +92,9 @@ RECORDS = {
         "optimizers.surrogate.state.SurrogateState",
         "first_spread=first_sigma fixed_batch watch=encoder_schedule memory=buffer "
         "committee=ensemble scales pace=control attempts untrained model "
-        "network_leads live growth last_plan",
+        "network_leads live growth last_plan pending",
     ),
+    "Pending": ("optimizers.surrogate.pending.PendingRollouts", "numbers contexts params"),
     "Plan": ("optimizers.surrogate.state.Plan", "inputs params factor"),
     "Memory": (
         "optimizers.surrogate.buffer.ReplayBuffer",
@@ -121,6 +122,7 @@ RECORDS = {
         "models.outcomes.model.OutcomeModel",
         "params contexts processes safe unsafe stretch trials",
     ),
+    "ParamScale": ("models.params.ParamScale", "affine choices"),
     "OutcomeProcess": (
         "models.outcomes.model.Process",
         "role outcome posterior unit warp noise width hyperparameters next_steps",

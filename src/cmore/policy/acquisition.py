@@ -1,19 +1,24 @@
 """The one rule for draws: of many candidates near the best setting, the most promising safe one.
 
-The promise is an upper confidence bound, as in GP-UCB (Srinivas et al. 2010). A policy whose model
-cannot choose takes a plain draw. This needs NumPy alone.
+The promise is an upper confidence bound, as in GP-UCB (Srinivas et al. 2010). Trials that wait for
+their results lower its uncertainty, but not that of the limits, as in GP-BUCB (Desautels et al.
+2014). This needs NumPy alone.
 """
 
 from __future__ import annotations
 
+from functools import cached_property
+from typing import NamedTuple
+
 import numpy as np
 
 from cmore._util.checks import Array
+from cmore.models.gp.stack import Conditioned
+from cmore.policy import tradeoffs
 from cmore.policy.controller import Controller, Inputs, doubts_start
 from cmore.policy.decision import EXPLORING, LEARNED, START, Decision
-from cmore.policy.planner import Candidates, Search
-from cmore.policy.region import Region
-from cmore.problem.goals import miss_cost
+from cmore.policy.designs import step_noise
+from cmore.policy.planner import SWEEPS, Candidates, Search
 
 CANDIDATES = 96  # more make each draw greedier, and an ask slower
 RADII = (0.1, 1.5)  # of the candidates, in standard deviations; the nearest fit a small safe set
@@ -23,104 +28,132 @@ REWARD_STDS = 1.4  # √β of an optimistic reward
 EXPANSION = 1.0  # the reward's standard deviations that a unit of a limit's uncertainty is worth
 START_CHANCE = 0.3  # that a draw tries the start, while trials near it fail
 MAX_REPEATS = 2  # of a setting on a grid in one context, while there are other candidates
-
-# A plain draw's noise is multiplied by a number between these. The near draws survive a σ that is
-# far too large, and comparing them with the far ones shows what exploring costs.
-NOISE_FACTORS = (0.1, 1.6)
-MAX_STEP_CHANCE = 0.5  # that a candidate moves a parameter by one step, however small σ is
-STEPS_MOVED = 1.5  # parameters that it so moves on average, if there are many
-STEP_SHARE = 0.2  # of that chance for a plain draw, as no model picks among them
+SHARES_CONCENTRATION = 0.7  # of the random trade-off that a draw aims at; under 1 favours the ends
 
 
-def draw(
-    controller: Controller, rows: Array, factor: Array, rng: np.random.Generator
-) -> list[Decision]:
-    """A setting to try for each row of inputs, with noise that has this covariance `factor`."""
-    inputs, network, region = controller.inputs(rows), controller.network, controller.region
-    layers = network.layers or controller.layers
-    if controller.planner or network.is_guided:
-        parts = (inputs.part(slice(i, i + 1)) for i in range(len(rows)))
-        drawn = [_picked(controller, part, factor, rng) for part in parts]
-    elif controller.is_limited and network.layers is None:
-        first = {"untrained": "first trials"}
-        return [d._replace(cause=first.get(d.cause, d.cause)) for d in controller.decide(rows)]
-    else:
-        centres = region.relaxed(controller.proposed(inputs, layers, guarded=False))
-        noise = rng.standard_normal(centres.shape) @ factor.T
-        params = centres + rng.uniform(*NOISE_FACTORS, (len(rows), 1)) * noise
-        params = region.nearest(params + _step_noise(params, region, rng, STEP_SHARE))
-        cause = "no survivor" if network.layers and not controller.model else "exploring"
-        drawn = [Decision(each, EXPLORING, cause) for each in params]
-    return [controller.noted(each, inputs, i) for i, each in enumerate(drawn)]
+class Pick(NamedTuple):
+    """A `decision`, and its optimistic `loss`, which is infinite unless it is known to be safe."""
+
+    decision: Decision
+    loss: float = np.inf
 
 
-def _picked(
-    controller: Controller, inputs: Inputs, factor: Array, rng: np.random.Generator
-) -> Decision:
-    """The draw for one context."""
+def pick(
+    controller: Controller, inputs: Inputs, factor: Array, pending: Array, rng: np.random.Generator
+) -> Pick:
+    """The draw for one context. `pending` has a row of [x, u] for each trial that waits."""
     search = controller.search(inputs, controller.network.layers or controller.layers, False)
     objective, model, region = search.objective, search.objective.model, controller.region
-    centre, fallback = search.proposed[0], None
+    if objective.balances:
+        shares = rng.dirichlet(np.full(len(objective.gains), SHARES_CONCENTRATION), 1)
+        search = tradeoffs.aimed(search, shares, ITERATIONS)
+    centres, fallback = search.proposed, None
     if controller.planner:
-        best = search.solve(ITERATIONS)
-        centre, is_unjudged = best.x[0], controller.is_unjudged(inputs, objective)[0]
+        rivals = search.rivals(ITERATIONS)
+        best, centres = rivals.best(), rivals.x[:, 0]
+        is_unjudged = controller.is_unjudged(inputs, objective)[0]
         if is_unjudged or not best.is_safe[0]:
             if controller.start_is_unsafe(nearby := controller.nearby(search, inputs))[0]:
                 fallback = controller.fallback(nearby, 0)
             elif is_unjudged:
-                return controller.at_start(inputs, 0, is_blocked=True)
-            centre = model.params(fallback.params) if fallback else search.start[0]
+                return Pick(controller.at_start(inputs, 0, is_blocked=True))
+            centres = model.params(fallback.params[None]) if fallback else search.start
         if not controller.is_limited and doubts_start(search)[0] and rng.random() < START_CHANCE:
-            return Decision(controller.start(inputs)[0], START, "start untried")
+            return Pick(Decision(controller.start(inputs)[0], START, "start untried"))
+        if controller.is_limited and (new := _untried_choice(controller, search, pending, rng)):
+            return Pick(new)
 
     radius = RADII[0] * (RADII[1] / RADII[0]) ** rng.random((CANDIDATES, 1))
-    params = np.tile(region.relaxed(model.params.undo(centre)), (CANDIDATES, 1))
-    noise = radius * rng.standard_normal(params.shape) @ factor.T
-    params = region.nearest(params + noise + _step_noise(params, region, rng))
-    found = search.assess(model.params(params)[:, None])
+    params = np.resize(region.relaxed(model.params.undo(centres)), (CANDIDATES, len(factor)))
+    noise = radius * rng.standard_normal(params.shape) @ factor.T * (region.choices == 0)
+    params = region.nearest(params + noise + step_noise(params, region, rng))
+    promise = _Promise(controller, search, pending)
+    found, loss = promise.of(params)
+    for _ in range(SWEEPS * bool(region.offered())):
+        if not found.is_safe.any():
+            break
+        params = region.neighbours(params[loss.argmin()])
+        found, loss = promise.of(params)
+        if not loss.argmin():
+            break
     if found.is_safe.any():
-        loss = _optimistic_loss(search, found)
-        if not controller.is_limited and region.steps(params[0]).all():
-            loss += (np.ptp(loss) + 1) * (_repeats(search, found.x[:, 0]) >= MAX_REPEATS)
-        chosen = np.where(found.is_safe[:, 0], loss, np.inf).argmin()
-        return Decision(params[chosen], EXPLORING, "exploring")
+        return Pick(Decision(params[loss.argmin()], EXPLORING, "exploring"), float(loss.min()))
     if fallback or not controller.is_limited:  # the candidate with the best chance of being safe
         mean, std = objective.excess(found.x[:, 0], np.tile(search.u, (CANDIDATES, 1)))
         risk = (mean / std).max(axis=0, initial=-np.inf)
         chosen = np.lexsort([~found.is_trusted[:, 0], risk])[0]
         if fallback and fallback.outcomes:
-            return Decision(params[chosen], EXPLORING, "escape", fallback.outcomes)
-        return Decision(params[chosen], EXPLORING, "exploring")
+            return Pick(Decision(params[chosen], EXPLORING, "escape", fallback.outcomes))
+        return Pick(Decision(params[chosen], EXPLORING, "exploring"))
     if (best := search.rounded(best)).is_safe[0] and (best.x != search.start).any():
-        return Decision(region.nearest(model.params.undo(best.x[0])), LEARNED, "no safe draw")
+        return Pick(Decision(region.nearest(model.params.undo(best.x[0])), LEARNED, "no safe draw"))
     if controller.start_is_unsafe(nearby := controller.nearby(search, inputs))[0]:
-        return controller.fallback(nearby, 0)
-    return controller.at_start(inputs, 0, is_blocked=True)
+        return Pick(controller.fallback(nearby, 0))
+    return Pick(controller.at_start(inputs, 0, is_blocked=True))
 
 
-def _optimistic_loss(search: Search, found: Candidates) -> Array:
-    """With limits alone it is 0 throughout, as the first safe candidate is as good as any."""
-    objective, (mean, std) = search.objective, found.moments[:2]
-    k = len(objective.targets)
-    loss = miss_cost(mean[:k].T - search.wanted) - TARGET_STDS * miss_cost(std[:k].T)
-    if objective.reward:
-        unknown = std[objective.at_limits][[each.outcome is not None for each in objective.limits]]
-        expansion = EXPANSION * objective.reward.posterior.scale * unknown.max(axis=0, initial=0)
-        loss -= mean[k] + REWARD_STDS * std[k] + expansion
-    return loss
+class _Promise:
+    """The optimistic loss of candidates in a search's one context, given the `pending` trials."""
+
+    def __init__(self, controller: Controller, search: Search, pending: Array) -> None:
+        self._controller, self._search, self._pending = controller, search, pending
+
+    def of(self, params: Array) -> tuple[Candidates, Array]:
+        """The candidates, and their losses, which are infinite for those that are not safe.
+
+        With limits alone every safe one has the same, as it is as good as any.
+        """
+        search, objective = self._search, self._search.objective
+        found = search.assess(objective.model.params(params)[:, None])
+        rows = np.hstack([found.x[:, 0], np.tile(search.u, (len(params), 1))])
+        moments, wanted = found.moments, np.tile(search.wanted, (len(params), 1, 1))
+        if len(self._pending):
+            moments = moments._replace(std=self._conditioned.std(rows, moments.std))
+        loss = objective.optimistic_cost(moments, wanted, TARGET_STDS)
+        if gains := objective.gains:
+            is_measured = [each.outcome is not None for each in objective.limits]
+            unknown = moments.std[objective.at_limits][is_measured]
+            scale = 1 / len(gains) if objective.balances else gains[0].posterior.scale
+            loss += objective.gain_loss(moments, wanted, REWARD_STDS)
+            loss -= EXPANSION * scale * unknown.max(axis=0, initial=0)
+        loss += (np.ptp(loss) + 1) * self._repeats(params, rows)
+        return found, np.where(found.is_safe[:, 0], loss, np.inf)
+
+    @cached_property
+    def _conditioned(self) -> Conditioned:
+        objective = self._search.objective
+        processes = objective.scored + objective.limits
+        noise = np.array([each.noise for each in processes])
+        return objective.model.stack(processes).given(self._pending, noise)
+
+    def _repeats(self, params: Array, rows: Array) -> Array:
+        """How often each setting on a grid waits in this context, or has been run too often."""
+        region = self._controller.region
+        if not ((region.steps(params[0]) > 0) | (region.choices > 0)).all():
+            return np.zeros(len(rows))
+        waits, ran = (
+            np.sum(np.sum(rows**2, 1)[:, None] + np.sum(o**2, 1) - 2 * rows @ o.T < 1e-8, axis=1)
+            for o in (self._pending, self._search.objective.model.safe)
+        )
+        return waits + (ran + waits >= MAX_REPEATS) * (not self._controller.is_limited)
 
 
-def _repeats(search: Search, x: Array) -> Array:
-    """How often each setting has been run in the search's one context."""
-    rows = np.hstack([x, np.tile(search.u, (len(x), 1))])
-    return np.sum(np.abs(rows[:, None] - search.objective.model.safe).max(axis=2) < 1e-5, axis=1)
+def _untried_choice(
+    controller: Controller, search: Search, pending: Array, rng: np.random.Generator
+) -> Decision | None:
+    """A trial of a choice that has yet to be run, at the safest known setting otherwise.
 
-
-def _step_noise(
-    params: Array, region: Region, rng: np.random.Generator, share: float = 1.0
-) -> Array:
-    """Noise that takes one or two parameters to a neighbouring step, in about a `share` of rows."""
-    if not (steps := region.steps(params)).any():
-        return steps
-    chance = share * min(MAX_STEP_CHANCE, STEPS_MOVED / np.count_nonzero(steps[0]))
-    return steps * rng.choice([-1, 0, 1], steps.shape, p=[chance / 2, 1 - chance, chance / 2])
+    A choice cannot be approached in small steps, so no model can show beforehand that it is safe.
+    """
+    model, size = search.objective.model, search.start.shape[1]
+    if not (offered := controller.region.offered()):
+        return None
+    tried = model.params.undo(np.vstack([model.safe, model.unsafe, pending])[:, :size])
+    new = [(j, position) for j, all_ in offered for position in np.setdiff1d(all_, tried[:, j])]
+    if not new or not search.assess((x := search.safest(0))[None, None]).is_safe[0, 0]:
+        return None
+    params, (j, position) = model.params.undo(x), new[rng.integers(len(new))]
+    params[j] = position
+    return Decision(
+        controller.region.nearest(params), EXPLORING, "untried choice", params_named=[j]
+    )

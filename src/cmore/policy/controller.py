@@ -12,9 +12,10 @@ from cmore.models.networks.mlp import Layers, forward
 from cmore.models.outcomes.model import MAX, MIN, OutcomeModel
 from cmore.models.outcomes.objective import Objective
 from cmore.policy.decision import LEARNED, START, Decision
-from cmore.policy.planner import Candidates, Planner, Search
+from cmore.policy.planner import ITERATIONS, Candidates, Planner, Search
 from cmore.policy.region import Region
 from cmore.policy.seams import off_seams
+from cmore.policy.tradeoffs import aimed
 from cmore.problem.goals import Goals
 
 FAR_OUTSIDE = 0.5  # widths of the input range beyond it, from where a reading is worth a warning
@@ -111,16 +112,23 @@ class Controller:
         """The setting that the user gave, for each context."""
         return self.region.nearest(forward(self.start_layers, inputs.held)[0])
 
-    def objective(self) -> Objective:
+    def objective(self, balances: bool = False) -> Objective:
         """The one that the planner searches. With no planner, all of the model counts."""
         assert self.model
         if (planner := self.planner) is None:
             return Objective(self.model, self.goals, optimise=True)
-        return Objective(self.model, self.goals, planner.optimises, planner.caution, planner.risk)
+        optimises = planner.optimises or balances
+        return Objective(self.model, self.goals, optimises, planner.caution, planner.risk, balances)
 
-    def search(self, inputs: Inputs, layers: Layers, guarded: bool = True) -> Search:
+    def search(
+        self,
+        inputs: Inputs,
+        layers: Layers,
+        guarded: bool = True,
+        objective: Objective | None = None,
+    ) -> Search:
         """The search in these contexts, with the proposals of a network with these `layers`."""
-        objective, rows = self.objective(), inputs.held
+        objective, rows = objective or self.objective(), inputs.held
         if self._judges_contexts:
             rows = inputs.given
         elif self.planner and self.planner.extrapolates:
@@ -138,6 +146,21 @@ class Controller:
         elif self.planner and self.planner.extrapolates:
             return np.zeros(len(is_outside), bool)
         return is_outside.any(axis=1) & bool(objective.limits)
+
+    def keeps_limits(self, row: Array, params: Array) -> bool:
+        """Whether `ask` could run the setting, or it is a start that is expected to be safe."""
+        if not self.is_limited or self.planner is None:
+            return not self.is_limited
+        search = self.search(inputs := self.inputs(row), self.layers)
+        if self.is_unjudged(inputs, search.objective)[0]:
+            return False
+        x = search.objective.model.params(params[None])
+        if search.assess(x[None]).is_safe[0, 0]:
+            return True
+        mean, std = search.objective.excess(x, search.u)
+        is_limit = [each.role in (MIN, MAX) for each in search.objective.limits]
+        is_start = np.allclose(x, search.start) and not inputs.far.any()
+        return bool(is_start and ((mean + std)[is_limit] < 0).all())
 
     def nearby(self, search: Search, inputs: Inputs) -> Search:
         """The search with far readings at the edge, as no extrapolation may condemn the start."""
@@ -214,6 +237,8 @@ class Controller:
     def _planned(self, inputs: Inputs) -> Iterator[Decision]:
         assert self.planner and self.model
         search = self.search(inputs, self.layers)
+        if search.objective.balances:
+            search = aimed(search, np.ones((1, len(search.objective.gains))), ITERATIONS)
         best = search.rounded(search.solve())
         is_safe = best.is_safe & ~self.is_unjudged(inputs, search.objective)
         is_better = search.beats_start(best, self.planner)
@@ -240,10 +265,11 @@ class Controller:
         if self.goals is None or search.objective.model.trials < MIN_TRIALS_TO_MISS:
             return []
         mean, std, tolerance = best.moments.mean[:, i], best.moments.std[:, i], self.goals.tolerance
+        low, high = search.wanted[i]
         return [
             target.outcome or 0
             for j, target in enumerate(search.objective.targets)
-            if abs(mean[j] - search.wanted[i, j]) - MISS_STDS * std[j]
+            if max(low[j] - mean[j], mean[j] - high[j]) - MISS_STDS * std[j]
             > tolerance[target.outcome] / target.unit
         ]
 

@@ -7,6 +7,7 @@ from cmore._util.checks import Array
 
 START, EXPLORING, LEARNED, GIVEN = "start", "exploring", "learned", "given"
 MAX_NAMED = 5  # outcomes or sensors in a sentence
+Names = Sequence[str]
 
 # For each cause of a decision: whether it is worth a warning, and its sentence.
 CAUSES = {
@@ -47,6 +48,22 @@ CAUSES = {
         "target.",
     ),
     "exploring": (False, "This trial varies the best known setting, to learn what is better."),
+    "design": (False, "This trial is part of a first batch, which is spread over the ranges."),
+    "ring": (
+        False,
+        "This trial is a small step from the start, as part of a first batch. No result shows yet "
+        "that it keeps the limits.",
+    ),
+    "untried choice": (
+        True,
+        "This is the first trial of its choice of {params}, at a setting that is safe with another "
+        "choice. Nothing shows yet that it keeps the limits.",
+    ),
+    "held": (True, "With {params} held at that value, no setting is known to keep the limits."),
+    "held start": (
+        False,
+        "This is the start but for {params}, as no other setting is known to be better yet.",
+    ),
     "no survivor": (False, "Every trial has failed so far, so this one searches elsewhere."),
     "violation": (
         False,
@@ -61,8 +78,9 @@ _HELD = ", so the parameters are those for the nearest value that has."
 class Decision(NamedTuple):
     """The `params` for one context, their `basis`, and its `cause`, which is a key of `CAUSES`.
 
-    `outcomes` and `sensors` are the indices of those that the cause names. The sensors that are
-    `far` from all seen are named in any case, and `is_held` if they were taken as at the edge.
+    `outcomes`, `sensors` and `params_named` are the indices of those that the cause names. The
+    sensors that are `far` from all seen are named in any case, and `is_held` if they were taken as
+    at the edge.
     """
 
     params: Array
@@ -72,6 +90,7 @@ class Decision(NamedTuple):
     sensors: Sequence[int] = ()
     far: Sequence[int] = ()
     is_held: bool = True
+    params_named: Sequence[int] = ()
 
     @property
     def warns(self) -> bool:
@@ -82,20 +101,25 @@ class Decision(NamedTuple):
         """The decision to take the caller's own `params` in the same context."""
         return Decision(params, GIVEN, far=self.far, is_held=False)
 
-    def reason(self, outcome_names: Sequence[str], sensor_names: Sequence[str] = ()) -> str:
+    def reason(
+        self, outcome_names: Names, sensor_names: Names = (), param_names: Names = ()
+    ) -> str:
         """One or two plain sentences, or nothing for a learned setting with nothing to add."""
         text = CAUSES[self.cause][1].format(
             outcomes=_listed(self.outcomes, outcome_names, "outcome"),
             sensors=_listed(self.sensors, sensor_names, "c") or "frame",
+            params=_listed(self.params_named, param_names, "p"),
         )
         if self.far and not self.sensors:
             far = _FAR.format(sensors=_listed(self.far, sensor_names, "c"))
             text += " " + far + (_HELD if self.is_held and self.basis != START else ".")
         return text.strip()
 
-    def warning(self, outcome_names: Sequence[str], sensor_names: Sequence[str] = ()) -> str:
+    def warning(
+        self, outcome_names: Names, sensor_names: Names = (), param_names: Names = ()
+    ) -> str:
         """The reason in the form of a warning, which has no capital and no full stop."""
-        text = self.reason(outcome_names, sensor_names)
+        text = self.reason(outcome_names, sensor_names, param_names)
         return text[:1].lower() + text[1:].removesuffix(".")
 
 

@@ -5,12 +5,12 @@ from __future__ import annotations
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cmore._util.checks import Array
-from cmore.models.outcomes.model import MAX, MIN, OUTCOME, REWARD, Process
+from cmore.models.outcomes.model import OUTCOME, REWARD, Process
 from cmore.policy.base import Policy
 from cmore.policy.decision import EXPLORING, Decision
 from cmore.policy.network import NetworkPolicy, controller
@@ -45,7 +45,7 @@ class Forecast:
     """
 
     params: Array
-    named: dict[str, float | int]
+    named: dict[str, Any]
     basis: str
     reason: str | None
     outcomes: dict[str, Expected] = field(default_factory=dict)
@@ -58,7 +58,7 @@ def to_json(found: Forecast) -> str:
     return json.dumps({key: getattr(found, key) for key in _STORED}, separators=(",", ":"))
 
 
-def from_json(text: str, params: Array, named: dict[str, float | int]) -> Forecast:
+def from_json(text: str, params: Array, named: dict[str, Any]) -> Forecast:
     """The inverse of `to_json`, for this setting."""
     basis, reason, outcomes, reward, is_safe = map(json.loads(text).get, _STORED)
     outcomes = {name: Expected(*values) for name, values in outcomes.items()}
@@ -71,9 +71,10 @@ def forecast(
     decision: Decision,
     outcome_names: Sequence[str],
     sensor_names: Sequence[str] = (),
+    param_names: Sequence[str] = (),
 ) -> Forecast:
     """For a `decision` in one checked `context`, in the optimiser's terms."""
-    reasons, params = [decision.reason(outcome_names, sensor_names)], decision.params
+    reasons, params = [decision.reason(outcome_names, sensor_names, param_names)], decision.params
     named = {f"p{i}": value for i, value in enumerate(params.tolist())}
     outcomes, reward, is_safe = {}, None, True
     if not isinstance(policy, NetworkPolicy):
@@ -90,7 +91,7 @@ def forecast(
                 )
             elif process.role == REWARD:
                 reward = expected(process, rows)
-        is_safe = _is_safe(policy, inputs, params)
+        is_safe = controller(policy).keeps_limits(inputs, params)
         reasons += [_OLD_MODEL] * (not model.trials)
         reasons += [_NOT_SAFE] * (not is_safe and not decision.cause)
     reason = " ".join(filter(None, reasons)) or None
@@ -114,21 +115,3 @@ def expected(process: Process, row: Array) -> Expected:
         values = process.readings(points)
     low, under, over, high = np.nan_to_num(values).tolist()
     return Expected(min(max(under / 2 + over / 2, low), high), low, high)
-
-
-def _is_safe(policy: NetworkPolicy, inputs: Array, params: Array) -> bool:
-    """Whether `ask` could run the setting, or it is a start that the model expects to be safe."""
-    own = controller(policy)
-    if not own.is_limited or own.planner is None:
-        return not own.is_limited
-    seen = own.inputs(inputs)
-    search = own.search(seen, own.layers)
-    if own.is_unjudged(seen, search.objective)[0]:
-        return False
-    x = search.objective.model.params(params[None])
-    if search.assess(x[None]).is_safe[0, 0]:
-        return True
-    mean, std = search.objective.excess(x, search.u)
-    is_limit = [each.role in (MIN, MAX) for each in search.objective.limits]
-    is_start = np.allclose(x, search.start) and not seen.far.any()
-    return bool(is_start and ((mean + std)[is_limit] < 0).all())

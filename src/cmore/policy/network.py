@@ -15,10 +15,10 @@ from cmore._util.checks import Array, assign, check_bounds, frozen
 from cmore._util.contexts import Features, Shape, featurize
 from cmore.models.networks.mlp import Layers, forward
 from cmore.models.outcomes.model import OutcomeModel
-from cmore.policy.acquisition import draw
 from cmore.policy.base import Policy, spreads
+from cmore.policy.batches import Pending, draw, shared_values
 from cmore.policy.controller import Controller, NetworkSearch
-from cmore.policy.decision import Decision
+from cmore.policy.decision import START, Decision
 from cmore.policy.planner import Planner
 from cmore.policy.region import Region
 from cmore.policy.request import Request
@@ -91,15 +91,48 @@ class NetworkPolicy(Policy):
     def _decisions(
         self, batch: Array, rng: np.random.Generator | None, request: Request | None = None
     ) -> list[Decision]:
-        if rng is None:
-            return controller(self).decide(self._inputs(batch))
-        return draw(controller(self), self._inputs(batch), self.factor, rng)
+        inputs, hold = self._inputs(batch), request and request.hold
+        pending = self._pending(request, inputs) if request and rng else None
+        if request and request.shared is not None and request.shared.any():
+            given = np.full(self.n_params, np.nan) if hold is None else hold
 
-    def _act(self, contexts: ArrayLike, rng: np.random.Generator | None) -> Array:
+            def holding(values: Array | None) -> Controller:
+                return controller(self, given if values is None else np.fmax(given, values))
+
+            values = shared_values(holding, request.shared, inputs, self.factor, rng, pending)
+            hold = np.fmax(given, values)
+        own = controller(self, hold)
+        decisions = draw(own, inputs, self.factor, rng, pending) if rng else own.decide(inputs)
+        return self._held(decisions, inputs, hold)
+
+    def _pending(self, request: Request, inputs: Array) -> Pending:
+        contexts, params = request.pending_contexts, request.pending_params
+        if contexts is None or params is None or not len(params):
+            return Pending(np.empty((0, self.n_params)), inputs[:0])
+        is_guided = reads_pending_contexts(self)
+        return Pending(params, self._inputs(contexts) if is_guided else inputs[:0])
+
+    def _held(self, decisions: list[Decision], inputs: Array, hold: Array | None) -> list[Decision]:
+        """The decisions, of which none passes for the start or for safe if `hold` has moved it."""
+        if hold is None or np.isnan(hold).all():
+            return decisions
+        free, named = controller(self), np.flatnonzero(~np.isnan(hold)).tolist()
+        for i, start in enumerate(start_params(self, inputs)):
+            found = decisions[i]._replace(params_named=named)
+            if np.allclose(start[named], hold[named]) or decisions[i].params_named:
+                continue
+            if not free.keeps_limits(inputs[i : i + 1], found.params):
+                decisions[i] = found._replace(cause="held")
+            elif found.basis == START:
+                decisions[i] = found._replace(cause="held start")
+        return decisions
+
+    def _act(
+        self, contexts: ArrayLike, rng: np.random.Generator | None, request: Request | None = None
+    ) -> Array:
         batch, single = self._batch(contexts)
-        decisions = self._decisions(batch, rng)
-        if rng is None and (found := next((each for each in decisions if each.warns), None)):
-            warnings.warn(found.warning(self.goals.names if self.goals else ()), stacklevel=3)
+        decisions = self._decisions(batch, rng, request)
+        warn_of(self, [each for each in decisions if rng is None or each.params_named], depth=4)
         params = np.reshape([each.params for each in decisions], (len(batch), self.n_params))
         return params[0] if single else params
 
@@ -110,14 +143,14 @@ class NetworkPolicy(Policy):
         return act_source(mean, self.features, self.bounds)
 
 
-def controller(policy: NetworkPolicy) -> Controller:
-    """The part of the policy that comes after its features."""
+def controller(policy: NetworkPolicy, hold: Array | None = None) -> Controller:
+    """The part of the policy that comes after its features, with any values to `hold`."""
     pixels = math.prod(policy.encoder.shape) if policy.encoder else 0
     return Controller(
         layers=policy.layers,
         start_layers=policy.start_layers or policy.layers,
         sigma=spreads(policy),
-        region=region(policy),
+        region=region(policy) if hold is None else region(policy).holding(hold),
         n_sensors=0 if policy.features else math.prod(policy.context_shape) - pixels,
         input_range=policy.input_range,
         output_range=policy.output_range,
@@ -126,6 +159,17 @@ def controller(policy: NetworkPolicy) -> Controller:
         planner=policy.planner,
         network=policy.network,
     )
+
+
+def warn_of(policy: NetworkPolicy, decisions: list[Decision], depth: int = 3) -> None:
+    """Warn the caller, who is `depth` frames up, of the first decision that is worth it."""
+    if found := next((each for each in decisions if each.warns), None):
+        warnings.warn(found.warning(policy.goals.names if policy.goals else ()), stacklevel=depth)
+
+
+def reads_pending_contexts(policy: Policy) -> bool:
+    """Whether its draws depend on the contexts of the trials that wait."""
+    return isinstance(policy, NetworkPolicy) and bool(policy.planner or policy.network.is_guided)
 
 
 def best_params(policy: NetworkPolicy, inputs: Array) -> Array:
@@ -146,7 +190,8 @@ def hold(policy: NetworkPolicy, inputs: Array) -> Array:
 
 def region(policy: NetworkPolicy) -> Region:
     """The parameters that the policy may give."""
-    return Region(policy.bounds, policy.feasible)
+    choices = policy.feasible.choices if policy.feasible else np.zeros(policy.n_params, int)
+    return Region(policy.bounds, policy.feasible, choices)
 
 
 def is_limited(policy: NetworkPolicy) -> bool:

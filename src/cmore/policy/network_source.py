@@ -11,17 +11,17 @@ from dataclasses import fields, is_dataclass, replace
 import numpy as np
 
 from cmore._util.source import embed, module_text
-from cmore.models import affine
+from cmore.models import affine, params
 from cmore.models.gp import kernel, posterior, stack
 from cmore.models.networks import mlp
-from cmore.models.outcomes import model, objective
-from cmore.policy import controller, decision, planner, region, seams, sqp
+from cmore.models.outcomes import misses, model, objective
+from cmore.policy import controller, decision, planner, region, seams, sqp, tradeoffs
 from cmore.problem import goals
 from cmore.problem.feasible import FeasibleSet
 
 _MODULES = (
-    *(goals, affine, kernel, posterior, stack, model, objective),
-    *(mlp, region, seams, sqp, planner, decision, controller),
+    *(goals, affine, params, kernel, posterior, stack, model, misses, objective),
+    *(mlp, region, seams, sqp, planner, tradeoffs, decision, controller),
 )
 
 # The modules are inside a function, so that their names meet no others.
@@ -71,7 +71,7 @@ def _for_predicting(own: controller.Controller) -> controller.Controller:
         return replace(own, model=None)
     used = own.objective()
     limited = [own.model.find(model.OUTCOME, each.outcome) for each in used.limits]
-    needed = {*used.targets, used.reward, *used.limits, *limited}
+    needed = {*used.scored, *used.limits, *limited}
     processes = (replace(each, warp=None) for each in own.model.processes if each in needed)
     return replace(own, model=replace(own.model, processes=tuple(processes)))
 

@@ -3,7 +3,7 @@
 Stored policies depend on what this file computes, its constants included.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +27,9 @@ EXCESS_UNDONE = 1.3  # of a limit's excess in one step, so that the step ends in
 NEIGHBOURS = 6  # trials in like contexts, with fewer than which a context counts as rare
 MAX_RARITY = 6.0  # times the usual proof, that the rarest context needs
 ROUNDINGS = 24  # points on the grid of steps that are compared, around the continuous solution
+SWEEPS = 4  # at most, in each of which the best change of one choice is made
+RIVALS = 6  # sets of choices whose numbers are optimised, as each choice has its own best ones
+CHOICE_SEEDS = 48  # the latest safe trials from which a search among choices starts
 
 
 @stored
@@ -73,9 +76,12 @@ class Candidates(NamedTuple):
 
     def best(self) -> "Candidates":
         """For each context the safe candidate of least loss, or else the least unsafe."""
+        return self.least(np.argsort(self.order(), axis=0))
+
+    def order(self) -> Array:
+        """For each context the candidates' indices, from the `best` on."""
         rank = np.where(self.is_trusted, self.excess > 0, 2)
-        values = np.where(self.excess > 0, self.excess, self.loss)
-        return self.least(np.where(rank == rank.min(axis=0), values, np.inf))
+        return np.lexsort([np.where(self.excess > 0, self.excess, self.loss), rank], axis=0)
 
     def least(self, values: Array) -> "Candidates":
         """For each context the candidate with the least of these `values`."""
@@ -90,7 +96,8 @@ class Search:
     """A search of the `objective` in the `region`, for each of some scaled contexts `u`.
 
     Each has its `wanted` outcomes, and the scaled parameters of the `start` and those that a
-    network has `proposed`. With limits alone, the loss is the distance from that proposal.
+    network has `proposed`. With limits alone, the loss is the distance from that proposal. It
+    starts also from any candidates that another search has `found`.
     """
 
     objective: Objective
@@ -99,6 +106,15 @@ class Search:
     wanted: Array
     proposed: Array
     start: Array
+    found: Array | None = None
+
+    def repeated(self, n: int) -> "Search":
+        """The search with all of its contexts `n` times over."""
+        u, wanted, proposed, start = (
+            np.concatenate([each] * n) for each in (self.u, self.wanted, self.proposed, self.start)
+        )
+        found = None if self.found is None else np.tile(self.found, (1, n, 1))
+        return replace(self, u=u, wanted=wanted, proposed=proposed, start=start, found=found)
 
     def assess(self, x: Array, slopes: bool = False) -> Candidates:
         """Some candidates for each context, of shape (candidates, contexts, parameters)."""
@@ -106,7 +122,7 @@ class Search:
         u = np.tile(self.u, (n, 1))
         moments = objective.moments(rows, u, slopes)
         if objective.optimises:
-            loss = objective.loss(moments, np.tile(self.wanted, (n, 1)))
+            loss = objective.loss(moments, np.tile(self.wanted, (n, 1, 1)))
         else:
             loss = np.linalg.norm(x - self.proposed, axis=-1).ravel()
         excess = objective.bounds(moments)[0].max(axis=0, initial=0)
@@ -115,9 +131,34 @@ class Search:
         return Candidates(x, loss, excess, is_trusted, moments)
 
     def solve(self, iterations: int = ITERATIONS) -> Candidates:
-        """The best candidate for each context by SQP, which need not be on the grid of steps."""
-        best = iterate = self.assess(self.assess(self._seeds()).best().x[None], True).best()
-        for left in reversed(range(iterations)):
+        """The best candidate for each context, which need not be on the grid of steps."""
+        return self.rivals(iterations).best()
+
+    def rivals(self, iterations: int) -> Candidates:
+        """The best candidates for each context with a few different sets of choices, or the one.
+
+        Choices are searched by changing one at a time, so no large space is enumerated.
+        """
+        scale, best = self.objective.model.params, self.assess(self.seeds()).best()
+        if not self.region.offered():
+            x, loss, excess, is_trusted, moments = self._polished(best.x, iterations)
+            return Candidates(x[None], loss[None], excess[None], is_trusted[None], moments)
+        for _ in range(SWEEPS):
+            found = self.assess(scale(self.region.neighbours(scale.undo(best.x))))
+            x = np.take_along_axis(found.x, found.order()[:RIVALS, :, None], axis=0)
+            if len(scale.numbers):
+                rows = x.reshape(-1, x.shape[2])
+                x = self.repeated(len(x))._polished(rows, iterations).x.reshape(x.shape)
+            last, best = best, (found := self.assess(x)).best()
+            if (last.x == best.x)[:, len(scale.numbers) :].all():
+                break
+        return found
+
+    def _polished(self, x: Array, iterations: int) -> Candidates:
+        """The best candidate for each context that SQP finds from `x`, with the same choices."""
+        best = iterate = self.assess(x[None], True).best()
+        iterations *= bool(len(self.objective.model.params.numbers))
+        for left in reversed(range(iterations * (1 + self.objective.ranged.any()))):
             steps, price = self._steps(iterate)
             moved = self._relaxed(iterate.x + steps)
             found = self.assess(np.concatenate([[best.x, iterate.x], moved]), slopes=left > 0)
@@ -138,7 +179,7 @@ class Search:
         # A fixed, even spread of offsets, from Weyl's sequence; the first is 0.
         turns = np.outer(np.arange(ROUNDINGS), np.sqrt(np.arange(steps.shape[1]) + 2.5))
         offsets = (2 * ((turns + 0.5) % 1) - 1)[:, None] * steps
-        near = np.concatenate([params + offsets, model.params.undo(self._seeds())])
+        near = np.concatenate([params + offsets, model.params.undo(self.seeds())])
         return self.assess(model.params(self.region.nearest(near))).best()
 
     def beats_start(self, best: Candidates, planner: Planner) -> Array:
@@ -152,7 +193,7 @@ class Search:
             return gain > 0
         rarity = isolation(objective.model, self.u) / planner.spacing if planner.spacing else 1
         proof = planner.proof * np.clip(rarity, 1, MAX_RARITY)
-        return gain > proof * objective.gain_std(best.x, self.start, self.u)
+        return gain > proof * objective.gain_std(best.x, self.start, self.u, self.wanted)
 
     def safest(self, context: int) -> Array:
         """Among the start and the settings tried, the least likely to be past a limit there."""
@@ -167,31 +208,36 @@ class Search:
         model = self.objective.model
         return model.params(self.region.relaxed(model.params.undo(x)))
 
-    def _seeds(self) -> Array:
+    def seeds(self) -> Array:
         """Parameters to search from: the latest safe ones, and those of the nearest contexts."""
         size, model = self.start.shape[1], self.objective.model
         safe = model.safe if len(model.safe) else model.unsafe
-        latest = safe[-SEEDS:, None, :size].repeat(len(self.u), axis=1)
+        count = CHOICE_SEEDS if self.region.offered() else SEEDS
+        latest = safe[-count:, None, :size].repeat(len(self.u), axis=1)
         distances = np.sum(safe[:, size:] ** 2, axis=1) - 2 * self.u @ safe[:, size:].T
         nearest = safe[np.argsort(distances, kind="stable")[:, :SEEDS].T, :size]
         between = self.start + WAY_FROM_START[:, None, None] * (latest.mean(axis=0) - self.start)
-        return self._relaxed(np.concatenate([between, self.proposed[None], latest, nearest]))
+        found = latest[:0] if self.found is None else self.found
+        return self._relaxed(np.concatenate([between, self.proposed[None], latest, nearest, found]))
 
     def _steps(self, at: Candidates) -> tuple[Array, Array]:
         """For each damping, a step from each context's candidate; and the price of an excess."""
         objective, model = self.objective, self.objective.model
+        n = len(numbers := model.params.numbers)
         if objective.optimises:
             gradient, hessian = objective.gauss_newton(at.moments, self.wanted)
         else:
-            gradient = at.x - self.proposed
-            hessian = np.broadcast_to(np.eye(at.x.shape[1]), (*at.x.shape, at.x.shape[1]))
+            gradient = (at.x - self.proposed)[:, :n]
+            hessian = np.broadcast_to(np.eye(n), (len(at.x), n, n))
         bounds, slopes = objective.bounds(at.moments)
         rows, slack = self.region.linearised(model.params.undo(at.x))
-        rows = np.concatenate([slopes.swapaxes(0, 1), rows * model.params.inverse], axis=1)
+        rows = (rows * model.params.affine.inverse)[..., numbers]
+        rows = np.concatenate([slopes.swapaxes(0, 1), rows], axis=1)
         slack = np.hstack([-(bounds * np.where(bounds < 0, SLACK_USED, EXCESS_UNDONE)).T, slack])
         steps = damped_steps(gradient, hessian, rows, slack, DAMPING_RADII)
         lengths = np.linalg.norm(steps, axis=-1) + 1e-12
         steps *= np.minimum(1, MAX_LENGTHS[:, None] / lengths)[..., None]
+        steps = np.concatenate([steps, np.zeros((*steps.shape[:2], at.x.shape[1] - n))], axis=2)
         # About the Lagrange multiplier of the tightest limit, times a safety factor.
         tightest = slopes[bounds.argmax(axis=0), np.arange(len(at.x))] if len(bounds) else gradient
         norms = np.linalg.norm([gradient, tightest], axis=-1) + 1e-12

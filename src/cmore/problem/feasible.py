@@ -22,6 +22,7 @@ from cmore.problem.variables import Parameter
 
 _LOG_FLOOR = 1e-9  # of its start: how near 0 a constraint can push a log scale that has no `low`
 _ROUND_TRIP = 1e-13  # the relative error of exp(log(x)), at most
+_MAX_CHOICES = 1000  # of one parameter; each is a column of the models
 
 _SOURCE = """import numpy as np
 
@@ -63,7 +64,7 @@ class FeasibleSet(Projector):
         matrix = np.reshape(weights, (len(constraints), len(free)))
         lower, upper = np.reshape([_limits(c, parameters) for c in constraints], (-1, 2)).T
         low, high = np.array([grids.ends(parameter) for parameter in free]).T
-        for parameter, is_used in zip(free, matrix.any(axis=0), strict=True):
+        for parameter, is_used in zip(free, np.count_nonzero(matrix, axis=0).tolist(), strict=True):
             if parameter.choices and is_used:
                 raise ValueError(
                     f"constraints: expected numbers in a sum, got the choice {parameter.name!r}"
@@ -104,6 +105,7 @@ class FeasibleSet(Projector):
         sigma: ArrayLike | None = None,
         *,
         move_start: bool = False,
+        choices: ArrayLike | None = None,
     ) -> FeasibleSet | None:
         """From an optimiser's options, or None if they declare nothing.
 
@@ -111,14 +113,16 @@ class FeasibleSet(Projector):
         for each parameter. A `start` that breaks either is refused, unless it may be moved.
         """
         if isinstance(constraints, FeasibleSet):
-            if steps is not None:
-                raise entries.mistake("steps", "None, as constraints holds a problem's", steps)
+            for key, value in (("steps", steps), ("choices", choices)):
+                if value is not None:
+                    raise entries.mistake(key, "None, as constraints holds a problem's", value)
             return constraints if bounds is None else constraints._within(bounds)
         mean = shaped("mean", start, (None,))
         names = numbered("p", len(mean))
         declared = _plain_constraints(constraints, names)
         sizes = _plain_steps(steps, len(mean))
-        if not declared and not sizes.any():
+        counts = _plain_choices(choices, len(mean))
+        if not (declared or sizes.any() or counts.any()):
             return None
         limits = check_bounds(bounds, len(mean))
         low, high = np.tile([-np.inf, np.inf], (len(mean), 1)).T if limits is None else limits.T
@@ -129,6 +133,12 @@ class FeasibleSet(Projector):
             Parameter(name, low, high, start=value, sigma=scale, step=step or None)
             for name, low, high, value, scale, step in rows
         ]
+        for i in np.flatnonzero(counts).tolist():
+            if mean[i] not in (positions := tuple(range(counts[i]))):
+                expected = f"the position of a choice, from 0 to {positions[-1]}"
+                raise entries.mistake(f"mean[{i}]", expected, float(mean[i]))
+            own = Parameter(names[i], 0.0, counts[i] - 1.0, integer=True, choices=positions)
+            parameters[i] = own._replace(start=float(mean[i]))
         for i, parameter in enumerate(parameters):
             grids.check_step(f"steps[{i}]", parameter)
             if not move_start:
@@ -145,6 +155,7 @@ class FeasibleSet(Projector):
         first, last = grid.snapped(np.array([low, high]))
         inner = grid.snapped(np.array([first + self.step, last - self.step]))
         low, high = np.where([first < low, last > high], inner, [first, last])
+        low, high = np.where(self.choices > 0, [self.low, self.high], [low, high])
         if np.allclose([low, high], [self.low, self.high], rtol=_ROUND_TRIP, atol=0):
             return self
         if (low > high).any():
@@ -154,6 +165,24 @@ class FeasibleSet(Projector):
         changed = replace(self, low=low, high=high)
         names = [f"constraint {i}" for i in range(len(self.weights))]
         return replace(changed, start=feasible_start(changed, np.zeros(len(low), bool), names))
+
+    def holding(self, hold: Array) -> FeasibleSet:
+        """The part in which each of the optimiser's values is that in `hold`, unless it is NaN."""
+        is_held = ~np.isnan(hold)
+        values = self.snapped(self.decode(np.where(is_held, hold, 0.0)))
+        low, high, start = (np.where(is_held, values, x) for x in (self.low, self.high, self.start))
+        part = replace(self, low=low, high=high, start=start)
+        if not self.polytope.broken(start).any():
+            return part
+        from cmore.problem.constraints.starts import feasible_start
+
+        names = [f"constraint {i}" for i in range(len(self.weights))]
+        try:
+            return replace(part, start=feasible_start(part, np.zeros(len(low), bool), names))
+        except ValueError:
+            raise ValueError(
+                "hold: expected values with which the other parameters can meet the constraints"
+            ) from None
 
     def residuals(self, draws: Array) -> Array:
         """The part of each of the optimiser's draws that the equalities and the steps take away.
@@ -209,6 +238,14 @@ def _plain_steps(steps: ArrayLike | None, n: int) -> Array:
     if sizes.shape not in ((), (n,)) or not (np.isfinite(sizes) & (sizes >= 0)).all():
         raise entries.mistake("steps", f"a step for each of {n} parameters, or 0 for none", steps)
     return np.broadcast_to(sizes, (n,))
+
+
+def _plain_choices(choices: ArrayLike | None, n: int) -> Array:
+    counts = np.zeros(n) if choices is None else with_gaps("choices", choices, 0.0)
+    if counts.shape != (n,) or not np.isin(counts, [0, *range(2, _MAX_CHOICES + 1)]).all():
+        expected = f"for each of {n} parameters 2 to {_MAX_CHOICES} choices, or 0 for a number"
+        raise entries.mistake("choices", expected, choices)
+    return counts.astype(int)
 
 
 def _plain_constraints(given: Any, names: Sequence[str]) -> list[Constraint]:

@@ -51,6 +51,12 @@ class Goals:
         return bool(self.aimed.sum() > 1 and np.isnan(self.tolerance[self.aimed]).all())
 
     @property
+    def has_fixed_cost(self) -> bool:
+        """Whether a trial's `cost` follows from its own outcomes alone."""
+        is_alone = np.sum(self.aimed | self.targeted) <= 1
+        return bool(is_alone or not np.isnan(self.tolerance[self.aimed]).any())
+
+    @property
     def limited(self) -> Array:
         """Which outcomes have a limit."""
         return np.isfinite(self.low) | np.isfinite(self.high)
@@ -86,7 +92,7 @@ class Goals:
         other has the standard deviation of these readings.
         """
         units = np.where(np.isnan(self.tolerance), 1.0, self.tolerance)
-        if np.sum(self.aimed | self.targeted) > 1:
+        if not self.has_fixed_cost:
             for j in np.flatnonzero(self.aimed & np.isnan(self.tolerance)):
                 known = outcomes[..., j][np.isfinite(outcomes[..., j])]
                 units[j] = (known.std() if known.size else 0.0) or 1.0

@@ -67,7 +67,11 @@ def name_the_roles(content: dict[str, Any]) -> None:
     roles = _roles(planner, content["goals"])
     content["model"] = {
         "$class": "OutcomeModel",
-        "params": planner["params"],
+        "params": {
+            "$class": "ParamScale",
+            "affine": planner["params"],
+            "choices": np.zeros(len(content["factor"]), int),
+        },
         "contexts": planner["contexts"],
         "processes": list(map(_process, roles, unstacked(objective["processes"]))),
         "safe": objective["safe"],

@@ -32,10 +32,12 @@ class Peak(NamedTuple):
     @staticmethod
     def split(logs: Array, prior: Prior, n: int, width: int) -> tuple[Peak, Array]:
         """The peak for `n` parameters and `width` context values, and the kernel's own `logs`."""
+        is_number = prior.ties(n + width)[:n].sum(axis=1) == 1  # choices have no peak
+        share = is_number / max(is_number.sum(), 1)
         if not prior.has_peak:
-            return Peak(np.zeros((width + 2, n)), np.full(n, prior.concavity / max(n, 1))), logs
+            return Peak(np.zeros((width + 2, n)), prior.concavity * share), logs
         gain, concavity, own = np.split(logs, [(width + 2) * n, (width + 3) * n])
-        return Peak(GAIN_UNIT * gain.reshape(-1, n), np.exp(concavity) / n), own
+        return Peak(GAIN_UNIT * gain.reshape(-1, n) * is_number, np.exp(concavity) * share), own
 
     def moved(self, points: Array) -> Array:
         """Rows of [x, u, time], with x measured from the peak."""
@@ -61,6 +63,6 @@ def peak_prior(prior: Prior, n: int, width: int) -> Array:
     if not prior.has_peak:
         return np.empty((2, 0))
     means = [0, 0, 0, math.log(prior.concavity)]
-    gain_std = GAIN_STD / math.sqrt(max(width, 1))
+    gain_std = GAIN_STD / math.sqrt(max(len(set(prior.variables[n:])) or width, 1))
     stds = [gain_std / GAIN_UNIT, DRIFT_STD / GAIN_UNIT, OFFSET_STD / GAIN_UNIT, CONCAVITY_LOG_STD]
     return np.repeat([means, stds], [width * n, n, n, n], axis=1)

@@ -11,6 +11,9 @@ import numpy as np
 from cmore._util.checks import Array
 from cmore.models.gp.kernel import TERMS
 
+MARK_LENGTH = 0.8  # of the usual length scale, for the columns that mark a variable's choices
+MARK_LOG_STD = 0.5  # of that length scale
+
 
 class LogNormal(NamedTuple):
     """A prior on a positive number: its median, and the standard deviation of its logarithm."""
@@ -29,6 +32,9 @@ class Prior:
     `standardize`, the parameters and the values keep their units, and the prior mean is 0. With
     `has_peak`, the centre moves with the context, and is fitted together with the concavity. With a
     `choice_length`, u holds choices, which have that length scale and multiply the whole kernel.
+
+    `variables` numbers the columns of [x, u], if some parameters are choices. The columns that
+    mark one variable's choices have the same number, and share a length scale.
     """
 
     length: LogNormal
@@ -39,14 +45,22 @@ class Prior:
     standardize: bool = True
     has_peak: bool = False
     choice_length: LogNormal | None = None
+    variables: tuple[int, ...] = ()
+
+    def ties(self, size: int) -> Array:
+        """For `size` columns of [x, u], which pairs of them are of one variable."""
+        variables = self.variables or range(size)
+        return np.equal.outer(variables, variables).reshape(size, size)
 
     def moments(self, n: int, width: int) -> tuple[Array, Array]:
         """The means and standard deviations of the log hyperparameters, for x and u this wide."""
-        length = (
-            self.length.median * math.sqrt(n + width * (not self.choice_length)),
-            self.length.log_std,
-        )
-        lengths = [length] * n + [self.choice_length or length] * width
+        sizes, own = self.ties(n + width).sum(axis=1), n + width * (not self.choice_length)
+        median = self.length.median * math.sqrt(np.sum(1 / sizes[:own]))
+        lengths = [
+            (median * MARK_LENGTH, MARK_LOG_STD) if size > 1 else (median, self.length.log_std)
+            for size in sizes[:own]
+        ]
+        lengths += [self.choice_length or self.length] * (n + width - own)
         terms = [self.variances[term] for term in TERMS]
         medians, log_stds = np.array([*lengths, self.time_length, *terms, self.noise]).T
         return np.log(medians), log_stds

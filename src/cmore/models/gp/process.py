@@ -77,8 +77,10 @@ class GaussianProcess:
         """
         n, centre = x.shape[1], np.concatenate([x.mean(axis=0), u.mean(axis=0), [0]])
         units = np.ones(len(centre))
-        if prior.standardize and n and np.ptp(x, axis=0).max() > 1e-14:
-            units[:n] = math.sqrt(x.var(axis=0).mean())
+        ties = prior.ties(n + u.shape[1])
+        numbers = np.flatnonzero(ties[:n].sum(axis=1) == 1)
+        if prior.standardize and np.ptp(x[:, numbers], axis=0).max(initial=0) > 1e-14:
+            units[numbers] = math.sqrt(x[:, numbers].var(axis=0).mean())
         units[:n] *= stretch
         times = np.arange(1 - len(y), 1) if times is None else times
         centred = (np.column_stack([x, u, times]) - centre) / units
@@ -104,6 +106,7 @@ class GaussianProcess:
             value, gradient, inverse, in_points = log_likelihood(
                 points, n, targets, own, is_product
             )
+            gradient[: len(ties)] = ties @ gradient[: len(ties)]
             if prior.has_peak:
                 gradient = np.append(peak.gradient(points, in_points, inverse @ targets), gradient)
             if i < steps:

@@ -12,6 +12,7 @@ from cmore._util.checks import Array
 from cmore.models.affine import Affine
 from cmore.models.gp.posterior import Posterior
 from cmore.models.gp.stack import PosteriorStack
+from cmore.models.params import ParamScale
 
 if TYPE_CHECKING:
     from cmore.models.warp import RewardWarp
@@ -63,12 +64,12 @@ class OutcomeModel:
         contexts: Maps a policy's inputs to u.
         safe: Rows of [x, u] of the trials that were seen to keep every limit, oldest first.
         unsafe: Those of the trials that broke one, failed or crashed.
-        stretch: For each parameter, the distance in x that counts as 1 beside a limit. It is more
-            than 1 for a parameter with coarse steps, so that one step is within reach.
+        stretch: For each column of x, the distance that counts as 1 beside a limit. It is more
+            than 1 for choices and for coarse steps, so that one change is within reach.
         trials: How many completed trials it was fitted to.
     """
 
-    params: Affine
+    params: ParamScale
     contexts: Affine
     processes: tuple[Process, ...]
     safe: Array

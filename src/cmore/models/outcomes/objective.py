@@ -10,6 +10,7 @@ import numpy as np
 
 from cmore._util.checks import Array
 from cmore.models.gp.stack import Moments
+from cmore.models.outcomes.misses import beyond, cost, cost_derivatives
 from cmore.models.outcomes.model import LIMITS, MAX, MIN, OUTCOME, REWARD, OutcomeModel
 from cmore.problem.goals import Goals, miss_cost
 
@@ -17,17 +18,24 @@ SAFETY_STDS = 3.0  # √β of a limit's bound; at 2, several times as many trial
 SAFETY_MARGIN = 0.07  # of the start's distance from a limit, kept for kinks that a GP cannot fit
 TRUST_RADIUS = 0.4  # first σ from a safe trial, times ⁴√parameters: a tenth of a usual range
 CONTEXT_WEIGHT = 0.5  # in the distance to a failed trial, as parameters cause most failures
-TARGET_RISK = 0.5  # the share of an outcome's posterior variance that counts as squared miss
+RANGE_EDGE = 0.1  # tolerances, over which a range's edge is rounded off even where all is known
+SHORTFALL_EDGE = 0.02  # of the front's extent, over which a goal's aspiration is rounded off
 
 
 class Objective:
     """The `goals` as a function of the `model`'s posterior, over rows of x and u.
 
-    Its moments have a row for each of its `targets`, in its unit; one for its `reward`; and one
-    for each of its `limits`. One that does not `optimise` has the limits alone. A miss far over its
-    standard deviation counts as `caution` of those deviations larger. Without that, a slope that
-    is mere noise would be followed for as long as the miss is large. The reward is taken to fall
-    short of its mean by `risk` standard deviations.
+    Its moments have a row for each of its `targets`, in its unit; one for each of its `gains`,
+    which are the outcomes with a goal and then the reward; and one for each of its `limits`. One
+    that does not `optimise` has the limits alone. `caution` is that of `misses.cost`. A gain is
+    taken to fall short of its mean by `risk` standard deviations.
+
+    The gains are added up, unless it `balances` them. Its loss is then their distance from an
+    aspiration, as in Wierzbicki's reference point method (1980), so each aspiration leads to
+    another point of the Pareto front.
+
+    What is `wanted` has the shape (rows, 2, targets + gains). For a target it holds the low and the
+    high end, and for a gain the aspiration and the weight of a shortfall.
     """
 
     def __init__(
@@ -37,52 +45,97 @@ class Objective:
         optimise: bool,
         caution: float = 0,
         risk: float = 0,
+        balances: bool = False,
     ) -> None:
         self.model, self.goals, self.caution, self.risk = model, goals, caution, risk
-        targeted = np.flatnonzero(goals.targeted).tolist() if goals and optimise else []
-        self.targets = tuple(filter(None, (model.find(OUTCOME, j) for j in targeted)))
-        self.reward = model.find(REWARD) if optimise else None
+        kinds = (goals.targeted, goals.aimed) if goals and optimise else np.zeros((2, 0), bool)
+        self.targets, aims = (
+            tuple(filter(None, (model.find(OUTCOME, j) for j in np.flatnonzero(kind).tolist())))
+            for kind in kinds
+        )
+        reward = model.find(REWARD) if optimise else None
+        self.gains = aims + ((reward,) if reward else ())
         self.limits = tuple(each for each in model.processes if each.role in LIMITS)
-        self._scored = self.targets + ((self.reward,) if self.reward else ())
-        self.optimises, self.at_limits = bool(self._scored), slice(len(self._scored), None)
+        self.scored = self.targets + self.gains
+        self.optimises, self.at_limits = bool(self.scored), slice(len(self.scored), None)
+        self.at_gains = slice(len(self.targets), len(self.scored))
+        self.balances = len(self.gains) > 1 and (balances or bool(goals and goals.seeks_front))
+        signs = [goals.direction[each.outcome] for each in aims] if goals else []
+        self._signs = np.array([*signs, *[1] * bool(reward)], float)[:, None]
+        ranged = [goals.ranged[each.outcome] for each in self.targets] if goals else []
+        self.ranged = np.array(ranged, bool)
 
     def moments(self, x: Array, u: Array, slopes: bool = False) -> Moments:
-        stack = self.model.stack(self._scored + self.limits)
-        return stack.moments(np.hstack([x, u]), slopes * x.shape[1])
+        """With `slopes`, they have the gradients in the parameters that are numbers."""
+        stack = self.model.stack(self.scored + self.limits)
+        return stack.moments(np.hstack([x, u]), slopes * len(self.model.params.numbers))
 
     def wanted(self, inputs: Array) -> Array:
-        """For each of a policy's `inputs`, a row with each of the `targets` in its unit."""
-        if self.goals is None:
-            return np.empty((len(inputs), 0))
-        used = np.array([each.outcome for each in self.targets], int)
-        return self.goals.targets(inputs)[:, used] / [each.unit for each in self.targets]
+        """What is wanted for each of a policy's `inputs`, as yet with no aspirations."""
+        wanted = np.zeros((len(inputs), 2, len(self.scored)))
+        if self.goals is not None:
+            used = np.array([each.outcome for each in self.targets], int)
+            low = self.goals.targets(inputs)[:, used]
+            high = np.where(self.ranged, self.goals.target_high[used], low)
+            units = [each.unit for each in self.targets]
+            wanted[..., : len(used)] = np.stack([low, high], axis=1) / units
+        return wanted
+
+    def gained(self, moments: Moments, stds: float = 0.0) -> Moments:
+        """The moments of the gains, of which more is better, raised by so many deviations."""
+        mean, std, mean_slope, std_slope = (each[self.at_gains] for each in moments)
+        slope = self._signs[..., None] * mean_slope + stds * std_slope
+        return Moments(self._signs * mean + stds * std, 0 * std, slope, 0 * std_slope)
+
+    def misses(self, moments: Moments, wanted: Array) -> Moments:
+        """The moments of each target's miss. A range has its expected miss, with no deviation."""
+        k = len(self.targets)
+        own, (low, high) = Moments(*(each[:k] for each in moments)), wanted[..., :k].swapaxes(0, 1)
+        misses = own._replace(mean=own.mean - np.where(self.ranged, 0, low).T)
+        if not self.ranged.any():
+            return misses
+        pairs = zip(beyond(own, low.T, high.T, RANGE_EDGE), misses, strict=True)
+        return Moments(*(np.where(self.ranged, a.T, b.T).T for a, b in pairs))
 
     def loss(self, moments: Moments, wanted: Array) -> Array:
-        """The cost less the reward, both pessimistic, so that its minimum is near the data."""
-        k, cost = len(self.targets), self._cost(moments, wanted)[0]
-        return cost - moments.mean[k] + self.risk * moments.std[k] if self.reward else cost
+        """The cost less the gains, both pessimistic, so that its minimum is near the data."""
+        missed = cost(self.misses(moments, wanted), self.caution)
+        return missed + self.gain_loss(moments, wanted, -self.risk)
+
+    def optimistic_cost(self, moments: Moments, wanted: Array, stds: float) -> Array:
+        """The cost of the targets, if each outcome turns out so many deviations better."""
+        k = len(self.targets)
+        mean, std, (low, high) = (
+            moments.mean[:k].T,
+            moments.std[:k].T,
+            wanted[..., :k].swapaxes(0, 1),
+        )
+        gaps = np.abs(mean - np.clip(mean, low, high))
+        return miss_cost(gaps) - stds * miss_cost(np.where(self.ranged, np.minimum(std, gaps), std))
+
+    def gain_loss(self, moments: Moments, wanted: Array, stds: float) -> Array:
+        """The gains' part of the loss, if each turns out so many deviations above its mean."""
+        gains = self.gained(moments, stds)
+        return cost(self._shortfalls(gains, wanted), 0) if self.balances else -gains.mean.sum(0)
 
     def gauss_newton(self, moments: Moments, wanted: Array) -> tuple[Array, Array]:
-        """The gradient in x of each row's `loss`, and the Gauss-Newton Hessian of its cost."""
-        k = len(self.targets)
-        cost, misses, size = self._cost(moments, wanted)
-        std, jacobian = moments.std[:k], np.vstack([moments.mean_slope[:k], moments.std_slope[:k]])
-        # The squared cost's derivatives in each mean and deviation, and the curvature in each.
-        stiffness = np.vstack([1 + 2 * self.caution * std / size, np.full(std.shape, TARGET_RISK)])
-        pulls = stiffness * np.vstack([misses, std])
-        pulls[k:] += self.caution * misses**2 / size
-        weighted = jacobian / (k * cost + 1e-12)[:, None]
-        gradient = np.einsum("kn,kni->ni", pulls, weighted)
-        if self.reward:
-            gradient += self.risk * moments.std_slope[k] - moments.mean_slope[k]
-        hessian = (stiffness[..., None] * weighted).transpose(1, 2, 0) @ jacobian.swapaxes(0, 1)
-        return gradient, hessian
+        """The gradient of each row's `loss`, and the Gauss-Newton Hessian of its costs."""
+        gradient, hessian = cost_derivatives(self.misses(moments, wanted), self.caution)
+        gains = self.gained(moments, -self.risk)
+        if not self.balances:
+            return gradient - gains.mean_slope.sum(axis=0), hessian
+        slope, curvature = cost_derivatives(self._shortfalls(gains, wanted), 0)
+        return gradient + slope, hessian + curvature
 
-    def gain_std(self, x: Array, other: Array, u: Array) -> Array:
+    def gain_std(self, x: Array, other: Array, u: Array, wanted: Array) -> Array:
         """About how uncertain the difference in loss between two settings is, in each context."""
-        stack, k = self.model.stack(self._scored + self.limits), len(self.targets)
+        stack, k = self.model.stack(self.scored + self.limits), len(self.targets)
         stds = stack.difference_std(np.hstack([x, u]), np.hstack([other, u]))
-        return np.hypot(miss_cost(stds[:k].T), stds[k] if self.reward else 0)
+        gains = stds[self.at_gains] * (wanted[:, 1, k:].T / 2 if self.balances else 1)
+        if self.ranged.any():  # a range adds no doubt where it is sure to be met
+            misses = self.misses(self.moments(x, u), wanted).mean
+            stds[:k] = np.where(self.ranged[:, None], np.minimum(stds[:k], misses), stds[:k])
+        return np.hypot(miss_cost(stds[:k].T), np.linalg.norm(gains, axis=0))
 
     def bounds(self, moments: Moments) -> tuple[Array, Array]:
         """Each limit's upper confidence bound, which is safe up to 0, and its gradient in x."""
@@ -115,7 +168,7 @@ class Objective:
         model, n, trusted = self.model, x.shape[1], np.ones(len(x), bool)
         if self.limits:
             distance = _least_squared_distance(x / model.stretch, model.safe[:, :n] / model.stretch)
-            trusted &= distance <= TRUST_RADIUS**2 * n**0.5
+            trusted &= distance <= TRUST_RADIUS**2 * len(model.params.choices) ** 0.5
         if len(model.unsafe):
             weights = np.repeat([1, CONTEXT_WEIGHT], [n, u.shape[1]])
             to_safe, to_unsafe = (
@@ -125,13 +178,11 @@ class Objective:
             trusted &= to_safe <= to_unsafe
         return trusted
 
-    def _cost(self, moments: Moments, wanted: Array) -> tuple[Array, Array, Array]:
-        """The pessimistic cost, the misses, and the root mean square that each miss may have."""
-        k = len(self.targets)
-        misses, std = moments.mean[:k] - wanted.T, moments.std[:k]
-        size = np.hypot(misses, std) + 1e-300
-        squares = misses**2 * (1 + 2 * self.caution * std / size) + TARGET_RISK * std**2
-        return miss_cost(np.sqrt(squares.T)), misses, size
+    def _shortfalls(self, gains: Moments, wanted: Array) -> Moments:
+        """By how much each gain falls short of its aspiration, in its weight."""
+        aspiration, weight = wanted[..., self.at_gains].transpose(1, 2, 0)
+        mean, slope = weight * (gains.mean - aspiration), weight[..., None] * gains.mean_slope
+        return beyond(gains._replace(mean=mean, mean_slope=slope), 0.0, np.inf, SHORTFALL_EDGE)
 
 
 def _least_squared_distance(rows: Array, others: Array) -> Array:

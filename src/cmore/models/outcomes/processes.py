@@ -29,6 +29,7 @@ SCORE_WIDTH = 2.2  # the same for a warped reward at first, whose errors have he
 MAX_FAILURE_RATE = 0.25  # at its upper bound; a smooth model of an edge gives few settings less
 FAILURE_MARGIN = 0.15  # is allowed over the least such bound, where all settings fail at times
 FAILURE_STDS = 2.0  # in that bound: fewer than a limit's, as noise of 0 or 1 leaves it wide
+LOWEST_REWARD = 3.0  # times the best reward's lead on the median, under it, where penalties are cut
 MIN_FAILURES = 3  # that can show a pattern
 
 _OFF = LogNormal(1e-6, 0.1)  # a term of the kernel that is not used
@@ -74,6 +75,7 @@ FAILURE_PRIOR = replace(OUTCOME_PRIOR, noise=LogNormal(0.3, 0.1))
 
 # For a reward with nothing else declared, which has a peak in each context.
 PEAK_PRIOR = replace(REWARD_PRIOR, has_peak=True)
+GOAL_PRIOR = PEAK_PRIOR
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,7 @@ class Fitter:
     """Fits processes at rows of `x` and `u`, each by some `steps` from the `last` model's.
 
     Its methods take a value for each row, which is NaN if it is missing. The last `n_choices`
-    columns of `u` mark choices.
+    columns of `u` mark choices. `variables` are those of a `Prior`.
     """
 
     x: Array
@@ -89,6 +91,7 @@ class Fitter:
     last: OutcomeModel | None = None
     steps: int = FIT_STEPS
     n_choices: int = 0
+    variables: tuple[int, ...] = ()
 
     def outcome(
         self, index: int, values: Array, tolerance: float | None, counts: Array | bool = True
@@ -114,9 +117,22 @@ class Fitter:
             process = self._standardized(OUTCOME, index, values, least)
         return replace(process, unit=unit)
 
+    def goal(self, index: int, values: Array, direction: int, tolerance: float) -> Process | None:
+        """The process of an outcome to maximise or, with a `direction` of −1, to minimise.
+
+        Its unit is the `tolerance`, or if that is NaN the standard deviation of the values.
+        """
+        if not (is_known := np.isfinite(values)).any():
+            return None
+        gains = np.full(len(values), np.nan)
+        gains[is_known] = without_penalties(direction * values[is_known])
+        unit = (float(np.nanstd(gains)) or 1.0) if math.isnan(tolerance) else tolerance
+        process = self._standardized(OUTCOME, index, gains / unit, 1e-9, GOAL_PRIOR)
+        return replace(process, posterior=_rescaled(process.posterior, 0, direction), unit=unit)
+
     def reward(self, rewards: Array) -> Process:
         """The process of rewards in their own units, as a cost is added to them."""
-        return self._standardized(REWARD, None, rewards, 1e-100)
+        return self._standardized(REWARD, None, without_penalties(rewards), 1e-100)
 
     def score(self, rewards: Array, prior: Prior) -> Process:
         """The process of rewards that stand alone, and so can be warped."""
@@ -179,6 +195,7 @@ class Fitter:
         self, role: str, index: int | None, values: Array, prior: Prior, stretch: Array | float = 1
     ) -> Process:
         rows = np.flatnonzero(np.isfinite(values))
+        prior = replace(prior, variables=self.variables)
         x, u, last = self.x[rows], self.u[rows], self.last and self.last.find(role, index)
         if not prior.concavity:  # the kernel's linear and quadratic terms are in x alone
             x, u = np.split(np.hstack([x, u]), [x.shape[1] + u.shape[1] - self.n_choices], axis=1)
@@ -213,6 +230,13 @@ def _balanced(groups: Array) -> Array | None:
     return np.sort(kept) if 2 * len(kept) < len(groups) else None
 
 
+def without_penalties(rewards: Array) -> Array:
+    """The rewards in their own units, but with no huge penalty."""
+    median, high = np.quantile(np.clip(rewards, -1e100, 1e100), [0.5, 1], method="higher")
+    floor = median - LOWEST_REWARD * (high - median) if high > median else -1e100
+    return np.clip(rewards, floor, 1e100)
+
+
 def weighted(process: Process, weight: float) -> Process:
     """The same process in a smaller unit, so that its miss counts `weight` times as much."""
     posterior = _rescaled(process.posterior, 0, weight)
@@ -227,10 +251,11 @@ def unexplained(posterior: Posterior) -> float:
 
 
 def _rescaled(posterior: Posterior, offset: float, factor: float) -> Posterior:
-    """The posterior of `offset` + `factor` times the values. It must have no concavity."""
+    """The posterior of `offset` + `factor` times the values."""
     return replace(
         posterior,
         level=offset + factor * posterior.level,
-        scale=factor * posterior.scale,
+        scale=abs(factor) * posterior.scale,
+        curvature=factor * posterior.curvature,
         weights=factor * posterior.weights.astype(float),
     )

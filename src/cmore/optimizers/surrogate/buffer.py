@@ -95,9 +95,10 @@ class ReplayBuffer:
 
 
 def with_costs(new: ReplayBuffer, buffer: ReplayBuffer, goals: Goals) -> ReplayBuffer:
-    """`new` with the targets' cost taken off its rewards, and those as told as a last outcome.
+    """`new` with the `goals`' cost taken off its rewards, and those as told as a last outcome.
 
-    A missing outcome is taken to miss its target by the median of the misses so far.
+    A missing outcome is taken to miss its target by the median of the misses so far, and one
+    with a goal to have the median of its readings.
     """
     rollouts, width = new.rollouts, len(goals.target)
     outcomes = rollouts.outcomes if rollouts.outcomes.size else np.full((len(new), width), np.nan)
@@ -110,6 +111,15 @@ def with_costs(new: ReplayBuffer, buffer: ReplayBuffer, goals: Goals) -> ReplayB
         known = np.abs(known[np.isfinite(known)])
         misses[~np.isfinite(misses[:, j]), j] = np.median(known) if len(known) else 0.0
     rewards = rollouts.rewards - miss_cost(misses[:, goals.targeted])
+    if goals.aimed.any():
+        both = np.vstack([told_results(buffer, goals)[1], outcomes]) if len(buffer) else outcomes
+        for j, unit in zip(
+            np.flatnonzero(goals.aimed), goals.units(both)[goals.aimed], strict=True
+        ):
+            known = both[np.isfinite(both[:, j]), j]
+            usual = np.median(known) if len(known) else 0.0
+            values = np.where(np.isfinite(outcomes[:, j]), outcomes[:, j], usual)
+            rewards = rewards + goals.direction[j] * values / unit
     outcomes = np.column_stack([outcomes, rollouts.rewards])
     return replace(new, rollouts=replace(rollouts, rewards=rewards, outcomes=outcomes))
 

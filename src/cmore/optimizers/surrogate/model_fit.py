@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from cmore.models.outcomes.model import FAILURE, UNMEASURED, OutcomeModel, Proce
 from cmore.models.outcomes.objective import SAFETY_STDS
 from cmore.models.outcomes.processes import FIT_STEPS, PEAK_PRIOR, Fitter, weighted
 from cmore.models.outcomes.stages import Stages, find_stages
+from cmore.models.params import ParamScale
 from cmore.optimizers.surrogate.buffer import ReplayBuffer, told_results
 from cmore.optimizers.surrogate.crashes import crashed
 from cmore.optimizers.surrogate.margins import Margins
@@ -29,7 +31,6 @@ MAX_UNDECLARED = 12  # outcomes with no target or limit that get a forecast; eac
 EARLIER_WEIGHT = 4.0  # of a miss in an earlier stage, as it loses the later ones too
 STEP_REACH = 0.15  # first σ, as which one step of a parameter counts at most beside a limit
 FRAME_NOISE_STDS = 2.0  # added to a limit's bound with a picture: what the encoder misses is noise
-LOWEST_REWARD = 3.0  # times the best reward's lead on the median, under it, where penalties are cut
 # Events look random if their process leaves more than this share of their variance, held out.
 RANDOM_FAILURES = 0.85
 RANDOM_GAPS = 0.6  # lower, as a reading is often left out on purpose
@@ -58,7 +59,9 @@ def with_coverage(state: SurrogateState, policy: NetworkPolicy) -> SurrogateStat
     marks = [np.isnan(outcomes), *([goals.violations(outcomes)] if goals else [])]
     kinds = np.unique(np.hstack(marks), axis=0, return_inverse=True)[1].ravel()
     u = input_scale(fitted.rollouts, fitted.inputs)(fitted.inputs)
-    kept = covering(fitted.rollouts.params / state.first_sigma, u, kinds, MAX_FITTED)
+    params = fitted.rollouts.params
+    x = _param_scale(policy, params.mean(axis=0), state.first_sigma)(params)
+    kept = covering(x, u, kinds, MAX_FITTED)
     is_fitted = np.zeros(len(buffer), bool)
     is_fitted[rows[kept]] = True
     return replace(state, buffer=replace(buffer, is_fitted=is_fitted))
@@ -74,25 +77,26 @@ def fit_model(state: SurrogateState, policy: NetworkPolicy, steps: int = FIT_STE
 
     inputs, (rewards, outcomes) = fitted.inputs, told_results(fitted, goals)
     origin = start_params(policy, inputs[:1])[0]
-    params = Affine(origin, 1 / sigma, sigma)
+    params = _param_scale(policy, origin, sigma)
     contexts, n_choices = choice_scale(fitted.rollouts, inputs)
-    fitter = Fitter(params(fitted.rollouts.params), contexts(inputs), state.model, steps, n_choices)
+    x, u = params(fitted.rollouts.params), contexts(inputs)
+    fitter = Fitter(x, u, state.model, steps, n_choices, _variables(params, u, n_choices))
     stages = None
-    if goals and not state.network_leads:
+    if goals and not (state.network_leads or goals.ranged.any()):
         stages = find_stages(fitter.x, fitter.u, goals.misses(outcomes, inputs)[:, goals.targeted])
     processes = list(_outcome_processes(fitter, policy, outcomes, stages))
     if rewards.min() < rewards.max():
         prior = REWARD_PRIOR if state.network_leads else PEAK_PRIOR
-        processes += [
-            fitter.reward(_without_penalties(rewards)) if goals else fitter.score(rewards, prior)
-        ]
+        processes += [fitter.reward(rewards) if goals else fitter.score(rewards, prior)]
 
-    stretch = np.maximum(1, region(policy).steps(origin) / sigma / STEP_REACH)
+    changes = np.where(params.choices > 0, math.sqrt(2), region(policy).steps(origin) / sigma)
+    stretch = np.maximum(1, changes / STEP_REACH)[params.owners]
+    smoothness = np.where(params.choices[params.owners] > 0, 1, stretch)
     noise_stds = FRAME_NOISE_STDS * (state.encoder_schedule is not None)
     excesses = margins.excesses(outcomes)
     for limit, excess in zip(margins.limits, excesses, strict=True):
         if not np.isnan(excess).all():
-            process = fitter.limit(limit.role, limit.outcome, excess, stretch, noise_stds)
+            process = fitter.limit(limit.role, limit.outcome, excess, smoothness, noise_stds)
             processes += [replace(process, unit=limit.unit)]
 
     # A rollout that lacks a limited outcome is neither safe nor unsafe, unless that has a pattern.
@@ -122,9 +126,13 @@ def _outcome_processes(
     fitter: Fitter, policy: NetworkPolicy, outcomes: Array, stages: Stages | None
 ) -> Iterator[Process | None]:
     goals = policy.goals
-    declared = goals.targeted | goals.limited if goals else np.zeros(outcomes.shape[1], bool)
+    declared = np.zeros(outcomes.shape[1], bool)
+    if goals:
+        declared = goals.targeted | goals.aimed | goals.limited
     for j in np.flatnonzero(declared | (np.cumsum(~declared) <= MAX_UNDECLARED)).tolist():
-        if not (goals and goals.targeted[j]):
+        if goals and goals.aimed[j]:
+            yield fitter.goal(j, outcomes[:, j], int(goals.direction[j]), float(goals.tolerance[j]))
+        elif not (goals and goals.targeted[j]):
             yield fitter.outcome(j, outcomes[:, j], None)
         elif stages and stages.later[goals.targeted[:j].sum()]:
             yield fitter.outcome(j, outcomes[:, j], float(goals.tolerance[j]), stages.worked)
@@ -132,8 +140,19 @@ def _outcome_processes(
             yield weighted(process, EARLIER_WEIGHT) if stages else process
 
 
-def _without_penalties(rewards: Array) -> Array:
-    """The rewards in their own units, but with no huge penalty."""
-    median, high = np.quantile(np.clip(rewards, -1e100, 1e100), [0.5, 1], method="higher")
-    floor = median - LOWEST_REWARD * (high - median) if high > median else -1e100
-    return np.clip(rewards, floor, 1e100)
+def _variables(params: ParamScale, u: Array, n_choices: int) -> tuple[int, ...]:
+    """The `variables` of a prior. Neighbouring marks in `u` that never meet are of one variable."""
+    if not params.choices.any():
+        return ()
+    found, first = [*params.owners.tolist(), *range(-u.shape[1], 0)], u.shape[1] - n_choices
+    is_marked, taken = u > u.min(axis=0), np.ones(len(u), bool)
+    for j in range(first, u.shape[1]):
+        if j > first and not (taken & is_marked[:, j]).any() and not taken.all():
+            found[j - u.shape[1]], taken = found[j - u.shape[1] - 1], taken | is_marked[:, j]
+        else:
+            taken = is_marked[:, j]
+    return tuple(found)
+
+
+def _param_scale(policy: NetworkPolicy, origin: Array, sigma: Array) -> ParamScale:
+    return ParamScale(Affine(origin, 1 / sigma, sigma), region(policy).choices)

@@ -16,15 +16,29 @@ from cmore._util.threads import one_thread
 from cmore.optimizers.base import Optimizer, Step
 from cmore.optimizers.rollouts import Rollouts, check_params
 from cmore.optimizers.surrogate.buffer import frame_rows
-from cmore.optimizers.surrogate.declarations import check_told, declared
+from cmore.optimizers.surrogate.declarations import (
+    Hold,
+    check_choices,
+    check_told,
+    declared,
+    request,
+)
 from cmore.optimizers.surrogate.encoder_schedule import EncoderSchedule
 from cmore.optimizers.surrogate.state import SurrogateState
 from cmore.optimizers.surrogate.step_size import MAX_BATCH
 from cmore.optimizers.surrogate.step_size import batch_size as default_batch_size
 from cmore.optimizers.surrogate.update import preview, update
 from cmore.policy.base import LinearGaussianPolicy, Policy, initial_policy, spreads
+from cmore.policy.decision import Decision
 from cmore.policy.forecast import Forecast, forecast
-from cmore.policy.network import NetworkPolicy, is_limited, linear_layers
+from cmore.policy.front import front
+from cmore.policy.network import (
+    NetworkPolicy,
+    is_limited,
+    linear_layers,
+    reads_pending_contexts,
+    warn_of,
+)
 from cmore.problem.feasible import FeasibleSet
 from cmore.vision.encoder import ObjectEncoder
 from cmore.vision.frames import is_frame, sensors, working_pixels
@@ -50,11 +64,14 @@ class GlobalCMORE(Optimizer[SurrogateState]):
         features: A function from a batch of contexts to a row of features each, to learn from.
         frame_shape: For a frame together with sensors: the shape of the frame with whose values
             each flat context starts.
-        outcomes: For each outcome its target and limits, such as `{"target": 6, "tolerance": 0.5}`,
-            `{"max": 334}` or `{}`, in a list or in a dict by name. A target of `{"context": i}` is
-            value i of the flat context. With limits, `mean` must be a setting that you trust.
+        outcomes: What is wanted of each outcome, such as `{"target": 6, "tolerance": 0.5}`,
+            `{"goal": "minimize"}`, `{"max": 334}` or `{}`, in a list or in a dict by name. A target
+            may be a range, `[98, inf]`, or `{"context": i}` for value i of the flat context. With
+            limits, `mean` must be a setting that you trust.
         steps: For each parameter the step in which it can be set, or 0.
         constraints: Linear ones on the parameters, such as `{"sum": [1, 1], "equals": 1}`.
+        choices: For each parameter its number of choices, or 0 for a number. A choice's value is
+            its position, from 0. Its `sigma` and `bounds` are not used.
     """
 
     _policy: NetworkPolicy
@@ -75,9 +92,12 @@ class GlobalCMORE(Optimizer[SurrogateState]):
         outcomes: Any = None,
         steps: ArrayLike | None = None,
         constraints: Any = None,
+        choices: ArrayLike | None = None,
     ) -> None:
         start = initial_policy(mean, sigma, context_shape, bounds, features)
-        feasible = FeasibleSet.parse(steps, constraints, start.bounds, start.offset, spreads(start))
+        feasible = FeasibleSet.parse(
+            steps, constraints, start.bounds, start.offset, spreads(start), choices=choices
+        )
         options: dict[str, Any] = {
             "seed": seed,
             "batch_size": batch_size,
@@ -95,7 +115,7 @@ class GlobalCMORE(Optimizer[SurrogateState]):
             raise ValueError(f"policy: expected one such as optimizer.policy, got {policy!r}")
         if isinstance(policy, NetworkPolicy):
             options.setdefault("outcomes", policy.goals)
-            if policy.feasible and not {"steps", "constraints"} & set(options):
+            if policy.feasible and not {"steps", "constraints", "choices"} & set(options):
                 options["constraints"] = policy.feasible
         if "bounds" in options:
             policy = replace(policy, bounds=options.pop("bounds"))
@@ -108,12 +128,55 @@ class GlobalCMORE(Optimizer[SurrogateState]):
         """The current policy, usable and savable on its own."""
         return self._policy
 
-    def forecast(self, context: ArrayLike, params: ArrayLike | None = None) -> Forecast:
+    def ask(self, contexts: ArrayLike, *, hold: Hold = None, shared: Sequence[int] = ()) -> Array:
+        """Parameters to try for one context, or for each of a batch, which are chosen together.
+
+        They differ from those of the rollouts that have been asked for and not yet told.
+
+        Args:
+            contexts: One context, or a batch of them.
+            hold: Values that some parameters must have, by index, such as `{0: 80}`.
+            shared: The indices of the parameters that get one value for the whole batch.
+
+        Returns:
+            A row of parameters for one context, or an array of such rows for a batch.
+
+        Raises:
+            ValueError: If the contexts have the wrong shape, or a held value cannot be set.
+        """
+        batch, single = self._policy._batch(contexts)
+        policy, decisions = self._drawn(batch, hold, shared)
+        warn_of(policy, [each for each in decisions if each.params_named])
+        self._warn_of_changed_frames(contexts)
+        params = np.reshape([each.params for each in decisions], (len(batch), policy.n_params))
+        return params[0] if single else params
+
+    def predict(self, contexts: ArrayLike, *, hold: Hold = None) -> Array:
+        """The best known parameters for one context, or for each of a batch.
+
+        Args:
+            contexts: One context, or a batch of them.
+            hold: Values that some parameters must have, as in `ask`.
+
+        Returns:
+            A row of parameters for one context, or an array of such rows for a batch.
+
+        Raises:
+            ValueError: If the contexts have the wrong shape, or a held value cannot be set.
+        """
+        params = self._policy._act(contexts, None, request(self._policy, hold))
+        self._warn_of_changed_frames(contexts)
+        return params
+
+    def forecast(
+        self, context: ArrayLike, params: ArrayLike | None = None, *, hold: Hold = None
+    ) -> Forecast:
         """What to expect of `predict`'s setting in one context, or of the `params` given.
 
         Args:
             context: One context, as `predict` takes it.
             params: A value for each parameter, in order.
+            hold: Values that some parameters of `predict`'s setting must have, as in `ask`.
 
         Returns:
             The setting, what it rests on, and a range for the next reading of each outcome.
@@ -122,17 +185,19 @@ class GlobalCMORE(Optimizer[SurrogateState]):
             ValueError: If there is not exactly one context, or `params` has the wrong length.
         """
         policy, batch = self._policy, self._one(context)
-        (decision,) = policy._decisions(batch, None)
+        (decision,) = policy._decisions(batch, None, request(policy, hold))
         if params is not None:
-            decision = decision.instead(check_params(params, 1, policy.n_params)[0])
+            given = check_params(params, 1, policy.n_params)
+            decision = decision.instead(check_choices(policy, given)[0])
         self._warn_of_changed_frames(context)
         return forecast(policy, batch[0], decision, self._outcome_names)
 
-    def suggest(self, context: ArrayLike) -> Forecast:
+    def suggest(self, context: ArrayLike, *, hold: Hold = None) -> Forecast:
         """`ask` for one context, with the setting's basis and the outcomes to expect of it.
 
         Args:
             context: One context, as `ask` takes it.
+            hold: Values that some parameters must have, as in `ask`.
 
         Returns:
             A forecast whose `params` are the ones to try.
@@ -140,12 +205,45 @@ class GlobalCMORE(Optimizer[SurrogateState]):
         Raises:
             ValueError: If there is not exactly one context.
         """
-        with self._lock, one_thread():
-            policy, batch = self._policy, self._one(context)
-            (decision,) = policy._decisions(batch, self._rng)
-            self._asked += 1
+        policy, (decision,) = self._drawn(batch := self._one(context), hold, ())
         self._warn_of_changed_frames(context)
         return forecast(policy, batch[0], decision, self._outcome_names)
+
+    def front(self, context: ArrayLike, *, hold: Hold = None) -> list[Forecast]:
+        """The settings along the Pareto front of the outcomes' goals, in one context.
+
+        Args:
+            context: One context, as `predict` takes it.
+            hold: Values that some parameters must have, as in `ask`.
+
+        Returns:
+            A forecast for each setting, from the best in the first goal on. While the models can
+            give none, it is that of `predict` alone.
+
+        Raises:
+            ValueError: If fewer than two outcomes have a goal, or there is not exactly one context.
+        """
+        policy, (row,) = self._policy, self._one(context)
+        decisions = front(policy, row, request(policy, hold))
+        return [forecast(policy, row, each, self._outcome_names) for each in decisions]
+
+    def _drawn(
+        self, batch: Array, hold: Hold, shared: Sequence[int]
+    ) -> tuple[NetworkPolicy, list[Decision]]:
+        """The policy and its draws for checked contexts, which from now on wait for results."""
+        with self._lock, one_thread():
+            policy, pending = self._policy, self._state.pending
+            asked = request(policy, hold, shared)._replace(
+                pending_contexts=pending.contexts, pending_params=pending.params
+            )
+            decisions = policy._decisions(batch, self._rng, asked) if len(batch) else []
+            self._asked += len(batch)
+            if decisions and (policy.model is None or reads_pending_contexts(policy)):
+                params = np.array([each.params for each in decisions])
+                self._state = replace(
+                    self._state, pending=pending.asked(batch, params, self._asked)
+                )
+        return policy, decisions
 
     def _one(self, context: ArrayLike) -> Array:
         batch, _ = self._policy._batch(context)
@@ -163,10 +261,11 @@ class GlobalCMORE(Optimizer[SurrogateState]):
         outcomes: Any = None,
         steps: ArrayLike | None = None,
         constraints: Any = None,
+        choices: ArrayLike | None = None,
     ) -> None:
         frame = _frame(start, frame_shape)
         policy = start if isinstance(start, NetworkPolicy) else _as_network(start, frame)
-        policy = declared(policy, frame, outcomes, steps, constraints)
+        policy = declared(policy, frame, outcomes, steps, constraints, choices)
         super().__init__(policy, MAX_BATCH if batch_size is None else batch_size, seed)
         if goals := policy.goals:
             self._outcome_names = goals.names
@@ -200,7 +299,13 @@ class GlobalCMORE(Optimizer[SurrogateState]):
     ) -> tuple[Self, list[str]]:
         if goals := self._policy.goals:
             check_told(goals, rewards, outcomes)
-        return super()._told(contexts, params, rewards, outcomes, unscreened)
+        batch = self._policy._batch(contexts)[0]
+        ran = check_choices(self._policy, check_params(params, len(batch), self._policy.n_params))
+        draft, messages = super()._told(contexts, params, rewards, outcomes, unscreened)
+        if len((pending := self._state.pending).numbers):
+            pending = pending.told(batch, ran, self._state.first_sigma, self._asked)
+            draft._state = replace(draft._state, pending=pending)
+        return draft, messages
 
     def _rewards(self, rewards: ArrayLike | None, n: int) -> Array:
         if rewards is None and self._policy.goals:

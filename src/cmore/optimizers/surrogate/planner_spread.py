@@ -9,6 +9,7 @@ import numpy as np
 from cmore._util.checks import Array
 from cmore.models.ensemble import SENSITIVITY_PAIRS
 from cmore.models.outcomes.model import REWARD
+from cmore.models.outcomes.objective import Objective
 from cmore.models.outcomes.processes import unexplained
 from cmore.optimizers.surrogate import step_size
 from cmore.optimizers.surrogate.model_fit import Fit
@@ -34,11 +35,11 @@ def draw_factor(state: SurrogateState, policy: NetworkPolicy, fit: Fit) -> Array
     n = max(1, min(state.live, int(stages.worked.sum()) if stages else state.live))
     if is_limited(policy):  # a safe set grows by a distance, whatever the parameters' number
         scale = math.sqrt(min(1, REWARD_DELAY / n) / size)
-    elif reward := fit.model.find(REWARD):
-        noise_share = reward.noise / reward.posterior.scale
+    elif gains := Objective(fit.model, policy.goals, optimise=True).gains:
+        noise_share = max(each.noise / each.posterior.scale for each in gains)
         scale = max(math.sqrt(REWARD_DELAY / n), NOISE_WIDTH * noise_share)
     else:  # rewards that are all the same are no reason to narrow
-        scale = TARGET_DELAY * math.sqrt(size) / n if policy.goals else 1.0
+        scale = TARGET_DELAY * math.sqrt(len(fit.model.stretch)) / n if policy.goals else 1.0
     scale = state.growth * min(1.0, max(MIN_SCALE, scale))
     if not (stages and policy.goals):
         return scale * np.eye(size)
@@ -47,7 +48,8 @@ def draw_factor(state: SurrogateState, policy: NetworkPolicy, fit: Fit) -> Array
     misses = policy.goals.misses(rollouts.outcomes[:, :-1], inputs)[:, policy.goals.targeted]
     is_known = np.isfinite(misses).all(axis=1)
     points = np.hstack([fit.model.params(rollouts.params), inputs])[is_known]
-    slopes = least_squares(points, misses[is_known][:, ~stages.later])[0][:size]
+    slopes = least_squares(points, misses[is_known][:, ~stages.later])[0]
+    slopes = np.eye(size)[:, numbers := fit.model.params.numbers] @ slopes[: len(numbers)]
     slopes *= STAGE_STDS / max(stages.reach, 1.0)
     return np.linalg.cholesky(np.linalg.inv(np.eye(size) / scale**2 + slopes @ slopes.T))
 
@@ -60,7 +62,7 @@ def next_growth(state: SurrogateState, fit: Fit, rng: np.random.Generator) -> fl
     if (len(model.unsafe) and kept < 1 - MAX_FAILED) or state.growth < 1:
         growth = state.growth * math.exp(NARROWING * n * (kept - 1 + MAX_FAILED))
         return min(max(growth, MIN_GROWTH), max(1.0, state.growth))
-    reward, size, rows = model.find(REWARD), len(state.first_sigma), model.safe
+    reward, size, rows = model.find(REWARD), len(model.stretch), model.safe
     if reward is None or reward.warp is None or len(rows) < 2:
         return state.growth
     first, second, contexts = rows[rng.integers(len(rows), size=(3, SENSITIVITY_PAIRS))]

@@ -11,6 +11,7 @@ from cmore.models.outcomes.model import OutcomeModel
 from cmore.optimizers.surrogate.attempts import Attempts
 from cmore.optimizers.surrogate.buffer import ReplayBuffer
 from cmore.optimizers.surrogate.encoder_schedule import EncoderSchedule
+from cmore.optimizers.surrogate.pending import PendingRollouts
 from cmore.optimizers.surrogate.scales import Scales
 from cmore.optimizers.surrogate.step_size import StepSizeControl
 from cmore.policy.network import NetworkPolicy
@@ -41,6 +42,7 @@ class SurrogateState:
         live: How many of the rollouts were asked for, and so are not a log's.
         growth: The factor by which the planner has widened or narrowed σ, besides its schedule.
         last_plan: The last update's, from which the next one measures how far it has moved.
+        pending: The rollouts that have been asked for and not told.
     """
 
     first_sigma: Array
@@ -57,6 +59,7 @@ class SurrogateState:
     live: int = 0
     growth: float = 1.0
     last_plan: Plan | None = None
+    pending: PendingRollouts = field(default_factory=PendingRollouts)
 
     def awaits_encoder(self, policy: NetworkPolicy) -> bool:
         """Whether `policy` is a given one of raw pixels, which stays until there is an encoder."""

@@ -110,7 +110,7 @@ class StepObjective:
         upper, slopes = objective.bounds(
             objective.moments(x, model.contexts(self._inputs(u)), True)
         )
-        return list(zip(model.params.linear(slopes), upper, strict=True))
+        return list(zip(model.params.affine.linear(slopes), upper, strict=True))
 
     def _inputs(self, u: Array) -> Array:
         return self.scales.contexts.undo(u)
@@ -122,7 +122,7 @@ def success_chance(model: OutcomeModel, params: Array, inputs: Array) -> tuple[A
         return np.ones(len(params)), np.zeros(params.shape)
     rows = np.hstack([model.params(params), model.contexts(inputs)])
     excess, slopes = process.posterior.predict(*process.posterior.split(rows))
-    slopes = -process.unit * model.params.linear(slopes[:, : params.shape[1]])
+    slopes = -process.unit * model.params.affine.linear(slopes[:, : params.shape[1]])
     return np.clip(1 - process.unit * (1 + excess), 0, 1), slopes
 
 

@@ -2,7 +2,8 @@
 
 | the problem has | the planner leads |
 | --- | --- |
-| targets or limits | always, unless parameters are many and its models fall short |
+| choices, or goals with no tolerances to weigh them | always |
+| targets, goals or limits | always, unless parameters are many and its models fall short |
 | a reward alone, few parameters and few context values | for a few hundred live rollouts |
 | the same, but most rewards lie far under a few | until that shows |
 | a reward with a frame, outcomes or a start that reads the context | never |
@@ -26,7 +27,7 @@ from cmore.optimizers.surrogate.state import SurrogateState
 from cmore.optimizers.surrogate.step_size import EARLY_ROLLOUTS, MAX_PLANNED_PARAMS
 from cmore.optimizers.surrogate.training import Training
 from cmore.policy.controller import NetworkSearch
-from cmore.policy.network import NetworkPolicy, best_params, controller, start_params
+from cmore.policy.network import NetworkPolicy, best_params, controller, region, start_params
 
 MAX_PLANNED_INPUTS = 16  # with a reward alone; with more, the network's models learn faster
 MAX_CRASHED = 0.5  # of the rollouts; a process takes the few that stand above them for spikes
@@ -76,8 +77,10 @@ def chosen(
 
 def taken_over(policy: NetworkPolicy, sigma: Array, rng: np.random.Generator) -> NetworkPolicy:
     """A given policy as the start. With limits, the start stays the one that the user trusts."""
-    if policy.planner and policy.model and not controller(policy).is_limited:
-        inputs = policy.model.contexts.undo(policy.model.safe[:, policy.n_params :])
+    if region(policy).choices.any():  # which no network can imitate
+        pass
+    elif policy.planner and policy.model and not controller(policy).is_limited:
+        inputs = policy.model.contexts.undo(policy.model.safe[:, len(policy.model.stretch) :])
         policy = replace(policy, layers=distilled(inputs, best_params(policy, inputs), sigma, rng))
     elif controller(policy).is_limited:
         policy = replace(policy, layers=policy.start_layers or policy.layers)
@@ -86,12 +89,13 @@ def taken_over(policy: NetworkPolicy, sigma: Array, rng: np.random.Generator) ->
 
 def _suits_planner(state: SurrogateState, policy: NetworkPolicy) -> bool:
     is_small = policy.n_params <= MAX_PLANNED_PARAMS
+    if region(policy).choices.any() or (policy.goals and not policy.goals.has_fixed_cost):
+        return True
     if policy.goals:
         if is_small or state.live <= MAX_FITTED or not (policy.planner and state.model):
             return True
-        scored = controller(replace(policy, model=state.model)).objective()
-        processes = filter(None, [*scored.targets, scored.reward])
-        return all(unexplained(each.posterior) <= MAX_UNEXPLAINED for each in processes)
+        objective = controller(replace(policy, model=state.model)).objective()
+        return all(unexplained(each.posterior) <= MAX_UNEXPLAINED for each in objective.scored)
     start, rewards = policy.start_layers or policy.layers, state.buffer.rollouts.rewards
     return (
         is_small
