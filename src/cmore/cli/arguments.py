@@ -7,7 +7,8 @@ import typer
 
 StudyPath = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file.")]
 ContextFile = Annotated[
-    Path | None, typer.Argument(metavar="FILE", help="The context: a picture or an .npy file.")
+    Path | None,
+    typer.Argument(metavar="FILE", help="The context's picture or vector, or an .npy file."),
 ]
 ContextText = Annotated[
     list[str] | None,
@@ -16,12 +17,32 @@ ContextText = Annotated[
 RequestId = Annotated[
     str | None, typer.Option(help="Makes this safe to repeat: the same id gets the same trial.")
 ]
+Hold = Annotated[
+    list[str] | None,
+    typer.Option(help="Values that the setting must have, by name: temperature=80."),
+]
+Count = Annotated[
+    int | None, typer.Option(help="Choose this many trials together, for each context.")
+]
+ContextsTable = Annotated[
+    Path | None, typer.Option(help="A table with a context in each row, for a batch of trials.")
+]
+Shared = Annotated[
+    list[str] | None,
+    typer.Option(help="Parameters that get one value for the whole batch: temperature,time."),
+]
+RunSheet = Annotated[
+    Path | None,
+    typer.Option(help="Also write a new run sheet, .xlsx or .csv, to fill in and import."),
+]
 TrialNumber = Annotated[int, typer.Option(help="The number that ask printed.")]
 Reward = Annotated[
     float | None,
-    typer.Option(help="Higher is better, unless the goal is to minimize. Targets alone need none."),
+    typer.Option(
+        help="Higher is better, unless the goal is to minimize. Not every problem has one."
+    ),
 ]
-Failed = Annotated[bool, typer.Option("--failed", help="The rollout gave no result.")]
+Failed = Annotated[bool, typer.Option("--failed", help="The trial gave no result.")]
 Outcomes = Annotated[
     list[str] | None, typer.Option(help="What was measured: 0.3,-1.2, or by name: width=0.3.")
 ]

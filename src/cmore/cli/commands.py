@@ -12,7 +12,15 @@ from cmore.cli.command_classes import Command, Group
 
 _PANELS: dict[str, tuple[Callable[..., None], ...]] = {
     "Benchmarks": (learn.run, learn.reproduce),
-    "Your own robot": (create.init, study.ask, study.tell, study.predict, pipe.pipe, report.status),
+    "Your own robot": (
+        create.init,
+        study.ask,
+        study.tell,
+        study.predict,
+        study.front,
+        pipe.pipe,
+        report.status,
+    ),
     "Other computers, and a page for the operator": (serve.serve,),
     "Changing your mind": (revise.amend, revise.configure),
     "Files": (files.import_, files.export, report.report),
@@ -25,7 +33,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for _direct in (study.ask, study.tell, study.predict):  # whose module cannot import `arguments`
+for _direct in (study.ask, study.tell, study.predict, study.front):  # which cannot import Typer
     _direct.__annotations__ = get_type_hints(_direct, vars(arguments), include_extras=True)
 for _panel, _commands in _PANELS.items():
     for _command in _commands:

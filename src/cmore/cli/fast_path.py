@@ -13,8 +13,23 @@ from cmore.cli import study
 
 # For each command: its function, its positional arguments, and its options' types.
 _COMMANDS: dict[str, tuple[Callable[..., None], tuple[str, ...], dict[str, type]]] = {
-    "ask": (study.ask, ("path", "file"), {"--context": list, "--request-id": str}),
-    "predict": (study.predict, ("path", "file"), {"--context": list, "--params": list}),
+    "ask": (
+        study.ask,
+        ("path", "file"),
+        {"--context": list, "--request-id": str, "--hold": list, "--count": int, "--shared": list}
+        | {
+            "--contexts": Path,
+            "--out": Path,
+            "--encoding": str,
+            "--decimal": str,
+            "--columns": list,
+        },
+    ),
+    "predict": (
+        study.predict,
+        ("path", "file"),
+        {"--context": list, "--params": list, "--hold": list},
+    ),
     "tell": (
         study.tell,
         ("path",),

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from cmore._util.contexts import Shape, as_shape
-from cmore.problem import Problem
-from cmore.problem.readings import context_reading
+from cmore.problem import Problem, labels
+from cmore.problem.readings import context_reading, header_key
 
 _EXAMPLE_NAMES = 4  # of sensors in a message, which should fit a line
 
@@ -86,21 +86,32 @@ def values(option: str, texts: list[str] | None, *, as_text: bool) -> Any:
     return [item.strip() for text in inners for item in text.split("," if "," in text else None)]
 
 
-def result_values(outcomes: list[str] | None, params: list[str] | None) -> dict[str, Any]:
+def result_values(
+    problem: Problem, outcomes: list[str] | None, params: list[str] | None
+) -> dict[str, Any]:
     """The arguments `outcomes` and `params` of a tell or an amend."""
+    has_words = any(parameter.choices or parameter.unit for parameter in problem.parameters)
+    ran = values("--params", params, as_text=has_words)
+    if has_words and isinstance(ran, list):  # by name, so that no word is taken for a position
+        ran = labels.by_name("--params", ran, problem.names)
     return {
         "outcomes": values("--outcomes", outcomes, as_text=True) or None,
-        "params": values("--params", params, as_text=False),
+        "params": ran,
     }
 
 
-def context(file: Path | None, texts: list[str] | None, problem: Problem) -> Any:
-    """The one context that a command was given, which a study with no context does not need."""
+def context(
+    file: Path | None, texts: list[str] | None, problem: Problem, is_whole: bool = True
+) -> Any:
+    """The one context that a command was given, which a study with no context does not need.
+
+    A correction need not be whole.
+    """
     given = values("--context", texts, as_text=True)
     if isinstance(given, list) and len(problem.sensors) == 1 and texts and len(texts) == 1:
-        given = given and [_unbracketed(texts[0])]  # a choice or a time may have spaces
+        given = given and [_unbracketed(texts[0])]  # a choice, a time or a vector may have spaces
     if problem.separate_sensors:
-        return _named_context(file, given, problem)
+        return _named_context(file, given, problem, is_whole)
     if file is not None and given is not None:
         raise ValueError("expected the context as a file or as --context, got both")
     if file is None and given is None and 0 not in problem.stored_shape:
@@ -110,21 +121,27 @@ def context(file: Path | None, texts: list[str] | None, problem: Problem) -> Any
     return file or given or []
 
 
-def _named_context(file: Path | None, readings: Any, problem: Problem) -> Any:
-    """Readings by name or in order, together with the frame if the problem has one."""
-    example = ",".join(f"{name}=..." for name in problem.context_names[:_EXAMPLE_NAMES])
-    if file is not None and problem.frame is None:
+def _named_context(file: Path | None, readings: Any, problem: Problem, is_whole: bool) -> Any:
+    """Readings by name or in order, with a file for the frame, or else for the only vector."""
+    vectors = [sensor.name for sensor in problem.sensors if sensor.size]
+    owner = problem.frame or (vectors[0] if len(vectors) == 1 else None)
+    others = [name for name in problem.context_names if file is None or name != owner]
+    example = ",".join(
+        f"{name}={'FILE' if name in vectors else '...'}" for name in others[:_EXAMPLE_NAMES]
+    )
+    if file is not None and owner is None:
         raise ValueError(f"expected no file, only --context {example}")
-    if readings is None:
-        frame = "the frame together with " if file else "a frame and " if problem.frame else ""
+    if readings is None and is_whole and others:
+        kind = "frame" if problem.frame else "file"
+        frame = f"the {kind} together with " if file else "a frame and " if problem.frame else ""
         raise ValueError(f"expected {frame}--context {example}")
     if file is None:
         return readings
-    if not isinstance(readings, dict):
-        return [file, *readings]
-    if problem.frame in readings:
+    if isinstance(readings, list):
+        readings = labels.by_name("--context", readings, others)
+    if header_key(owner or "") in map(header_key, readings or ()):
         raise ValueError("expected the context as a file or as --context, got both")
-    return {problem.frame: file, **readings}
+    return {owner: file, **(readings or {})}
 
 
 def _plain_reading(text: str) -> float:

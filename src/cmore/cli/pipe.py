@@ -17,7 +17,8 @@ def pipe(path: StudyPath) -> None:
     """Answer each line of JSON on standard input with one on standard output.
 
     {"op": "ask", "context": "frame.png"} and {"op": "tell", "trial": 17, "reward": -0.42}; also
-    "predict", "status" and "amend". A bad request gets {"error": ...}, and the pipe stays open.
+    "predict", "front", "status" and "amend". A bad request gets {"error": ...}, and the pipe stays
+    open.
     """
     study, lines, has_predicted = Study(path), _input(), False
     while line := lines.readline(MAX_LINE):

@@ -1,6 +1,7 @@
 """The commands that change a study's past."""
 
 import json
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -15,20 +16,31 @@ from cmore.study import Study
 
 def amend(
     path: StudyPath,
+    file: Annotated[
+        Path | None,
+        typer.Argument(metavar="FILE", help="The right picture, or other context file."),
+    ] = None,
     trial: Annotated[int | None, typer.Option(help="The number that ask printed.")] = None,
     reward: Reward = None,
     failed: Failed = False,
     outcomes: Outcomes = None,
     params: ParamsRun = None,
+    context: Annotated[
+        list[str] | None,
+        typer.Option(help="The right context: all of it, or some by name: thickness=3.2."),
+    ] = None,
+    note: Annotated[
+        str | None, typer.Option(help='Text to keep with the trial. "" removes it.')
+    ] = None,
     drop: Annotated[bool, typer.Option("--drop", help="Learn nothing from this trial.")] = False,
     listing: Annotated[
         bool, typer.Option("--list", help="Only print the corrections so far, with the old values.")
     ] = False,
 ) -> None:
-    """Correct a trial's result or parameters, or drop it, and learn the corrected data."""
+    """Correct a trial's result, parameters or context, drop it or add a note, and learn again."""
     study = Study(path)
     if listing:
-        if reward is not None or failed or drop or outcomes or params:
+        if (reward, note) != (None, None) or any([failed, drop, outcomes, params, context, file]):
             raise ValueError("expected --list or a correction, got both")
         for each in study.amendments():
             if trial in (None, each.trial):
@@ -36,9 +48,13 @@ def amend(
         return
     if trial is None:
         raise ValueError("expected --trial, the number of the trial to correct, or --list")
-    values = parsing.result_values(outcomes, params)
+    values = parsing.result_values(study.problem, outcomes, params)
+    if file or context:
+        values["context"] = parsing.context(file, context, study.problem, is_whole=False)
     with progress.shown("relearning") as show:
-        made = study.amend(trial, reward, failed=failed, drop=drop, progress=show, **values)
+        made = study.amend(
+            trial, reward, failed=failed, drop=drop, note=note, progress=show, **values
+        )
     if made is None:
         say(f"trial {trial} is already so")
     else:
@@ -56,7 +72,7 @@ def configure(
         typer.Option(help="One low:high, one per parameter, or some by name: kp=0:5."),
     ] = None,
     batch_size: Annotated[
-        str | None, typer.Option(metavar="N", help="Rollouts per update, or auto for global.")
+        str | None, typer.Option(metavar="N", help="Trials per update, or auto for global.")
     ] = None,
     past: Annotated[
         list[str] | None,

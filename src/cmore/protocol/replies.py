@@ -5,21 +5,58 @@ from typing import Any
 
 import numpy as np
 
+from cmore._util import checks
 from cmore._util.checks import Array
 from cmore._util.json_values import infinities_as_text
 from cmore.policy.base import Policy
 from cmore.policy.forecast import Forecast
 from cmore.problem import Problem
-from cmore.study import Study
+from cmore.study import Study, Trial, asking
 
 Reply = dict[str, Any]
 
 
-def ask(study: Study, context: Any = (), request_id: str | None = None) -> Reply:
-    """A new trial's number and the parameters to try, or those that `request_id` got before."""
-    trial = study.ask(context, request_id=request_id)
-    setting = params_of(trial.problem or study.problem, trial.params)
-    return {"trial": trial.id, **setting, **grounds_of(trial.forecast)}
+def ask(
+    study: Study,
+    context: Any = (),
+    request_id: str | None = None,
+    hold: Any = None,
+    shared: Any = (),
+    count: int | None = None,
+    contexts: Any = None,
+) -> Reply:
+    """A new trial's number and the parameters to try, or those that `request_id` got before.
+
+    With a `count` or with `contexts`, it is a list of such `trials`.
+    """
+    if count is None and contexts is None:
+        if shared:
+            raise ValueError("shared: expected it with a count or with contexts, for a batch")
+        return asked(study.ask(context, hold=hold, request_id=request_id))
+    if contexts is not None and not (isinstance(context, tuple) and not context):
+        raise ValueError("expected a context or contexts, got both")
+    rows = repeated(study.problem, [context] if contexts is None else contexts, count)
+    return {"trials": list(map(asked, study.ask_batch(rows, hold, shared, request_id=request_id)))}
+
+
+def repeated(problem: Problem, contexts: Any, times: int | None) -> list[Any]:
+    """The contexts of a batch that has so many trials in each of them: one, unless it says."""
+    rows, times = (
+        asking.rows_of(contexts, problem),
+        checks.count("count", 1 if times is None else times),
+    )
+    asking.check_count("count", len(rows) * times, problem)
+    return [row for row in rows for _ in range(times)]
+
+
+def asked(trial: Trial) -> Reply:
+    """A trial's number, its setting, and what that rests on."""
+    assert trial.problem is not None
+    return {
+        "trial": trial.id,
+        **params_of(trial.problem, trial.params),
+        **grounds_of(trial.forecast),
+    }
 
 
 def tell(
@@ -35,12 +72,15 @@ def tell(
     return {"trial": int(trial), "status": status}
 
 
-def predict(study: Study, context: Any = (), params: Any = None) -> Reply:
+def predict(study: Study, context: Any = (), params: Any = None, hold: Any = None) -> Reply:
     """The best known parameters, or those with some `params` changed, and what to expect."""
-    while True:
-        problem, found = study.problem, study.forecast(context, params)
-        if problem.names == tuple(found.named):  # otherwise it was configured between the two reads
-            return params_of(problem, found.params) | grounds_of(found)
+    return _setting(study.problem, study.forecast(context, params, hold=hold))
+
+
+def front(study: Study, context: Any = (), hold: Any = None) -> Reply:
+    """A reply like `predict`'s for each of the settings along the Pareto front."""
+    problem = study.problem
+    return {"front": [_setting(problem, found) for found in study.front(context, hold=hold)]}
 
 
 def amend(study: Study, trial: int, **correction: Any) -> Reply:
@@ -97,6 +137,12 @@ def grounds_of(found: Forecast | None) -> Reply:
         "expected": expected,
         "is_safe": found.is_safe,
     }
+
+
+def _setting(problem: Problem, found: Forecast) -> Reply:
+    """It is named by the forecast, as the study may have been configured since `problem`."""
+    named = {"named": found.named} if problem.names_params else {}
+    return {"params": list(found.named.values())} | named | grounds_of(found)
 
 
 def _depends_on_context(policy: Policy) -> bool:

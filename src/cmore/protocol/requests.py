@@ -16,11 +16,12 @@ Request = dict[str, Any]
 PADDING = " \t\r\n\v\f\ufeff\0\x1a"
 _RESULT_FIELDS = ("trial", "reward", "failed", "outcomes", "params")
 _CALLS: dict[str, tuple[Callable[..., replies.Reply], tuple[str, ...]]] = {
-    "ask": (replies.ask, ("context", "request_id")),
+    "ask": (replies.ask, ("context", "request_id", "hold", "shared", "count", "contexts")),
     "tell": (replies.tell, _RESULT_FIELDS),
-    "predict": (replies.predict, ("context", "params")),
+    "predict": (replies.predict, ("context", "params", "hold")),
+    "front": (replies.front, ("context", "hold")),
     "status": (replies.status, ("answers",)),
-    "amend": (replies.amend, (*_RESULT_FIELDS, "drop")),
+    "amend": (replies.amend, (*_RESULT_FIELDS, "drop", "context", "note")),
 }
 _DATA_URL = re.compile(r"data:[^,]{0,100};base64,")  # RFC 2397
 
@@ -85,11 +86,13 @@ def _converted(name: str, value: Any) -> Any:
     """A field in the type that the study takes, where the type that was sent leaves no doubt."""
     if name in ("failed", "drop", "answers"):
         return flag(name, value)
-    if name in ("trial", "reward") and isinstance(value, str) and "_" not in value:
+    if name in ("trial", "reward", "count") and isinstance(value, str) and "_" not in value:
         with suppress(ValueError):  # then the study says what it expected
             return float(value)
     if name == "request_id" and type(value) is int:
         return str(value)
+    if name == "contexts" and isinstance(value, list):
+        return list(map(_with_inline_files, value))
     return _with_inline_files(value) if name == "context" else value
 
 

@@ -39,7 +39,7 @@ class Attempt:
             return Attempt(math.nan, error=error)
         is_pair = isinstance(result, tuple) and len(result) == 2
         try:
-            if goals is not None and goals.targeted.any():
+            if goals is not None and (goals.targeted | goals.aimed).any():
                 if _is_outcomes(result, is_pair, goals):
                     return Attempt(None, result._asdict() if hasattr(result, "_asdict") else result)
                 if is_pair and result[0] is None and result[1] is not None:
@@ -58,7 +58,7 @@ class Attempt:
 
 
 def _is_outcomes(result: Any, is_pair: bool, goals: OutcomeGoals) -> bool:
-    """Whether a result is the outcomes alone, as it may be where there are targets."""
+    """Whether a result is the outcomes alone, as it may be where there are targets or goals."""
     n_outcomes = len(goals.target)
     if is_pair:  # two measurements, or (reward, outcomes)
         first, second = result

@@ -78,7 +78,7 @@ class Batch:
 
         def jobs() -> Iterator[tuple[Any, Any]]:  # lazy, so that a serial run leaves few pending
             for context, own in zip(asked, copy.deepcopy(given), strict=True):
-                trials.append(trial := study.ask(context))
+                trials.append(trial := study._worker.ask([context], in_order=True)[0])
                 yield trial.named if problem.names_params else trial.params.copy(), own
 
         def keep(i: int, result: Any, error: Exception | None) -> None:
@@ -120,8 +120,8 @@ def _checked(
 def _check_has_outcomes(attempt: Attempt) -> None:
     if attempt.lacks_outcomes:
         raise ValueError(
-            "reward(params, context): expected a tuple (reward, outcomes), or with targets the "
-            f"outcomes alone, as they have targets or limits; got only {attempt.reward}"
+            "reward(params, context): expected a tuple (reward, outcomes), or with targets or "
+            f"goals the outcomes alone, as those or limits need them; got only {attempt.reward}"
         )
 
 

@@ -20,6 +20,7 @@ from cmore._util.streams import stream
 from cmore.optimizers.base import Optimizer, stream_seed
 from cmore.optimizers.history import Record
 from cmore.policy.base import Policy
+from cmore.problem.goals import Goals
 from cmore.run import sampling
 from cmore.run.attempts import Attempt
 from cmore.run.batch import Batch
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
     from cmore.study import Study
 
 _MAX_FAILURES_IN_A_ROW = 20  # or a batch, if that is more: the rollout is then taken to be broken
-_GLOBAL_OPTIONS = ("outcomes", "steps", "constraints")  # which only GlobalCMORE has
+_GLOBAL_OPTIONS = ("outcomes", "steps", "constraints", "choices", "vectors")  # only GlobalCMORE's
 
 
 @dataclass(frozen=True)
@@ -81,11 +82,11 @@ def maximize(
 
     Args:
         reward: Runs one rollout and returns its score, or a tuple (score, outcomes). With
-            targets it may return the outcomes alone.
+            targets or goals it may return the outcomes alone.
         sample_contexts: `sample_contexts(n)` gives a batch of `n` contexts. If it has a parameter
             named `rng`, it also gets a generator that follows from the optimiser's seed.
         mean, sigma, options: Passed to `CMORE`; or to `GlobalCMORE` if there are `outcomes`,
-            `steps` or `constraints`, or if the contexts are dicts.
+            `steps`, `constraints`, `choices` or `vectors`, or if the contexts are dicts.
         budget: The number of rollouts to reach, counting any that are already in.
         executor: Runs each batch's rollouts in parallel, with the same result as a serial run.
         callbacks: Each is called with the `Result` after every batch; returning True ends the run.
@@ -116,7 +117,7 @@ def maximize(
                     sample_contexts, n, stream(stream_seed(optimizer), "contexts", done)
                 )
                 last = next((r.reward for r in reversed(optimizer.history)), None)
-                batch = Batch(goals, partial(show, done, None if last is None else sign * last))
+                batch = Batch(goals, partial(show, done, _score_text(last, sign, goals)))
                 if study is None:
                     batch.run_with_optimizer(optimizer, reward, sample, executor)
                 else:
@@ -179,10 +180,17 @@ class _FailureStreak:
             raise RuntimeError(message) from self._first
 
 
+def _score_text(reward: float | None, sign: float, goals: Goals | None) -> str:
+    """The last batch's mean score. With goals on outcomes it is in no unit that the user knows."""
+    if reward is None or (goals is not None and goals.aimed.any()):
+        return "learning"
+    return f"reward {sign * reward:.4g}"
+
+
 @contextmanager
-def _progress_bar(budget: int, shown: bool) -> Iterator[Callable[[int, float | None, int], None]]:
+def _progress_bar(budget: int, shown: bool) -> Iterator[Callable[[int, str, int], None]]:
     if not shown:
-        yield lambda before, reward, finished: None
+        yield lambda before, text, finished: None
         return
     from rich.console import Console
     from rich.progress import Progress
@@ -190,8 +198,7 @@ def _progress_bar(budget: int, shown: bool) -> Iterator[Callable[[int, float | N
     with Progress(console=Console(stderr=True)) as bar:
         row = bar.add_task("learning", total=budget)
 
-        def show(before: int, reward: float | None, finished: int) -> None:
-            text = "learning" if reward is None else f"reward {reward:.4g}"
+        def show(before: int, text: str, finished: int) -> None:
             bar.update(row, completed=before + finished, description=text)
 
         yield show

@@ -2,49 +2,95 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from cmore._util.checks import Array
 from cmore.policy.base import LinearGaussianPolicy, Policy
-from cmore.policy.decision import LEARNED, START, Decision
-from cmore.policy.forecast import Expected, Forecast, forecast
+from cmore.policy.decision import CAUSES, START, Decision
+from cmore.policy.forecast import Expected, Forecast, forecast, to_json
+from cmore.policy.request import Request
 from cmore.problem import Problem
+from cmore.problem.labels import labelled
+from cmore.problem.printing import format_exact, format_number
 from cmore.study.checks.warn import warn
 from cmore.study.store.snapshot import Snapshot
+from cmore.study.trial import Trial
+
+_MAX_QUESTIONED = 5  # trials of one import that each get a warning
+_MILD = ("missed", "unseen")  # causes that warn, yet matter less than a broken limit
+
+
+def request_of(problem: Problem, policy: Policy, hold: Any, shared: Any = ()) -> Request:
+    """The caller's `hold` and `shared` in the optimiser's terms."""
+    if hold is not None and labelled(hold) is None:
+        raise ValueError(f"hold: expected values by name, such as {{'speed': 2}}, got {hold!r:.60}")
+    holds, shares = bool(labelled(hold)), shared is not None and np.size(shared) > 0
+    if not (holds or shares):
+        return Request()
+    require_models(policy, "hold" if holds else "shared")
+    problem = problem.with_policy_bounds(policy.bounds)
+    return Request(
+        problem.held(hold) if holds else None, problem.shared(shared) if shares else None
+    )
+
+
+def require_models(policy: Policy, what: str) -> None:
+    """Refuse what a linear policy cannot give."""
+    if isinstance(policy, LinearGaussianPolicy):
+        raise ValueError(
+            f"{what}: expected a study with the global method, as a linear policy gives one "
+            "setting for each context. Change it with `cmore configure --method global`"
+        )
 
 
 def decide(
-    snapshot: Snapshot, policy: Policy, encoded: Array, rng: np.random.Generator | None
-) -> Decision:
-    """The best setting for one encoded context, or with `rng` one to try."""
-    (decision,) = policy._decisions(policy._batch(encoded)[0], rng)
+    snapshot: Snapshot,
+    policy: Policy,
+    encoded: Array,
+    rng: np.random.Generator | None,
+    request: Request,
+) -> list[Decision]:
+    """The best setting for each of a batch of encoded contexts, or with `rng` one to try."""
+    decisions = policy._decisions(encoded, rng, request)
     is_untrained = not snapshot.updates or snapshot.failed + snapshot.dropped >= snapshot.told
-    if isinstance(policy, LinearGaussianPolicy) and decision.basis == LEARNED and is_untrained:
-        return decision._replace(basis=START, cause="untrained")
-    return decision
+    if isinstance(policy, LinearGaussianPolicy) and rng is None and is_untrained:
+        return [decision._replace(basis=START, cause="untrained") for decision in decisions]
+    return decisions
 
 
-def holding_back(snapshot: Snapshot, policy: Policy, encoded: Array) -> Decision:
-    """The setting to run while a broken limit has yet to be learned: the best known."""
-    decision = decide(snapshot, policy, encoded, None)
-    return decision if decision.cause == "unsafe" else decision._replace(cause="violation")
+def holding_back(
+    snapshot: Snapshot, policy: Policy, encoded: Array, request: Request
+) -> list[Decision]:
+    """The settings to run while a broken limit has yet to be learned: the best known."""
+    decisions = decide(snapshot, policy, encoded, None, request)
+    return [d if _is_warning_of_risk(d) else d._replace(cause="violation") for d in decisions]
 
 
-def warn_of(problem: Problem, decision: Decision) -> None:
-    """Give the decision's reason as a warning, if it is one that must not be missed.
+def _is_warning_of_risk(decision: Decision) -> bool:
+    return CAUSES[decision.cause][0] and decision.cause not in _MILD
+
+
+def warn_of(problem: Problem, decisions: Iterable[Decision]) -> None:
+    """Give each reason that must not be missed as a warning, once.
 
     A choice that is new is left out here, as `UntriedChoices` names it.
     """
-    names = problem.input_names
+    names, found = problem.input_names, {}
     choices = {sensor.name for sensor in problem.sensors if sensor.choices}
-    far = [i for i in decision.far if not names or names[i] not in choices]
-    decision = decision._replace(far=far)
-    if decision.warns:
-        if decision.cause == "exploring":  # which is no part of the warning
-            decision = decision._replace(cause="")
-        warn(decision.warning(problem.outcome_names, names), RuntimeWarning if far else UserWarning)
+    for decision in decisions:
+        far = [i for i in decision.far if not names or names[i] not in choices]
+        decision = decision._replace(far=far)
+        if decision.warns:
+            if decision.cause == "exploring":  # which is no part of the warning
+                decision = decision._replace(cause="")
+            message = decision.warning(*_names(problem))
+            found[message] = RuntimeWarning if far else UserWarning
+    for message, category in found.items():
+        warn(message, category)
 
 
 def of(
@@ -52,8 +98,42 @@ def of(
 ) -> Forecast:
     """The forecast in a stored `context`, for a decision whose stored parameters are `params`."""
     encoded = policy._batch(problem.encode_contexts(context, params))[0][0]
-    found = forecast(policy, encoded, decision, problem.outcome_names, problem.input_names)
+    found = forecast(policy, encoded, decision, *_names(problem))
     reward = found.reward
     if reward and problem.minimize:
         reward = Expected(-reward.mean, -reward.high, -reward.low)
     return replace(found, params=params, named=problem.named(params), reward=reward)
+
+
+def as_stored(snapshot: Snapshot, found: Forecast) -> str:
+    """A trial's forecast as JSON, with its outcomes by id, so that it outlasts a rename."""
+    ids = {snapshot.variables.name(id_): id_ for id_ in snapshot.variables.current.outcomes}
+    return to_json(replace(found, outcomes={ids[name]: e for name, e in found.outcomes.items()}))
+
+
+def warn_of_surprises(problem: Problem, trials: Sequence[Trial]) -> None:
+    """Question the results of these trials, each of which has `surprises`."""
+    units = {spec.name: spec.unit for spec in problem.outcome_specs}
+    for trial in trials[:_MAX_QUESTIONED]:
+        found, findings = trial.forecast, []
+        assert found is not None
+        told: dict[str, Any] = {"reward": trial.reward} | trial.named_outcomes
+        for name in trial.surprises:
+            _, low, high = found.outcomes.get(name) or found.reward or Expected(0, 0, 0)
+            ends = " to ".join(format_number(end) for end in (low, high))
+            unit = f" {units[name]}" if units.get(name) else ""
+            findings.append(
+                f"{name} is {format_exact(told[name])}{unit}, but {ends}{unit} was expected"
+            )
+        warn(
+            f"trial {trial.id}: {'; '.join(findings)}. That is stored and learned from: if it is "
+            f"mistyped or in another unit, correct it with `cmore amend --trial {trial.id}`",
+            UserWarning,
+        )
+    if others := ", ".join(str(trial.id) for trial in trials[_MAX_QUESTIONED:]):
+        warn(f"the results of trial {others} are far from their forecasts too", UserWarning)
+
+
+def _names(problem: Problem) -> tuple[Sequence[str], ...]:
+    """Those of the outcomes, the inputs and the tuned parameters, which a reason may mention."""
+    return problem.outcome_names, problem.input_names, [each.name for each in problem.free]

@@ -43,8 +43,10 @@ class ServedStudy(Study):
 
     def stamp(self) -> str:
         """Text that changes when anything in the study does."""
-        now = self._worker.snapshot()
-        return f"{now.policy_version % 2**64:x}-{now.asked}-{now.told}-{now.retry_at}"
+        with transaction(self.path) as db:
+            now = read_snapshot(db)
+            (amended,) = db.execute("SELECT count(*) FROM amendments").fetchone()
+        return f"{now.policy_version % 2**64:x}-{now.asked}-{now.told}-{now.retry_at}-{amended}"
 
     def trial(self, number: int, *, frame: bool = True) -> Trial:
         """One trial. With no `frame`, its context is its sensors alone."""

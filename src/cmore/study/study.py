@@ -7,12 +7,15 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from cmore import _storage
 from cmore._util.checks import Array, count
 from cmore._util.contexts import Features
 from cmore.policy.base import Policy
 from cmore.policy.forecast import Forecast
 from cmore.problem import Problem
+from cmore.study import asking
 from cmore.study.store import amendments, trials
 from cmore.study.store.amendments import Amendment
 from cmore.study.store.database import transaction
@@ -87,12 +90,58 @@ class Study:
         """The current policy, in the optimiser's terms. `predict` speaks the problem's."""
         return self._worker.current(self._worker.snapshot())[1]
 
-    def ask(self, context: Any, *, request_id: str | None = None) -> Trial:
+    def ask(self, context: Any, *, hold: Any = None, request_id: str | None = None) -> Trial:
         """Store a new trial for one context, and return it with the parameters to try.
 
-        Asking again with the same `request_id` gives the same trial, so a lost reply costs nothing.
+        The draw allows for the trials that wait for their results, whichever process asked them.
+
+        Args:
+            context: What was observed, in any form that the class describes.
+            hold: Values by name that this trial must have. The other parameters are chosen to suit.
+            request_id: Asking again with the same one gives the same trial, so a lost reply costs
+                nothing.
+
+        Returns:
+            The pending trial, which is on disk.
+
+        Raises:
+            ValueError: If the context or `hold` does not fit the problem.
+            ConflictError: If `request_id` was used for a different ask.
         """
-        return self._worker.ask(context, request_id)
+        return self._worker.ask([context], request_id, hold)[0]
+
+    def ask_batch(
+        self,
+        contexts: Any,
+        hold: Any = None,
+        shared: Iterable[str] = (),
+        *,
+        request_id: str | None = None,
+        out: _storage.PathLike | None = None,
+    ) -> list[Trial]:
+        """Store a trial for each context, chosen together: all of them, or none.
+
+        Args:
+            contexts: A list, an array or a DataFrame of up to 384. For a plate in one context,
+                repeat it.
+            hold: Values by name that every trial must have.
+            shared: The names of the parameters that get one value for all the trials.
+            request_id: As for `ask`.
+            out: A new `.xlsx` or `.csv` file for the run sheet, which has empty columns for the
+                results. Importing it completes the trials.
+
+        Returns:
+            The pending trials, in the order of their contexts.
+
+        Raises:
+            ValueError: If a context, `hold` or `shared` does not fit the problem.
+            ConflictError: If `request_id` was used for a different ask.
+            OSError: If `out` exists or cannot be written. No trial is then stored.
+        """
+        rows = asking.rows_of(contexts, self.problem)
+        shared = list(shared) if np.iterable(shared) and not isinstance(shared, str) else shared
+        with asking.run_sheet(out) as write:
+            return self._worker.ask(rows, request_id, hold, shared, before_commit=write)
 
     def tell(
         self,
@@ -114,24 +163,54 @@ class Study:
         """
         return self._worker.tell(_number(trial), reward, outcomes, params, failed, in_order)
 
-    def predict(self, context: Any) -> Array:
-        """The best known parameters for one context. Nothing is stored."""
-        return self.forecast(context).params
+    def predict(self, context: Any, *, hold: Any = None) -> Array:
+        """The best known parameters for one context. Nothing is stored.
 
-    def forecast(self, context: Any, params: Any = None) -> Forecast:
+        Args:
+            context: As for `ask`.
+            hold: Values by name that the setting must have. The rest are the best that go with
+                them.
+
+        Returns:
+            Every parameter in order, with a choice as its position. `problem.named` gives them by
+            name, and `forecast` says what they rest on.
+
+        Raises:
+            ValueError: If the context or `hold` does not fit the problem.
+        """
+        return self.forecast(context, hold=hold).params
+
+    def forecast(self, context: Any, params: Any = None, *, hold: Any = None) -> Forecast:
         """What to expect of `predict`'s setting, or of another. Nothing is stored.
 
         Args:
-            context: One context, as `predict` takes it.
-            params: All of the parameters, or some by name. The rest are `predict`'s.
+            context: As for `ask`.
+            params: All of the parameters, or some by name. The rest stay as `predict` has them.
+            hold: As for `predict`, which chooses the rest anew.
 
         Returns:
             The setting, what it rests on, and a range for the next reading of each outcome.
 
         Raises:
-            ValueError: If the context or the parameters do not fit the problem.
+            ValueError: If the context, `params` or `hold` does not fit the problem.
         """
-        return self._worker.forecast(context, params)
+        return self._worker.forecast(context, params, hold)
+
+    def front(self, context: Any, *, hold: Any = None) -> list[Forecast]:
+        """The settings at which no goal can be improved but at another's cost. Nothing is stored.
+
+        Args:
+            context: As for `ask`.
+            hold: As for `predict`.
+
+        Returns:
+            Forecasts along the Pareto front, in the order of the first goal. While nothing has been
+            learned, there is only that of the start.
+
+        Raises:
+            ValueError: If fewer than two outcomes have a goal, or an argument does not fit.
+        """
+        return self._worker.front(context, hold)
 
     def add(
         self,
@@ -170,20 +249,39 @@ class Study:
         drop: bool = False,
         params: Any = None,
         outcomes: Any = None,
+        context: Any = None,
+        note: str | None = None,
         progress: Progress | None = None,
     ) -> Amendment | None:
-        """Correct a trial's result, mark it failed or drop it, and learn the corrected data.
+        """Correct a trial, drop it or give it a note, and learn the corrected data.
 
-        `params` and `outcomes` are all of them, or some by name. Returns the record of the change,
-        or None if the trial was already so. `progress` is called with how many results have been
-        learned again, and of how many.
+        A pending trial can be dropped, and take a context or a note. A note alone relearns nothing.
+
+        Args:
+            trial: The trial, or its id.
+            reward: The right reward, which also brings back a failed or dropped trial.
+            failed: Whether it gave no result after all.
+            drop: Whether to learn nothing from it. It stays in the file.
+            params: Those that were really run: all, or some by name.
+            outcomes: The right measurements: all, or some by name.
+            context: The right context as `ask` takes it, or some of its values in a dict.
+            note: Text to keep with the trial, in place of any before. An empty one removes it.
+            progress: Is called with how many results have been learned again, and of how many.
+
+        Returns:
+            The record of the change, or None if the trial was already so.
+
+        Raises:
+            ValueError: If nothing is given, or a value does not fit the problem.
+            ConflictError: If there is no such trial, or it has no result to correct.
         """
-        from cmore.study.revising.amend import Change, amend
+        from cmore.study.revising.amend import Change, amend_all
 
-        number, change = _number(trial), Change(reward, failed, drop, params, outcomes)
-        made = amend(self.path, self._features, number, change, progress)
+        number = _number(trial)
+        change = Change(reward, failed, drop, params, outcomes, context, note)
+        made = next(iter(amend_all(self.path, self._features, {number: change}, progress)), None)
         snapshot = self._finish_revision(progress)
-        if made and made.changes:
+        if made and any(each is not None for each in (reward, params, outcomes)):
             corrected = next(self._trials(number - 1, bulk=False))
             self._worker.check_results(snapshot.problem, [corrected], params=params is not None)
         return made

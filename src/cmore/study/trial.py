@@ -2,27 +2,43 @@
 
 import json
 import math
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from cmore._util.checks import Array
-from cmore.policy.forecast import Forecast, from_json
+from cmore.policy.forecast import Expected, Forecast, from_json
 from cmore.problem import Problem
+from cmore.problem.goals import miss_cost
 from cmore.problem.names import numbered
-from cmore.problem.variables import Sensor
+
+# A surprise lies this many widths of its forecast's range outside that range, and also this share
+# of the range's level, as the models are overconfident of readings that have little noise.
+SURPRISE_WIDTHS = 3.0
+SURPRISE_SHARE = 0.3
+# A forecast for another setting or context still shows a misplaced decimal point, by this factor.
+SURPRISE_FACTOR = 5.0
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """One rollout. `status` is "pending", "completed", "failed" or "dropped".
+    """One attempt: what was observed, what was run, and what came of it.
 
-    Only a completed one has a `reward`, and only if its problem takes one. `params` are those that
-    were run, and `asked` those that the study had asked for, if they differ. `outcomes` has NaN for
-    one that is missing, and infinity for one that was over range beyond a limit. `asked_at` and
-    `told_at` are UTC in ISO 8601, or None if unknown. `source` has what tells a logged row from
-    others, such as its own id and date; it is None if not logged.
+    Attributes:
+        id: Its number in the study, from 1.
+        params: What was run, in order. A choice is its position; `named` has its word.
+        context: What was observed, with NaN for a missing reading.
+        status: "pending", "completed", "failed" or "dropped".
+        reward: As it was told. Only a completed trial has one, and only if its problem takes one.
+        outcomes: In order, with NaN for one that is missing, and infinity for one that was over
+            range beyond a limit. None if nothing was measured.
+        asked: The parameters that the study had asked for, if others were run.
+        asked_at, told_at: UTC in ISO 8601, or None if unknown.
+        source: What tells a logged row from others, such as its own id and date. None if the trial
+            is not from a log.
+        note: The text that `Study.amend` has given it, or None.
     """
 
     id: int
@@ -37,6 +53,9 @@ class Trial:
     told_at: str | None = None
     source: dict[str, Any] | None = field(default=None, repr=False)
     stored_forecast: str | None = field(default=None, repr=False)
+    note: str | None = None
+    outcome_ids: Sequence[str] = field(default=(), repr=False)  # as `stored_forecast` has them
+    has_corrected_context: bool = field(default=False, repr=False)
 
     @property
     def basis(self) -> str | None:
@@ -49,21 +68,38 @@ class Trial:
         if self.stored_forecast is None:
             return None
         params = self.params if self.asked is None else self.asked
-        return from_json(self.stored_forecast, params, self._problem.named(params))
+        found = from_json(self.stored_forecast, params, self._problem.named(params))
+        names = self._problem.outcome_names or numbered("outcome", len(self.outcome_ids))
+        pairs = zip(names, self.outcome_ids, strict=False)
+        return replace(
+            found, outcomes={n: found.outcomes[i] for n, i in pairs if i in found.outcomes}
+        )
 
     @property
-    def named(self) -> dict[str, float | int]:
-        """The parameters by name."""
+    def surprises(self) -> tuple[str, ...]:
+        """The names of the outcomes, and "reward", that lie far outside its `forecast`."""
+        if (found := self.forecast) is None:
+            return ()
+        is_as_asked = self.asked is None and not self.has_corrected_context
+        readings = [(n, v, found.outcomes.get(n)) for n, v in self.named_outcomes.items()]
+        return tuple(
+            name
+            for name, value, expected in [*readings, ("reward", self.reward, found.reward)]
+            if value is not None and expected and _is_surprise(value, expected, is_as_asked)
+        )
+
+    @property
+    def named(self) -> dict[str, Any]:
+        """The parameters by name, with a choice as its word."""
         return self._problem.named(self.params)
 
     @property
     def named_context(self) -> dict[str, Any]:
-        """The context by name, with None for a missing reading."""
+        """The context by name, with an array for a vector and None for a missing reading."""
         problem = self._problem
         if self.context.size == math.prod(problem.stored_shape):
             return problem.named_context(self.context)
-        pairs = zip(problem.sensors, self.context, strict=False)  # it was read without its frame
-        return {sensor.name: sensor.shown(value) for sensor, value in pairs}
+        return problem.named_readings(self.context)  # it was read without its frame
 
     @property
     def named_outcomes(self) -> dict[str, float | None]:
@@ -79,14 +115,14 @@ class Trial:
 
         None unless the trial is completed, and its targets and their outcomes are all known.
         """
-        goals, sensors = self._problem.goals, self._problem.sensors
+        problem, goals = self._problem, self._problem.goals
         if self.status != "completed" or self.outcomes is None or goals is None:
             return None
-        columns = [np.empty((1, 0))]
+        columns = np.empty((1, 0))
         if goals.target_column.any():  # these count from the end, so no frame is needed
-            readings = self.context[-len(sensors) :, None]
-            columns = list(map(Sensor.encode, sensors, readings))
-        cost = float(goals.cost(self.outcomes[None], np.hstack(columns))[0])
+            columns = problem.encode_readings(self.context[None, -problem.sensor_spans[-1].stop :])
+        misses = goals.misses(self.outcomes[None], columns)[0]
+        cost = float(miss_cost(misses[goals.targeted]))
         return cost if goals.targeted.any() and not math.isnan(cost) else None
 
     @property
@@ -101,3 +137,11 @@ class Trial:
     @property
     def _problem(self) -> Problem:
         return self.problem or Problem.plain(len(self.params), self.context.shape)
+
+
+def _is_surprise(value: float, expected: Expected, is_as_asked: bool) -> bool:
+    """An over-range reading is none, as no slip of the hand makes one."""
+    _, low, high = expected
+    outside, level = max(low - value, value - high), max(-low, high)
+    is_far = outside > max(SURPRISE_WIDTHS * (high - low), SURPRISE_SHARE * level)
+    return math.isfinite(value) and is_far and (is_as_asked or abs(value) > SURPRISE_FACTOR * level)

@@ -79,7 +79,7 @@ def _view(path: Path, features: Features | None) -> StudyView:
     with transaction(path) as db:
         snapshot, data = read_snapshot(db), blobs.read(db, "policy")
         (numbers, rewards), records = _results(db, snapshot), _records(db, _NOTABLE_RECORDS)
-        amended = sorted({amendment.trial for amendment in amendments.read(db, snapshot)})
+        amended = amendments.corrected_trials(db)
         untried = untried_choices(db, snapshot)
     policy = blobs.policy(data, features, path)
     del data  # it may be large
@@ -138,7 +138,7 @@ def _measurements(
     if problem.goals is None:
         return None
     values = np.full((len(numbers), len(problem.outcome_specs)), math.nan)
-    readings = np.empty((len(numbers), len(problem.sensors)))
+    readings = np.empty((len(numbers), sum(sensor.width for sensor in problem.sensors)))
     for row, trial in enumerate(_trials(path, snapshot, numbers, bulk=False)):
         readings[row] = trial.context
         if trial.outcomes is not None:

@@ -135,18 +135,35 @@ def _to_third(db: sqlite3.Connection) -> None:
     )
 
 
-# table: the column that version 4 added, and its type. It is NULL in the rows so far.
-_FOURTH = {"state": ("previewed", "INTEGER"), "provenance": ("forecast", "TEXT")}
+# table: the columns that version 4 added, and their types. They are NULL in the rows so far.
+_FOURTH = {
+    "state": {"previewed": "INTEGER", "written_by": "TEXT"},
+    "provenance": {"forecast": "TEXT"},
+}
+_ANNOTATIONS = {  # the columns of the table that it added
+    "trial": "INTEGER PRIMARY KEY REFERENCES trials",
+    "note": "TEXT",
+    "corrections": "TEXT",
+    "shape": "TEXT",
+    "array": "BLOB",
+}
 
 
 def _to_fourth(db: sqlite3.Connection) -> None:
-    for table, (column, kind) in _FOURTH.items():
-        db.execute(f"ALTER TABLE {table} ADD COLUMN {column} {kind}")
+    for table, columns in _FOURTH.items():
+        for column, kind in columns.items():
+            db.execute(f"ALTER TABLE {table} ADD COLUMN {column} {kind}")
+    db.execute(f"CREATE TABLE annotations ({', '.join(map(' '.join, _ANNOTATIONS.items()))})")
 
 
 def _view_third(db: sqlite3.Connection, old: str = "main.") -> None:
-    for table, (column, _) in _FOURTH.items():
-        db.execute(f"CREATE TEMP VIEW {table} AS SELECT *, NULL AS {column} FROM {old}{table}")
+    for table, columns in _FOURTH.items():
+        db.execute(f"CREATE TEMP VIEW {table} AS SELECT *, {_nulls(columns)} FROM {old}{table}")
+    db.execute(f"CREATE TEMP VIEW annotations AS SELECT {_nulls(_ANNOTATIONS)} WHERE 0")
+
+
+def _nulls(columns: dict[str, str]) -> str:
+    return ", ".join(f"NULL AS {column}" for column in columns)
 
 
 def _view_second(db: sqlite3.Connection, old: str = "main.") -> None:

@@ -6,8 +6,8 @@ import copy
 import json
 import sqlite3
 import zlib
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -34,7 +34,7 @@ _LAST_RECORD = "SELECT json FROM history ORDER BY number DESC LIMIT 1"
 _NEXT_BATCH = """
 SELECT position, trial FROM results
 WHERE position > :used AND position <= :last
-    AND CASE trial WHEN :corrected THEN :counts ELSE NOT dropped END
+    AND (trial IN ({counted}) OR NOT (dropped OR trial IN ({corrected})))
 ORDER BY position LIMIT :due
 """
 
@@ -54,7 +54,7 @@ class Correction(NamedTuple):
 class Learner:
     """An optimiser that has been told the results up to the position `used`.
 
-    It reads the study as `snapshot` has it, and with its `correction`. So a change can be learned
+    It reads the study as `snapshot` has it, and with its `corrections`. So a change can be learned
     before any of it is stored.
     """
 
@@ -62,7 +62,7 @@ class Learner:
     snapshot: Snapshot
     used: int = 0
     updates: int = 0
-    correction: Correction | None = None
+    corrections: Mapping[int, Correction] = field(default_factory=dict)
 
     @staticmethod
     def load(
@@ -152,12 +152,14 @@ class Learner:
 
     def _next_batch(self, path: Path, last: int) -> dict[int, int]:
         """By position, the trials of the next batch that there are up to the position `last`."""
-        corrected, counts = self.correction or (None, False)
+        counted = (number for number, each in self.corrections.items() if each.counts)
+        query = _NEXT_BATCH.format(
+            counted=", ".join(map(str, counted)), corrected=", ".join(map(str, self.corrections))
+        )
         with transaction(path) as db:
             self._check_revision(db)
-            values = {"used": self.used, "last": last, "due": self.optimizer.due, "counts": counts}
-            rows = db.execute(_NEXT_BATCH, values | {"corrected": corrected and corrected.id})
-            return dict(rows.fetchall())
+            values = {"used": self.used, "last": last, "due": self.optimizer.due}
+            return dict(db.execute(query, values).fetchall())
 
     def _first_violation(self, path: Path, numbers: list[int]) -> int | None:
         """The count of these trials up to the first that was asked for and broke a limit, if any.
@@ -199,8 +201,7 @@ class Learner:
             self._check_revision(db)
             page = trials.select(db, self.snapshot, where, numbers, bulk=bulk, strict=bulk)
             found = {trial.id: trial for trial in page}
-        if self.correction:
-            found[self.correction.trial.id] = self.correction.trial
+        found |= {number: each.trial for number, each in self.corrections.items()}
         return [found[number] for number in numbers]
 
     def _tell(self, page: Sequence[Trial]) -> list[str]:
@@ -225,7 +226,7 @@ class Learner:
             draws = np.array(list(map(self.optimizer.policy.sample, contexts, streams)))
             params += problem.feasible.residuals(draws)
         self.snapshot = self.snapshot._replace(problem=problem)
-        asked, unscreened = sum(trial.source is None for trial in page), len(problem.once_varied)
+        asked, unscreened = sum(trial.source is None for trial in page), problem.n_varied_inputs
         return tell_quietly(self.optimizer, contexts, params, rewards, outcomes, asked, unscreened)
 
     def _unsafe_start(self) -> list[str]:

@@ -37,7 +37,7 @@ def options_for(kind: Any, problem: Problem, batch_size: int | None) -> dict[str
     check_size(len(problem.free), problem.context_shape, batch_size)
     options: dict[str, Any] = {} if batch_size is None else {"batch_size": batch_size}
     if not is_global(kind):
-        _refuse_limits(problem)
+        _check_local(problem)
     elif not problem.is_plain:  # each is given even if None, to replace an earlier problem's
         options["frame_shape"] = problem.frame_shape
         options |= {"outcomes": problem.goals, "constraints": problem.feasible}
@@ -47,7 +47,7 @@ def options_for(kind: Any, problem: Problem, batch_size: int | None) -> dict[str
 def adapted(optimizer: Optimizer[Any], problem: Problem) -> Optimizer[Any]:
     """A caller's own optimiser, with the problem's targets, limits, steps and constraints."""
     if not is_global(type(optimizer)):
-        _refuse_limits(problem)
+        _check_local(problem)
     elif problem.optimizer_options and not optimizer.rollouts:
         return restarted(optimizer, optimizer.policy, **problem.optimizer_options)
     elif problem.goals is not None:  # steps and constraints the study can keep by itself
@@ -87,9 +87,22 @@ def for_problem(
     )
 
 
-def _refuse_limits(problem: Problem) -> None:
-    if names := ", ".join(spec.name for spec in problem.outcome_specs if spec.is_limited):
-        raise ValueError(
-            f"method: expected global, as the local method cannot keep to the limits on {names}. "
-            "Use --method global, or take min and max out of the problem's outcomes"
-        )
+def _check_local(problem: Problem) -> None:
+    """Refuse what only the global method can learn."""
+    specs = problem.outcome_specs
+    is_weighed = sum(bool(spec.goal) or spec.target is not None for spec in specs) > 1
+    obstacles = {
+        "keep to the limits on {}. Use --method global, or take min and max out of the problem's "
+        "outcomes": [spec.name for spec in specs if spec.is_limited],
+        "choose among the choices of {}. Use --method global, or hold each at one value": [
+            parameter.name for parameter in problem.free if parameter.choices
+        ],
+        "weigh {} against the other goals and targets. Use --method global, or give every goal a "
+        "tolerance": [
+            spec.name for spec in specs if is_weighed and spec.goal and not spec.tolerance
+        ],
+    }
+    for text, names in obstacles.items():
+        if names:
+            cause = text.format(", ".join(names))
+            raise ValueError(f"method: expected global, as the local method cannot {cause}")

@@ -51,7 +51,12 @@ def _configure(
     start = starts.start_of(path, features)
     new, bounds = start.snapshot.problem, None
     if change.problem is not None:
-        new = replace(change.problem, eight_bit=new.eight_bit)
+        with transaction(path) as db:
+            given, now = (
+                replace(change.problem, eight_bit=new.eight_bit),
+                unrevised(db, start.snapshot),
+            )
+            new = rereading.with_withdrawn(db, now, given, change.past)
     if change.bounds is not None:
         bounds = restarts.merged_bounds(change.bounds, new, start.optimizer.bounds)
         new = new if new.is_plain else new.with_bounds(bounds)

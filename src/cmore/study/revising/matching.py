@@ -13,8 +13,11 @@ from cmore.study.store.variables import (
     REWARD,
     SENSOR,
     Layout,
+    Variable,
     Variables,
+    declared_by_id,
     kind_of,
+    sizes_of,
 )
 
 
@@ -22,7 +25,8 @@ class Matching:
     """The ids of a new problem's variables, given the study's `old` ones and the user's `past`.
 
     A variable is the one whose old name `past` gives it. Otherwise it is the one that had its name
-    last, unless that was just renamed. Otherwise it is new.
+    last, unless that was just renamed. A parameter may so have been a sensor until now, and the
+    reverse. Otherwise it is new.
 
     Attributes:
         names: Every id's names, as `Variables` has them.
@@ -43,29 +47,32 @@ class Matching:
         self.values = {REWARD: self._past[REWARD]} if REWARD in self._past else {}
         frames = self._match(FRAME, [problem.frame] if problem.frame else [])
         sensors = self._match(SENSOR, problem.context_names)
+        params = self._match(PARAM, problem.names)
+        declared = declared_by_id(problem, params, sensors)
         self.layout = Layout(
-            params=self._match(PARAM, problem.names),
+            params=params,
             frame=frames[0] if frames else None,
             frame_shape=list(problem.picture_shape or ()),
             sensors=sensors,
             choices={
-                id_: self._match_choices(id_, sensor.name, sensor.choices)
-                for id_, sensor in zip(sensors, problem.sensors, strict=True)
-                if sensor.choices
+                id_: self._match_choices(id_, variable.name, variable.choices)
+                for id_, variable in declared.items()
+                if variable.choices
             },
             outcomes=self._match(OUTCOME, problem.outcome_names),
             past={},
+            sizes=sizes_of(declared),
         )
 
     def _match(self, kind: str, labels: Sequence[str]) -> list[str]:
         known = self._by_name(kind)
-        sensors = {sensor.name: sensor for sensor in self._problem.sensors}
+        declared = {each.name: each for each in _with_choices(self._problem)}
         renamed, values = {}, {}
         for label in labels:
             if label not in self._past and label not in self.numbered:
                 continue
             given = self._past.get(label, self.numbered.get(label))
-            choices = sensors[label].choices if label in sensors else ()
+            choices = declared[label].choices if label in declared else ()
             is_choice = choice_key(given) in map(choice_key, choices)
             if isinstance(given, str) and header_key(given) in known and not is_choice:
                 renamed[label] = known[header_key(given)]
@@ -75,26 +82,37 @@ class Matching:
                 raise self._unknown(label, kind, given)
         if kind == FRAME and labels and not renamed and self._old.current.frame:
             renamed[labels[0]] = self._old.current.frame  # a problem has one frame at most
+        renamed |= self._moved(kind, [label for label in labels if label not in self._past])
         ids = self._assign(kind, labels, renamed)
         self.values |= {id_: values[n] for id_, n in zip(ids, labels, strict=True) if n in values}
         return ids
 
-    def _match_choices(self, sensor: str, name: str, choices: Sequence[Any]) -> list[str]:
-        known = self._by_name(sensor)
+    def _moved(self, kind: str, labels: Sequence[str]) -> dict[str, str]:
+        """The ids of the parameters that were sensors until now, or the reverse."""
+        layout = self._old.current
+        others = {PARAM: layout.sensors, SENSOR: layout.params}.get(kind, [])
+        given = {header_key(value) for value in self._past.values() if isinstance(value, str)}
+        given |= set(map(header_key, self.numbered.values()))
+        ids = {header_key(self._old.name(id_)): id_ for id_ in others}
+        keys = {label: header_key(label) for label in labels if label not in self.numbered}
+        return {label: ids[key] for label, key in keys.items() if key in ids and key not in given}
+
+    def _match_choices(self, variable: str, name: str, choices: Sequence[Any]) -> list[str]:
+        known = self._by_name(variable)
         renamed = {}
         for choice in choices:
             if (name, choice) in self._past:
                 if (old := known.get(choice_key(self._past[name, choice]))) is None:
-                    raise self._unknown(f"{name}.{choice}", sensor, self._past[name, choice])
+                    raise self._unknown(f"{name}.{choice}", variable, self._past[name, choice])
                 renamed[choice] = old
         taken = set(renamed.values())
         for choice, old in renamed.items():
             # A misspelt choice that was used beside the right one joins it.
             own = known.get(choice_key(choice))
-            if own and own in self._old.current.choices.get(sensor, ()) and own not in taken:
+            if own and own in self._old.current.choices.get(variable, ()) and own not in taken:
                 self.merged[old] = renamed[choice] = own
                 self.names[own] = [*self.names[own], *self.names[old]]
-        return self._assign(sensor, choices, renamed)
+        return self._assign(variable, choices, renamed)
 
     def _assign(self, kind: str, labels: Sequence[Any], renamed: dict[Any, str]) -> list[str]:
         """The id of each label, whose name is noted."""
@@ -115,9 +133,14 @@ class Matching:
 
     def _by_name(self, kind: str) -> dict[Any, str]:
         """The old variables of a kind. Of several with one name, the one that was in use last."""
-        old = self._old
-        ids = [*old.names, *old.current.ids, *old.current.choices.get(kind, ())]
-        return {_key(kind, old.name(id_)): id_ for id_ in ids if kind_of(id_) == kind}
+        old, layout = self._old, self._old.current
+        roles = dict.fromkeys(layout.params, PARAM) | dict.fromkeys(layout.sensors, SENSOR)
+        ids = [*old.names, *layout.ids, *layout.choices.get(kind, ())]
+        return {
+            _key(kind, old.name(id_)): id_
+            for id_ in ids
+            if roles.get(id_, kind_of(id_)) == kind and id_ not in old.merged
+        }
 
     def _by_order(self) -> dict[str, str]:
         """Values that were only numbered take the new names in order, if there are as many."""
@@ -151,19 +174,24 @@ class Matching:
         )
 
 
+def _with_choices(problem: Problem) -> list[Variable]:
+    declared: list[Variable] = [*problem.parameters, *problem.sensors]
+    return [variable for variable in declared if variable.choices]
+
+
 def _key(kind: str, name: Any) -> Any:
     return header_key(name) if kind in (PARAM, SENSOR, OUTCOME, FRAME) else choice_key(name)
 
 
 def _by_variable(problem: Problem, past: Mapping[str, Any]) -> dict[Any, Any]:
-    """`past` under the problem's own spellings: a name, or a sensor's name and a choice."""
+    """`past` under the problem's own spellings: a name, or a variable's name and a choice."""
     frame = [problem.frame] if problem.frame else []
     names = [*problem.names, *frame, *problem.context_names, *problem.outcome_names]
     known: dict[Any, list[Any]] = {}
-    for sensor in problem.sensors:
-        for choice in sensor.choices:
-            for label in (choice, f"{sensor.name}.{choice}"):
-                known.setdefault(choice_key(label), []).append((sensor.name, choice))
+    for variable in _with_choices(problem):
+        for choice in variable.choices:
+            for label in (choice, f"{variable.name}.{choice}"):
+                known.setdefault(choice_key(label), []).append((variable.name, choice))
     known |= {choice_key(name): [name] for name in [*names, REWARD]}
     found = {}
     for label, value in past.items():
@@ -173,7 +201,7 @@ def _by_variable(problem: Problem, past: Mapping[str, Any]) -> dict[Any, Any]:
             raise ValueError(f"past: expected one of {listed:.200}, or a choice, got {label!r}")
         if len(matches) > 1:
             full = " or ".join(f"{sensor}.{choice}" for sensor, choice in matches)
-            raise ValueError(f"past: expected {full}, as several sensors have it, got {label!r}")
+            raise ValueError(f"past: expected {full}, as several variables have it, got {label!r}")
         if matches[0] in found:
             raise ValueError(f"past: expected each name once, got {label!r} twice")
         found[matches[0]] = value

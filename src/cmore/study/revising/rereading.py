@@ -3,7 +3,10 @@
 import math
 import sqlite3
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from cmore.problem import Problem
 from cmore.problem.readings import is_missing, reading
@@ -12,21 +15,59 @@ from cmore.problem.variables import Parameter, Sensor
 from cmore.study.revising.matching import Matching
 from cmore.study.store import trials
 from cmore.study.store.snapshot import Snapshot
-from cmore.study.store.variables import PARAM, REWARD, SENSOR, Layout, Variables, kind_of
+from cmore.study.store.variables import (
+    PARAM,
+    REWARD,
+    SENSOR,
+    Layout,
+    Variables,
+    as_json,
+    declared_by_id,
+    kind_of,
+)
 
 _MAX_LISTED = 20  # names in a message
 
 
-def variables_of(snapshot: Snapshot) -> Variables:
-    """The study's variables, with those of a bare context, which a snapshot leaves out."""
-    if snapshot.problem.has_bare_context:
-        return Variables.of(snapshot.problem, snapshot.n_outcomes)
-    return snapshot.variables
+def variables_of(snapshot: Snapshot, new: Problem) -> Variables:
+    """The study's variables, with those of a bare context, which a snapshot leaves out.
+
+    Its numbered values are grouped as the vectors of the `new` problem, if they are as many.
+    """
+    problem = snapshot.problem
+    if not problem.has_bare_context:
+        return snapshot.variables
+    is_numbered = not (problem.sensors or problem.picture_shape)
+    if is_numbered and new.vector_spans and new.stored_shape == (problem.array_size,):
+        grouped = (Sensor(f"c{i}", size=sensor.size) for i, sensor in enumerate(new.sensors))
+        problem = replace(problem, sensors=tuple(grouped), array_shape=())
+    return Variables.of(problem, snapshot.n_outcomes)
 
 
 def match(snapshot: Snapshot, problem: Problem, past: Mapping[str, Any]) -> Matching:
     """Which of `problem`'s variables are which of the study's."""
-    return Matching(variables_of(snapshot), snapshot.problem.is_plain, problem, past)
+    return Matching(variables_of(snapshot, problem), snapshot.problem.is_plain, problem, past)
+
+
+def with_withdrawn(
+    db: sqlite3.Connection, snapshot: Snapshot, problem: Problem, past: Mapping[str, Any]
+) -> Problem:
+    """`problem`, whose parameters also have the choices that it lacks and past trials ran.
+
+    They come last, beyond the parameter's `high`, so they are learned from and never chosen.
+    """
+    if not any(parameter.choices for parameter in problem.parameters):
+        return problem
+    parameters = [each._replace(choices=each.offered) for each in problem.parameters]
+    matching = match(snapshot, replace(problem, parameters=tuple(parameters)), past)
+    old, layout = snapshot.variables, matching.layout
+    used = set(map(old.after_merges, trials.choices_used(db, snapshot)))
+    gone = used - set(matching.merged).union(*layout.choices.values())
+    for i, id_ in enumerate(layout.params):
+        if parameters[i].choices:
+            words = [old.name(choice) for choice in sorted(gone) if kind_of(choice) == id_]
+            parameters[i] = parameters[i]._replace(choices=(*parameters[i].choices, *words))
+    return replace(problem, parameters=tuple(parameters))
 
 
 def under(snapshot: Snapshot, problem: Problem, past: Mapping[str, Any]) -> Snapshot:
@@ -35,7 +76,7 @@ def under(snapshot: Snapshot, problem: Problem, past: Mapping[str, Any]) -> Snap
         if past:
             raise ValueError("past: expected it together with a problem that adds variables")
         return snapshot._replace(problem=problem)
-    old, matching = variables_of(snapshot), match(snapshot, problem, past)
+    old, matching = variables_of(snapshot, problem), match(snapshot, problem, past)
     layouts, last = list(old.earlier), old.earlier[-1] if old.earlier else old.current
     is_in_use = (snapshot.asked, snapshot.told) != (last.last_trial, last.last_result)
     if is_in_use and (old.current != matching.layout or REWARD in matching.values):
@@ -43,18 +84,16 @@ def under(snapshot: Snapshot, problem: Problem, past: Mapping[str, Any]) -> Snap
 
     earlier, last_trial = [], 0
     for layout in layouts:
-        choices = {
-            sensor: [matching.merged.get(choice, choice) for choice in ids]
-            for sensor, ids in layout.choices.items()
-        }
-        layout = layout._replace(choices=choices, past=dict(layout.past))
+        layout = layout._replace(choices=dict(layout.choices), past=dict(layout.past))
         if REWARD in matching.values:
             layout.past.setdefault(REWARD, _past_number(REWARD, matching.values[REWARD]))
         if layout.last_trial > last_trial:  # or it has only results of trials that were pending
             _add_past(layout, old.current, matching, problem)
         earlier.append(layout)
         last_trial = layout.last_trial
-    variables = Variables(matching.names, matching.layout, tuple(earlier))
+    variables = Variables(
+        matching.names, matching.layout, tuple(earlier), {**old.merged, **matching.merged}
+    )
     return snapshot._replace(problem=problem, variables=variables)
 
 
@@ -96,6 +135,8 @@ def once_varied(db: sqlite3.Connection, snapshot: Snapshot) -> tuple[str, ...]:
 def check_trial(problem: Problem, trial: trials.Trial) -> None:
     """Refuse a trial with a value that its problem has no scale for, or without its target."""
     for parameter, value in zip(problem.parameters, trial.params.tolist(), strict=True):
+        if math.isnan(value):  # as it was a sensor
+            raise ValueError(f"trial {trial.id} has no value for the parameter {parameter.name}")
         if cause := unusable(parameter, value, logged=True):
             raise ValueError(f"trial {trial.id}: {parameter.name}: {cause}")
     targets = [sensor.name for sensor in problem.separate_sensors if sensor.required]
@@ -117,23 +158,19 @@ def _add_past(layout: Layout, before: Layout, matching: Matching, problem: Probl
             remedy += f", or give --past {problem.frame}={matching.names[layout.frame][-1]}"
         raise ValueError(f"{problem.frame}: past trials have no frame of that name: {remedy}")
     stored, in_use, needed = set(layout.ids), set(before.ids), []
-    declared: list[Parameter | Sensor] = [*problem.parameters, *problem.sensors]
-    for id_, variable in zip(new.params + new.sensors, declared, strict=True):
+    for id_, variable in declared_by_id(problem, new.params, new.sensors).items():
         is_given = id_ in matching.values
         if id_ in stored or (id_ in layout.past and not (is_given and id_ in in_use)):
             continue
-        if isinstance(variable, Sensor) and is_given:
-            value = variable.read(matching.values[id_])
-            layout.past[id_] = None if math.isnan(value) else value
-            layout.choices.pop(id_, None)
-            if variable.choices:
-                layout.choices[id_] = new.choices[id_]
-        elif isinstance(variable, Parameter) and (is_given or variable.value is not None):
-            layout.past[id_] = _past_number(variable.name, matching.values.get(id_, variable.value))
-            if cause := unusable(variable, layout.past[id_]):
-                raise ValueError(f"past {variable.name!r}: {cause}")
+        if is_given:
+            layout.past[id_] = _past_value(variable, matching.values[id_])
+        elif isinstance(variable, Parameter) and variable.value is not None:
+            layout.past[id_] = variable.value
         else:
             needed.append(variable.name)
+        layout.choices.pop(id_, None)
+        if variable.choices:
+            layout.choices[id_] = new.choices[id_]
     if needed:
         example = ",".join(f"{name}=VALUE" for name in needed)
         kept = set(new.ids)
@@ -144,6 +181,19 @@ def _add_past(layout: Layout, before: Layout, matching: Matching, problem: Probl
             f"{example} (past= in Python). A sensor that was not read takes nan"
             + (f", and a renamed variable its old name ({listed})" if gone else "")
         )
+
+
+def _past_value(variable: Parameter | Sensor, given: Any) -> Any:
+    """What a new variable was in past trials, as a layout holds it."""
+    if isinstance(variable, Sensor):
+        value = variable.read(given)
+        return None if np.isnan(value).all() else as_json(value)
+    if math.isnan(value := variable.read(given, "past")):
+        kind = "choice" if variable.choices else "number"
+        raise ValueError(f"past {variable.name!r}: expected a {kind}, got none")
+    if cause := unusable(variable, value):
+        raise ValueError(f"past {variable.name!r}: {cause}")
+    return value
 
 
 def _past_number(name: str, given: Any) -> float:

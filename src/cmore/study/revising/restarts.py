@@ -88,7 +88,7 @@ def _for_problem(
 
 def _encode_alike(before: Snapshot, after: Snapshot) -> bool:
     """Whether the optimiser's numbers mean the same under both."""
-    old, new = variables_of(before).current, after.variables.current
+    old, new = variables_of(before, after.problem).current, after.variables.current
     tuned = [
         [id_ for id_, p in zip(layout.params, problem.parameters, strict=True) if p.value is None]
         for layout, problem in ((old, before.problem), (new, after.problem))
@@ -102,5 +102,5 @@ def _encode_alike(before: Snapshot, after: Snapshot) -> bool:
         same_order
         and before.problem.once_varied == after.problem.once_varied
         and [p.log for p in before.problem.free] == [p.log for p in after.problem.free]
-        and (old.frame_shape, old.choices) == (new.frame_shape, new.choices)
+        and (old.frame_shape, old.choices, old.sizes) == (new.frame_shape, new.choices, new.sizes)
     )

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path, PurePath
 
+from cmore import __version__
 from cmore._storage import VERSIONS, sync_folder
 from cmore._storage.migrations import upgrade
 from cmore.study.store.locks import SLICE_SECONDS, patiently
@@ -28,7 +29,7 @@ CREATE TABLE state (
     due INTEGER NOT NULL, updates INTEGER NOT NULL, failed INTEGER NOT NULL,
     dropped INTEGER NOT NULL, n_outcomes INTEGER NOT NULL, last_unsafe INTEGER NOT NULL,
     retry_at INTEGER NOT NULL, failure TEXT, low REAL, high REAL, least_peak REAL,
-    previewed INTEGER
+    previewed INTEGER, written_by TEXT
 );
 CREATE TABLE saved (name TEXT PRIMARY KEY, npz BLOB NOT NULL);
 CREATE TABLE trials (id INTEGER PRIMARY KEY, params BLOB NOT NULL, context BLOB NOT NULL);
@@ -48,8 +49,11 @@ CREATE TABLE amendments (
     trial INTEGER NOT NULL REFERENCES trials, time TEXT NOT NULL,
     old_status TEXT NOT NULL, old_reward REAL, status TEXT NOT NULL, reward REAL, changes TEXT
 );
+CREATE TABLE annotations (
+    trial INTEGER PRIMARY KEY REFERENCES trials, note TEXT, corrections TEXT, shape TEXT, array BLOB
+);
 CREATE TABLE history (number INTEGER PRIMARY KEY, json TEXT NOT NULL);
-INSERT INTO state VALUES (0, 0, 0, 0, 0, 0, 0, 0, 0, 0, NULL, NULL, NULL, NULL, NULL);
+INSERT INTO state VALUES (0, 0, 0, 0, 0, 0, 0, 0, 0, 0, NULL, NULL, NULL, NULL, NULL, NULL);
 """
 
 
@@ -73,6 +77,7 @@ def creating(path: Path, context_size: int, n_params: int) -> Iterator[sqlite3.C
             db.execute(f"PRAGMA application_id = {APPLICATION_ID}")
             db.execute(f"PRAGMA user_version = {VERSION}")
             db.executescript(f"BEGIN; {_SCHEMA}")
+            _sign(db)
             yield db
             db.commit()
         try:
@@ -103,9 +108,12 @@ def transaction(path: Path, *, write: bool = False) -> Iterator[sqlite3.Connecti
         patiently(lambda: _begin(db, write), path)
         if db.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
             raise ValueError(f"{path} is not a cmore study")
+        changes = db.total_changes
         if (version := db.execute("PRAGMA user_version").fetchone()[0]) != VERSION:
             _bring_up_to_date(db, version, write, path)
         yield db
+        if write and db.total_changes != changes:
+            _sign(db)
         db.execute("COMMIT")
         if idle is not None and version == VERSION and idle.setdefault(file, db) is db:
             cleanup.pop_all()
@@ -152,6 +160,11 @@ def _begin(db: sqlite3.Connection, write: bool) -> None:
     db.execute("PRAGMA schema_version")
 
 
+def _sign(db: sqlite3.Connection) -> None:
+    """Record the release that has last changed the study, which a bug report needs."""
+    db.execute("UPDATE state SET written_by = ? WHERE written_by IS NOT ?", [__version__] * 2)
+
+
 def _be_durable(db: sqlite3.Connection) -> None:
     db.execute("PRAGMA synchronous = EXTRA")
     db.execute("PRAGMA fullfsync = ON")
@@ -163,7 +176,7 @@ def _bring_up_to_date(db: sqlite3.Connection, version: int, write: bool, path: P
     if version > VERSION:
         raise ValueError(
             f"{path} has study format version {version}, newer than this cmore reads "
-            f"({VERSION}): upgrade cmore"
+            f"({VERSION}): upgrade cmore{_release_needed(db)}"
         )
     if version not in VIEWS:
         raise ValueError(f"{path} is damaged: there is no study format version {version}")
@@ -172,6 +185,14 @@ def _bring_up_to_date(db: sqlite3.Connection, version: int, write: bool, path: P
         db.execute(f"PRAGMA user_version = {VERSION}")
     else:
         VIEWS[version](db)
+
+
+def _release_needed(db: sqlite3.Connection) -> str:
+    try:
+        (release,) = db.execute("SELECT written_by FROM state").fetchone()
+    except sqlite3.OperationalError:  # the newer format keeps it elsewhere
+        return ""
+    return f" to {release}, which wrote it" if release not in (None, __version__) else ""
 
 
 def _page_size(context_size: int, n_params: int) -> int:

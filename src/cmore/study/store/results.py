@@ -43,8 +43,7 @@ def checked(problem: Problem, reward: Any, outcomes: Any, failed: bool = False) 
         raise ValueError("expected a reward or failed, got both")
     if reward is not None and not problem.has_reward:
         raise ValueError(
-            "reward: expected none, as this problem is scored by its targets alone: tell the "
-            "outcomes, or give the problem file a goal"
+            f"reward: expected none, as this problem is scored by its {_scored_by(problem)}"
         )
     if not failed and reward is None and problem.has_reward:
         raise ValueError("expected a reward or failed, got neither")
@@ -52,6 +51,13 @@ def checked(problem: Problem, reward: Any, outcomes: Any, failed: bool = False) 
         names = ", ".join(problem.outcome_names)
         raise ValueError(f"expected outcomes ({names}) or failed, got neither")
     return Result(bool(failed), reward, checked_outcomes(problem, outcomes))
+
+
+def _scored_by(problem: Problem) -> str:
+    """What takes the place of a reward, and what to do about it."""
+    if aimed := ", ".join(spec.name for spec in problem.outcome_specs if spec.goal):
+        return f"outcomes, with a goal on {aimed}: tell those"
+    return "targets alone: tell the outcomes, or give the problem file a goal"
 
 
 def checked_params(problem: Problem, given: Any, base: Array) -> Array:
@@ -163,6 +169,7 @@ def tell(
     if trial.status != "pending":
         # A controller that repeats itself knows nothing of an amendment that was made since.
         versions = [trial, *amendments.earlier_versions(db, snapshot, trial)]
+        versions = [each for each in versions if each.status != "pending"]
         conflicts = [_conflict(snapshot.problem, each, result, params) for each in versions]
         if all(conflicts):
             raise ConflictError(f"trial {number} {conflicts[0]}")

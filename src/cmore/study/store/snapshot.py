@@ -95,15 +95,15 @@ class Snapshot(NamedTuple):
         return {name: names for name, names in former.items() if names}
 
     def former_choices(self) -> dict[str, dict[Any, Any]]:
-        """For each sensor with choices, by name: today's choice for each earlier spelling."""
+        """For each variable with choices, by name: today's choice for each earlier spelling."""
         variables = self.variables
         return {
-            variables.name(sensor): {
+            variables.name(variable): {
                 old: variables.name(choice)
                 for choice in choices
                 for old in variables.former_names(choice)
             }
-            for sensor, choices in variables.current.choices.items()
+            for variable, choices in variables.current.choices.items()
         }
 
     def without_past(self) -> "Snapshot":

@@ -8,7 +8,7 @@ import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from cmore.problem import Problem
 from cmore.study.store.blobs import pack, unpack
 from cmore.study.store.database import ConflictError
 from cmore.study.store.snapshot import Snapshot
-from cmore.study.store.variables import REWARD, Layout, by_id, in_order
+from cmore.study.store.variables import REWARD, Values, Variables
 from cmore.study.trial import Trial
 
 PAGE_TRIALS = 200  # per read, so that no read holds up the writers
@@ -26,11 +26,40 @@ PAGE_VALUES = 4_000_000  # context values per read, so that frames do not fill t
 DROPPED = 1  # in the column `dropped`: left out by `amend`
 BLANK = 2  # in the column `dropped`: a logged failure that lacks its context or parameters
 
-_FROM = """
+_QUERY = """
+SELECT id, params, {context}, sensors, shape, annotations.corrections, position, ran, outcomes,
+    results.corrections, reward, failed, dropped, asked_at, told_at, source, forecast, note
 FROM trials LEFT JOIN results ON results.trial = id LEFT JOIN readings ON readings.trial = id
-LEFT JOIN provenance ON provenance.trial = id
+LEFT JOIN provenance ON provenance.trial = id LEFT JOIN annotations ON annotations.trial = id
+{where}
 """
-_RESULT = "position, reward, failed, dropped, ran, outcomes, corrections"
+
+
+class _Row(NamedTuple):
+    """A trial as it is stored. `context` is its frame if it has one, and otherwise its readings.
+
+    `shape` is that of a `context` that has been replaced. The `early` corrections were made while
+    the trial was pending, so its result overrides them.
+    """
+
+    number: int
+    params: bytes
+    context: bytes | None
+    sensors: bytes | None
+    shape: str | None
+    early: str | None
+    position: int | None
+    ran: bytes | None
+    outcomes: bytes | None
+    corrections: str | None
+    reward: float | None
+    failed: int | None
+    dropped: int | None
+    asked_at: str | None
+    told_at: str | None
+    source: str | None
+    forecast: str | None
+    note: str | None
 
 
 def now() -> str:
@@ -57,7 +86,7 @@ def select(
     db: sqlite3.Connection,
     snapshot: Snapshot,
     where: str,
-    values: Sequence[Any] = (),
+    values: Sequence[Any] | Mapping[str, Any] = (),
     *,
     bulk: bool = True,
     strict: bool = False,
@@ -67,24 +96,18 @@ def select(
     What the problem no longer takes of a context, such as a dropped trial's choice, is an error if
     `strict`, and otherwise missing.
     """
-    problem = snapshot.problem
-    context_column = "context" if bulk or not bulk_size(problem) else "NULL"
-    columns = (
-        f"id, params, {context_column}, sensors, asked_at, told_at, source, forecast, {_RESULT}"
-    )
-    for row in db.execute(f"SELECT {columns} {_FROM} {where}", values):
-        number, packed, first, second, asked_at, told_at, source, forecast = row[:8]
-        position, reward, failed, dropped, *told = row[8:]
-        context = _context(snapshot, number, first, second, strict)
-        asked, params, outcomes = _params_and_outcomes(snapshot, number, position, packed, *told)
-        status = "failed" if failed else "completed" if position else "pending"
-        status = "dropped" if dropped == DROPPED else status
+    problem, variables = snapshot.problem, snapshot.variables
+    for row in _rows(db, problem, where, values, bulk):
+        context, asked, params, outcomes = _arrays(snapshot, row, strict)
+        status = "failed" if row.failed else "completed" if row.position else "pending"
+        status, reward = "dropped" if row.dropped == DROPPED else status, row.reward
         if status != "completed" or not problem.has_reward:
             reward = None
         elif reward is None:
-            reward = snapshot.variables.of_result(position).past.get(REWARD)
+            reward = variables.of_result(row.position or 0).past.get(REWARD)
+        corrected = _corrections(row.early) | _corrections(row.corrections)
         yield Trial(
-            number,
+            row.number,
             params,
             context.reshape(problem.stored_shape) if bulk else context,
             status,
@@ -92,10 +115,13 @@ def select(
             outcomes,
             asked,
             problem,
-            asked_at,
-            told_at,
-            source and json.loads(source),
-            forecast,
+            row.asked_at,
+            row.told_at,
+            json.loads(row.source) if row.source else None,
+            row.forecast,
+            row.note,
+            variables.current.outcomes,
+            bool(row.shape or (corrected and corrected.keys() & variables.current.sensors)),
         )
 
 
@@ -103,10 +129,27 @@ def select_readings(
     db: sqlite3.Connection, snapshot: Snapshot, where: str, values: Sequence[Any] = ()
 ) -> Iterator[tuple[int, Array]]:
     """The numbers and sensor readings of the trials that `select` would give, but faster."""
-    context_column = "NULL" if bulk_size(snapshot.problem) else "context"
-    query = f"SELECT id, {context_column}, sensors {_FROM} {where}"
-    for number, first, second in db.execute(query, values):
-        yield number, _context(snapshot, number, first, second, strict=False)
+    for row in _rows(db, snapshot.problem, where, values, bulk=False):
+        is_current = _is_current(snapshot.variables, row)
+        yield row.number, _joined(row) if is_current else _arrays(snapshot, row, False)[0]
+
+
+def choices_used(db: sqlite3.Connection, snapshot: Snapshot) -> set[str]:
+    """The ids of the choices that any trial has, or was asked with."""
+    found: set[str] = set()
+    for row in _rows(db, snapshot.problem, "", (), bulk=False):
+        for values in _values(snapshot.variables, row):
+            found.update(value for value in values.values() if isinstance(value, str))
+    return found
+
+
+def first_array(db: sqlite3.Connection, snapshot: Snapshot, number: int) -> Array:
+    """A trial's frame or bare context as it was before any correction, in today's shape."""
+    (blob,) = db.execute("SELECT context FROM trials WHERE id = ?", (number,)).fetchone()
+    if snapshot.problem.is_plain:
+        return unpack(blob)
+    shape = snapshot.variables.of_trial(number).frame_shape
+    return _frame(unpack(blob), shape, snapshot.problem, strict=False)
 
 
 def one(
@@ -147,66 +190,84 @@ def insert(
     return number
 
 
-def _params_and_outcomes(
-    snapshot: Snapshot,
-    number: int,
-    position: int | None,
-    packed: bytes,
-    packed_ran: bytes | None,
-    packed_outcomes: bytes | None,
-    corrections: str | None,
-) -> tuple[Array | None, Array, Array | None]:
-    """The parameters asked for (None if they were run), those that were run, and the outcomes."""
-    asked = unpack(packed).astype(float)
-    ran = None if packed_ran is None else unpack(packed_ran).astype(float)
-    outcomes = None if packed_outcomes is None else unpack(packed_outcomes).astype(float)
-    variables = snapshot.variables
-    current, when_asked = variables.current, variables.of_trial(number)
-    if when_asked is current and not corrections:
-        return (None, asked, outcomes) if ran is None else (asked, ran, outcomes)
+def _rows(
+    db: sqlite3.Connection, problem: Problem, where: str, values: Any, bulk: bool
+) -> Iterator[_Row]:
+    context = "coalesce(array, context)" if bulk or not bulk_size(problem) else "NULL"
+    return map(_Row._make, db.execute(_QUERY.format(context=context, where=where), values))
 
-    when_told = variables.of_result(position or 0)
-    values = when_asked.past | by_id(when_asked.params, asked)
-    asked = in_order(current.params, values)
-    values |= by_id(when_told.params, ran) | by_id(when_told.outcomes, outcomes)
-    values |= json.loads(corrections or "{}")
-    ran, outcomes = in_order(current.params, values), in_order(current.outcomes, values)
-    return (
-        None if np.array_equal(asked, ran, equal_nan=True) else asked,
-        ran,
-        None if np.isnan(outcomes).all() else outcomes,
+
+def _is_current(variables: Variables, row: _Row) -> bool:
+    """Whether a row's arrays can be taken as they are."""
+    return variables.of_trial(row.number) is variables.current and not (
+        row.early or row.corrections
     )
 
 
-def _context(
-    snapshot: Snapshot, number: int, context: bytes | None, sensors: bytes | None, strict: bool
-) -> Array:
-    """A trial's flat context, without its bulk if `context` was not read."""
-    problem, variables, empty = snapshot.problem, snapshot.variables, np.empty(0, np.uint8)
-    first, second = (empty if blob is None else unpack(blob) for blob in (context, sensors))
-    if (layout := variables.of_trial(number)) is not variables.current:
-        frame, readings = (first, second) if layout.frame else (empty, first)
-        try:
-            first = _frame(layout, frame, problem, strict) if problem.frame and context else empty
-            second = variables.readings(layout, readings, problem, strict)
-        except ValueError as error:
-            raise ValueError(f"trial {number}: {error}") from None
-    return np.concatenate([first, second], dtype=float)
+def _joined(row: _Row) -> Array:
+    parts = [unpack(blob) for blob in (row.context, row.sensors) if blob is not None]
+    return np.concatenate(parts or [np.empty(0)], dtype=float)
 
 
-def _frame(layout: Layout, stored: Array, problem: Problem, strict: bool) -> Array:
-    """A flat frame of an earlier problem, in the shape that `problem` has."""
+def _unpacked(blob: bytes | None) -> Array | None:
+    return None if blob is None else unpack(blob).astype(float)
+
+
+def _corrections(text: str | None) -> Values:
+    return json.loads(text) if text else {}
+
+
+def _values(variables: Variables, row: _Row) -> tuple[Values, Values]:
+    """A trial's values as it was asked for, and as they are with its result and corrections."""
+    first, second = variables.of_trial(row.number), variables.of_result(row.position or 0)
+    readings = row.sensors if first.frame else row.context
+    asked = variables.past(first) | variables.values(first, first.params, unpack(row.params))
+    asked |= variables.values(first, first.sensors, _unpacked(readings)) | _corrections(row.early)
+    told = variables.values(second, second.params, _unpacked(row.ran))
+    told |= variables.values(second, second.outcomes, _unpacked(row.outcomes))
+    return asked, asked | told | _corrections(row.corrections)
+
+
+def _arrays(
+    snapshot: Snapshot, row: _Row, strict: bool
+) -> tuple[Array, Array | None, Array, Array | None]:
+    """The flat context, the parameters asked for (None if run), those run, and the outcomes."""
+    problem, variables = snapshot.problem, snapshot.variables
+    if _is_current(variables, row):
+        asked, ran = unpack(row.params).astype(float), _unpacked(row.ran)
+        if ran is None:
+            return _joined(row), None, asked, _unpacked(row.outcomes)
+        return _joined(row), asked, ran, _unpacked(row.outcomes)
+
+    at_first, values = _values(variables, row)
+    try:
+        asked, ran = variables.params(at_first, problem), variables.params(values, problem, strict)
+        context = _joined(row) if problem.is_plain else variables.readings(values, problem, strict)
+        if problem.frame and row.context:
+            shape = (
+                json.loads(row.shape) if row.shape else variables.of_trial(row.number).frame_shape
+            )
+            frame = _frame(unpack(row.context), shape, problem, strict)
+            context = np.concatenate([frame, context], dtype=float)
+    except ValueError as error:
+        raise ValueError(f"trial {row.number}: {error}") from None
+    was_run = np.array_equal(asked, ran, equal_nan=True)
+    return context, None if was_run else asked, ran, variables.outcomes(values)
+
+
+def _frame(stored: Array, shape: Sequence[int], problem: Problem, strict: bool) -> Array:
+    """A flat frame that was stored in this `shape`, in the shape that `problem` has."""
     from cmore.readers.images import to_context
 
-    if tuple(layout.frame_shape) == problem.array_shape:
+    if tuple(shape) == problem.array_shape:
         return stored
     if not np.isnan(stored).any():  # a logged failure may have had no frame
         try:
-            return to_context(stored.reshape(layout.frame_shape), problem.array_shape).ravel()
+            return to_context(stored.reshape(shape), problem.array_shape).ravel()
         except ValueError:
             if strict:
                 raise ValueError(
-                    f"the channels of its {problem.frame}, of shape {tuple(layout.frame_shape)}, "
+                    f"the channels of its {problem.frame}, of shape {tuple(shape)}, "
                     f"cannot be turned into those of {problem.array_shape}"
                 ) from None
     return np.full(problem.frame_size, math.nan)

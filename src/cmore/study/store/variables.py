@@ -5,13 +5,16 @@ A stored trial is an array in the order of the problem of its day, and is never 
 return changes. So a change of problem costs the same however many frames there are.
 
 An id is a kind and a serial number: "param.0", "sensor.2", "outcome.1", "frame.0". The kind of a
-choice is its sensor's id, as in "sensor.2.0".
+choice is its variable's id, as in "sensor.2.0". A sensor that becomes a parameter, or the reverse,
+keeps its id, so only a layout says which of the two it is.
 """
 
 from __future__ import annotations
 
 import json
 import math
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +23,7 @@ from cmore._util.checks import Array
 from cmore.problem import Problem
 from cmore.problem.names import numbered
 from cmore.problem.readings import choice_key
-from cmore.problem.variables import Sensor
+from cmore.problem.variables import Parameter, Sensor
 
 PARAM = "param"
 SENSOR = "sensor"
@@ -28,14 +31,18 @@ OUTCOME = "outcome"
 FRAME = "frame"
 REWARD = "reward"  # the key in `Layout.past` for trials that were told with outcomes alone
 
-Values = dict[str, Any]  # by id: a number, or None for a missing one
+# By id, in a form that no change of problem alters: a number, a choice's id, a vector's array or
+# list, or None for a missing value.
+Values = dict[str, Any]
+Variable = Parameter | Sensor
 
 
 class Layout(NamedTuple):
     """The ids of the numbers that were stored, up to the trial and the result that it names.
 
     `past` has the values of variables that were added later. A choice, there as in a stored
-    context, is its position in the list that `choices` has for its sensor.
+    context, is its position in the list that `choices` has for its variable. `sizes` has the
+    length of each vector.
     """
 
     params: list[str]
@@ -47,6 +54,7 @@ class Layout(NamedTuple):
     past: Values
     last_trial: int = 0
     last_result: int = 0
+    sizes: Mapping[str, int] = MappingProxyType({})
 
     @property
     def ids(self) -> list[str]:
@@ -58,12 +66,14 @@ class Variables(NamedTuple):
     """Every variable that a study has had, and the layouts of today's and of earlier problems.
 
     `names` lists each id's names, from its first to its latest. Ids come in the order in which they
-    were last in use, so that a name that returns finds the variable that had it last.
+    were last in use, so that a name that returns finds the variable that had it last. `merged` has,
+    for each choice that was made one with another, the id of that one.
     """
 
     names: dict[str, list[Any]]
     current: Layout
     earlier: tuple[Layout, ...] = ()
+    merged: Mapping[str, str] = MappingProxyType({})
 
     @staticmethod
     def of(problem: Problem, n_outcomes: int = 0, *, with_context: bool = True) -> Variables:
@@ -78,18 +88,17 @@ class Variables(NamedTuple):
         shape = list(problem.picture_shape or ())
         size = len(problem.separate_sensors) or problem.array_size * (with_context and not shape)
         sensor_ids = declare(SENSOR, problem.context_names[:size] or numbered("c", size))
+        param_ids = declare(PARAM, problem.names)
+        declared = declared_by_id(problem, param_ids, sensor_ids)
         layout = Layout(
-            params=declare(PARAM, problem.names),
+            params=param_ids,
             frame=declare(FRAME, [problem.frame or "image"])[0] if shape else None,
             frame_shape=shape,
             sensors=sensor_ids,
-            choices={
-                id_: declare(id_, sensor.choices)
-                for id_, sensor in zip(sensor_ids, problem.sensors, strict=False)
-                if sensor.choices
-            },
+            choices={id_: declare(id_, v.choices) for id_, v in declared.items() if v.choices},
             outcomes=declare(OUTCOME, problem.outcome_names or numbered("outcome", n_outcomes)),
             past={},
+            sizes=sizes_of(declared),
         )
         return Variables(names, layout)
 
@@ -98,12 +107,14 @@ class Variables(NamedTuple):
         """The inverse of `to_json`."""
         content = json.loads(text)
         earlier = tuple(Layout(**fields) for fields in content["earlier"])
-        return Variables(content["names"], Layout(**content["current"]), earlier)
+        return Variables(
+            content["names"], Layout(**content["current"]), earlier, content.get("merged", {})
+        )
 
     def to_json(self) -> str:
         """The form in which a study holds them."""
         current, earlier = self.current._asdict(), [layout._asdict() for layout in self.earlier]
-        return json.dumps({"names": self.names, "current": current, "earlier": earlier})
+        return json.dumps(self._asdict() | {"current": current, "earlier": earlier}, default=dict)
 
     def name(self, id_: str) -> Any:
         """A variable's latest name."""
@@ -121,30 +132,75 @@ class Variables(NamedTuple):
         """The layout of the outcomes, and of the parameters that were run."""
         return next((each for each in self.earlier if position <= each.last_result), self.current)
 
-    def readings(self, layout: Layout, stored: Array, problem: Problem, strict: bool) -> Array:
-        """Sensor readings in `layout`, as today's `problem` stores them.
+    def values(self, layout: Layout, ids: Sequence[str], stored: Array | None) -> Values:
+        """The values of the variables `ids`, from an array that `layout` describes."""
+        if stored is None:
+            return {}
+        found, at = Values(), 0
+        for id_ in ids:
+            size = layout.sizes.get(id_, 0)
+            part: Any = stored[at : at + size].astype(float) if size else float(stored[at])
+            part = None if size and np.isnan(part).all() else part
+            found[id_], at = self._lasting(layout, id_, part), at + (size or 1)
+        return found
 
-        One that the problem cannot take, such as a removed choice, is an error if `strict`, and
-        otherwise missing.
+    def past(self, layout: Layout) -> Values:
+        """The values, in the trials of `layout`, of the variables that were added later."""
+        return {id_: self._lasting(layout, id_, value) for id_, value in layout.past.items()}
+
+    def params(self, values: Values, problem: Problem, strict: bool = False) -> Array:
+        """The parameters as today's `problem` stores them.
+
+        One that it cannot take, such as a removed choice, is an error if `strict`, and otherwise
+        missing.
         """
-        found = layout.past | by_id(layout.sensors, stored)
-        readings = np.full(len(problem.sensors), math.nan)
-        for i, (id_, sensor) in enumerate(zip(self.current.sensors, problem.sensors, strict=True)):
-            if found[id_] is None or math.isnan(found[id_]):
-                continue
+        return self._array(self.current.params, problem.parameters, values, strict)
+
+    def readings(self, values: Values, problem: Problem, strict: bool = False) -> Array:
+        """The same for its sensors."""
+        return self._array(self.current.sensors, problem.separate_sensors, values, strict)
+
+    def outcomes(self, values: Values) -> Array | None:
+        """Today's outcomes in order, or None unless one was measured."""
+        outcomes = np.array([values.get(id_) for id_ in self.current.outcomes], dtype=float)
+        return None if np.isnan(outcomes).all() else outcomes
+
+    def after_merges(self, choice: str) -> str:
+        """The id that a choice has today."""
+        while choice in self.merged:
+            choice = self.merged[choice]
+        return choice
+
+    def _lasting(self, layout: Layout, id_: str, stored: Any) -> Any:
+        if stored is None or (isinstance(stored, float) and math.isnan(stored)):
+            return None
+        return layout.choices[id_][int(stored)] if id_ in layout.choices else stored
+
+    def _array(
+        self, ids: list[str], declared: Sequence[Variable], values: Values, strict: bool
+    ) -> Array:
+        widths = [self.current.sizes.get(id_, 1) for id_ in ids]
+        array, at = np.full(sum(widths), math.nan), 0
+        for id_, variable, width in zip(ids, declared, widths, strict=True):
             try:
-                then, now = layout.choices.get(id_), self.current.choices.get(id_)
-                readings[i] = self._reading(sensor, found[id_], then, now)
+                if values.get(id_) is not None:
+                    array[at : at + width] = self._stored(id_, variable, values[id_])
             except ValueError:
                 if strict:
                     raise
-        return readings
+            at += width
+        return array
 
-    def _reading(
-        self, sensor: Sensor, value: float, then: list[str] | None, now: list[str] | None
-    ) -> float:
-        """`then` and `now` are the sensor's choices, or None where it gives a number."""
-        if then is None:
+    def _stored(self, id_: str, variable: Variable, value: Any) -> Any:
+        """A value that is not missing, as today's `variable` stores it."""
+        now, size = self.current.choices.get(id_), self.current.sizes.get(id_, 0)
+        what = f"{'context' if isinstance(variable, Sensor) else 'params'} {variable.name!r}"
+        if (length := len(value) if isinstance(value, list | np.ndarray) else 0) != size:
+            raise ValueError(
+                f"{what}: expected {size or 1} value(s), got {length or 1} (under a new name, it "
+                "would be a new sensor)"
+            )
+        if not isinstance(value, str):
             # A number that became a choice is the one that had that number as its name first.
             matches = [
                 (age, position)
@@ -152,13 +208,13 @@ class Variables(NamedTuple):
                 for age, name in enumerate(self.names[choice])
                 if choice_key(name) == value
             ]
-            return min(matches)[1] if matches else sensor.read(value)
-        choice = then[int(value)]
+            return value if now is None else min(matches)[1] if matches else variable.read(value)
+        choice = self.after_merges(value)
         if now is None:
-            return sensor.read(self.name(choice))
+            return variable.read(self.name(choice))
         if choice not in now:
             raise ValueError(
-                f"context {sensor.name!r}: expected one of {', '.join(map(repr, sensor.choices))}, "
+                f"{what}: expected one of {', '.join(map(repr, variable.choices))}, "
                 f"got {self.name(choice)!r}, a choice that was taken out (one is renamed with "
                 "--past NEW=OLD)"
             )
@@ -166,15 +222,23 @@ class Variables(NamedTuple):
 
 
 def kind_of(id_: str) -> str:
-    """One of the four kinds, or for a choice its sensor's id."""
+    """One of the four kinds, or for a choice its variable's id."""
     return id_.rpartition(".")[0]
 
 
-def by_id(ids: list[str], values: Array | None) -> Values:
-    """An array's values under their variables' ids."""
-    return {} if values is None else dict(zip(ids, values.tolist(), strict=True))
+def declared_by_id(problem: Problem, params: list[str], sensors: list[str]) -> dict[str, Variable]:
+    """A problem's parameters and sensors under these ids. A bare context may have neither."""
+    declared: list[Variable] = [*problem.parameters, *problem.sensors]
+    return dict(zip(params + sensors, declared, strict=False))
 
 
-def in_order(ids: list[str], values: Values) -> Array:
-    """The inverse of `by_id`, with NaN for each value that is missing."""
-    return np.array([values.get(id_) for id_ in ids], dtype=float)
+def sizes_of(declared: Mapping[str, Variable]) -> dict[str, int]:
+    """The length of each vector among them."""
+    return {id_: v.size for id_, v in declared.items() if isinstance(v, Sensor) and v.size}
+
+
+def as_json(value: Any) -> Any:
+    """One of `Values` as JSON holds it: a vector is a list, with None for each gap."""
+    if isinstance(value, np.ndarray):
+        return [None if math.isnan(each) else each for each in value.tolist()]
+    return value
