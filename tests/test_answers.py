@@ -87,7 +87,7 @@ def test_mostly_failures_get_a_warning(succeeded):
     told.rewards[succeeded:] = np.nan
     answers = answer(told)
     assert (answers.learning.verdict, answers.stopping.verdict) == ("failing", "unclear")
-    assert "WARNING: 20 of the last 20 rollouts failed" in str(answers)
+    assert "WARNING: 20 of the last 20 trials failed" in str(answers)
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(1e-9, 0), (1e30, 0), (1, 1e6)])
@@ -190,7 +190,7 @@ def test_status_keeps_its_counts_and_adds_answers(cli):
         if study.status()["completed"] == 19:
             early = cli("status", "s.db")
             assert early.out == "completed 19\npending   0\nfailed    0\nupdates   0\n"
-            assert "takes 20 rollouts" in early.err and study.answers() is None
+            assert "takes 20 trials" in early.err and study.answers() is None
         trial = study.ask(context)
         study.tell(trial, reward(trial.params, context))
     study.amend(2, drop=True)

@@ -148,7 +148,7 @@ def test_status_and_the_report_show_outcomes_from_the_first_trial(cli):
     study.amend(5, drop=True)
 
     shown = " ".join(cli("status", "s.db").out.split())
-    assert "1 of 4 rollouts broke a limit" in shown and "was 4.00 at first" in shown
+    assert "1 of 4 trials broke a limit" in shown and "was 4.00 at first" in shown
     assert "width 6 ± 0.5 6 to 8 3 of 4" in shown
     assert "depth wanted ± 0.25 off by -1 to 0.25 2 of 4" in shown
     assert "<peak> ≤ 334 330 to 334.25 1, last in trial 2" in shown
@@ -160,7 +160,7 @@ def test_status_and_the_report_show_outcomes_from_the_first_trial(cli):
     cli("report", "s.db")
     page = Path("report.html").read_text()
     titles = re.findall("<figcaption>(.*?)</figcaption>", page)
-    assert titles[:4] == ["width", "depth − wanted", "&lt;peak&gt;", "Each rollout&#39;s cost"]
+    assert titles[:4] == ["Each trial&#39;s cost", "width", "depth − wanted", "&lt;peak&gt;"]
     best, worst = page.split("Best trials")[1].split("Worst trials")
     assert re.findall(r"<tr>\s*<td>(\d)</td>", best) == ["4", "1"]
     assert "Broke the limit on &lt;peak&gt;" in worst

@@ -95,7 +95,7 @@ def test_a_report_starts_with_the_answers_and_shows_what_was_set_aside(cli):
     headings = re.findall("<h2>(.*?)</h2>", page)
     assert headings[:3] == ["Is it learning?", "What should I set?", "Should I stop?"]
     assert headings[-2:] == ["Amended trials", "Inside the optimiser"]
-    assert "wild reading of heat: 1 rollout," in page
+    assert "wild reading of heat: 1 trial," in page
     assert "<td>3</td><td>4.25</td>" in page.split("Worst trials")[0]  # the lowest cost is best
     assert "<figcaption>压力$^$</figcaption>" in page and "<i>" not in page
 
@@ -108,7 +108,7 @@ def test_a_checkpoint_of_growing_batches_gives_its_rollouts_own_means(cli):
     cli("report", "run.npz")
     low, high = stats.ttest_1samp(rewards[12:], 0).confidence_interval(0.9)
     shown = re.search(
-        r"last 12 rollouts averaged \S+ \((\S+) to (\S+)\)", Path("report.html").read_text()
+        r"last 12 trials averaged \S+ \((\S+) to (\S+)\)", Path("report.html").read_text()
     )
     assert list(map(float, shown.groups())) == pytest.approx([low, high], abs=0.06)
 

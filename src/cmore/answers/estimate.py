@@ -40,9 +40,14 @@ class Estimate:
         half = float(special.stdtrit(freedom, 1 - TAIL) * standard_error)
         return Estimate(float(value), float(value) - half, float(value) + half)
 
-    def __str__(self) -> str:
+    def text(self, unit: str | None = None) -> str:
+        """Such as "2.4 mm (2.1 to 2.7)"."""
         value, low, high = (_rounded(x, self.high - self.low) for x in vars(self).values())
+        value = f"{value} {unit}" if unit else value
         return value if low == high else f"{value} ({low} to {high})"
+
+    def __str__(self) -> str:
+        return self.text()
 
 
 def _rounded(value: float, width: float) -> str:

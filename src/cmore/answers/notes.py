@@ -12,20 +12,21 @@ from cmore.problem import Problem
 
 
 def set_aside(history: Sequence[Record], problem: Problem, policy: Policy) -> list[str]:
-    """A sentence for each reason why rollouts or parameters were passed over."""
+    """A sentence for each reason why trials or parameters were passed over."""
     notes = []
     if glitched := [record for record in history if record.glitches]:
-        columns = [s.name for s in sensors_of(problem, policy) for _ in s.choices or [s]]
-        columns = [*problem.once_varied, *columns]
+        columns = list(problem.input_names)
+        if problem.has_bare_context:
+            columns = [sensor.name for sensor in sensors_of(problem, policy).values()]
         positions = sorted({j for record in glitched for j in record.glitched})
         names = dict.fromkeys(columns[j] if columns else f"sensor {j}" for j in positions)
         n = sum(record.glitches for record in glitched)
         notes.append(
-            f"Set aside for a wild reading of {listed(names)}: {counted(n, 'rollout')}, found by "
-            f"rollout {listed(str(record.rollouts) for record in glitched)}."
+            f"Set aside for a wild reading of {listed(names)}: {counted(n, 'trial')}, found by "
+            f"trial {listed(str(record.rollouts) for record in glitched)}."
         )
     if unused := sum(record.unused for record in history):
-        notes.append(f"{counted(unused, 'logged rollout')} had nothing to teach the policy.")
+        notes.append(f"{counted(unused, 'logged trial')} had nothing to teach the policy.")
     if history and history[-1].unexplored:
         names = dict.fromkeys(problem.free[j].name for j in history[-1].unexplored)
         notes.append(

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cmore._util.checks import Array
-from cmore.answers.headroom import headroom_draws
+from cmore.answers.headroom import FRONT_CONTEXTS, headroom_draws, policy_points
 from cmore.answers.regression import DRAWS, antithetic_normal
 from cmore.answers.sample import Sample
 from cmore.answers.score_model import ScoreModel
@@ -28,6 +28,8 @@ class PolicyValue:
 
     `now` is the policy's and `gain` what that has over its start's. `headroom` is what the best
     parameters for each context would add. `error` is the part of `now` that the posterior lacks.
+    Where the Pareto front is sought, `headroom` is how far beyond the learned front the true one
+    lies, and `front_extent` is the learned one's size.
     """
 
     model: ScoreModel
@@ -35,6 +37,7 @@ class PolicyValue:
     gain: Array
     headroom: Array
     error: Array
+    front_extent: float | None = None
 
     @property
     def start(self) -> Array:
@@ -57,12 +60,15 @@ class PolicyValue:
 
         z = antithetic_normal(4, rng).T
         hidden = HIDDEN_COST * min(1, x.shape[1] / MANY_PARAMS) ** 2 * noise * np.abs(z[3])
-        error = (PEAK_ERROR * exploration_cost * z[0] + hidden) * view.problem.has_reward
+        error = (PEAK_ERROR * exploration_cost * z[0] + hidden) * (not view.score.is_bounded)
         gain = (now - start) * np.exp(GAIN_LOG_STD * z[1]) + hidden * (now > start)
-        headroom = headroom_draws(model, view, sample, rng) * np.exp(HEADROOM_LOG_STD * z[2])
+        points = policy_points(view, sample)
+        headroom = headroom_draws(model, view, sample, *points, rng)
+        headroom *= np.exp(HEADROOM_LOG_STD * z[2])
         now = np.minimum(now + error, model.ceiling)
         headroom = np.minimum(headroom, model.ceiling - np.median(now))
-        return PolicyValue(model, now, gain, headroom, error)
+        extent = model.extent(*points, FRONT_CONTEXTS) if view.seeks_front else None
+        return PolicyValue(model, now, gain, headroom, error, extent)
 
     def scores(self, x: Array, u: Array, rng: np.random.Generator) -> Array:
         """Draws of the expected score of the policy's parameters `x` in each context `u`."""

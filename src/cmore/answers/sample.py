@@ -1,4 +1,4 @@
-"""The rollouts that stand for a study of any length, as inputs for a model."""
+"""The trials that stand for a study of any length, as inputs for a model."""
 
 from __future__ import annotations
 
@@ -11,25 +11,27 @@ import numpy as np
 
 from cmore._util.checks import Array
 from cmore._util.contexts import flatten
+from cmore.answers.choices import coordinates
+from cmore.answers.own_model import OwnModel
 from cmore.answers.study_view import StudyView, encoder_of, model_of
-from cmore.models.outcomes.model import OutcomeModel
 from cmore.optimizers.screen import wild_readings
 from cmore.policy.base import spreads
+from cmore.problem import Problem
 
-MIN_COMPLETED = 8  # rollouts; fewer cannot be split into first and recent ones with intervals
-MAX_FITTED = 300  # rollouts to which a model is fitted, in a time that grows with their cube
+MIN_COMPLETED = 8  # trials; fewer cannot be split into first and recent ones with intervals
+MAX_FITTED = 300  # trials to which a model is fitted, in a time that grows with their cube
 MAX_READ = 5_000  # on which it is then conditioned, in about as long again
-MAX_FIRST = 60  # rollouts that are called the first, and are always fitted
+MAX_FIRST = 60  # trials that are called the first, and are always fitted
 MAX_RECENT = 100  # likewise the recent ones, whose mean is then known to a tenth of an s.d.
 MIN_LATEST = 20  # contexts over which expected scores are averaged
-MAX_VARIABLES = 30  # of a context, that a few hundred rollouts can fit one by one
+MAX_VARIABLES = 30  # of a context, that a few hundred trials can fit one by one
 COMPONENTS = 6  # of the policy's parameters, which stand in for a context with more variables
 LARGEST = 1e100  # of a value, so that no square overflows
 
 InputMap = Callable[[Array, Array], Array]
 
 
-class Rollouts(NamedTuple):
+class Trials(NamedTuple):
     """Completed `rows` of a study, with the encoded `params` that were run and stored `readings`.
 
     `inputs` are the contexts as a model takes them. `times` run from −1 to about 0 at present.
@@ -41,31 +43,35 @@ class Rollouts(NamedTuple):
     inputs: Array
     times: Array
 
-    def where(self, is_wanted: Array) -> Rollouts:
+    def where(self, is_wanted: Array) -> Trials:
         """Those that a mask over all of the study's rows picks."""
-        return Rollouts(*(column[is_wanted[self.rows]] for column in self))
+        return Trials(*(column[is_wanted[self.rows]] for column in self))
 
 
 @dataclass(frozen=True)
 class Sample:
-    """The rollouts that are `read`, and the few hundred among them that are `fitted`.
+    """The trials that are `read`, and the few hundred among them that are `fitted`.
 
-    For the fitted ones: their `scores` in the optimiser's sign, and what the `learned` and the
-    `start` policy would set in their contexts. `first` and `recent` index the two groups that are
-    compared. `scale` is how widely each parameter has been explored. `to_inputs` takes the result
-    of `StudyView.predict` to a model's inputs: those of the policy's own `model`, if that is set.
+    For the fitted ones: their `scores` with higher as better, their contexts' `features`, and what
+    the `learned` and the `start` policy would set there. `first` and `recent` index the two groups
+    that are compared. `scale` is how widely each parameter has been explored. `to_inputs` takes the
+    result of `StudyView.predict` to a model's inputs: those of the policy's own `model`, if set.
+    The sample `is_indirect` if the policy's parameters stand in for the context there.
     """
 
-    read: Rollouts
-    fitted: Rollouts
+    problem: Problem
+    read: Trials
+    fitted: Trials
     scores: Array
+    features: Array
     learned: Array
     start: Array
     first: Array
     recent: Array
     scale: Array
     to_inputs: InputMap
-    model: OutcomeModel | None
+    model: OwnModel | None
+    is_indirect: bool
 
     @property
     def rows(self) -> Array:
@@ -74,12 +80,16 @@ class Sample:
 
     @property
     def latest(self) -> Array:
-        """The indices of the fitted rollouts whose contexts stand for those to come."""
+        """The indices of the fitted trials whose contexts stand for those to come."""
         return np.arange(len(self.rows))[-max(MIN_LATEST, len(self.recent)) :]
+
+    def coordinates(self, params: Array) -> Array:
+        """Encoded parameters as rows between which distances have a meaning."""
+        return coordinates(self.problem, params, self.scale)
 
 
 def window_sizes(n: int) -> tuple[int, int]:
-    """How many of `n` rollouts count as the first ones, and as the recent ones."""
+    """How many of `n` trials count as the first ones, and as the recent ones."""
     return min(max(10, n // 10), MAX_FIRST), min(max(10, n // 4), MAX_RECENT)
 
 
@@ -87,11 +97,11 @@ def take_sample(view: StudyView, rng: np.random.Generator) -> Sample:
     """Read the sample of a view that has some scores. Wild readings are left out."""
     scored = np.flatnonzero(np.isfinite(view.scores))
     # Frames and long contexts are seen through the policy, which is too slow to ask for thousands.
-    is_short = not view.frame_size and len(view.sensors) <= MAX_VARIABLES
+    is_short = not view.wholes and len(view.sensors) <= MAX_VARIABLES
     rows = _subsample(scored, MAX_READ if is_short else MAX_FITTED, rng)
     params, readings, features, *predictions = _read(view, rows, with_policies=not is_short)
-    width = sum(len(sensor.choices) or 1 for sensor in view.sensors)
-    sound = np.flatnonzero(~wild_readings(features[:, features.shape[1] - width :]).any(axis=1))
+    is_single = np.isin(view.feature_names(features.shape[1]), [s.name for s in view.sensors])
+    sound = np.flatnonzero(~wild_readings(features[:, is_single]).any(axis=1))
     fitted = _subsample(sound, MAX_FITTED, rng)
 
     if is_short:
@@ -100,20 +110,23 @@ def take_sample(view: StudyView, rng: np.random.Generator) -> Sample:
     else:
         learned, start = (each[fitted] for each in predictions)
     is_blind = bool(view.frame_size) and not encoder_of(view.policy)
-    is_long = features.shape[1] - width + len(view.sensors) > MAX_VARIABLES
-    model = None if is_blind or is_long else model_of(view.policy)
-    to_inputs = _input_map(features[sound], learned, is_blind, is_long, model)
+    is_long = int(np.sum(~is_single)) + len(view.sensors) > MAX_VARIABLES
+    own = None if is_blind or is_long else model_of(view.policy)
+    model = OwnModel.of(own, view.problem.goals, features[sound]) if own else None
+    to_inputs = _input_map(view.problem, features[sound], learned, is_blind, is_long, model)
 
-    def rollouts(at: Array) -> Rollouts:
+    def trials(at: Array) -> Trials:
         times = rows[at] / (rows[-1] + 1) - 1
-        return Rollouts(rows[at], params[at], readings[at], to_inputs(learned, features[at]), times)
+        return Trials(rows[at], params[at], readings[at], to_inputs(learned, features[at]), times)
 
     indices = np.arange(len(fitted))
     n_first, n_recent = (min(n, len(fitted) // 2) for n in window_sizes(len(scored)))
     return Sample(
-        read=rollouts(sound),
-        fitted=rollouts(fitted),
-        scores=view.problem.sign * view.scores[rows[fitted]].clip(-LARGEST, LARGEST),
+        problem=view.problem,
+        read=trials(sound),
+        fitted=trials(fitted),
+        scores=view.score.sign * view.scores[rows[fitted]].clip(-LARGEST, LARGEST),
+        features=features[fitted],
         learned=learned,
         start=start,
         first=indices[:n_first],
@@ -121,6 +134,7 @@ def take_sample(view: StudyView, rng: np.random.Generator) -> Sample:
         scale=np.maximum(params[fitted].std(axis=0), spreads(view.policy)),
         to_inputs=to_inputs,
         model=model,
+        is_indirect=model is None and (is_blind or is_long),
     )
 
 
@@ -153,7 +167,7 @@ def _read(view: StudyView, rows: Array, with_policies: bool) -> tuple[Array, ...
             yield context
 
     for batch in view.batches(contexts()):
-        part = [flatten(batch)[:, view.frame_size :].astype(float)]
+        part = [flatten(batch)[:, view.columns].astype(float)]
         encoded = flatten(view.problem.encode_contexts(batch, params[-len(batch) :]))
         if with_policies:
             learned, features = view.predict(batch)
@@ -166,14 +180,23 @@ def _read(view: StudyView, rows: Array, with_policies: bool) -> tuple[Array, ...
 
 
 def _input_map(
-    features: Array, learned: Array, is_blind: bool, is_long: bool, model: OutcomeModel | None
+    problem: Problem,
+    features: Array,
+    learned: Array,
+    is_blind: bool,
+    is_long: bool,
+    model: OwnModel | None,
 ) -> InputMap:
     """Standardises the features. Where they are too many, or leave out a frame (`is_blind`), the
     principal components of the policy's parameters show what matters in the context."""
-    standard = model.contexts if model else standardizer(features)
+    standard = model.inputs if model else standardizer(features)
     if not (is_blind or is_long):
         return lambda learned, features: standard(features)
-    width, scaled = 0 if is_long else None, standardizer(learned)
+    width, spread = 0 if is_long else None, standardizer(coordinates(problem, learned))
+
+    def scaled(params: Array) -> Array:
+        return spread(coordinates(problem, params))
+
     _, sizes, axes = np.linalg.svd(scaled(learned), full_matrices=False)
     axes = axes[:COMPONENTS].T * math.sqrt(len(learned)) / sizes.max(initial=1e-300)
     return lambda learned, features: np.hstack(

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,11 @@ import numpy as np
 from cmore._util.checks import Array
 from cmore.answers.estimate import Estimate
 from cmore.answers.policy_value import PolicyValue
-from cmore.answers.probe import MAX_CHOICES, Change, Probe
+from cmore.answers.probe import MAX_CHOICES, TAIL, Change, Probe
 from cmore.answers.sample import Sample
 from cmore.answers.score_model import ScoreModel
 from cmore.answers.study_view import StudyView
-from cmore.answers.wording import assignments, listed, printed_params, score_name, verbatim
+from cmore.answers.wording import assignments, listed, printed_params, units_of, verbatim, with_unit
 
 # A variable gets a table if it moves some parameter by at least both of these:
 MIN_SENSITIVITY = 0.2  # times that parameter's spread over all trials; less is lost in the noise
@@ -25,32 +26,35 @@ MAX_SPLITS = 4  # choices, for each of which a table is repeated; a plot has a c
 MAX_SPLIT_ROWS = 12  # of a table of choices that is repeated so, which then still fits a screen
 MAX_VIOLATION_CHANCE = 0.25  # a setting with more is not shown
 MAX_EXPLORED = 7  # parameters whose ranges are listed, in about two lines
+MAX_EXPLORED_CHOICES = 4  # of one parameter among them
 
 
 @dataclass(frozen=True)
 class Setting:
     """The learned `params` and their expected `reward`, with the rest of the context typical.
 
-    `printed` has the tuned parameters as a person would type them.
+    `printed` has the tuned parameters as a person would type them. `outcomes` has what to expect
+    of each outcome with a goal, where the score adds up several parts.
     """
 
     context: dict[str, Any]
-    params: dict[str, float | int]
+    params: dict[str, Any]
     reward: Estimate | None
     printed: dict[str, str]
+    outcomes: dict[str, Estimate] = field(default_factory=dict)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle of an earlier release has no `printed`."""
+        """A pickle of an earlier release has no `printed` or `outcomes`."""
         exact = {name: verbatim(value) for name, value in state["params"].items()}
-        self.__dict__.update({"printed": exact} | state)
+        self.__dict__.update({"printed": exact, "outcomes": {}} | state)
 
 
 @dataclass(frozen=True)
 class Table:
     """Settings along one `variable`, again for each choice of `split` if there is one.
 
-    Its `kind` is "number", "choice", "none" or "trials". The last is for a frame, which cannot be
-    varied: the rows are for real ones, and their context is {"trial": number}.
+    Its `kind` is "number", "choice", "none" or "trials". The last is for a frame or a vector, which
+    cannot be varied: the rows are for real ones, and their context is {"trial": number}.
     """
 
     kind: str
@@ -63,15 +67,15 @@ class Table:
 class Settings:
     """A table for each context variable that matters, the strongest first, or one of one row.
 
-    `exploring` is the range of most of the next draws of each parameter, in the `typical` context,
-    and `exploring_text` says it. There is none under limits or constraints, which a combination of
-    values from such ranges may break.
+    `exploring` is the range of most of the next draws of each parameter in the `typical` context,
+    or the choices among them, and `exploring_text` says it. There is none under limits or
+    constraints, which a combination of values from such ranges may break.
     """
 
     text: str
     tables: tuple[Table, ...] = ()
     typical: dict[str, Any] | None = None
-    exploring: dict[str, tuple[float, float]] | None = None
+    exploring: dict[str, tuple[Any, ...]] | None = None
     exploring_text: str = ""
 
 
@@ -85,11 +89,9 @@ def recommend_settings(
 ) -> Settings:
     """`learning` is the verdict on that question."""
     if not model.knows_limits:
-        return Settings(
-            "Too few rollouts have measured the limited outcomes to recommend anything."
-        )
-    probe, sensors, problem = Probe(view, sample), view.sensors, view.problem
-    typical = {s.name: s.shown(x) for s, x in zip(sensors, probe.typical, strict=True)}
+        return Settings("Too few trials have measured the limited outcomes to recommend anything.")
+    probe, problem = Probe(view, sample), view.problem
+    typical = probe.named_typical
     moving, frame_matters = _moving_variables(view, probe)
     tables, unsafe = [], []
     for table, labels, contexts in _layouts(view, probe, moving, frame_matters):
@@ -98,19 +100,22 @@ def recommend_settings(
         tables += [replace(table, rows=rows)] * bool(rows)
         unsafe += [label for label, keep in zip(labels, is_safe, strict=True) if not keep]
     if not tables:
-        return Settings("Nothing yet: the policy's parameters are likely to break a limit.")
+        return Settings("Nothing yet: the best known settings are likely to break a limit.")
 
-    expectation = f", with the {score_name(problem)} to expect" if value else ""
-    text = [f"These are the policy's parameters, as `cmore predict` gives them{expectation}."]
+    expected = listed(tables[0].rows[0].outcomes or [view.score.name])
+    expectation = f", with the {expected} to expect" if value else ""
+    text = [f"These are the best known settings, as `cmore predict` gives them{expectation}."]
+    if view.seeks_front:
+        text.append("They balance the goals; the Pareto front has the other trade-offs.")
     if learning != "better":
         text.append("They have not been shown to beat the start.")
     if unsafe:
-        places = listed((f"({assignments(label)})" for label in unsafe), most=3)
+        places = listed((f"({assignments(label, units_of(problem))})" for label in unsafe), most=3)
         text.append(f"They are likely to break a limit at {places}, so those are left out.")
     text += _remarks(view, tables, typical, moving, frame_matters)
     if problem.constraints or (problem.goals and problem.goals.limited.any()):
         return Settings(" ".join(text), tuple(tables), typical)
-    ranges = _exploring(view, tables, typical, probe.exploration_range(rng))
+    ranges = _exploring(view, tables, typical, probe.exploring(rng))
     return Settings(" ".join(text), tuple(tables), typical, *ranges)
 
 
@@ -119,7 +124,7 @@ def _moving_variables(view: StudyView, probe: Probe) -> tuple[list[int], bool]:
     moves = [
         probe.sensitivity(probe.varied({j: x} for x in grid)) for j, grid in enumerate(probe.grids)
     ]
-    by_frame = probe.sensitivity(probe.framed()) if view.frame_size else 0.0
+    by_frame = probe.sensitivity(probe.framed()) if view.wholes else 0.0
     least = max(MIN_SENSITIVITY, MIN_RELATIVE_SENSITIVITY * max([*moves, by_frame]))
     strongest_first = sorted(range(len(moves)), key=lambda j: -moves[j])
     return [j for j in strongest_first if moves[j] >= least], by_frame >= least
@@ -132,7 +137,7 @@ def _layouts(
     sensors, grids = view.sensors, probe.grids
     if frame_matters:
         trials = [{"trial": int(number)} for number in view.numbers[probe.frame_rows]]
-        yield Table("trials", _frame_name(view), None, ()), trials, probe.framed()
+        yield Table("trials", listed(view.wholes), None, ()), trials, probe.framed()
     elif not moving:
         yield Table("none", None, None, ()), [{}], probe.varied([{}])
 
@@ -170,10 +175,12 @@ def _settings(
     u, stored = sample.to_inputs(x, features), problem.decode_params(x)
     scores: list[Estimate | None] = [None] * len(x)
     if value is not None:
-        scores = [Estimate.of(problem.sign * draws) for draws in value.scores(x, u, rng).T]
+        scores = [Estimate.of(view.score.sign * draws) for draws in value.scores(x, u, rng).T]
+    draws = model.goal_draws(x, u, rng) if value and view.score.outcome is None else {}
+    goals = [{name: Estimate.of(each[:, i]) for name, each in draws.items()} for i in range(len(x))]
     printed = (printed_params(problem, view.policy, params) for params in stored)
     tuned = ({p.name: texts[p.name] for p in problem.free} for texts in printed)
-    settings = list(map(Setting, labels, map(problem.named, stored), scores, tuned))
+    settings = list(map(Setting, labels, map(problem.named, stored), scores, tuned, goals))
     return settings, model.violation_chance(x, u, rng) <= MAX_VIOLATION_CHANCE
 
 
@@ -185,15 +192,15 @@ def _remarks(
     frame_matters: bool,
 ) -> Iterator[str]:
     """What the tables leave out."""
-    names = [view.sensors[j].name for j in moving]
+    names, units = [view.sensors[j].name for j in moving], units_of(view.problem)
     if held := [n for n in names if any(n not in (t.variable, t.split) for t in tables)]:
-        yield f"Where not shown, {assignments({name: typical[name] for name in held})}."
-    idle = [_frame_name(view)] if view.frame_size and not frame_matters else []
+        yield f"Where not shown, {assignments({name: typical[name] for name in held}, units)}."
+    idle = [] if frame_matters else list(view.wholes)
     if idle := idle + [name for name in typical if name not in names]:
         so_far = " so far" * (tables[0].kind == "none")
         yield f"The parameters depend little on {listed(idle)}{so_far}."
-    if fixed := {p.name: p.value for p in view.problem.parameters if p.value is not None}:
-        yield f"Held fixed: {assignments(fixed)}."
+    if fixed := {p.name: p.shown(p.value) for p in view.problem.parameters if p.value is not None}:
+        yield f"Held fixed: {assignments(fixed, units)}."
     for sensor in (view.sensors[j] for j in moving[:MAX_TABLES]):
         if len(sensor.choices) - len(view.untried.get(sensor.name, ())) > MAX_CHOICES:
             yield f"Only the {MAX_CHOICES} commonest choices of {sensor.name} are listed."
@@ -203,20 +210,26 @@ def _remarks(
 
 
 def _exploring(
-    view: StudyView, tables: list[Table], typical: dict[str, Any], ends: Array
-) -> tuple[dict[str, tuple[float, float]], str]:
-    """`Settings.exploring` and its text, from the stored parameters at the two `ends`."""
-    problem, names = view.problem, [p.name for p in view.problem.free]
-    low, high = map(problem.named, ends)
+    view: StudyView, tables: list[Table], typical: dict[str, Any], draws: Array
+) -> tuple[dict[str, tuple[Any, ...]], str]:
+    """`Settings.exploring` and its text, from encoded `draws`."""
+    problem, found, ranges = view.problem, {}, []
+    ends = problem.decode_params(np.quantile(draws, [TAIL, 1 - TAIL], axis=0))
+    named, runs = list(map(problem.named, ends)), problem.decode_params(draws)
     texts = [printed_params(problem, view.policy, end) for end in ends]
-    ranges = (f"{n} = {' to '.join(dict.fromkeys(each[n] for each in texts))}" for n in names)
+    for parameter in problem.free:
+        name = parameter.name
+        if parameter.choices:
+            drawn = Counter(problem.named(run)[name] for run in runs).most_common()
+            found[name] = tuple(choice for choice, _ in drawn)
+            words = listed(map(verbatim, found[name]), MAX_EXPLORED_CHOICES, "or")
+        else:
+            found[name] = tuple(each[name] for each in named)
+            words = " to ".join(dict.fromkeys(each[name] for each in texts))
+        ranges.append(f"{name} = {with_unit(words, parameter.unit)}")
     shown = {n: typical[n] for t in tables for n in (t.split, t.variable) if n in typical}
-    where = " for a typical frame" * (tables[0].kind == "trials")
-    where += f" at {assignments(shown)}" if shown else ""
+    wholes = str(tables[0].variable).removeprefix("the ")
+    where = f" for a typical {wholes}" * (tables[0].kind == "trials")
+    where += f" at {assignments(shown, units_of(problem))}" if shown else ""
     text = f"Still being explored{where}: {listed(ranges, MAX_EXPLORED)}."
-    return {name: (low[name], high[name]) for name in names}, text
-
-
-def _frame_name(view: StudyView) -> str:
-    is_picture = view.problem.picture_shape or view.sensors
-    return view.problem.frame or ("the frame" if is_picture else "the context")
+    return found, text

@@ -13,6 +13,7 @@ import numpy as np
 from cmore._util.checks import Array
 from cmore._util.contexts import flatten
 from cmore.answers.outcomes import Measurements
+from cmore.answers.scores import Score
 from cmore.models.outcomes.model import OutcomeModel
 from cmore.policy.base import Policy
 from cmore.policy.network import NetworkPolicy
@@ -31,7 +32,7 @@ class StudyView:
     `numbers` are the rows' trial numbers. `rewards` are in the user's sign, with NaN for a failure
     and 0 where the problem takes none. `read(rows)` gives each one's context and parameters as
     `problem` stores them. Only a problem with targets or limits has `measured`. `untried` has, by
-    sensor, the choices with no completed rollout, and `notes` say what was set aside or amended.
+    sensor, the choices with no completed trial, and `notes` say what was set aside or amended.
     """
 
     problem: Problem
@@ -45,21 +46,56 @@ class StudyView:
     notes: tuple[str, ...] = ()
 
     @cached_property
+    def score(self) -> Score:
+        """What the trials are judged by."""
+        return Score.of(self.problem)
+
+    @property
+    def seeks_front(self) -> bool:
+        """Whether the whole Pareto front is wanted, as the goals have no fixed weights."""
+        return bool(self.problem.goals and self.problem.goals.seeks_front)
+
+    @cached_property
     def scores(self) -> Array:
-        """The rewards with the cost of missed targets counted in; NaN if either is not known."""
-        if self.measured is None:
+        """Each trial's `score` as people see it, or NaN if a part of it is not known."""
+        if (measured := self.measured) is None:
             return self.rewards
-        return self.rewards - self.problem.sign * self.measured.costs
+        if self.score.outcome is not None:
+            return np.where(
+                measured.failed, math.nan, measured.finite_values[:, self.score.outcome]
+            )
+        return self.rewards - self.score.sign * measured.costs
 
     @cached_property
     def sensors(self) -> tuple[Sensor, ...]:
-        """The context variables that are taken one by one."""
-        return sensors_of(self.problem, self.policy)
+        """The context variables that are taken one by one, which no frame or vector is."""
+        return tuple(sensors_of(self.problem, self.policy).values())
 
-    @property
+    @cached_property
+    def columns(self) -> list[int]:
+        """Where each of the `sensors` is in a flat stored context."""
+        return list(sensors_of(self.problem, self.policy))
+
+    @cached_property
     def frame_size(self) -> int:
         """How many values come before the sensors' in a stored context: a frame's, as a rule."""
-        return math.prod(self.problem.stored_shape) - len(self.sensors)
+        if not self.problem.has_bare_context:
+            return self.problem.frame_size
+        return self.problem.array_size - len(self.sensors)
+
+    @cached_property
+    def wholes(self) -> tuple[str, ...]:
+        """The names of the parts of a context that are taken as a whole: any frame, and vectors."""
+        problem = self.problem
+        unnamed = "the frame" if problem.picture_shape or self.sensors else "the context"
+        frames = [problem.frame or unnamed] * bool(self.frame_size)
+        return (*frames, *(sensor.name for sensor in problem.sensors if sensor.size))
+
+    def feature_names(self, width: int) -> Array:
+        """For each of the features that `predict` gives, the variable that it is of."""
+        problem = self.problem
+        names = [s.name for s in self.sensors] if problem.has_bare_context else problem.input_names
+        return np.array([*self.wholes[:1] * (width - len(names)), *names], dtype=object)
 
     def batches(self, contexts: Iterable[Array]) -> Iterator[Array]:
         """Stored contexts, a few at a time."""
@@ -106,12 +142,17 @@ def without_encoder(policy: Policy, contexts: Array) -> tuple[Policy, Array]:
     return replace(policy, encoder=None, context_shape=inputs.shape[1:]), inputs
 
 
-def sensors_of(problem: Problem, policy: Policy) -> tuple[Sensor, ...]:
-    """The variables that end a stored context, after any frame. Very many count as none."""
+def sensors_of(problem: Problem, policy: Policy) -> dict[int, Sensor]:
+    """A context's single numbers and choices, by their place in it as it is stored.
+
+    Very many that have no names count as none.
+    """
     if not problem.has_bare_context:
-        return problem.sensors
+        pairs = zip(problem.sensors, problem.sensor_spans, strict=True)
+        return {problem.frame_size + at.start: sensor for sensor, at in pairs if not sensor.size}
     size, encoder = problem.array_size, encoder_of(policy)
     frame = encoder.shape if encoder else problem.picture_shape or (0,)
     if size - (first := math.prod(frame)) > MAX_SENSORS:
-        return ()
-    return problem.sensors[first:] or tuple(Sensor(f"c{j}") for j in range(first, size))
+        return {}
+    sensors = problem.sensors[first:] or [Sensor(f"c{j}") for j in range(first, size)]
+    return dict(enumerate(sensors, first))

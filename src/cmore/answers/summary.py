@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import textwrap
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from cmore.answers.score_model import ScoreModel
 from cmore.answers.settings import Settings, recommend_settings
 from cmore.answers.stopping import Stopping, assess_stopping
 from cmore.answers.study_view import StudyView
-from cmore.answers.wording import score_name
+from cmore.answers.wording import units_of
 
 MAX_VIOLATION_RATE = 0.1  # that is predicted for the policy, if the study is to be stopped
 
@@ -30,8 +30,18 @@ MAX_VIOLATION_RATE = 0.1  # that is predicted for the policy, if the study is to
 class Answers:
     """The answers after so many `rollouts`, in the user's names, units and sign.
 
-    `score` is "reward", "cost" if it is minimised, or "score" if missed targets are added to one.
-    `outcomes` is None without targets or limits. Print this for all of it as text.
+    Print it for all of them as text.
+
+    Attributes:
+        rollouts: How many trials have been told, failed ones included.
+        score: What trials are judged by: "reward", "cost" if that is minimised, the name of an
+            outcome whose goal stands alone, or "score" if several parts are added up.
+        learning: The answer to "Is it learning?"
+        settings: The answer to "What should I set?"
+        stopping: The answer to "Should I stop?"
+        notes: Sentences on what was set aside or amended.
+        outcomes: Each outcome against its goal, target and limits; None if there are none.
+        units: The unit of each variable that has one, by name.
     """
 
     rollouts: int
@@ -41,6 +51,11 @@ class Answers:
     stopping: Stopping
     notes: tuple[str, ...]
     outcomes: OutcomeReport | None = None
+    units: dict[str, str] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of an earlier release has no `units`."""
+        self.__dict__.update({"units": {}} | state)
 
     def to_dict(self) -> dict[str, Any]:
         """The same, fit for JSON."""
@@ -48,25 +63,26 @@ class Answers:
 
     def __str__(self) -> str:
         lines = [*text.outcome_lines(self.outcomes), ""] if self.outcomes else []
-        lines += [*text.answer_lines(self.learning, self.settings, self.stopping, self.score), ""]
+        parts = self.learning, self.settings, self.stopping
+        lines += [*text.answer_lines(*parts, self.score, self.units), ""]
         lines += [textwrap.fill(note, text.WIDTH) for note in (*self.notes, text.INTERVALS)]
         return "\n".join(lines)
 
 
 def answer(view: StudyView) -> Answers | None:
-    """The answers, or None before there are enough rollouts. They are repeatable."""
-    if len(view.rewards) < text.MIN_ROLLOUTS:
+    """The answers, or None before there are enough trials. They are repeatable."""
+    if len(view.rewards) < text.MIN_TRIALS:
         return None
-    name = score_name(view.problem)
+    name = view.score.name
     if np.isfinite(view.scores).sum() >= MIN_COMPLETED:
         with one_thread():
             parts = _modelled(view, stream(0, "answers"))
     else:
         learning = assess_learning(view, None, None, ())
-        settings = Settings(f"Too few rollouts have a {name} to recommend anything.")
+        settings = Settings(f"Too few trials have a {name} to recommend anything.")
         parts = learning, settings, assess_stopping(view, None, None, learning, False)
     outcomes = report_outcomes(view.problem, view.measured) if view.measured else None
-    return Answers(len(view.rewards), name, *parts, view.notes, outcomes)
+    return Answers(len(view.rewards), name, *parts, view.notes, outcomes, units_of(view.problem))
 
 
 def _modelled(view: StudyView, rng: np.random.Generator) -> tuple[Learning, Settings, Stopping]:

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import groupby
 
 from rich.cells import cell_len, set_cell_size
 
+from cmore.answers.estimate import Estimate
 from cmore.answers.learning import Learning
 from cmore.answers.outcomes import OutcomeReport
-from cmore.answers.settings import Settings, Table
+from cmore.answers.settings import Setting, Settings, Table
 from cmore.answers.stopping import Stopping
-from cmore.answers.wording import counted, listed, verbatim
+from cmore.answers.wording import counted, label, listed, verbatim
 
-MIN_ROLLOUTS = 20  # failed ones included; with fewer, the intervals do not hold
-TOO_EARLY = f"It is too early to say how it is going: that takes {MIN_ROLLOUTS} rollouts."
+MIN_TRIALS = 20  # failed ones included; with fewer, the intervals do not hold
+TOO_EARLY = f"It is too early to say how it is going: that takes {MIN_TRIALS} trials."
 OUTCOMES = "Outcomes"
 LEARNING = "Is it learning?"
 SETTINGS = "What should I set?"
@@ -25,11 +26,13 @@ INTERVALS = "Ranges in brackets should hold the truth nine times in ten."
 WIDTH = 88  # characters
 ROWS_ALONG_NUMBER = 3  # low, middle and high
 MAX_ROWS = 12  # in all tables together
-MAX_PARAMS = 6  # columns
+MAX_PARAMS = 12  # columns, which go on in further blocks if they are too wide for one
 _INDENT = "  "
 
 
-def cells(table: Table, score: str, rows_along_number: int, max_params: int) -> list[list[str]]:
+def cells(
+    table: Table, score: str, units: Mapping[str, str], rows_along_number: int
+) -> list[list[str]]:
     """A heading, and then every choice, or a few rows along a number for each split."""
     rows = []
     for _, group in groupby(table.rows, lambda row: row.context.get(table.split or "")):
@@ -38,20 +41,27 @@ def cells(table: Table, score: str, rows_along_number: int, max_params: int) -> 
             round(i * (len(own) - 1) / (rows_along_number - 1)) for i in range(rows_along_number)
         )
         rows += own if table.kind == "choice" else [own[i] for i in dict.fromkeys(places)]
-    names, has_score = list(rows[0].printed)[:max_params], rows[0].reward is not None
-    return [[*rows[0].context, *names, *[f"expected {score}"] * has_score]] + [
+    names = [*rows[0].context, *list(rows[0].printed)[:MAX_PARAMS]]
+    heading = [label(name, units.get(name)) for name in names]
+    heading += [f"expected {label(name, units.get(name))}" for name in _expected(rows[0], score)]
+    return [heading] + [
         [
             *map(verbatim, row.context.values()),
-            *(row.printed[name] for name in names),
-            *[str(row.reward)] * has_score,
+            *list(row.printed.values())[:MAX_PARAMS],
+            *map(str, _expected(row, score).values()),
         ]
         for row in rows
     ]
 
 
-def other_params(settings: Settings, max_params: int) -> str:
+def _expected(row: Setting, score: str) -> dict[str, Estimate]:
+    """The outcomes that have goals say more than a score that adds them up."""
+    return row.outcomes or ({score: row.reward} if row.reward else {})
+
+
+def other_params(settings: Settings) -> str:
     """Where to find the parameters that the tables have no room for, if there are any."""
-    more = len(settings.tables[0].rows[0].printed) - max_params
+    more = len(settings.tables[0].rows[0].printed) - MAX_PARAMS
     return f"`cmore predict` gives the other {counted(more, 'parameter')} too. " * (more > 0)
 
 
@@ -63,33 +73,44 @@ def outcome_lines(report: OutcomeReport) -> Iterator[str]:
 
 
 def answer_lines(
-    learning: Learning, settings: Settings, stopping: Stopping, score: str
+    learning: Learning, settings: Settings, stopping: Stopping, score: str, units: Mapping[str, str]
 ) -> Iterator[str]:
     """The three questions and their answers, for a terminal."""
     yield from (LEARNING, _wrapped(learning.text))
     yield from (_wrapped(f"WARNING: {warning}") for warning in learning.warnings)
     yield from ("", SETTINGS, _wrapped(settings.text))
     if settings.tables:
-        yield from _table_lines(settings, score)
+        yield from _table_lines(settings, score, units)
     yield from ("", STOPPING, _wrapped(stopping.text))
 
 
-def _table_lines(settings: Settings, score: str) -> Iterator[str]:
-    """The strongest tables, with as many parameters as fit, and where to find the rest."""
-    for n_params in range(MAX_PARAMS, 0, -1):
-        tables = [_aligned(cells(t, score, ROWS_ALONG_NUMBER, n_params)) for t in settings.tables]
-        if max(cell_len(line) for lines in tables for line in lines) <= WIDTH:
-            break
+def _table_lines(settings: Settings, score: str, units: Mapping[str, str]) -> Iterator[str]:
+    """The strongest tables, and where to find the rest."""
     room, left_out = MAX_ROWS, []
-    for table, (heading, *rows) in zip(settings.tables, tables, strict=True):
+    for table in settings.tables:
+        heading, *rows = cells(table, score, units, ROWS_ALONG_NUMBER)
         if len(rows) <= room or room == MAX_ROWS:
-            yield from ("", heading, *rows[:room])
+            for block in _blocks([heading, *rows[:room]], len(table.rows[0].context)):
+                yield from ("", *block)
         if len(rows) > room:
             left_out.append(str(table.variable))
         room -= len(rows)
     rest = f"`cmore report` has the rest, by {listed(left_out)}. " if left_out else ""
-    if closing := rest + other_params(settings, n_params) + settings.exploring_text:
+    if closing := rest + other_params(settings) + settings.exploring_text:
         yield from ("", _wrapped(closing))
+
+
+def _blocks(rows: list[list[str]], n_keys: int) -> Iterator[list[str]]:
+    """A table's lines, in blocks of the columns that fit. Each starts with the first `n_keys`."""
+
+    def lines(first: int, end: int) -> list[str]:
+        return _aligned([row[:n_keys] + row[first:end] for row in rows])
+
+    first = n_keys
+    for end in range(n_keys + 1, len(rows[0]) + 1):
+        if end == len(rows[0]) or max(map(cell_len, lines(first, end + 1))) > WIDTH:
+            yield lines(first, end)
+            first = end
 
 
 def _wrapped(text: str) -> str:

@@ -1,4 +1,4 @@
-"""Whether later rollouts beat earlier ones, with no model of the parameters' effect."""
+"""Whether later trials beat earlier ones, with no model of the parameters' effect."""
 
 from __future__ import annotations
 
@@ -9,11 +9,11 @@ import numpy as np
 from cmore._util.checks import Array
 from cmore.answers.sample import Sample
 
-ROLLOUTS_PER_INPUT = 5  # with fewer, adjusting for the context adds more noise than it removes
+TRIALS_PER_INPUT = 5  # with fewer, adjusting for the context adds more noise than it removes
 
 
 def rise(sample: Sample, before: Array, after: Array) -> float:
-    """By how many standard errors the rollouts at `after` outrank those at `before`.
+    """By how many standard errors the trials at `after` outrank those at `before`.
 
     The contexts' linear effect is taken out, since it only adds to the noise or, if the contexts
     have changed, to the difference.
@@ -24,7 +24,7 @@ def rise(sample: Sample, before: Array, after: Array) -> float:
         return 0.0
     both = np.concatenate([before, after])
     ranks, inputs = rankdata(sample.scores[both]), sample.fitted.inputs[both]
-    inputs = inputs[:, : 0 if inputs.shape[1] * ROLLOUTS_PER_INPUT > len(both) else None]
+    inputs = inputs[:, : 0 if inputs.shape[1] * TRIALS_PER_INPUT > len(both) else None]
     is_after = np.arange(len(both)) >= len(before)
     design = np.column_stack([is_after, np.ones(len(both)), inputs])
     solver = np.linalg.pinv(design, 1e-8)

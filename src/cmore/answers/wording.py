@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -25,13 +26,16 @@ def listed(names: Iterable[str], most: int = 6, last: str = "and") -> str:
 
 
 def counted(n: int, thing: str) -> str:
-    """Such as "1 rollout" and "1,200 rollouts"."""
+    """Such as "1 trial" and "1,200 trials"."""
     return f"{n:,} {thing}{'s' * (n != 1)}"
 
 
-def assignments(values: Mapping[str, Any]) -> str:
-    """Such as "material = abs and heat = 26.2". Numbers are not rounded."""
-    return listed(f"{name} = {verbatim(value)}" for name, value in values.items())
+def assignments(values: Mapping[str, Any], units: Mapping[str, str]) -> str:
+    """Such as "material = abs and heat = 26.2 °C". Numbers are not rounded."""
+    return listed(
+        f"{name} = {with_unit(verbatim(value), None if value is None else units.get(name))}"
+        for name, value in values.items()
+    )
 
 
 def verbatim(value: Any) -> str:
@@ -58,8 +62,24 @@ def printed_params(problem: Problem, policy: Policy, params: Array) -> dict[str,
     return problem.printed(params, spans)
 
 
-def score_name(problem: Problem) -> str:
-    """What a rollout is judged by. A "score" is a reward or cost together with missed targets."""
-    if problem.has_reward and problem.goals and problem.goals.targeted.any():
-        return "score"
-    return "cost" if problem.minimize else "reward"
+def units_of(problem: Problem) -> dict[str, str]:
+    """The unit of each variable that has one, by name."""
+    variables: tuple[Any, ...] = (*problem.parameters, *problem.sensors, *problem.outcome_specs)
+    return {each.name: each.unit for each in variables if each.unit}
+
+
+def with_unit(text: str, unit: str | None) -> str:
+    """A value and its unit, such as "3 mm"."""
+    return f"{text} {unit}" if unit and text else text
+
+
+def reading_text(value: float, unit: str | None) -> str:
+    """A measured value to six digits at most, with its unit."""
+    if math.isinf(value):
+        return "over range"
+    return with_unit(format_number(value, abs(value) / 100), unit)
+
+
+def label(name: str, unit: str | None) -> str:
+    """The heading of a column or an axis, such as "depth (mm)"."""
+    return f"{name} ({unit})" if unit else name

@@ -1,161 +1,138 @@
 """The plots that go with a study's answers, in the user's units and sign."""
 
-import math
 from collections.abc import Iterator
 from itertools import groupby
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from cmore._util.checks import Array
-from cmore.answers.effects import clip_outliers
 from cmore.answers.learning import Learning
 from cmore.answers.outcomes import Measurements
+from cmore.answers.scores import Score
 from cmore.answers.settings import Table
 from cmore.answers.study_view import StudyView
-from cmore.answers.wording import score_name
+from cmore.answers.wording import label, reading_text, units_of, verbatim
 from cmore.problem import Problem
 from cmore.problem.outcomes import Outcome
 from cmore.report import plots
-from cmore.report.plots import BLUE, COLOURS, GREEN, ORANGE, RED, LegendEntry, Plot, new_figure, svg
+from cmore.report.chart import Chart, marks_of, usual_range
+from cmore.report.plots import BLUE, COLOURS, ORANGE, Plot
 
-_MAX_DOTS = 2000  # of one kind; more would hide one another
-_MAX_VECTOR_DOTS = 200  # more are drawn small and as pixels, which keeps the page small
 _MAX_MEANS = 25  # points on the running mean
-_ROLLOUTS_PER_MEAN = 6  # at least, so that the running mean is smoother than the dots
+_TRIALS_PER_MEAN = 6  # at least, so that the running mean is smoother than the dots
 _LOG_SCORE_RATIO = 10.0  # of the largest cost to the median, from which the scale is logarithmic
 _LOG_PARAMETER_RATIO = 5.0  # of a log-scale parameter's ends; under it, a log axis has no ticks
 _MAX_PARAMETER_PLOTS = 5  # for each table, so that they fit two rows
-_ROLLOUTS = "rollouts, in the order told"
+_TRIALS = "trials, in the order told"
 
 
 def score_curve(view: StudyView, learning: Learning | None) -> Plot:
-    """Every rollout's score, their running mean, and the levels with no exploration."""
-    figure, axes = new_figure(plots.FULL_SIZE)
-    scores, failed = view.scores, np.isnan(view.rewards)
-    x, completed = np.arange(1, len(scores) + 1), np.isfinite(scores)
-    shown = clip_outliers(scores[completed])
-    is_clipped = shown != scores[completed]
-    _dots(axes, x[completed][~is_clipped], shown[~is_clipped], "o", BLUE, alpha=0.4)
-    n_means = min(_MAX_MEANS, 1 + len(shown) // _ROLLOUTS_PER_MEAN)
-    groups = np.array_split(np.column_stack([x[completed], shown]), n_means)
-    axes.plot(*np.transpose([group.mean(axis=0) for group in groups]), color=BLUE)
-    legend = [LegendEntry("blue", "━", "mean, exploring")]
-    if learning and learning.now:
-        levels = [level for level in (learning.start, learning.now) if level]
+    """Every trial's score, their running mean, and the levels with no exploration."""
+    scores, failed, score = view.scores, np.isnan(view.rewards), view.score
+    x, known = np.arange(1, len(scores) + 1), np.isfinite(scores)
+    levels = [each for each in (learning.start, learning.now) if each] if learning else []
+    low, high = usual_range(scores, [level.value for level in levels])
+    chart = _over_trials(plots.FULL_SIZE, len(x))
+    is_wide = low > 0 and high > _LOG_SCORE_RATIO * np.median(scores[known])
+    chart.span("y", low, high, log=bool(is_wide))
+    chart.trials(view.numbers[known], x[known], scores[known], _texts(scores[known], score.unit))
+
+    usual = np.column_stack([x, scores])[(scores >= low) & (scores <= high)]
+    groups = np.array_split(usual, min(_MAX_MEANS, 1 + len(usual) // _TRIALS_PER_MEAN))
+    chart.axes.plot(*np.transpose([group.mean(axis=0) for group in groups]), color=BLUE)
+    chart.explain("blue", "━", "mean of the trials")
+    if levels:
         errors = [[e.value - e.low for e in levels], [e.high - e.value for e in levels]]
-        ends = [0, 1.02 * len(scores)][-len(levels) :]
-        axes.errorbar(ends, [e.value for e in levels], errors, fmt="o", color=ORANGE, capsize=3)
-        legend.append(LegendEntry("orange", "●", "expected, not exploring"))
-    if is_clipped.any():
-        _dots(axes, x[completed][is_clipped], shown[is_clipped], "D", BLUE)
-        legend.append(LegendEntry("blue", "◆", "off the scale"))
-    if failed.any():
-        _marks_at_edge(axes, x[failed])
-        legend.append(LegendEntry("red", "×", "failed"))
-    if shown.min() > 0 and shown.max() > _LOG_SCORE_RATIO * np.median(shown):
-        _log_scale(axes)
-    _count_rollouts(axes, len(x))
-    return Plot(svg(figure), f"Each rollout's {score_name(view.problem)}", _ROLLOUTS, legend)
+        ends, values = [0, 1.02 * len(x)][-len(levels) :], [e.value for e in levels]
+        chart.axes.errorbar(ends, values, errors, fmt="o", color=ORANGE, capsize=3)
+        at = "the start and of " * (len(levels) > 1)
+        chart.explain("orange", "●", f"expected of {at}the best settings")
+    top, texts = np.full(failed.sum(), np.inf), ["failed"] * failed.sum()
+    chart.trials(view.numbers[failed], x[failed], top, texts, "x", "red", "failed")
+    return chart.plot(f"Each trial's {label(score.name, score.unit)}", _TRIALS)
 
 
 def outcome_curves(problem: Problem, measured: Measurements) -> Iterator[Plot]:
     """Each outcome that has been measured, against its target and limits.
 
     Where the context gives the target, the miss is drawn, and the limits get a plot of their own.
+    A goal that stands alone is left to `score_curve`.
     """
     for j, spec in enumerate(problem.outcome_specs):
         values, violations = measured.values[:, j], measured.violations[:, j]
         if np.isnan(values).all():
             continue
         if isinstance(spec.target, str):
-            miss = Outcome(f"{spec.name} − {spec.target}", 0.0, spec.tolerance)
-            yield _outcome_curve(miss, values - measured.targets[:, j], np.zeros_like(violations))
-            if spec.is_limited:
-                yield _outcome_curve(spec._replace(target=None), values, violations)
-        elif spec.is_limited or spec.target is not None:
-            yield _outcome_curve(spec, values, violations)
+            miss = Outcome(f"{spec.name} − {spec.target}", 0.0, spec.tolerance, unit=spec.unit)
+            misses, none = values - measured.targets[:, j], np.zeros_like(violations)
+            yield _outcome_curve(miss, measured.numbers, misses, none)
+            spec = spec._replace(target=None)
+        if spec.is_limited or (spec.is_scored and j != Score.of(problem).outcome):
+            yield _outcome_curve(spec, measured.numbers, values, violations)
 
 
-def setting_curves(table: Table, problem: Problem, score: str) -> Iterator[Plot]:
+def setting_curves(table: Table, view: StudyView) -> Iterator[Plot]:
     """The first few parameters that vary along a table's number, and then the expected score."""
-    variable = str(table.variable)
+    variable, score = str(table.variable), view.score
     groups = groupby(table.rows, lambda row: row.context.get(table.split or ""))
     lines = {choice: list(rows) for choice, rows in groups}
     along = [[row.context[variable] for row in rows] for rows in lines.values()]
-    keyed = zip(COLOURS, lines if table.split else (), strict=False)
-    legend = [LegendEntry(colour, "━", str(choice)) for colour, choice in keyed]
+    x_label = label(variable, units_of(view.problem).get(variable))
 
-    varying = [p for p in problem.free if len({row.params[p.name] for row in table.rows}) > 1]
+    def new_chart() -> Chart:
+        chart = Chart(plots.SMALL_SIZE)
+        for colour, choice in zip(COLOURS, lines if table.split else (), strict=False):
+            chart.explain(colour, "━", verbatim(choice))
+        return chart
+
+    varying = [p for p in view.problem.free if len({r.params[p.name] for r in table.rows}) > 1]
     for parameter in varying[:_MAX_PARAMETER_PLOTS]:
-        figure, axes = new_figure(plots.SMALL_SIZE)
+        chart, values = new_chart(), [row.params[parameter.name] for row in table.rows]
+        words = list(dict.fromkeys(values))
         style = "steps-mid" if parameter.integer or parameter.step else "default"
         for x, rows, colour in zip(along, lines.values(), COLOURS.values(), strict=False):
             y = [row.params[parameter.name] for row in rows]
-            axes.plot(x, y, ".-", color=colour, drawstyle=style)
-        if parameter.log and axes.dataLim.y1 > _LOG_PARAMETER_RATIO * axes.dataLim.y0:
-            _log_scale(axes)
+            if parameter.choices:  # no line, as nothing lies between two choices
+                chart.axes.plot(x, list(map(words.index, y)), "o", color=colour, alpha=0.7)
+            else:
+                chart.axes.plot(x, y, ".-", color=colour, drawstyle=style)
+        if parameter.choices:
+            chart.list_choices(words)
+        elif parameter.log and max(values) > _LOG_PARAMETER_RATIO * min(values):
+            chart.span("y", min(values), max(values), log=True)
         elif parameter.integer:
-            axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
-        yield Plot(svg(figure), parameter.name, variable, legend)
+            chart.count("y")
+        yield chart.plot(label(parameter.name, parameter.unit), x_label)
 
-    if table.rows[0].reward is not None:
-        figure, axes = new_figure(plots.SMALL_SIZE)
+    if table.rows[0].reward is not None and not table.rows[0].outcomes:
+        chart = new_chart()
         for x, rows, colour in zip(along, lines.values(), COLOURS.values(), strict=False):
             estimates = [row.reward for row in rows if row.reward]
             value, low, high = np.transpose([(e.value, e.low, e.high) for e in estimates])
-            axes.plot(x, value, ".-", color=colour)
-            axes.fill_between(x, low, high, color=colour, alpha=0.15, lw=0)
-        yield Plot(svg(figure), f"expected {score}", variable, legend)
+            chart.axes.plot(x, value, ".-", color=colour)
+            chart.axes.fill_between(x, low, high, color=colour, alpha=0.15, lw=0)
+        yield chart.plot(f"expected {label(score.name, score.unit)}", x_label)
 
 
-def _outcome_curve(spec: Outcome, values: Array, violations: Array) -> Plot:
-    figure, axes = new_figure(plots.HALF_SIZE)
-    x, legend = np.arange(1, len(values) + 1), []
-    if isinstance(spec.target, float) and spec.tolerance:
-        band = spec.target - spec.tolerance, spec.target + spec.tolerance
-        axes.axhspan(*band, color=GREEN, alpha=0.15, lw=0)
-        axes.axhline(spec.target, color=GREEN, lw=1)
-        legend.append(LegendEntry("green", "━", "target, with its tolerance"))
-    if spec.is_limited:
-        for limit in filter(math.isfinite, (spec.min, spec.max)):
-            axes.axhline(limit, color=RED, ls="--", lw=1.2)
-        legend.append(LegendEntry("red", "╍", "limit"))
-    is_inside, violations = np.isfinite(values) & ~violations, np.isfinite(values) & violations
-    _dots(axes, x[is_inside], values[is_inside], "o", BLUE, alpha=0.6)
-    if violations.any():
-        _dots(axes, x[violations], values[violations], "D", RED)
-        legend.append(LegendEntry("red", "◆", "violation"))
-    if np.isinf(values).any():
-        _marks_at_edge(axes, x[values == np.inf])
-        _marks_at_edge(axes, x[values == -np.inf], is_top=False)
-        legend.append(LegendEntry("red", "×", "over range"))
-    _count_rollouts(axes, len(x))
-    return Plot(svg(figure), spec.name, _ROLLOUTS, legend)
+def _outcome_curve(spec: Outcome, numbers: Array, values: Array, violations: Array) -> Plot:
+    chart, x = _over_trials(plots.HALF_SIZE, len(values)), np.arange(1, len(values) + 1)
+    chart.span("y", *usual_range(values, marks_of(spec)))
+    chart.goal(spec)
+    for rows, *style in (
+        (np.isfinite(values) & ~violations, "o", "blue", ""),
+        (np.isfinite(values) & violations, "D", "red", "past the limit"),
+        (np.isinf(values), "x", "red", "over range"),
+    ):
+        chart.trials(numbers[rows], x[rows], values[rows], _texts(values[rows], spec.unit), *style)
+    return chart.plot(label(spec.name, spec.unit), _TRIALS)
 
 
-def _count_rollouts(axes: Axes, n: int) -> None:
-    axes.set_xlim(-0.04 * n, 1.05 * n + 0.5)
-    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+def _over_trials(size: tuple[float, float], n: int) -> Chart:
+    chart = Chart(size)
+    chart.axes.set_xlim(-0.04 * n, 1.05 * n + 0.5)
+    chart.count("x")
+    return chart
 
 
-def _dots(axes: Axes, x: Array, y: Array, marker: str, colour: str, alpha: float = 1.0) -> None:
-    step, is_crowded = 1 + len(x) // _MAX_DOTS, len(x) > _MAX_VECTOR_DOTS
-    (dots,) = axes.plot(x[::step], y[::step], marker, color=colour, alpha=alpha, mew=0)
-    dots.set(markersize=2.5 if is_crowded else 4.5, rasterized=is_crowded)
-
-
-def _marks_at_edge(axes: Axes, x: Array, is_top: bool = True) -> None:
-    """Crosses along the top or bottom edge, for rollouts that have no value to draw."""
-    x = x[:: 1 + len(x) // _MAX_VECTOR_DOTS]
-    y = np.full(len(x), 0.97 if is_top else 0.03)
-    axes.plot(x, y, "x", color=RED, ms=5, transform=axes.get_xaxis_transform())
-
-
-def _log_scale(axes: Axes) -> None:
-    low, high = axes.dataLim.minposy, axes.dataLim.y1
-    axes.set_yscale("log")
-    axes.yaxis.set_major_locator(LogLocator(subs=(1, 3) if high < 1e3 * low else (1,)))
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axes.yaxis.set_minor_formatter(NullFormatter())
+def _texts(values: Array, unit: str | None) -> list[str]:
+    return [reading_text(value, unit) for value in values.tolist()]

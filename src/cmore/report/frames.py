@@ -54,7 +54,7 @@ class Viewer:
         if not len(columns):
             return (
                 "The policy takes nothing from the frames yet: so far, nothing in them has been "
-                "found to matter. It looks again as the rollouts add up."
+                "found to matter. It looks again as the trials add up."
             )
         whole = self.encoder.n_components
         components = f"{whole} components of the whole frame, which have no one place to mark"

@@ -12,7 +12,7 @@ from cmore.report.plots import BLUE, FULL_SIZE, HALF_SIZE, ORANGE, Plot, new_fig
 
 _DIAGNOSTICS = {
     "kl": "Step size: how far each update moved the policy (KL, in nats)",
-    "entropy": "Exploration, which falls as rollouts improve (entropy, in nats)",
+    "entropy": "Exploration, which falls as trials improve (entropy, in nats)",
     "rank": "Context directions in the reward model (rank of B)",
     "model_error": "Share of a new batch's variance that the model missed",
 }
@@ -26,7 +26,7 @@ _LOG_DIAGNOSTIC_RATIO = 50
 def learning_curve(history: Sequence[Record], scores: Sequence[dict[str, float]] = ()) -> Figure:
     """The reward of each batch with its spread, and the policy's `scores` without exploration."""
     figure, axes = new_figure(FULL_SIZE)
-    styled(axes, "rollouts", "reward")
+    styled(axes, "trials", "reward")
     x, mean = _series(history, "reward")
     spread = _series(history, "reward_std")[1]
     high = mean + spread
@@ -46,7 +46,7 @@ def diagnostics(history: Sequence[Record]) -> Iterator[Plot]:
     """A plot of each diagnostic that the optimiser records."""
     for field, title in _DIAGNOSTICS.items():
         x, y = _series(history, field)
-        if not y.any():
+        if not y.any() or (field == "entropy" and not np.ptp(y)):  # as the planner never changes it
             continue
         figure, axes = new_figure(HALF_SIZE)
         axes.plot(x, y, color=BLUE, marker=_marker(x))
@@ -58,11 +58,11 @@ def diagnostics(history: Sequence[Record]) -> Iterator[Plot]:
             axes.set_yscale("log")
         if field == "model_error":
             axes.axhline(1, color="grey", ls="--", lw=1)
-        yield Plot(svg(figure), title, "rollouts")
+        yield Plot(svg(figure), title, "trials")
 
 
 def _series(history: Sequence[Record], field: str) -> tuple[Array, Array]:
-    """(rollouts, values) of a field, with the medians of neighbouring updates if there are many."""
+    """(trials, values) of a field, with the medians of neighbouring updates if there are many."""
     pairs = [(r.rollouts, getattr(r, field)) for r in history if getattr(r, field) is not None]
     if not pairs:
         return np.empty(0), np.empty(0)

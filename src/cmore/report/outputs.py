@@ -43,7 +43,7 @@ def write_run(run: Run, task: Task, folder: Path) -> list[Path]:
         contexts = flatten(task.sample(_CONTEXTS, task.stream("plots")).contexts)
         shares = sensitivity.variable_shares(policy, contexts)
         directions = sensitivity.pixel_directions(policy) or sensitivity.share_bars(shares)
-    after = f"after {run.optimizer.rollouts:,} rollouts"
+    after = f"after {run.optimizer.rollouts:,} trials"
     if run.recipe.get("outcomes"):
         after += ", with outcomes"
     files = {

@@ -1,6 +1,7 @@
 """The report: one HTML file that needs nothing else."""
 
 from collections.abc import Mapping
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from cmore._util.contexts import featurize
 from cmore.answers import text
 from cmore.answers.study_view import sensors_of
-from cmore.answers.wording import among, printed_params, verbatim
+from cmore.answers.wording import among, printed_params, verbatim, with_unit
 from cmore.policy.base import LinearGaussianPolicy
 from cmore.problem.variables import Sensor
 from cmore.report import advice, history_plots, sensitivity
@@ -69,36 +70,32 @@ def _sensitivity(source: Source) -> tuple[Plot | None, dict[str, float]]:
     rows = np.empty((0, 0))
     if len(source.contexts):
         rows = featurize(problem.encode_contexts(np.array(source.contexts, float)), policy.features)
-    names = [
-        f"{sensor.name} = {choice}" if sensor.choices else sensor.name
-        for sensor in problem.sensors
-        for choice in sensor.choices or [""]
-    ]
+    names = list(problem.input_names[: problem.n_varied_inputs])
+    for sensor in problem.sensors:
+        names += [f"{sensor.name} = {c}" for c in sensor.choices] or [sensor.name] * sensor.width
     return None, sensitivity.variable_shares(policy, rows, names)
 
 
 def _trial_row(trial: RankedTrial, source: Source) -> _TrialRow:
     problem, ranked = source.problem, [*source.best, *source.worst]
-    sensors, first = sensors_of(problem, source.policy), 0
-    if sensors:
-        first = np.size(trial.context) - len(sensors)
-    elif trial.number not in source.frames:  # a long vector, whose first values are shown
-        sensors = tuple(
-            Sensor(f"c{j}") for j in range(min(np.size(trial.context), _MAX_VALUES + 1))
-        )
-    readings = {}
-    for j, sensor in enumerate(sensors[: _MAX_VALUES + 1], first):
+    sensors, readings = sensors_of(problem, source.policy), {}
+    if problem.has_bare_context and not sensors and trial.number not in source.frames:
+        sensors = {j: Sensor(f"c{j}") for j in range(min(problem.array_size, _MAX_VALUES + 1))}
+    for j, sensor in islice(sensors.items(), _MAX_VALUES + 1):
         value = sensor.shown(np.ravel(trial.context)[j])
         others = np.array([np.ravel(other.context)[j] for other in ranked], dtype=float)
         is_number = value is not None and not sensor.choices
-        readings[sensor.name] = among(value, others) if is_number else verbatim(value)
+        shown = among(value, others) if is_number else verbatim(value)
+        readings[sensor.name] = with_unit(shown, None if value is None else sensor.unit)
+    readings |= {s.name: f"({s.size:,} values)" for s in problem.sensors if s.size}
     score = among(trial.score, np.array([other.score for other in ranked]))
     params = printed_params(problem, source.policy, np.asarray(trial.params))
+    params = {p.name: with_unit(params[p.name], p.unit) for p in problem.parameters}
     return _TrialRow(trial.number, score, _listing(readings), _listing(params), trial.violations)
 
 
 def _listing(values: Mapping[str, str]) -> str:
-    words = [f"{name}\xa0{text}" for name, text in values.items()]
+    words = [f"{name} {text}".replace(" ", "\xa0") for name, text in values.items()]
     return ", ".join(words[:_MAX_VALUES] + ["…"] * (len(words) > _MAX_VALUES))
 
 

@@ -9,11 +9,14 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from cmore._util.warning_filters import ignore_warnings
+
 COLOURS = {"blue": "#1f6fb2", "orange": "#d9711a", "green": "#2a8a4a", "red": "#c43030"}
 BLUE, ORANGE, GREEN, RED = COLOURS.values()
 # In inches. Each keeps its tick labels readable when it is scaled to its column, or to a phone.
 FULL_SIZE = (5.0, 2.7)
 HALF_SIZE = (4.2, 2.2)
+SQUARE_SIZE = (3.4, 2.8)
 SMALL_SIZE = (2.4, 1.7)
 _RASTER_DPI = 170  # of the parts of an SVG that are pixels: pictures, and crowds of dots
 _SETTINGS_LOCK = threading.Lock()  # Matplotlib's settings are global
@@ -27,6 +30,15 @@ class LegendEntry(NamedTuple):
     text: str
 
 
+class Point(NamedTuple):
+    """Where a trial is drawn, in percent of its plot from the top left, and the words for it."""
+
+    x: float
+    y: float
+    trial: int
+    text: str
+
+
 class Plot(NamedTuple):
     """A plot for a page. Users' names go in the words, as Matplotlib's font lacks many scripts."""
 
@@ -34,6 +46,7 @@ class Plot(NamedTuple):
     title: str
     x_label: str = ""
     legend: Sequence[LegendEntry] = ()
+    points: Sequence[Point] = ()
 
 
 def new_figure(size: tuple[float, float]) -> tuple[Figure, Axes]:
@@ -63,6 +76,10 @@ def svg(figure: Figure) -> bytes:
     """The figure as an SVG file whose text the browser draws."""
     buffer, no_metadata = io.BytesIO(), dict.fromkeys(("Creator", "Date", "Format", "Type"))
     # Text stays text, and the salt makes ids, and so the file, repeatable.
-    with _SETTINGS_LOCK, matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "cmore"}):
+    with (
+        _SETTINGS_LOCK,
+        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "cmore"}),
+        ignore_warnings("Glyph .* missing|Matplotlib currently does not support"),
+    ):
         figure.savefig(buffer, format="svg", dpi=_RASTER_DPI, metadata=no_metadata)
     return buffer.getvalue()

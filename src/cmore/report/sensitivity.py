@@ -1,6 +1,7 @@
 """Which parts of the context move a linear policy's parameters most."""
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -27,11 +28,14 @@ def variable_shares(
     if not policy.gain.any():
         return {}
     gain = policy.gain / spreads(policy)[:, None]
-    if policy.features is not None or not names:
+    if policy.features is not None or len(names) != gain.shape[1]:
         names = [f"{'feature ' if policy.features else 'c'}{i}" for i in range(gain.shape[1])]
     effects = np.linalg.norm(gain, axis=0) * (contexts.std(axis=0) if len(contexts) > 1 else 1)
-    strongest = np.argsort(-effects, kind="stable")[:_MAX_VARIABLES]
-    return {names[i]: float(effects[i] / (effects.sum() or 1)) for i in strongest}
+    totals: dict[str, float] = defaultdict(float)  # as the values of a vector share its name
+    for name, effect in zip(names, effects.tolist(), strict=True):
+        totals[name] = math.hypot(totals[name], effect)
+    strongest = sorted(totals, key=lambda name: -totals[name])[:_MAX_VARIABLES]
+    return {name: totals[name] / (sum(totals.values()) or 1) for name in strongest}
 
 
 def share_bars(shares: dict[str, float]) -> Figure | None:

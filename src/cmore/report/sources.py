@@ -13,12 +13,13 @@ from markupsafe import Markup
 from cmore._util.checks import Array
 from cmore.answers.notes import set_aside
 from cmore.answers.study_view import StudyView
-from cmore.answers.wording import score_name
+from cmore.answers.wording import label
 from cmore.experiments.single import CHECKPOINT, EXTREMES, Run
 from cmore.optimizers.history import Record
 from cmore.policy.base import Policy
 from cmore.problem import Problem
 from cmore.report.frames import Viewer
+from cmore.report.machine import machine_html
 from cmore.report.watch import watch_html
 from cmore.study import Study
 from cmore.study.store.amendments import Amendment
@@ -45,7 +46,7 @@ class Source:
 
     The `best` trials are among those known to have kept the limits. `contexts` are some of the
     latest. `frames` are JPEG files by trial number, and `gallery` the numbers of those to show
-    together. Only a study has a `watch` view, and only a run has `scores`.
+    together. Only a study has a `watch` and a `machine` view, and only a run has `scores`.
     """
 
     title: str
@@ -61,6 +62,7 @@ class Source:
     notes: Sequence[str]
     score_name: str = "reward"
     watch: Markup | None = None
+    machine: Markup | None = None
     amendments: Sequence[Amendment] = ()
     scores: Sequence[dict[str, float]] = ()
     with_outcomes: bool = False
@@ -105,7 +107,7 @@ def from_run(run: Run, title: str) -> Source:
 def _from_study(study: Study, view: StudyView) -> Source:
     problem = view.problem
     scored = np.flatnonzero(np.isfinite(view.scores))
-    worst_first = scored[np.argsort(problem.sign * view.scores[scored], kind="stable")]
+    worst_first = scored[np.argsort(view.score.sign * view.scores[scored], kind="stable")]
     safe = worst_first[view.measured.is_safe[worst_first]] if view.measured else worst_first
     best, worst = _ranked(view, safe[::-1][:EXTREMES]), _ranked(view, worst_first[:EXTREMES])
     room = min(_MAX_CONTEXTS, 2 + _MAX_CONTEXT_VALUES // (1 + math.prod(problem.stored_shape)))
@@ -127,8 +129,9 @@ def _from_study(study: Study, view: StudyView) -> Source:
         frames=frames,
         gallery=[trial.number for trial in latest],
         notes=view.notes,
-        score_name=score_name(problem),
+        score_name=label(view.score.name, view.score.unit),
         watch=watch_html(view),
+        machine=machine_html(study, view),
         amendments=study.amendments(),
     )
 

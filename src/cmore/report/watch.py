@@ -12,14 +12,15 @@ from cmore.answers.study_view import StudyView
 from cmore.answers.summary import Answers, answer
 from cmore.report import curves
 from cmore.report.frames import Viewer
+from cmore.report.front import latest_fronts
 from cmore.report.plots import Plot
 from cmore.report.templating import environment
+from cmore.report.verdicts import verdicts
 from cmore.study import Study
 from cmore.study.view import consult
 
 _ROWS = 5  # of a table along a number; its plots show the rest
 _ROWS_PER_CHOICE = 3  # of such a table that is repeated for each choice
-_MAX_PARAMS = 8  # columns of a table, which then fits a wide screen
 
 
 class _ShownTable(NamedTuple):
@@ -45,11 +46,16 @@ def watch_html(view: StudyView) -> Markup:
         curve = curves.score_curve(view, learning)
     if answers and answers.settings.tables:
         tables = [_shown(table, answers, view) for table in answers.settings.tables]
-        closing = text.other_params(answers.settings, _MAX_PARAMS) + answers.settings.exploring_text
+        closing = text.other_params(answers.settings) + answers.settings.exploring_text
     measured, template = view.measured, environment().get_template("watch.html")
+    outcomes = report_outcomes(view.problem, measured) if measured else None
     html = template.render(
         text=text,
-        outcomes=measured and report_outcomes(view.problem, measured),
+        verdicts=list(verdicts(view, answers, outcomes)),
+        warnings=(answers.learning.warnings if answers else ())
+        + (outcomes.warnings if outcomes else ()),
+        front=latest_fronts(view, answers.settings.tables[0] if answers and tables else None),
+        outcomes=outcomes,
         outcome_plots=list(curves.outcome_curves(view.problem, measured)) if measured else [],
         answers=answers,
         curve=curve,
@@ -61,7 +67,7 @@ def watch_html(view: StudyView) -> Markup:
 
 def _shown(table: Table, answers: Answers, view: StudyView) -> _ShownTable:
     n_rows = _ROWS_PER_CHOICE if table.split else _ROWS
-    heading, *rows = text.cells(table, answers.score, n_rows, _MAX_PARAMS)
+    heading, *rows = text.cells(table, answers.score, answers.units, n_rows)
     names = [name for name in (table.variable, table.split) if name]
     frames, plots = {}, []
     if table.kind == "trials" and (viewer := Viewer.of(view.policy, view.problem)):
@@ -70,5 +76,5 @@ def _shown(table: Table, answers: Answers, view: StudyView) -> _ShownTable:
         for trial, (context, _) in zip(trials, view.read(positions), strict=True):
             frames[trial] = viewer.jpeg(view.problem.encode_contexts(context))
     if table.kind == "number":
-        plots = list(curves.setting_curves(table, view.problem, answers.score))
+        plots = list(curves.setting_curves(table, view))
     return _ShownTable(f"By {' and '.join(names)}" if names else "", heading, rows, frames, plots)

@@ -22,7 +22,7 @@ from cmore.server.service import Service
 
 _TOKEN_BYTES = 24  # of randomness in a token that is made here, as in Jupyter Server's
 _MIN_TOKEN_LENGTH = 16  # a shorter one could be guessed, as wrong tries are not slowed down
-_KEEP_ALIVE_SECONDS = 120  # longer than most rollouts, so that a machine keeps its connection
+_KEEP_ALIVE_SECONDS = 120  # longer than most trials, so that a machine keeps its connection
 _SHUTDOWN_SECONDS = 3  # for requests under way; each is safe to repeat if it is cut off
 
 
