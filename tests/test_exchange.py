@@ -91,10 +91,18 @@ def test_an_export_is_in_the_users_words_and_sign(cli):
     expected |= {"asked_at": told.asked_at, "told_at": told.told_at}
     assert before <= row["asked_at"] <= row["told_at"] <= now()
     assert row.pop("source") == ""
-    assert row == {k: str(v) for k, v in expected.items()} | {"material": "'=grün", "height": ""}
+    assert row == {k: str(v) for k, v in expected.items()} | {
+        "material": "'=grün",
+        "height": "",
+        "note": "",
+    }
     cli("export", "a.db", "--trials", "t.xlsx")
     sheet = openpyxl.load_workbook("t.xlsx", data_only=True).active
-    assert dict(zip(*sheet.values, strict=True)) == expected | {"height": None, "source": None}
+    assert dict(zip(*sheet.values, strict=True)) == expected | {
+        "height": None,
+        "source": None,
+        "note": None,
+    }
     cli("export", "a.db", "--trials", "t.xls", "--policy", "p.py", code=2)
     assert {path.name for path in Path().iterdir() if "a.db" not in path.name} == {"t.xlsx"}
 

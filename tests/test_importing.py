@@ -155,11 +155,11 @@ def test_a_sequence_of_results_is_recognised_where_each_alone_is_not(gearbox):
         assert gearbox.add(log[1:2]) == 0
 
 
-def test_likely_copies_and_corrections_are_imported_with_a_warning(plain):
+def test_likely_copies_are_imported_with_a_warning(plain):
     log = measured(3).assign(id=[11, 12, 13])
     plain.add(log)
     with pytest.warns(UserWarning, match=r"\(0\).*trial 2, but other values.*from trial 4"):
-        assert plain.add(log[1:].assign(reward=[5, log.reward[2]])) == 1
+        assert plain.add(log[1:].assign(c0=[5, log.c0[2]])) == 1
     with pytest.warns(UserWarning, match="trial 1, but another id or date"):
         assert plain.add(log[:1].assign(id=21)) == 1
 
@@ -260,7 +260,8 @@ def test_with_targets_the_outcomes_are_the_result_and_history_is_kept_as_it_was_
 def test_other_outcomes_make_another_rollout_unless_the_reward_tells(new):
     study = new(problem(outcomes={"peak": {}}))
     assert [study.add([([], [1], 0, [peak])]) for peak in (300, 310)] == [1, 1]
-    assert [study.add([([], [1], np.pi, [peak])]) for peak in (300, 310, None)] == [1, 0, 0]
+    with pytest.warns(UserWarning, match=r"peak is 310 \(was 300\)"):
+        assert [study.add([([], [1], np.pi, [peak])]) for peak in (300, 310, None)] == [1, 0, 0]
 
 
 def test_rows_are_compared_while_others_write_and_import(plain, monkeypatch):

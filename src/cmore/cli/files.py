@@ -15,7 +15,7 @@ def import_(
     path: StudyPath,
     table: Annotated[
         Path,
-        typer.Argument(help="Contexts, parameters and results: text, .xlsx, or - for the input."),
+        typer.Argument(help="A log or a filled-in run sheet: text, .xlsx, or - for the input."),
     ],
     encoding: Encoding = None,
     decimal: Decimal = None,
@@ -24,17 +24,17 @@ def import_(
         bool, typer.Option("--force", help="Also import rows that may be copies of stored trials.")
     ] = False,
 ) -> None:
-    """Learn from logged rollouts: all of them or none, and none twice."""
+    """Learn from a log or a run sheet: all of its rows or none, and none twice."""
     from cmore.cli.progress import shown
     from cmore.study.importing.add import read_for
 
     study = Study(path)
     log = read_for(study.path, table, encoding=encoding, decimal=decimal, columns=columns)
     with shown("learning") as show:
-        new = study.add(log, progress=show, force=force)
-    for note in log.notes:
-        say(note)
-    print(json.dumps({"imported": new, "already_present": len(log) - new}))
+        done = study._import(log, progress=show, force=force)
+    for remark in done.remarks:
+        say(remark)
+    print(json.dumps(done.counts))
 
 
 def export(

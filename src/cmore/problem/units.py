@@ -9,7 +9,7 @@ from typing import Any
 
 # A number, and after it something that starts as a unit does: with a letter, a sign or "1/".
 _QUANTITY = re.compile(
-    r"(?P<number>[^\w%]*\d(?:[\d.,' ’\u00a0\u202f]*[\d.])?(?:[eE][+-]?\d+)?)"
+    r"(?P<number>[^\w%]*\d(?:[\d.,'’]|\s(?=\d{3}))*(?:[eE][+-]?\d+)?)"
     r"(?:\s+(?=1/)|\s*(?![eE][+-]?\d)(?=[^\W\d_]|[%％‰°˚℃℉/$€£¥\"″]))(?P<unit>.+)"
 )
 _SAME_SIGNS = str.maketrans({"º": "°", "˚": "°", "µ": "u", "μ": "u", "−": "-", "⁻": "-"})

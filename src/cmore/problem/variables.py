@@ -87,7 +87,7 @@ class Parameter(NamedTuple):
         if self.choices:
             return None if math.isnan(value) else self.choices[round(value)]
         is_whole = self.integer or (self.step is not None and self.step % 1 == 0)
-        return int(value) if is_whole and value == round(value) else float(value)
+        return int(value) if is_whole and float(value).is_integer() else float(value)
 
 
 class Sensor(NamedTuple):
@@ -182,7 +182,7 @@ def split_context(
         if name not in found:
             raise ValueError(f"context: expected a value for {name!r}, got none")
     for sensor in sensors:
-        if sensor.size and _is_file(source := found.get(sensor.name)):
+        if sensor.size and is_file(source := found.get(sensor.name)):
             if read_file is None:
                 raise ValueError(
                     f"context {sensor.name!r}: expected {sensor.size} numbers, as no file is read "
@@ -197,7 +197,7 @@ def split_context(
     return None if frame is None else found[frame], readings
 
 
-def _is_file(given: Any) -> bool:
+def is_file(given: Any) -> bool:
     """Whether this is a file's content or its path: one line that ends in a suffix such as .csv."""
     if not isinstance(given, str):
         return isinstance(given, bytes | os.PathLike)

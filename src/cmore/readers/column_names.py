@@ -58,6 +58,23 @@ class ColumnNames:
             return self._mapped(table, theirs[1:])
         return column
 
+    def find_range(self, table: Table, name: str) -> list[int] | None:
+        """The columns that the mapping gives as FIRST:LAST, by their headings or positions."""
+        ends = [end.strip() for end in self.mapping.get(header_key(name), "").split(":")]
+        if len(ends) != 2:
+            return None
+        first, last = map(table.column, ends)
+        if None in (first, last) and all(end.isdecimal() for end in ends):
+            first, last = (int(end) - 1 for end in ends)
+        if first is None or last is None or not {first, last} <= set(range(len(table.header))):
+            return None
+        return list(range(first, last + 1) if first <= last else range(first, last - 1, -1))
+
+    def spellings(self, name: str) -> list[str]:
+        """What a table may call a variable: as the mapping does, or by its names, latest first."""
+        theirs = self.mapping.get(header_key(name))
+        return [theirs] if theirs else [name, *self._former.get(name, ())]
+
     def negates_reward(self, table: Table) -> bool:
         """Whether the mapping turns the reward over."""
         theirs = self.mapping.get("reward", "")

@@ -6,12 +6,14 @@ from cmore.problem import Problem
 from cmore.problem.readings import header_key
 from cmore.readers.column_names import LABEL_NAMES, ColumnNames
 from cmore.readers.context_columns import ContextColumns, find_context
-from cmore.readers.labels import is_label_column
+from cmore.readers.labels import free_name, is_label_column
 from cmore.readers.numbers import is_blank, is_number
 from cmore.readers.statuses import parse_status
 from cmore.readers.tables import Table, listed
 
+CODE_COLUMN = "sheet_code"  # which makes a table a run sheet
 _STATE_COLUMNS = ("state", "trial_status")  # Optuna's and Ax's
+_EXPORT_COLUMNS = ["asked_at", "told_at", "source", "note"]  # its last, which are no context
 
 
 @dataclass
@@ -19,6 +21,7 @@ class Columns:
     """Positions in a table, or None for what it need not have and does not.
 
     `times` are asked_at and told_at. Only a table that is a study's export has a `source`.
+    A `note` is read from an export and from a run sheet, and a `trial` from a run sheet alone.
     """
 
     params: list[int | None]
@@ -29,6 +32,8 @@ class Columns:
     context: ContextColumns = field(default_factory=ContextColumns)
     times: tuple[int | None, int | None] = (None, None)
     source: int | None = None
+    note: int | None = None
+    trial: int | None = None
     labels: list[int] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
@@ -36,7 +41,7 @@ class Columns:
     def used(self) -> list[int]:
         """The columns that give a rollout's values."""
         columns = [*self.params, self.reward, self.status, *self.outcomes, *self.context.used]
-        return [column for column in columns if column is not None]
+        return [column for column in (*columns, self.trial) if column is not None]
 
 
 class ColumnFinder:
@@ -44,8 +49,8 @@ class ColumnFinder:
 
     def __init__(self, problem: Problem, results: bool, names: ColumnNames) -> None:
         self._problem, self._results, self._names = problem, results, names
-        targeted = [spec.name for spec in problem.outcome_specs if spec.target is not None]
-        self._result_names = (["reward"] if problem.has_reward else targeted) if results else []
+        scored = [spec.name for spec in problem.outcome_specs if spec.is_scored]
+        self._result_names = (["reward"] if problem.has_reward else scored) if results else []
 
     def oriented(self, table: Table) -> Table:
         """The table with no header, if its columns are given by position and that row is data."""
@@ -65,6 +70,8 @@ class ColumnFinder:
     def missing_columns(self, table: Table) -> list[str]:
         """The columns that a header must have and this one does not."""
         problem, names = self._problem, self._names
+        if self._results and table.column(CODE_COLUMN) is not None:
+            return []  # the study has a sheet's settings, and tells first if it is another's
         params = zip(problem.parameters, names.find_all(table, problem.names, "p"), strict=True)
         needed = {name: names.find(table, name) for name in self._result_names}
         needed |= {p.name: column for p, column in params if p.value is None}
@@ -77,24 +84,16 @@ class ColumnFinder:
     def find(self, table: Table) -> Columns:
         """Every column of a table for which `missing_columns` is empty."""
         problem, names = self._problem, self._names
-        for ours, theirs in names.mapping.items():
-            if theirs and names.find(table, ours) is None and ours != "reward":
-                raise ValueError(
-                    f"{table.source}: expected the column {theirs!r} that --columns gives for "
-                    f"{ours}, got {listed(table.header)}"
-                )
-        found = Columns(
-            params=names.find_all(table, problem.names, "p"),
-            reward=names.find(table, "reward") if problem.has_reward else None,
-            negated=names.negates_reward(table),
-            status=self._status(table),
-            outcomes=self._outcomes(table),
-        )
+        found = self._find_settings_and_results(table)
+        pairs = zip(problem.parameters, found.params, strict=True)
+        if absent := [p.name for p, column in pairs if column is None and p.value is None]:
+            raise ValueError(f"{table.source}: expected the columns {listed(absent)} for new rows")
         named_labels = self._named_labels(table)
         taken = {*found.used, *named_labels}
-        last = [header_key(name).rstrip("_") for name in table.header[-3:]]
-        if last == ["asked_at", "told_at", "source"]:  # an export's, which are never a context
-            taken.update(range(len(table.header) - 3, len(table.header)))
+        last = [header_key(name).rstrip("_") for name in table.header[-len(_EXPORT_COLUMNS) :]]
+        for added in (_EXPORT_COLUMNS, _EXPORT_COLUMNS[:-1]):  # older exports have no note
+            if last[-len(added) :] == added:
+                taken.update(range(len(table.header) - len(added), len(table.header)))
         found.context = find_context(table, problem, names, taken)
         if len(set(found.used)) < len(found.used):
             raise ValueError(f"{table.source}: expected each column to be used once; see --columns")
@@ -103,12 +102,43 @@ class ColumnFinder:
         others = {header_key(table.header[at]).rstrip("_").replace(" ", "_"): at for at in unused}
         found.times = others.get("asked_at"), others.get("told_at")
         if "trial" in others and None not in found.times:
-            found.source = others.get("source")
+            found.source, found.note = others.get("source"), others.get("note")
         found.labels = named_labels
         if self._results and found.source is None and not self._label_names():
             found.labels = [column for column in unused if is_label_column(table, column)]
         found.notes = self._notes(table, found)
         return found
+
+    def find_in_sheet(self, table: Table, shown: Problem) -> Columns:
+        """The columns of a run sheet that shows this part of the problem. It needs only results."""
+        if absent := [name for name in self._result_names if self._names.find(table, name) is None]:
+            raise ValueError(
+                f"{table.source}: expected the run sheet's columns {listed(absent)}, got "
+                f"{listed(table.header)}"
+            )
+        found = self._find_settings_and_results(table)
+        found.context.sensors = [self._names.find(table, name) for name in shown.context_names]
+        found.note = table.column(free_name(self._problem, "note"))
+        found.trial = table.column("trial")
+        found.notes = self._notes(table, found)
+        return found
+
+    def _find_settings_and_results(self, table: Table) -> Columns:
+        problem, names = self._problem, self._names
+        unchecked = {"reward", *(header_key(s.name) for s in problem.sensors if s.size)}
+        for ours, theirs in names.mapping.items():
+            if theirs and ours not in unchecked and names.find(table, ours) is None:
+                raise ValueError(
+                    f"{table.source}: expected the column {theirs!r} that --columns gives for "
+                    f"{ours}, got {listed(table.header)}"
+                )
+        return Columns(
+            params=names.find_all(table, problem.names, "p"),
+            reward=names.find(table, "reward") if problem.has_reward else None,
+            negated=names.negates_reward(table),
+            status=self._status(table),
+            outcomes=self._outcomes(table),
+        )
 
     def _notes(self, table: Table, found: Columns) -> list[str]:
         problem, notes = self._problem, list(found.context.notes)
@@ -118,7 +148,7 @@ class ColumnFinder:
         if self._results and (absent := [name for name, column in pairs if column is None]):
             notes.append(f"no column has the outcomes {listed(absent)}: left missing")
         if self._results and not problem.has_reward and table.column("reward") is not None:
-            notes.append("the problem has targets and no goal, so the column reward is not read")
+            notes.append("the problem is scored by its outcomes, so the column reward is not read")
         return notes
 
     def _status(self, table: Table) -> int | None:

@@ -9,7 +9,7 @@ import shutil
 import sys
 import tempfile
 import zipfile
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Protocol
 
@@ -21,6 +21,7 @@ from cmore._util.arrays import is_picture
 from cmore._util.checks import Array
 from cmore.problem import Problem
 from cmore.problem.names import numbered
+from cmore.problem.variables import Parameter, Sensor
 from cmore.readers.labels import PARTIAL_KEY, ExportColumns
 from cmore.readers.sheets import exceeded_limit
 from cmore.readers.sources import MAX_BYTES
@@ -56,6 +57,8 @@ class Trial(Protocol):
     def told_at(self) -> str | None: ...
     @property
     def source(self) -> Mapping[str, str] | None: ...
+    @property
+    def note(self) -> str | None: ...
 
 
 def check_format(path: PathLike) -> None:
@@ -69,8 +72,8 @@ def write_trials(
 ) -> list[str]:
     """Write CSV, or what the suffix says, to a file or to standard output for "-".
 
-    A named frame and a large context go to files in a folder beside the table. `n_outcomes` is
-    how many a plain problem has. Returns what the user should know about the result.
+    A named frame, a large context and very long vectors go to files in a folder beside the table.
+    `n_outcomes` is how many a plain problem has. Returns what the user should know about it.
     """
     check_format(path)
     if os.fspath(path) == "-":
@@ -149,31 +152,53 @@ def _rows(
         yield [
             NumberText(trial.id),
             trial.status,
-            *_numbers([trial.reward] * problem.has_reward + trial.params.tolist()),
+            *_numbers([trial.reward] * problem.has_reward),
+            *value_cells(problem.parameters, trial.params),
             *_context_cells(trial.context, problem, save),
             *_numbers(outcomes + [trial.cost] * has_cost),
             trial.asked_at or "",
             trial.told_at or "",
             _source_cell(trial.source),
+            trial.note or "",
         ]
 
 
-def _context_header(problem: Problem, save: SaveFrame | None) -> tuple[str, ...]:
-    if save:
-        return problem.frame or "image", *(sensor.name for sensor in problem.separate_sensors)
-    unnamed = math.prod(problem.stored_shape) - len(problem.sensors)
-    return numbered(f"{problem.frame}_" if problem.frame else "c", unnamed) + problem.context_names
+def value_cells(variables: Sequence[Parameter | Sensor], stored: Array) -> list[str]:
+    """One cell for each variable's stored number: that number exactly, or its choice."""
+    cells = []
+    for variable, value in zip(variables, stored.tolist(), strict=True):
+        shown = variable.shown(value) if variable.choices else value
+        cells += [str(shown)] if isinstance(shown, str | bool) else _numbers([shown])
+    return cells
+
+
+def _context_header(problem: Problem, save: SaveFrame | None) -> list[str]:
+    if save and problem.array_size:
+        header = [problem.frame or "image"]
+    elif problem.has_bare_context and problem.sensors:
+        header = list(problem.context_names)
+    else:
+        header = list(numbered(f"{problem.frame}_" if problem.frame else "c", problem.array_size))
+    in_files = save and _has_vector_files(problem)
+    for sensor in problem.separate_sensors:
+        is_run = sensor.size and not in_files
+        header += numbered(f"{sensor.name}_", sensor.size) if is_run else [sensor.name]
+    return header
 
 
 def _context_cells(context: Array, problem: Problem, save: SaveFrame | None) -> list[str]:
     array, readings = np.split(np.ravel(context), [problem.array_size])
-    if save is None:
+    if save is None or not array.size:
         cells = _numbers(array)
     else:  # a failed rollout may have been logged without its frame
         cells = ["" if np.isnan(array).any() else save(array.reshape(problem.array_shape))]
-    for sensor, stored in zip(problem.separate_sensors, readings.tolist(), strict=True):
-        shown = sensor.shown(stored)
-        cells += [str(shown)] if isinstance(shown, str | bool) else _numbers([shown])
+    for sensor, span in zip(problem.separate_sensors, problem.sensor_spans, strict=False):
+        if not sensor.size:
+            cells += value_cells([sensor], readings[span])
+        elif save and _has_vector_files(problem):
+            cells.append("" if np.isnan(readings[span]).all() else save(readings[span]))
+        else:
+            cells += _numbers(readings[span])
     return cells
 
 
@@ -190,7 +215,7 @@ def _numbers(values: ArrayLike | list[float | None]) -> list[str]:
 
 def _frame_file(context: Array) -> tuple[str, Callable[[], bytes]]:
     """A name made from a context's content, so that older tables stay right, and its encoder."""
-    small = np.clip(context, 0, 255).astype(np.uint8)
+    small = np.clip(np.nan_to_num(context), 0, 255).astype(np.uint8)
     array = small if np.array_equal(small, context) else context
     is_png = array is small and is_picture(array.shape) and 1 not in array.shape[:2]
     digest = hashlib.blake2b(repr(array.shape).encode() + array.tobytes(), digest_size=10)
@@ -209,12 +234,18 @@ def _frame_file(context: Array) -> tuple[str, Callable[[], bytes]]:
 
 
 def _has_frame_files(problem: Problem) -> bool:
-    return bool(problem.frame) or problem.array_size > MAX_INLINE_VALUES
+    is_large = problem.array_size > MAX_INLINE_VALUES or _has_vector_files(problem)
+    return bool(problem.frame) or is_large
+
+
+def _has_vector_files(problem: Problem) -> bool:
+    return sum(sensor.size for sensor in problem.separate_sensors) > MAX_INLINE_VALUES
 
 
 def _is_ascii(problem: Problem, folder: str) -> bool:
     words = [*problem.names, *problem.context_names, *problem.outcome_names, problem.frame or ""]
-    words += [str(choice) for sensor in problem.sensors for choice in sensor.choices]
+    variables: list[Parameter | Sensor] = [*problem.parameters, *problem.sensors]
+    words += [str(choice) for variable in variables for choice in variable.choices]
     return "".join(words + [folder] * _has_frame_files(problem)).isascii()
 
 

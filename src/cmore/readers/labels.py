@@ -56,17 +56,21 @@ class ExportColumns(NamedTuple):
     asked_at: str
     told_at: str
     source: str
+    note: str
 
     @staticmethod
     def of(problem: Problem) -> "ExportColumns":
-        """Each is its field's name, with an underscore added while a variable has that name."""
-        own = (*problem.names, *problem.context_names, *problem.outcome_names, problem.frame or "")
-        taken, names = set(map(header_key, own)), []
-        for name in ExportColumns._fields:
-            while name in taken:
-                name += "_"
-            names.append(name)
-        return ExportColumns(*names)
+        """Each is its field's name, unless a variable has that."""
+        return ExportColumns(*(free_name(problem, name) for name in ExportColumns._fields))
+
+
+def free_name(problem: Problem, name: str) -> str:
+    """A column's name, with an underscore added while one of the problem's variables has it."""
+    own = (*problem.names, *problem.context_names, *problem.outcome_names, problem.frame or "")
+    taken = set(map(header_key, own))
+    while name in taken:
+        name += "_"
+    return name
 
 
 def is_label_column(table: Table, column: int) -> bool:

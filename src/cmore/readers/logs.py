@@ -3,8 +3,9 @@
 import math
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ import numpy as np
 from cmore._util.checks import Array
 from cmore.problem import Problem
 from cmore.problem.readings import header_key
+from cmore.problem.variables import Sensor, is_file
 from cmore.readers.column_names import ColumnNames
 from cmore.readers.columns import ColumnFinder, Columns
 from cmore.readers.images import to_context
@@ -23,14 +25,17 @@ from cmore.readers.results import NO_RESULT, ResultReader
 from cmore.readers.rows import RowReader
 from cmore.readers.sources import read_table
 from cmore.readers.tables import Row, Table
+from cmore.readers.vector_files import read_vector_file
+from cmore.readers.writers import unescaped
 
 MAX_DEMO_VALUES = 20_000_000  # rows times context values: demonstrations are fitted all at once
+_NO_CELLS: Mapping[int, Any] = {}  # shared by the rows of a long log
 
 
 class Rollout(NamedTuple):
     """A failed one has a reward of NaN, and None for a context or parameters that its row lacks.
 
-    With targets and no goal, a completed one has a reward of None.
+    Where outcomes alone are told, a completed one has a reward of None.
     """
 
     context: Any
@@ -40,35 +45,46 @@ class Rollout(NamedTuple):
 
 
 class Origin(NamedTuple):
-    """A rollout's row number and label, and its times if the table has them as an export does."""
+    """A rollout's row number and label, and its times if the table has them as an export does.
+
+    A row without `has_result` is taken as failed for the lack of one.
+    """
 
     line: int
     label: Label
     asked_at: str | None = None
     told_at: str | None = None
+    note: str | None = None
+    has_result: bool = True
+
+
+class Source(NamedTuple):
+    """A table that was found in a file or a DataFrame, how to read it, and notes on that choice."""
+
+    table: Table
+    finder: ColumnFinder
+    decimal: str | None
+    former_choices: Mapping[str, Mapping[Any, Any]]
+    notes: list[str]
 
 
 class Log:
-    """A table's rollouts, which iterating gives. All but the pictures is read and checked at once.
+    """A table's rollouts, which iterating gives. All but its files is read and checked at once.
 
     `origins` has one entry for each rollout, and `notes` say what was assumed or left out.
     """
 
-    def __init__(
-        self,
-        table: Table,
-        problem: Problem,
-        columns: Columns,
-        demos: bool,
-        decimal: str | None,
-        former_choices: Mapping[str, Mapping[Any, Any]],
-    ) -> None:
+    def __init__(self, source: Source, problem: Problem, demos: bool) -> None:
+        table, columns = source.table, source.finder.find(source.table)
         self._table, self.problem, self._columns = table, problem, columns
         self.name, self.notes = table.source, list(columns.notes)
         self.context_names = columns.context.new_names or problem.context_names
         self.origins: list[Origin] = []
-        self._rows: list[tuple[Array, float | None, Any]] = []  # vector, reward, picture's cell
-        self._reader = RowReader(table, problem, columns, decimal, former_choices, self.notes)
+        # Each row's numbers, its reward, and by column the cells of its picture and whole vectors.
+        self._rows: list[tuple[Array, float | None, Mapping[int, Any]]] = []
+        self._reader = RowReader(
+            table, problem, columns, source.decimal, source.former_choices, self.notes
+        )
         self._label_columns = _named(table, columns.labels)
         results = ResultReader(table, problem, columns, self._reader.numbers, demos)
         kept = ("completed",) if demos else ("completed", "failed", NO_RESULT)
@@ -77,8 +93,9 @@ class Log:
             status, reward = results.read(row)
             counts[status] += 1
             if status in kept:
-                self._keep(row, status == "completed", reward)
+                self._keep(row, status, reward)
         self._report(counts, demos)
+        self.notes += source.notes
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -88,23 +105,26 @@ class Log:
 
     def rollout(self, i: int, frame_shape: tuple[int, ...]) -> Rollout:
         """One rollout, with its picture, if the table gives one, read at this size."""
-        problem, (vector, reward, cell) = self.problem, self._rows[i]
+        problem, (vector, reward, cells) = self.problem, self._rows[i]
         params, array, readings, outcomes = self._reader.split(vector)
-        pairs = list(zip(problem.sensors, readings.tolist(), strict=False))
+        line, named = self.origins[i].line, problem.named_readings(readings)
         column, context = self._columns.context.picture, None
         lacks_context = (
             np.isnan(array).any()
-            or (column is not None and cell is None)
-            or any(sensor.required and math.isnan(value) for sensor, value in pairs)
+            or (column is not None and column not in cells)
+            or any(sensor.required and named[sensor.name] is None for sensor in problem.sensors)
         )
         if not lacks_context:
             if column is not None:
-                array = self._picture(self.origins[i].line, column, cell, frame_shape)
+                read = partial(to_context, shape=frame_shape, eight_bit=problem.eight_bit)
+                array = self._from_cell(line, column, cells[column], read)
             elif problem.array_shape:
                 array = array.reshape(problem.array_shape)
+            for sensor in problem.sensors if cells else ():
+                if (at := self._columns.context.whole_vectors.get(sensor.name, -1)) in cells:
+                    named[sensor.name] = self._vector(line, at, cells[at], sensor)
             frame = {problem.frame: array} if problem.frame else {}
-            named = frame | {sensor.name: sensor.shown(value) for sensor, value in pairs}
-            context = array if problem.has_bare_context else named
+            context = array if problem.has_bare_context else frame | named
         return Rollout(
             context,
             None if np.isnan(params).any() else params,
@@ -112,13 +132,14 @@ class Log:
             None if reward is not None and np.isnan(outcomes).all() else outcomes,
         )
 
-    def _keep(self, row: Row, completed: bool, reward: float) -> None:
-        (line, cells), column = row, self._columns.context.picture
-        picture = None if column is None or is_blank(cells[column]) else cells[column]
-        if column is not None and picture is None and completed:
-            raise self._table.error(line, column, "expected a picture's path, got none")
+    def _keep(self, row: Row, status: str, reward: float) -> None:
+        (line, cells), context, completed = row, self._columns.context, status == "completed"
+        columns = (context.picture, *context.whole_vectors.values())
+        whole = {at: cells[at] for at in columns if at is not None and not is_blank(cells[at])}
+        if context.picture is not None and context.picture not in whole and completed:
+            raise self._table.error(line, context.picture, "expected a picture's path, got none")
         told = None if completed and not self.problem.has_reward else reward
-        self._rows.append((self._reader.read(row, completed), told, picture))
+        self._rows.append((self._reader.read(row, completed), told, whole or _NO_CELLS))
         asked_at, told_at = (
             None if at is None else utc_text(str(cells[at])) for at in self._columns.times
         )
@@ -126,7 +147,8 @@ class Log:
             label = label_of((name, cells[at]) for name, at in self._label_columns.items())
         else:
             label = exported_label(str(cells[self._columns.source]), told_at)
-        self.origins.append(Origin(line, label, asked_at, told_at))
+        note = note_of(cells, self._columns)
+        self.origins.append(Origin(line, label, asked_at, told_at, note, status != NO_RESULT))
 
     def _report(self, counts: Counter[str], demos: bool) -> None:
         """Refuse a table with nothing to learn from, and note the rows that were not completed."""
@@ -135,7 +157,7 @@ class Log:
         if (not self._rows or counts[NO_RESULT] == counts.total()) and not is_export:
             got = f"no {result} in any" if counts[NO_RESULT] else "none"
             raise ValueError(f"{self.name}: expected finished rows under the header, got {got}")
-        fate = "left out" if demos else "taken as failed rollouts"
+        fate = "left out" if demos else "taken as failed trials"
         fates = {
             f"failed or have no {result}: {fate}": counts["failed"] + counts[NO_RESULT],
             "are pending or running: left out": counts["unfinished"],
@@ -143,7 +165,16 @@ class Log:
         }
         self.notes += [f"{n} row(s) {what}" for what, n in fates.items() if n]
 
-    def _picture(self, line: int, column: int, cell: Any, shape: tuple[int, ...]) -> Array:
+    def _vector(self, line: int, column: int, cell: Any, vector: Sensor) -> Array:
+        if is_file(cell):
+            return self._from_cell(line, column, cell, partial(read_vector_file, vector=vector))
+        try:
+            return vector.read(cell)
+        except ValueError as error:
+            raise self._table.error(line, column, str(error)) from None
+
+    def _from_cell(self, line: int, column: int, cell: Any, read: Callable[[Any], Array]) -> Array:
+        """What `read` makes of a cell, in which text is a path from the table's folder."""
         source, hint = cell, ""
         try:
             if isinstance(cell, str):
@@ -152,13 +183,13 @@ class Log:
                 paths = [self._table.folder / spelling for spelling in spellings]
                 hint = self._table.encoding_hint(cell)
                 source = next(filter(Path.is_file, paths), paths[0])
-            return to_context(source, shape, eight_bit=self.problem.eight_bit)
+            return read(source)
         except (OSError, ValueError) as error:
             raise self._table.error(line, column, f"{error}{hint}") from None
 
 
-def read_log(
-    source: Any,
+def open_source(
+    given: Any,
     problem: Problem,
     *,
     rewards: bool,
@@ -167,20 +198,24 @@ def read_log(
     columns: Iterable[str] | Mapping[str, str] | None = None,
     former_names: Mapping[str, Sequence[str]] | None = None,
     former_choices: Mapping[str, Mapping[Any, Any]] | None = None,
-) -> Log:
-    """Read a file or a DataFrame: rollouts and their results with `rewards`, else demonstrations.
+) -> Source:
+    """Find the table in a file or a DataFrame: of rollouts with `rewards`, else of demonstrations.
 
     The last two arguments let a log that was written before a study's renames be read after them.
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal: expected '.' or ',', got {decimal!r}")
     finder = ColumnFinder(problem, rewards, ColumnNames(problem, columns or (), former_names or {}))
-    table, notes = read_table(source, finder, encoding)
-    log = Log(table, problem, finder.find(table), not rewards, decimal, former_choices or {})
-    log.notes += notes
+    table, notes = read_table(given, finder, encoding)
+    return Source(table, finder, decimal, former_choices or {}, notes)
+
+
+def read_log(given: Any, problem: Problem, *, rewards: bool, **options: Any) -> Log:
+    """Read the table that `open_source` finds with these arguments."""
+    log = Log(open_source(given, problem, rewards=rewards, **options), problem, not rewards)
     if not rewards and len(log) * math.prod(problem.stored_shape) > MAX_DEMO_VALUES:
         raise ValueError(
-            f"{table.source}: expected at most {MAX_DEMO_VALUES:,} context values in "
+            f"{log.name}: expected at most {MAX_DEMO_VALUES:,} context values in "
             "demonstrations: use fewer rows, or a smaller context"
         )
     return log
@@ -195,6 +230,11 @@ def read_photographs(folder: Path, shape: tuple[int, ...]) -> tuple[Array, Array
     problem = replace(Problem.plain(3, shape, ("x", "y", "z")), eight_bit=True)
     rows = list(read_log(tables[0], problem, rewards=False))
     return np.array([row.context for row in rows], float), np.array([row.params for row in rows])
+
+
+def note_of(cells: Sequence[Any], columns: Columns) -> str | None:
+    """A row's note, without the apostrophe that an export puts before a sign."""
+    return None if columns.note is None else unescaped(str(cells[columns.note])) or None
 
 
 def _named(table: Table, columns: Sequence[int]) -> dict[str, int]:

@@ -19,11 +19,13 @@ class UsedColumns(NamedTuple):
     """The columns that are read, those of them that hold numbers, and what else they can hold.
 
     `holds_value(column, cell)` says whether a cell is a value of its column, such as a choice.
+    `check_units(row)` is given any row of units.
     """
 
     every: Collection[int]
     numeric: Collection[int]
     holds_value: Callable[[int, Any], bool]
+    check_units: Callable[[Row], None]
 
 
 def data_rows(table: Table, used: UsedColumns, notes: list[str]) -> Iterator[Row]:
@@ -33,6 +35,8 @@ def data_rows(table: Table, used: UsedColumns, notes: list[str]) -> Iterator[Row
     left_out: dict[str, list[int]] = {}
     for row, kind in _classified(table, used):
         line, cells = row
+        if kind == "units":
+            used.check_units(row)
         if kind:
             left_out.setdefault(kind, []).append(line)
         else:

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cmore._util.warning_filters import ignore_warnings
-from cmore.readers.tables import MAX_HEADER_ROW, MAX_ROWS, NumberText, Row, Table
+from cmore.readers.tables import MAX_HEADER_ROW, MAX_ROWS, NumberText, PercentText, Row, Table
 
 if TYPE_CHECKING:
     from openpyxl import Workbook
@@ -25,6 +25,7 @@ MAX_XML = 50_000_000  # bytes in a workbook's sheets and strings, once unpacked
 MAX_CELLS = 5_000_000  # also the empty ones to the left of a row's last
 SHEET_ROWS = 1_048_576  # Excel's limit
 SHEET_COLUMNS = 16_384  # Excel's limit
+_FORMAT_LITERAL = re.compile(r'"[^"]*"|\\.')  # in a number format: text that scales nothing
 _CELL_COLUMN = re.compile(rb'<c r="([A-Z]{1,3})')
 # Libraries that cannot compute formulas, such as XlsxWriter, ask a spreadsheet program to do so.
 _RECALCULATE_ON_LOAD = re.compile(rb'fullCalcOnLoad="(1|true)"')
@@ -116,14 +117,14 @@ def _sheets(
             total += len(cells)
             if total > MAX_CELLS or line > SHEET_ROWS or len(rows) >= MAX_ROWS:
                 raise OverflowError(f"{MAX_CELLS:,} cells and {MAX_ROWS:,} rows")
-            texts = [_cell(cell.value) for cell in cells]
+            texts = list(map(_sheet_cell, cells))
             if results is None and any(cell.data_type == "f" for cell in cells):
                 results = islice(_rows(with_results()[sheet.title]), line - 1, None)
             for column, result in enumerate(next(results) if results else ()):
                 if cells[column].data_type == "f":
                     formula = texts[column] if texts[column].startswith("=") else "={...}"
                     has_result = result.value is not None or result.data_type == "str"  # as in =""
-                    texts[column] = _cell(result.value) if has_result else formula
+                    texts[column] = _sheet_cell(result) if has_result else formula
                     if result.value == 0:
                         zeros.append((texts, column, formula))
                     elif has_result:
@@ -142,12 +143,19 @@ def _rows(sheet: Any) -> Iterator[tuple[Any, ...]]:
     return iter(sheet.iter_rows())
 
 
+def _sheet_cell(cell: Any) -> Any:
+    text = _cell(cell.value)
+    is_styled = isinstance(text, NumberText) and cell.has_style
+    is_percentage = is_styled and "%" in _FORMAT_LITERAL.sub("", cell.number_format)
+    return PercentText(text) if is_percentage else text
+
+
 def _cell(value: object) -> Any:
     """Text, unless it is a picture or an array."""
     if isinstance(value, Real) and not isinstance(value, bool):
         return NumberText(int(value) if isinstance(value, Integral) else repr(float(value)))
     if isinstance(value, os.PathLike):
         return os.fspath(value)
-    if isinstance(value, np.ndarray | list) or hasattr(value, "getbands"):
+    if isinstance(value, np.ndarray | list | tuple) or hasattr(value, "getbands"):
         return value
     return "" if value is None else str(value).strip()

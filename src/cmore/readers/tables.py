@@ -26,6 +26,10 @@ class NumberText(str):
     """The text of a cell that was stored as a number, so that its decimal mark is a point."""
 
 
+class PercentText(NumberText):
+    """The same for a cell that a workbook shows as a percentage: 0.5 for 50%."""
+
+
 @dataclass(frozen=True)
 class Table:
     """`source` names the table in errors, and paths in its cells are relative to `folder`.
@@ -116,6 +120,11 @@ class Table:
 def is_empty(cell: object) -> bool:
     """Whether a cell holds nothing at all."""
     return isinstance(cell, str) and not cell
+
+
+def stated_unit(heading: str) -> str | None:
+    """What stands in brackets at the end of a heading."""
+    return found[1][1:-1].strip() if (found := _UNIT.search(heading)) else None
 
 
 def listed(names: Sequence[str]) -> str:

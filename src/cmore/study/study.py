@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from itertools import chain, islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -27,6 +28,7 @@ from cmore.study.worker import Worker, warn_of_failure
 if TYPE_CHECKING:
     from cmore.answers import Answers
     from cmore.optimizers.base import Optimizer
+    from cmore.study.importing.add import Imported
     from cmore.study.learning.learner import Progress
 
 
@@ -214,31 +216,59 @@ class Study:
 
     def add(
         self,
-        rollouts: Iterable[Any],
+        rollouts: Iterable[Any] | _storage.PathLike,
         *,
         context_names: Sequence[str] | None = None,
         progress: Progress | None = None,
         force: bool = False,
     ) -> int:
-        """Store logged rollouts, all or none, learn from them, and return how many were new.
+        """Store the trials of a log or the results on a run sheet, and learn from them.
 
-        They are a DataFrame, or each is (context, params, reward), with or without outcomes after.
-        With targets and no goal, the reward is None, or NaN for a failure. `context_names` names
-        context values that have no names yet.
+        Rows that the study already holds are left out, so adding a table twice, or again after it
+        has grown, doubles nothing. A result that was filled in or corrected since reaches its
+        trial, with a warning. A table's date and id columns tell equal rows apart.
 
-        Rows that the study already holds are left out, so adding a log twice, or again after it has
-        grown, doubles nothing. A DataFrame's date and id columns tell equal rows apart. Where
-        nothing does, a warning says so, and `force` adds those rows too.
+        Args:
+            rollouts: A DataFrame, the path of a table, or a (context, params, reward) for each
+                trial, with or without outcomes after. Where outcomes alone are told, the reward is
+                None, or NaN for a failure.
+            context_names: Names for context values that have none yet.
+            progress: Is called with how many results have been learned, and of how many.
+            force: Whether to add, as new trials, the rows that a warning took for copies or that
+                would correct a log's earlier row.
+
+        Returns:
+            How many trials were added, or got their first result from a run sheet.
+
+        Raises:
+            ValueError: If a row does not fit the problem, or the sheet is another study's. Nothing
+                is stored then.
+            ConflictError: If the study is configured during the import.
         """
+        done = self._import(rollouts, context_names=context_names, progress=progress, force=force)
+        return len(done.added) + len(done.completed)
+
+    def _import(
+        self,
+        rollouts: Any,
+        *,
+        context_names: Sequence[str] | None = None,
+        progress: Progress | None = None,
+        force: bool = False,
+    ) -> Imported:
+        """`add`, with the record that the shell and the page report."""
         from cmore.study.importing.add import add_rollouts
 
         before = self._worker.snapshot()
-        new = add_rollouts(self.path, rollouts, context_names, force)
-        added = (t for t in self._trials(before.asked, bulk=False) if t.source is not None)
-        self._worker.check_results(before.problem, added, params=True)
-        shown = progress and (lambda done, total: progress(done - before.used, total - before.used))
+        done = add_rollouts(self.path, self._features, rollouts, context_names, force, progress)
+        with transaction(self.path) as db:
+            now, numbers = read_snapshot(db), sorted({*done.completed, *done.corrected})
+            told = [trials.one(db, now, number, self.path) for number in numbers]
+        added = islice(self._trials(done.added.start - 1, bulk=False), len(done.added))
+        self._worker.check_results(before.problem, chain(told, added), params=True)
+        shown = progress and (lambda n, total: progress(n - before.used, total - before.used))
         warn_of_failure(self._worker.update_now(shown))
-        return new
+        return done
 
     def amend(
         self,

@@ -20,6 +20,7 @@ _FAR_FACTOR = 20.0  # ranges, or times the level: a jump that no sound reading m
 _UNIT_FACTOR = 10.0  # the smallest ratio between two units, such as cm and mm
 _MIN_GAP_SPACINGS = 5  # between zero and the range, for a reading near zero to be unusual
 _MIN_RELATIVE_RANGE = 0.1  # of its level, by which a sensor may drift, though steady so far
+_FEW_SENSORS = 16  # up to so many, each sensor is worth a warning of its own
 _MANY_SENSORS = 32  # among more than these, some reading is always a little unusual
 _MIN_FAINT_VALUES = 3  # that a context needs before its being near zero throughout is unusual
 _MAX_NAMED = 5  # sensors in one warning
@@ -32,11 +33,8 @@ class RecentReadings:
     """The sensor readings of the latest trials. It reads each trial once in a revision."""
 
     def __init__(self) -> None:
-        self._known: tuple[int, int, dict[int, Array]] = (
-            -1,
-            0,
-            {},
-        )  # revision, last trial, by trial
+        # The revision, the last trial that was read, and by trial the result of `_levels`.
+        self._known: tuple[int, int, dict[int, Array]] = (-1, 0, {})
 
     def at(self, db: sqlite3.Connection, snapshot: Snapshot) -> list[Array]:
         """Those of the last `RECENT` trials that are not dropped."""
@@ -47,13 +45,16 @@ class RecentReadings:
             last, rows = 0, {}
         oldest, where = snapshot.asked - RECENT, f"WHERE id > ? AND dropped IS NOT {trials.DROPPED}"
         rows = {number: row for number, row in rows.items() if number > oldest}
-        rows.update(trials.select_readings(db, snapshot, where, (max(last, oldest),)))
+        for number, readings in trials.select_readings(db, snapshot, where, (max(last, oldest),)):
+            rows[number] = _levels(snapshot.problem, readings)
         self._known = snapshot.revision, snapshot.asked, rows
         return list(rows.values())
 
 
 class ContextRanges:
     """What the study's contexts have been like. It warns once of each sensor and of the frame.
+
+    A vector counts as one sensor, and among many sensors only the first finding is told.
 
     `frame` is the shape of a frame that starts each context, where the problem does not give it.
     """
@@ -76,7 +77,7 @@ class ContextRanges:
 
     def check(self, contexts: list[Array]) -> None:
         """Warn if any of these stored contexts is unusual, and count them as seen."""
-        rows = [context.ravel()[self._bulk :].astype(float) for context in contexts]
+        rows = [_levels(self._problem, context.ravel()[self._bulk :]) for context in contexts]
         if rows and rows[0].size:
             # A first log has nothing to be compared with but itself.
             is_first_log = len(rows) > _TRUSTED_READINGS > len(self._recent)
@@ -97,7 +98,7 @@ class ContextRanges:
             self._frames.save(db)
 
     def _check_sensors(self, rows: Array, before: list[Array]) -> None:
-        if len(before) < _MIN_READINGS:
+        if len(before) < _MIN_READINGS or (self._warned_sensors and rows.shape[1] > _FEW_SENSORS):
             return
         unusual, lows, highs = _unusual(rows, np.array(before))
         sensors, found = self._problem.sensors, []
@@ -106,8 +107,12 @@ class ContextRanges:
                 self._warned_sensors.add(i)
                 low, high, value = _texts(lows[i], highs[i], rows[unusual[:, i], i][0])
                 name = sensor_name(self._problem, i)
-                found.append(f"{name} is {value}, but has run from {low} to {high}")
+                verb = "has values of about" if sensors and sensors[i].size else "is"
+                unit = f" {sensors[i].unit}" if sensors and sensors[i].unit else ""
+                found.append(f"{name} {verb} {value}{unit}, but has run from {low} to {high}")
         if found:
+            if (more := len(found) - _MAX_NAMED) > 0:
+                found[_MAX_NAMED - 1] += f"; and {more} more are unusual too"
             self._has_warned = True
             warn(
                 f"the context's {'; '.join(found[:_MAX_NAMED])}: is it in the same unit, on the "
@@ -175,10 +180,13 @@ def still_untried(
 ) -> Untried:
     """`untried`, less the choices of completed trials at positions from `after` + 1 to `last`."""
     where = "WHERE position > ? AND position <= ? AND NOT failed AND NOT dropped"
+    at = [span.start for span in snapshot.problem.sensor_spans]
     for _, readings in (
         trials.select_readings(db, snapshot, where, (after, last)) if untried else ()
     ):
-        untried = {i: rest for i, choices in untried.items() if (rest := choices - {readings[i]})}
+        untried = {
+            i: rest for i, choices in untried.items() if (rest := choices - {readings[at[i]]})
+        }
         if not untried:
             break
     return untried
@@ -189,6 +197,18 @@ def untried_choices(db: sqlite3.Connection, snapshot: Snapshot) -> dict[str, lis
     sensors = snapshot.problem.sensors
     untried = still_untried(db, snapshot, all_choices(snapshot.problem), 0, snapshot.told)
     return {sensors[i].name: [sensors[i].choices[j] for j in sorted(untried[i])] for i in untried}
+
+
+def _levels(problem: Problem, readings: Array) -> Array:
+    """One number for each sensor: its reading, or the median size of a vector's values."""
+    if len(readings) <= len(problem.sensors) or not problem.separate_sensors:
+        return readings.astype(float)
+    levels = []
+    for sensor, span in zip(problem.sensors, problem.sensor_spans, strict=True):
+        known = readings[span][~np.isnan(readings[span])]
+        sizes = np.abs(known) if sensor.size else known
+        levels.append(np.median(sizes) if len(known) else math.nan)
+    return np.array(levels)
 
 
 def _texts(low: float, high: float, *others: float) -> list[str]:

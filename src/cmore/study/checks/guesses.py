@@ -22,7 +22,7 @@ class UntriedChoices:
             used, untried = 0, all_choices(problem)
         untried = still_untried(db, snapshot, untried, used, snapshot.learned)
         self._known = snapshot.revision, snapshot.learned, untried
-        readings = context.ravel()[problem.frame_size :]
+        readings = context.ravel()[[problem.frame_size + at.start for at in problem.sensor_spans]]
         found = [
             f"{problem.sensors[i].name} = {problem.sensors[i].shown(readings[i])!r}"
             for i, choices in untried.items()

@@ -48,8 +48,9 @@ class _Findings:
 
 def _far_values(parameters: tuple[Parameter, ...], trial: Trial) -> Iterator[str]:
     for parameter, value in zip(parameters, trial.params.tolist(), strict=True):
-        if parameter.value is None and _is_far(parameter, value):
+        if parameter.value is None and not parameter.choices and _is_far(parameter, value):
             low, high, ran = map(format_exact, (parameter.low, parameter.high, value))
+            ran, high = (_with_unit(text, parameter.unit) for text in (ran, high))
             yield f"{parameter.name} was run at {ran}, far outside its range of {low} to {high}"
 
 
@@ -69,4 +70,9 @@ def _broken_limits(problem: Problem, trial: Trial) -> Iterator[str]:
         if spec.name in broken and (value := trial.named_outcomes[spec.name]) is not None:
             is_above = value > spec.max
             side, limit = ("above its max", spec.max) if is_above else ("below its min", spec.min)
-            yield f"{spec.name} was {format_exact(value)}, {side} of {format_exact(limit)}"
+            was, bound = (_with_unit(format_exact(each), spec.unit) for each in (value, limit))
+            yield f"{spec.name} was {was}, {side} of {bound}"
+
+
+def _with_unit(number: str, unit: str | None) -> str:
+    return f"{number} {unit}" if unit else number

@@ -1,35 +1,48 @@
-"""Store logged rollouts: all or none, none twice, and never all in memory.
+"""Store a log or a run sheet: all of it or none, nothing twice, and never all in memory.
 
-The log is read, checked and compared with the trials before the write lock is taken. So workers
-wait only while new rows are inserted.
+The table is read, checked and compared with the trials before the write lock is taken. So workers
+wait only while results are inserted. Corrections are learned and stored first, in a transaction of
+their own: an import that is cut off after them is finished by importing again.
 """
 
+import os
 import sqlite3
 import tempfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from cmore._util.contexts import Features
 from cmore.problem import Problem
+from cmore.readers.filled_sheets import FilledSheet, read_results
 from cmore.readers.labels import PARTIAL_KEY
-from cmore.readers.logs import Log, read_log
+from cmore.readers.logs import Log
 from cmore.readers.tables import row_ranges
 from cmore.study.checks.contexts import ContextRanges
 from cmore.study.checks.warn import warn
 from cmore.study.importing import spool as spooling
+from cmore.study.importing.corrections import Corrections, claims, summary, versions_of
 from cmore.study.importing.duplicates import Match, Verdict, find_matches
+from cmore.study.importing.sheets import SheetPlan
 from cmore.study.importing.spool import Spool
 from cmore.study.importing.stored import StoredTrials, reward_range, unchanged
+from cmore.study.learning.learner import Progress
+from cmore.study.revising.amend import MAX_NOTE, Change, amend_all
 from cmore.study.store import results, trials
 from cmore.study.store.database import transaction
 from cmore.study.store.snapshot import Snapshot, read_snapshot, set_problem
+from cmore.study.trial import Trial
 
+_SAMPLE_ROWS = 100  # of a log, which show how its results are rounded
 _IMPORTED_SINCE = "SELECT 1 FROM provenance WHERE trial > ? AND source IS NOT NULL"
 _DROP_COPIES = "They are imported, from trial {first} on. Drop any copy with `cmore amend --drop`"
 _WARNINGS = {
     Verdict.UNCERTAIN: (
         "have the values of stored trials, such as trial {trial}, and no id or time to tell a copy "
-        "from a repeat. They are left out: if they are new rollouts, import again with --force "
+        "from a repeat. They are left out: if they are new trials, import again with --force "
         "(force=True in Python)"
     ),
     Verdict.RESEMBLES: (
@@ -48,64 +61,183 @@ _WARNINGS = {
 }
 
 
-def read_for(path: Path, table: Any, **options: Any) -> Log:
+class Imported(NamedTuple):
+    """What an import did: the trials that it concerned, and remarks that were not warnings."""
+
+    added: range
+    completed: list[int]
+    corrected: list[int]
+    waiting: list[int]
+    already_present: int
+    remarks: list[str]
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """The numbers of rows by their fate. The last three are left out if no row has them."""
+        more = {"completed": self.completed, "corrected": self.corrected, "waiting": self.waiting}
+        counts = {"imported": len(self.added), "already_present": self.already_present}
+        return counts | {fate: len(numbers) for fate, numbers in more.items() if numbers}
+
+
+def read_for(path: Path, table: Any, **options: Any) -> Log | FilledSheet:
     """Read a table for the study at `path`, also under the names that its variables once had."""
     with transaction(path) as db:
         snapshot = read_snapshot(db)
+
+    @lru_cache(maxsize=trials.PAGE_TRIALS)
+    def asked(number: int) -> Trial | None:
+        if not 0 < number <= snapshot.asked:
+            return None
+        with unchanged(path, [snapshot.problem]) as (db, now):
+            trial = trials.one(db, now, number, path)
+        return trial if trial.source is None else None
+
     options |= {
         "former_names": snapshot.former_names(),
         "former_choices": snapshot.former_choices(),
     }
-    return read_log(table, snapshot.problem, rewards=True, **options)
+    return read_results(table, snapshot.problem, asked, **options)
 
 
 def add_rollouts(
-    path: Path, rollouts: Iterable[Any], context_names: Sequence[str] | None, force: bool
-) -> int:
-    """See `Study.add`."""
-    notes = []
-    if hasattr(rollouts, "columns"):
-        rollouts = read_for(path, rollouts)
-        notes = rollouts.notes
+    path: Path,
+    features: Features | None,
+    rollouts: Any,
+    context_names: Sequence[str] | None,
+    force: bool,
+    progress: Progress | None,
+) -> Imported:
+    """See `Study.add`. The notes of a table that was read already are among the remarks."""
+    given, notes, remarks = rollouts, [], []
+    if hasattr(given, "columns") or isinstance(given, str | os.PathLike):
+        given = read_for(path, given)
+        notes = given.notes
+    elif isinstance(given, Log | FilledSheet):
+        remarks = given.notes
     with transaction(path) as db:
         snapshot = read_snapshot(db)
         goals = results.goals_of(db, snapshot.problem)
-    problem = snapshot.problem
-    if isinstance(rollouts, Log):
-        problem, context_names = rollouts.problem, context_names or rollouts.context_names
+    problem = given.problem if isinstance(given, Log | FilledSheet) else snapshot.problem
+    sheet, rows = (given, given.others or ()) if isinstance(given, FilledSheet) else (None, given)
+    if isinstance(rows, Log):
+        context_names = context_names or rows.context_names
     problems = (problem, problem.with_context_names(context_names))
     earlier_shapes = snapshot.frame_shapes() - {problem.array_shape}
     with tempfile.SpooledTemporaryFile(spooling.MEMORY_BYTES, dir=str(path.parent)) as file:
-        spool = Spool(file, rollouts, problems[-1], goals, earlier_shapes)
-        new, matches, first = _store(path, problems, spool, force)
-    for note in notes + _warnings(spool, matches, first):
+        spool = Spool(file, rows, problems[-1], goals, earlier_shapes)
+        job = _Import(path, problems, spool, sheet)
+        job.compare(force)
+        job.check_notes()
+        if job.corrections.changes:
+            amend_all(path, features, job.corrections.changes, progress)
+        added = job.store(force)
+    if afterwards := job.afterwards(added):
+        amend_all(path, features, afterwards, progress)
+    for note in notes + job.warnings(added.start):
         warn(note, UserWarning)
-    return len(new)
+    return job.record(added, remarks)
 
 
-def _store(
-    path: Path, problems: tuple[Problem, Problem], spool: Spool, force: bool
-) -> tuple[list[int], dict[int, Match], int]:
-    """Insert the new rows. Returns them, the rows' matches, and the first new trial's number."""
-    new, compared, ranges = list(range(len(spool))), 0, None
-    matches: dict[int, Match] = {}
-    while True:  # again only if another import has added trials meanwhile
-        stored = StoredTrials(path, problems, compared, reward_range(spool.summaries))
-        found = find_matches(spool, new, stored).items()
-        matches |= {i: m for i, m in found if not (force and m.verdict is Verdict.UNCERTAIN)}
-        new = [i for i in new if i not in matches or not matches[i].is_left_out]
-        compared = stored.last
-        if not new and problems[0] == problems[1]:
-            return new, matches, compared + 1
-        ranges = ranges or _checked_contexts(path, problems, spool, new)
-        with unchanged(path, problems, write=True) as (db, snapshot):
-            if not db.execute(_IMPORTED_SINCE, (compared,)).fetchone():
-                if snapshot.problem != problems[1]:
-                    set_problem(db, problems[1])
-                is_partial = any(m.verdict is Verdict.UNCERTAIN for m in matches.values())
-                _insert(db, snapshot, spool, new, is_partial)
-                ranges.save(db)
-                return new, matches, snapshot.asked + 1
+class _Import:
+    """The steps of one import. `problems` are the study's before and after naming its context."""
+
+    def __init__(
+        self, path: Path, problems: tuple[Problem, Problem], spool: Spool, sheet: FilledSheet | None
+    ) -> None:
+        self._path, self._problems, self._spool = path, problems, spool
+        self._new, self._compared = list(range(len(spool))), 0
+        self._matches: dict[int, Match] = {}
+        with unchanged(path, problems) as (db, snapshot):
+            self._plan = None if sheet is None else SheetPlan(db, snapshot, path, sheet)
+        self._n_rows = len(spool) if sheet is None else len(sheet)
+        self.corrections = self._plan.corrections if self._plan else Corrections()
+
+    def compare(self, force: bool) -> None:
+        """Find the rows that the study holds already, and what is new in their results."""
+        self._match(force)
+        spool, held = self._spool, (Verdict.HELD, Verdict.CORRECTS)
+        pairs = {i: m.trial for i, m in self._matches.items() if m.may_differ and m.verdict in held}
+        rows, sample = list(pairs), min(len(spool), _SAMPLE_ROWS) * bool(pairs)
+        others = [spool[i].result for i in range(sample)]
+        for start in range(0, len(rows), trials.PAGE_TRIALS):
+            page = rows[start : start + trials.PAGE_TRIALS]
+            with unchanged(self._path, self._problems) as (db, snapshot):
+                histories = [versions_of(db, snapshot, pairs[i], self._path) for i in page]
+            given = [spool[i].result if spool.origins[i].has_result else None for i in page]
+            for i, claim in zip(page, claims(given, histories, others), strict=True):
+                # If the parameters differ too, all of the row or of its trial has been rounded.
+                own, row = claim.versions[0].params, spool.whole(i).params
+                if self._matches[i].verdict is Verdict.HELD and (np.abs(own - row) > 0).any():
+                    claim = claim.loosened()
+                self.corrections.add_result(self._problems[1], claim)
+
+    def check_notes(self) -> None:
+        """Refuse a note that is too long now, as it is stored only after its trial's result."""
+        for change in self.afterwards(range(-len(self._new), 0)).values():
+            if len(change.note or "") > MAX_NOTE:
+                raise ValueError(
+                    f"note: expected up to {MAX_NOTE:,} characters, got {change.note!r:.60}"
+                )
+
+    def store(self, force: bool) -> range:
+        """Tell a sheet's trials and insert the new rows, whose trials' numbers it returns."""
+        path, problems, told = self._path, self._problems, self._plan and self._plan.told
+        ranges = None
+        while self._new or told or problems[0] != problems[1]:
+            ranges = ranges or _checked_contexts(path, problems, self._spool, self._new)
+            with unchanged(path, problems, write=True) as (db, snapshot):
+                if not db.execute(_IMPORTED_SINCE, (self._compared,)).fetchone():
+                    if snapshot.problem != problems[1]:
+                        set_problem(db, problems[1])
+                    if self._plan:
+                        self._plan.tell(db, snapshot, path)
+                    verdicts = {match.verdict for match in self._matches.values()}
+                    _insert(db, snapshot, self._spool, self._new, Verdict.UNCERTAIN in verdicts)
+                    ranges.save(db)
+                    return range(snapshot.asked + 1, snapshot.asked + 1 + len(self._new))
+            self._match(force)  # as another import has added trials meanwhile
+        return range(self._compared + 1, self._compared + 1)
+
+    def afterwards(self, added: range) -> dict[int, Change]:
+        """The contexts and notes that only a trial with a result can be given."""
+        notes = zip(added, (self._spool.origins[i].note for i in self._new), strict=True)
+        changes = self._plan.afterwards.changes if self._plan else {}
+        return {number: Change(note=note) for number, note in notes if note} | changes
+
+    def warnings(self, first: int) -> list[str]:
+        """What the user must not miss. `first` is the number of the first trial that was added."""
+        messages = list(self._plan.warnings()) if self._plan else []
+        if corrected := self.corrections.corrected:
+            messages.append(
+                f"{len(corrected)} trial(s) took later or corrected values from the table, and "
+                f"their amendments keep the earlier ones: {summary(self.corrections.phrases)}"
+            )
+        for verdict, text in _WARNINGS.items():
+            if rows := sorted(i for i, match in self._matches.items() if match.verdict is verdict):
+                lines = row_ranges([self._spool.origins[i].line for i in rows])
+                said = text.format(trial=self._matches[rows[0]].trial, first=first)
+                if verdict is Verdict.UNCERTAIN and any(self._matches[i].may_differ for i in rows):
+                    said += ". If they bring later results, give those with `cmore amend`"
+                messages.append(f"{len(rows)} row(s) ({lines}) {said}")
+        return messages
+
+    def record(self, added: range, remarks: list[str]) -> Imported:
+        """What was done."""
+        plan, corrected = self._plan, self.corrections.corrected
+        completed, waiting = (sorted(plan.told), plan.waiting) if plan else ([], [])
+        present = self._n_rows - sum(map(len, (added, completed, corrected, waiting)))
+        remarks = [*remarks, *(plan.remarks() if plan else ()), *self.corrections.remarks()]
+        return Imported(added, completed, corrected, waiting, present, remarks)
+
+    def _match(self, force: bool) -> None:
+        """Compare the rows that are still new with the trials that have not been compared."""
+        rewards = reward_range(self._spool.summaries)
+        stored = StoredTrials(self._path, self._problems, self._compared, rewards)
+        for i, match in find_matches(self._spool, self._new, stored).items():
+            if not (force and match.verdict in (Verdict.UNCERTAIN, Verdict.CORRECTS)):
+                self._matches[i] = match
+        left_out = {i for i, match in self._matches.items() if match.is_left_out}
+        self._new, self._compared = [i for i in self._new if i not in left_out], stored.last
 
 
 def _insert(
@@ -131,13 +263,3 @@ def _checked_contexts(
     for start in range(0, len(rows), size):
         ranges.check([spool[i].flat_context for i in rows[start : start + size]])
     return ranges
-
-
-def _warnings(spool: Spool, matches: dict[int, Match], first: int) -> list[str]:
-    messages = []
-    for verdict, text in _WARNINGS.items():
-        if rows := sorted(i for i, match in matches.items() if match.verdict is verdict):
-            lines = row_ranges([spool.origins[i].line for i in rows])
-            said = text.format(trial=matches[rows[0]].trial, first=first)
-            messages.append(f"{len(rows)} row(s) ({lines}) {said}")
-    return messages

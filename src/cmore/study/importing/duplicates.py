@@ -7,6 +7,7 @@ digits for a coincidence.
 """
 
 import math
+from bisect import bisect
 from collections import defaultdict, deque
 from collections.abc import Callable, Hashable, Iterator
 from enum import Enum, auto
@@ -25,25 +26,30 @@ SAFE_DIGITS = 5  # a row is taken for a trial by chance less than once in 10 to 
 
 
 class Verdict(Enum):
-    """What a trial is to a row. With the first two, the row is left out."""
+    """What a trial is to a row. With the first three, the row is left out."""
 
     HELD = auto()
+    CORRECTS = auto()  # the row is the trial's, but may have a later or corrected result
     UNCERTAIN = auto()  # the values are the same, but a repeat could have them too
     RESEMBLES = auto()  # one may be the other, rounded to too few digits to tell
     OTHER_LABEL = auto()  # the values are the same, in many digits, but the id or date is not
-    OTHER_VALUES = auto()  # the label and the parameters are the same, but not everything else
+    OTHER_VALUES = auto()  # the label and the parameters are the same, but the row may be new
 
 
 class Match(NamedTuple):
-    """A verdict, and the number of the trial that it concerns."""
+    """A verdict, and the number of the trial that it concerns.
+
+    Where the trial holds the row, its result `may_differ` from the row's.
+    """
 
     verdict: Verdict
     trial: int
+    may_differ: bool = False
 
     @property
     def is_left_out(self) -> bool:
         """Whether the trial accounts for the row."""
-        return self.verdict in (Verdict.HELD, Verdict.UNCERTAIN)
+        return self.verdict in (Verdict.HELD, Verdict.CORRECTS, Verdict.UNCERTAIN)
 
 
 def find_matches(spool: Spool, rows: list[int], stored: StoredTrials) -> dict[int, Match]:
@@ -135,18 +141,51 @@ class _Matcher:
             is_copy |= any(self.matches[i].verdict is Verdict.HELD for i in stretch)
             for i, number in stretch.items():
                 if is_copy or self._stored.partial_imports.get(number) == self._spool.digest:
-                    self.matches[i] = Match(Verdict.HELD, number)
+                    self.matches[i] = self.matches[i]._replace(verdict=Verdict.HELD)
 
     def find_corrections(self, rows: list[int]) -> None:
-        """Find the rows that look like corrections of trials that no row has matched."""
+        """Find the rows that have other results than trials which no row has matched.
+
+        A row is a trial's if it has its parameters and context, and a label that identifies it.
+        With a weaker label it must lie beside a row that is held by the trial's neighbour, and with
+        none between two such rows.
+        """
         unmatched = np.flatnonzero(~self._is_taken[self._numbers]).tolist()
-        by_label = {_label_key(self._trials, j): j for j in unmatched}
-        for i in rows:
-            j = by_label.get(_label_key(self._rows, i))
-            if j is not None and i not in self.matches and self._rows.labels.identifying[i]:
-                equal = self._rows.keys.at(i).equals(self._trials.keys.at(j))
-                if equal[self._rows.is_parameter].all():
-                    self.matches[i] = Match(Verdict.OTHER_VALUES, self._trials.numbers[j])
+        by_label, by_number = defaultdict(list), defaultdict(list)
+        for j in unmatched:
+            by_label[_label_key(self._trials, j)].append(j)
+            by_number[self._trials.numbers[j]].append(j)
+        paired = sorted(i for i, match in self.matches.items() if match.is_left_out)
+        for i in rows if unmatched else ():
+            if i in self.matches and self.matches[i].verdict is not Verdict.RESEMBLES:
+                continue
+            if self._rows.labels.identifying[i]:
+                self._correct(i, by_label.get(_label_key(self._rows, i), []), is_certain=True)
+                continue
+            at, label = bisect(paired, i), _label_key(self._rows, i)
+            beside = [(k, self.matches[k]) for k in paired[max(at - 1, 0) : at + 1]]
+            for number in {match.trial + i - k for k, match in beside} & by_number.keys():
+                agreeing = [match.verdict for k, match in beside if match.trial + i - k == number]
+                own = [j for j in by_number[number] if _label_key(self._trials, j) == label]
+                if held := agreeing.count(Verdict.HELD):
+                    self._correct(i, own, is_certain=held >= (1 if label else 2))
+
+    def _correct(self, i: int, candidates: list[int], is_certain: bool) -> None:
+        """Give a row the one trial among these that has its parameters, if there is just one."""
+        row, found = self._rows.keys.at(i), dict[int, bool]()
+        for j in candidates:
+            stored = self._trials.keys.at(j)
+            same = row.equals(stored) | (np.abs(row.values - stored.values) <= row.slack)
+            if same[self._rows.is_parameter].all() and not self._is_taken[self._numbers[j]]:
+                same |= np.isnan(stored.values)  # a variable that was added later
+                is_whole = same[self._rows.is_input].all() and self._has_all_values(i, j)
+                number = self._trials.numbers[j]
+                found[number] = found.get(number) or is_whole
+        for number, is_whole in found.items():
+            self.matches[i] = Match(Verdict.OTHER_VALUES, number)
+            if is_certain and is_whole and len(found) == 1:
+                self._is_taken[number] = True
+                self.matches[i] = Match(Verdict.CORRECTS, number, may_differ=True)
 
     def _match_among(self, i: int, near: Array) -> None:
         """Give a row the closest of the trials `near` that may be the same rollout."""
@@ -177,8 +216,19 @@ class _Matcher:
             return False
         is_held = is_identified or self._spool.has_own_frame(i)
         self._is_taken[number] = True
-        self.matches[i] = Match(Verdict.HELD if is_held else Verdict.UNCERTAIN, number)
+        verdict = Verdict.HELD if is_held else Verdict.UNCERTAIN
+        self.matches[i] = Match(verdict, number, self._may_differ(i, j))
         return True
+
+    def _may_differ(self, i: int, j: int) -> bool:
+        """Whether the keys leave it open that a row's result is the one that a trial has now."""
+        row, stored = (
+            each.keys.values[at, each.is_result]
+            for each, at in ((self._rows, i), (self._trials, j))
+        )
+        may_have_more = not (self._rows.has_all_outcomes or math.isnan(row[-1]))
+        is_same = row.tobytes() == stored.tobytes()
+        return may_have_more or not is_same or self._trials.is_earlier_version(j)
 
     def _has_all_values(self, i: int, j: int) -> bool:
         return self._rows.is_complete or self._stored.has_all_values(j, self._spool.whole(i))

@@ -8,6 +8,7 @@ from cmore._util.checks import MAX_MAGNITUDE, Array
 
 NOISE = 1e-12  # the relative error that a spreadsheet's 15 digits and a fast parser leave together
 COARSEST = 5e-3  # that of three digits: 0.5 may be 0.500 with its zeros cut, but is not 0.54
+_ROUNDED_ROWS = 3  # with different values, which show that their whole column was rounded
 _MAX_DIGITS = 12  # as further ones are within the noise
 _LARGE = 2.0**24  # from here on, float32 cannot hold every whole number
 _FLOAT32_DIGITS = 9  # the most that its shortest decimal has
@@ -72,6 +73,25 @@ def last_places(values: Array) -> Array:
         is_whole = np.abs(size - place * np.rint(size / place)) <= 1e-15 * size + _SMALLEST
         places = np.where(is_whole, place, places)
     return np.where(np.isnan(values), np.nan, places)
+
+
+def column_slack(rows: Array, stored: Array, reach: Array) -> Array:
+    """How far each of a table's values may be from the `stored` one, if it is that one rounded.
+
+    A spreadsheet rounds a whole column alike, to so many decimals or digits. Unless several rows
+    show that it has done so, no value is taken to have moved by more than its `reach`.
+    """
+    rows = np.where(np.isfinite(rows), rows, np.nan)
+    places, size = last_places(rows), np.abs(rows)
+    first = 10.0 ** np.floor(np.log10(np.where(size > _SMALLEST, size, np.nan)))
+    decimals = np.fmin.reduce(places, axis=0, initial=1.0)
+    digits = np.fmin.reduce(places / first, axis=0, initial=2 * COARSEST)
+    slack = np.fmax(decimals, first * digits) / 2
+    gaps = np.abs(rows - stored)
+    is_rounded = (gaps > NOISE * size) & (gaps <= slack + NOISE * size)
+    counts = [len(np.unique(column[at])) for column, at in zip(stored.T, is_rounded.T, strict=True)]
+    is_format = np.array(counts) >= _ROUNDED_ROWS
+    return np.where(is_format, slack, np.fmin(slack, reach)) + NOISE * size
 
 
 def shared_digits(values: Array, slack: Array) -> Array:

@@ -22,7 +22,7 @@ class Summaries:
 
     A key is the reward, a flag for failure, and the first parameters, readings and outcomes.
     Masks such as `is_result` say which of its columns are which. It `is_complete` if it leaves
-    out no parameter and nothing of the context.
+    out no parameter and nothing of the context, and `has_all_outcomes` if it leaves out none.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -30,6 +30,7 @@ class Summaries:
         sizes = [len(problem.names), math.prod(problem.stored_shape) - bulk]
         self.is_complete = not bulk and max(sizes) <= _KEY_VALUES
         sizes.append(len(problem.outcome_names) or _PLAIN_OUTCOMES)
+        self.has_all_outcomes = 0 < len(problem.outcome_names) <= _KEY_VALUES
         self._sizes = [min(size, _KEY_VALUES) for size in sizes]
         parts = np.repeat(["reward", "failed", "param", "reading", "outcome"], [1, 1, *self._sizes])
         self.is_outcome, self.is_parameter = parts == "outcome", parts == "param"
@@ -61,6 +62,10 @@ class Summaries:
         self.numbers.append(number)
         self.told_at.append(told_at)
         self._labels.append(label)
+
+    def is_earlier_version(self, i: int) -> bool:
+        """Whether this is a trial as it was before a correction, which follows it as it is."""
+        return i > 0 and self.numbers[i - 1] == self.numbers[i]
 
     @cached_property
     def labels(self) -> Labels:
