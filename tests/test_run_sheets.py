@@ -9,6 +9,7 @@ import pytest
 
 from cmore import Problem, Study
 from cmore.readers.run_sheet import sheet_bytes
+from cmore.study.importing.add import read_for
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*taken as failed")
 HEAT, DEPTH = "heat (°C)", "depth (mm)"
@@ -134,6 +135,16 @@ def test_a_spoilt_sheet_changes_nothing(study, spoil, cause):
     with pytest.raises(ValueError, match=cause):
         study.add(spoil(sheet.assign(reward=REWARDS)))
     assert state(study) == before
+
+
+def test_an_upload_is_a_sheet_and_opens_no_file(tmp_path, study):
+    _, sheet = plate(study)
+    np.save(tmp_path / "own.npy", [1, 2, 3])
+    added = sheet.assign(reward=REWARDS, trial=None, sheet_code=None, nir=str(tmp_path / "own.npy"))
+    with pytest.raises(ValueError, match="no file's name in an upload"):
+        study.add(read_for(study.path, added, only_sheet=True))
+    with pytest.raises(ValueError, match="expected a run sheet"):
+        read_for(study.path, added.drop(columns="sheet_code"), only_sheet=True)
 
 
 def test_a_sheet_of_another_study_is_refused(tmp_path, study):

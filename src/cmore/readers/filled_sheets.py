@@ -81,12 +81,17 @@ class FilledSheet:
         return len(self.entries) + len(self.others or ())
 
 
-def read_results(given: Any, problem: Problem, asked: Asked, **options: Any) -> Log | FilledSheet:
+def read_results(
+    given: Any, problem: Problem, asked: Asked, *, only_sheet: bool = False, **options: Any
+) -> Log | FilledSheet:
     """Read a file or a DataFrame as a run sheet if it is one, and else as `read_log` does.
 
     A table that has lost the column of codes still is one if its trials wait with its settings.
+    With `only_sheet`, as for an upload, a log is refused and no file that a cell names is opened.
     """
     source = open_source(given, problem, rewards=True, **options)
+    if only_sheet:
+        source = source._replace(table=replace(source.table, folder=None))
     if source.table.column(CODE_COLUMN) is not None:
         return FilledSheet(source, problem, asked)
     if _names_pending_trials(source.table, asked):
@@ -95,6 +100,11 @@ def read_results(given: Any, problem: Problem, asked: Asked, **options: Any) -> 
             fits = [_has_setting(entry, asked(entry.trial)) for entry in sheet.entries]
             if 2 * sum(fits) > len(fits):
                 return sheet
+    if only_sheet:
+        raise ValueError(
+            f"{source.table.source}: expected a run sheet, which has the column {CODE_COLUMN!r}. "
+            "A log is imported with `cmore import`"
+        )
     return Log(source, problem, demos=False)
 
 

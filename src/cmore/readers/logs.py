@@ -178,6 +178,8 @@ class Log:
         source, hint = cell, ""
         try:
             if isinstance(cell, str):
+                if self._table.folder is None:
+                    raise ValueError(f"expected no file's name in an upload, got {cell!r:.60}")
                 forms = (unicodedata.normalize(form, cell) for form in ("NFC", "NFD"))
                 spellings = (cell, *(form.replace("\\", "/") for form in forms))
                 paths = [self._table.folder / spelling for spelling in spellings]

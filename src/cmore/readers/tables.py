@@ -34,12 +34,13 @@ class PercentText(NumberText):
 class Table:
     """`source` names the table in errors, and paths in its cells are relative to `folder`.
 
+    With no `folder`, as for an upload, no such path may be opened.
     `body` gives the rows under the header afresh each time, so that none is held as text.
     `header_line` is the header's row number, or None if it cannot be a row of data instead.
     """
 
     source: str
-    folder: Path
+    folder: Path | None
     header: list[str]
     body: Callable[[], Iterable[Row]]
     delimiter: str = ""
