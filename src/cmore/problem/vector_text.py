@@ -15,6 +15,8 @@ from cmore.problem.units import is_same_unit, split_unit
 _Grid = list[list[str]]
 
 _BRACKETED = re.compile(r"(?:(?:np\.)?array\()?[\[(]+([^\[\]()]*)[\])]+", re.DOTALL)
+_ERROR_CELL = r"#(?:N/A|[A-Z][A-Z/0]*[!?])"  # as spreadsheets write one: a gap
+_COMMENT = re.compile(rf"\s*(?!{_ERROR_CELL})(#|```)")
 _COMMA_NUMBER = re.compile(r"[+-]?\d+,\d+(?:[eE][+-]?\d+)?")
 _MIN_AXIS_VALUES = 10  # with equal steps: so many are wavelengths, and not whole parts of numbers
 
@@ -45,6 +47,8 @@ def vector_from_text(what: str, text: str, size: int, unit: str | None = None) -
         i, j = cells[values.index(None)]
         expected = f"a number in {unit}" if unit else "a number"
         raise ValueError(f"{what}, line {i + 1}: expected {expected}, got {grid[i][j]!r:.40}")
+    if all(map(_is_gap, values)):
+        raise ValueError(f"{what}: expected {size} values, got none beside their positions")
     return np.array(values, dtype=float)
 
 
@@ -52,7 +56,7 @@ def _cells(what: str, text: str) -> _Grid:
     """The cells of each line, with points for decimal commas."""
     if found := _BRACKETED.fullmatch(text.strip()):  # a list, which may be wrapped over lines
         text = " ".join(found[1].split())
-    lines = [line for line in text.splitlines() if not line.lstrip().startswith("#")]
+    lines = [line for line in text.splitlines() if not _COMMENT.match(line)]
     filled = [line.strip(" ") for line in lines if line.strip()]
     body = "\n".join(filled[len(filled) // 2 :])  # as a title may hold any sign
     separator = next((each for each in "\t;|" if each in body), None)
@@ -85,7 +89,8 @@ def _value_cells(
 ) -> list[tuple[int, int]]:
     """The line and column of each of the vector's values, among the lines `rows`."""
     width = max(len(numbers[i]) for i in rows)
-    while width > size or (width > 1 and len(rows) > 2):  # separators may end each line
+    least = 2 if len(rows) > 2 and _is_axis([numbers[i][0] for i in rows]) else 1
+    while width > size or (width > least and len(rows) > 2):  # separators may end each line
         if not all(_is_gap(numbers[i][width - 1]) for i in rows if len(numbers[i]) >= width):
             break
         width -= 1
@@ -110,17 +115,19 @@ def _value_cells(
 def _cell_number(cell: str, unit: str | None) -> float | None:
     """NaN for a gap, and None for text."""
     try:
-        return None if "_" in cell else float(cell)
+        return None if "_" in cell else float(re.sub("[\u00a0\u202f]", "", cell))
     except ValueError:
         number, written = split_unit(cell)
         if written and unit and is_same_unit(written, unit):
             return _cell_number(number, None)
-        return math.nan if not cell.strip("-?") or is_missing(cell) else None
+        is_gap = not cell.strip("-?") or is_missing(cell) or re.fullmatch(_ERROR_CELL, cell)
+        return math.nan if is_gap else None
 
 
 def _is_data(row: list[float | None]) -> bool:
-    """Whether a line has more numbers than words, so that it is no title."""
-    return sum(value is not None and not math.isnan(value) for value in row) > row.count(None)
+    """Whether a line has more numbers than words, or as many and one first, as no title has."""
+    is_number = [value is not None and not math.isnan(value) for value in row]
+    return sum(is_number) + is_number[0] > row.count(None)
 
 
 def _is_gap(value: float | None) -> bool:

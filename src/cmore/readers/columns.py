@@ -81,6 +81,14 @@ class ColumnFinder:
         )
         return [name for name, column in needed.items() if column is None or is_title]
 
+    def names_any(self, table: Table) -> bool:
+        """Whether a header has the name of any parameter or result."""
+        names = (*self._problem.names, *self._result_names)
+        return any(
+            self._names.position(n) is None and self._names.find(table, n) is not None
+            for n in names
+        )
+
     def find(self, table: Table) -> Columns:
         """Every column of a table for which `missing_columns` is empty."""
         problem, names = self._problem, self._names

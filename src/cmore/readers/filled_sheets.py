@@ -1,6 +1,7 @@
 """A run sheet that has come back: what each row says of the trial that it names."""
 
 import math
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -71,6 +72,8 @@ class FilledSheet:
                 unfinished.append(line)
         if unfinished:
             self.notes.append(f"row(s) {row_ranges(unfinished)} have no trial or result: left out")
+        if not (self.entries or added):
+            raise ValueError(f"{self.name}: expected a run sheet's rows under the header, got none")
         self.others = None
         if added:
             rest = source._replace(table=replace(table, body=lambda: added), notes=[])
@@ -132,10 +135,10 @@ def _trial_numbers(table: Table, asked: Asked) -> dict[int, int]:
 def _code_mismatch(named: int, code: str | None, trial: Trial | None) -> str | None:
     if code is None:
         return f"expected the code that the sheet had for trial {named}, got none. {_AS_NEW}"
-    if not code.casefold().startswith(f"t{named}-"):
+    if not re.fullmatch(f"t{named}-[0-9a-f]+", code.casefold()):
         return (
-            f"{code} is not the code of trial {named}: was the number changed, or were only some "
-            "of the columns sorted?"
+            f"{code!r:.40} is not the code of trial {named}: was either cell changed, or were only "
+            "some of the columns sorted?"
         )
     if trial is None or code.casefold() != code_of(trial).casefold():
         return (

@@ -36,13 +36,17 @@ def read_table(
             closest = score, table, missing
     if closest is None or not any(closest[1].header):
         raise ValueError(f"{source!s:.200}: expected a header row, got nothing")
-    raise _no_header_error(*closest[1:])
+    raise _no_header_error(*closest[1:], has_some=finder.names_any(closest[1]))
 
 
-def _no_header_error(table: Table, missing: list[str]) -> ValueError:
-    """The error for a table whose likeliest header lacks the columns `missing`."""
+def _no_header_error(table: Table, missing: list[str], has_some: bool) -> ValueError:
+    """The error for a table whose likeliest header lacks the columns `missing`.
+
+    One that `has_some` of the others is a header even if it has numbers, such as wavelengths.
+    """
     names = [name for name in table.header if name]
-    if table.header_line is not None and sum(map(is_number, names)) >= max(len(missing) - 1, 1):
+    has_values = sum(map(is_number, names)) >= max(len(missing) - 1, 1)
+    if table.header_line is not None and has_values and not has_some:
         pairs = ",".join(f"{name}=N" for name in missing[:3]) + ",..." * (len(missing) > 3)
         fix = (
             "a row of values: put a row of names on top (in np.savetxt, with header=), or give "
