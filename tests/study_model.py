@@ -7,15 +7,16 @@ from variables to values. It shares no code with the study's storage.
 import math
 import sqlite3
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 import cmore
+from cmore.optimizers.base import tell_quietly
 
 TOLERANCE = 0.5
 KINDS = ("params", "context", "outcomes")
-NAMES = ("a", "b", "c", "d", "e", "f", "g", "h")  # few, so that they are often used again
+NAMES = tuple("abcdefghij")  # few, so that they are often used again
 CHOICES = ("w", "x", "y", "z")
 
 
@@ -25,7 +26,7 @@ def pick(items, index):
 
 @dataclass(eq=False)
 class Variable:
-    """A parameter, sensor, outcome or choice. A sensor's `choices` are those that are in use."""
+    """A parameter, sensor, outcome or choice. Its `choices` are those that are in use."""
 
     kind: str
     name: str
@@ -33,6 +34,7 @@ class Variable:
     former_choices: list = field(default_factory=list)
     high: float = 1.0
     target: float | None = None
+    size: int = 0
 
 
 @dataclass(eq=False)
@@ -40,6 +42,8 @@ class Rollout:
     values: dict
     status: str = "pending"
     reward: float | None = None
+    note: str | None = None
+    is_logged: bool = False
 
 
 @dataclass
@@ -68,18 +72,20 @@ class Model:
             entry = {"low": 0, "high": each.high} if each.kind == "params" else {}
             if each.choices:
                 entry = {"choices": [choice.name for choice in each.choices]}
+            if each.size:
+                entry = {"shape": [each.size]}
             if each.target is not None:
                 entry = {"target": each.target, "tolerance": TOLERANCE}
             tables[each.kind][each.name] = entry
         return cmore.Problem.from_dict(tables | ({"goal": self.goal} if self.goal else {}))
 
     def named(self, values, kind):
-        """Values by today's names. One that is missing, or a choice that is gone, is None."""
+        """Values by today's names. One that is missing, or a sensor's lost choice, is None."""
 
         def shown(variable):
             value = values.get(variable)
             if isinstance(value, Variable):
-                return value.name if value in variable.choices else None
+                return value.name if value in variable.choices or kind == "params" else None
             return value
 
         return {variable.name: shown(variable) for variable in self.of(kind)}
@@ -87,6 +93,10 @@ class Model:
     def has_lost_its_choice(self, trial):
         sensors = (sensor for sensor in self.of("context") if sensor.choices)
         return any(trial.values.get(s) not in (None, *s.choices) for s in sensors)
+
+    def has_a_merged_choice(self, row):
+        chosen = [(p, row.values.get(p)) for p in self.of("params") if p.choices]
+        return any(choice not in p.choices + p.former_choices for p, choice in chosen)
 
     def reward(self, trial):
         return trial.reward if trial.status == "completed" and self.has_reward else None
@@ -116,9 +126,12 @@ def taught(twin, study):
     return twin
 
 
-def replay(model, trials):
-    """A new optimiser that has been told the full batches of `trials`, and its problem."""
-    problem, is_local = model.problem(), model.method == "local"
+def replay(model, trials, parameters):
+    """A new optimiser that has been told the full batches of `trials`, and its problem.
+
+    The study's `parameters` give the positions of the withdrawn choices.
+    """
+    problem, is_local = replace(model.problem(), parameters=parameters), model.method == "local"
     start = problem.mean, problem.sigma, problem.context_shape
     options = {"bounds": problem.bounds, "batch_size": model.batch_size, "seed": 0}
     if is_local:
@@ -131,13 +144,13 @@ def replay(model, trials):
         stored = np.array([problem.context(context) for context in contexts])
         problem = problem.seen(stored)
         rewards = [np.nan if t.status == "failed" else model.reward(t) or 0 for t in batch]
-        rewards = np.array(rewards) * (-1 if model.goal == "minimize" else 1)
+        rewards = np.array(rewards, float) * (-1 if model.goal == "minimize" else 1)
         if is_local and model.targeted:
             rewards -= np.array([model.cost(trial) for trial in batch], dtype=float)
-        params, outcomes = (
-            np.array([[*row.values()] for row in rows], float) for rows in (params, outcomes)
-        )
-        optimizer.tell(problem.encode_contexts(stored), params, rewards, outcomes)
+        params = np.array([problem.params(row) for row in params])
+        outcomes = np.array([[*row.values()] for row in outcomes], float)
+        asked = sum(not trial.is_logged for trial in batch)
+        tell_quietly(optimizer, problem.encode_contexts(stored), params, rewards, outcomes, asked)
     return optimizer, problem
 
 
@@ -185,35 +198,45 @@ class Edits:
         if kind == "outcomes":
             return {}
         value = variable.choices[0] if variable.choices else (1 + index) / 32
+        value = [value] * variable.size or value
         for trial in model.trials:
             trial.values.setdefault(variable, value)
         return {name: getattr(value, "name", value)}
 
     def choice(self, which, index):
         """Rename, merge, take out, or add one, which may so come back."""
-        sensors = [sensor for sensor in self.model.of("context") if sensor.choices]
-        if not sensors:
+        owners = [variable for variable in self.model.variables if variable.choices]
+        if not owners:
             return None
-        sensor, name = sensors[0], pick(CHOICES, index)
-        choice, is_rename = pick(sensor.choices, which // 2), which % 2
-        named = [each for each in sensor.former_choices + sensor.choices if each.name == name]
+        owner, name = pick(owners, index // len(CHOICES)), pick(CHOICES, index)
+        choice, is_rename = pick(owner.choices, which // 2), which % 2
+        named = [each for each in owner.former_choices + owner.choices if each.name == name]
+        is_in_use = bool(named) and named[-1] in owner.choices
+        if is_in_use and len(owner.choices) <= 1 + (owner.kind == "params"):
+            return None
         if is_rename and name != choice.name:
-            past = {f"{sensor.name}.{name}": choice.name}
-            if named and named[-1] in sensor.choices:
-                sensor.choices.remove(choice)
-                for trial in self.model.trials:
-                    if trial.values.get(sensor) is choice:
-                        trial.values[sensor] = named[-1]
+            past = {f"{owner.name}.{name}": choice.name}
+            if is_in_use:
+                owner.choices.remove(choice)
+                self.merge(owner, [choice], named[-1])
             else:
                 choice.name = name
+                if owner.kind == "params":  # whose withdrawn choices keep their names
+                    self.merge(owner, named, choice)
             return past
-        if not (named and named[-1] in sensor.choices):
-            sensor.choices.insert(0, named[-1] if named else Variable("choice", name))
-            sensor.former_choices = [c for c in sensor.former_choices if c not in sensor.choices]
-        elif len(sensor.choices) > 1:
-            sensor.choices.remove(named[-1])
-            sensor.former_choices.append(named[-1])
+        if is_in_use:
+            owner.choices.remove(named[-1])
+            owner.former_choices.append(named[-1])
+        else:
+            owner.choices.insert(0, named[-1] if named else Variable("choice", name))
+            owner.former_choices = [c for c in owner.former_choices if c not in owner.choices]
         return {}
+
+    def merge(self, owner, choices, into):
+        owner.former_choices = [each for each in owner.former_choices if each not in choices]
+        for trial in self.model.trials:
+            if trial.values.get(owner) in choices:
+                trial.values[owner] = into
 
     def reorder(self, *_):
         self.model.variables.reverse()

@@ -25,6 +25,7 @@ from study_model import KINDS, Edits, Model, Rollout, Variable, order_of_learnin
 import cmore
 from cmore.study import ConflictError
 from cmore.study.served import ServedStudy
+from cmore.study.store.variables import as_json
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::UserWarning")
 
@@ -39,6 +40,9 @@ class Sequences(RuleBasedStateMachine):
         self.rng = np.random.default_rng(0)
         kind = Variable("context", "d", [Variable("choice", name) for name in "xy"])
         variables = [Variable("params", "a"), Variable("params", "b"), Variable("context", "c")]
+        variables.append(Variable("context", "f", size=3))
+        if method == "global":
+            variables.insert(0, Variable("params", "g", [Variable("choice", c) for c in "wxy"]))
         self.model = Model([*variables, kind, Variable("outcomes", "e")], method=method)
         self.path = Path(self.folder.name) / "s.db"
         problem = self.model.problem()
@@ -54,6 +58,9 @@ class Sequences(RuleBasedStateMachine):
             return None
         if variable.choices:
             return variable.choices[self.rng.integers(len(variable.choices))]
+        if variable.size:
+            gap = self.rng.integers(2 * variable.size)
+            return [None if i == gap else self.rng.random() for i in range(variable.size)]
         return self.rng.random()
 
     def values(self, *kinds):
@@ -80,7 +87,31 @@ class Sequences(RuleBasedStateMachine):
         trial = (self.worker if by_worker else self.study).ask(context, request_id=request)
         if by_worker:  # as if its reply was lost
             assert self.study.ask(context, request_id=request).named == trial.named
-        values |= {each: trial.named[each.name] for each in self.model.of("params")}
+        self.keep(trial, values)
+
+    @rule(size=st.integers(1, 3), holds=st.booleans())
+    def ask_for_a_batch(self, size, holds):
+        rows, request = [self.values("context") for _ in range(size)], f"{len(self.model.trials)}"
+        contexts = [self.model.named(values, "context") for values in rows]
+        first, last = (self.model.of("params")[i] for i in (0, -1))
+        hold, shared = {}, []
+        if holds and self.model.method == "global":
+            hold, shared = (
+                {first.name: first.choices[0].name if first.choices else 0.5},
+                [last.name],
+            )
+        trials = self.study.ask_batch(contexts, hold, shared, request_id=request)
+        again = self.worker.ask_batch(contexts, hold, shared, request_id=request)
+        assert [(t.id, t.named) for t in again] == [(t.id, t.named) for t in trials]
+        for trial, values in zip(trials, rows, strict=True):
+            assert trial.named.items() >= hold.items()
+            assert all(trial.named[name] == trials[0].named[name] for name in shared)
+            self.keep(trial, values)
+
+    def keep(self, trial, values):
+        for each in self.model.of("params"):
+            value = trial.named[each.name]
+            values[each] = {c.name: c for c in each.choices}[value] if each.choices else value
         self.model.trials.append(Rollout(values))
         assert trial.id == len(self.model.trials)
 
@@ -95,7 +126,7 @@ class Sequences(RuleBasedStateMachine):
         told = (
             reward,
             self.model.named(values, "outcomes"),
-            {first.name: values[first]} if ran else None,
+            {first.name: self.model.named(values, "params")[first.name]} if ran else None,
         )
         for _ in range(2):
             assert (study or self.study).tell(number, *told, in_order=in_order) == trial.status
@@ -117,7 +148,7 @@ class Sequences(RuleBasedStateMachine):
         self.logs.append((copy.copy(self.model.variables), self.model.has_reward, log))
         for row in log:
             reward = None if row.status == "failed" else row.reward
-            self.model.trials.append(Rollout(dict(row.values), row.status, reward))
+            self.model.trials.append(Rollout(dict(row.values), row.status, reward, is_logged=True))
             self.told.append(len(self.model.trials))
 
     @precondition(lambda self: self.logs)
@@ -128,6 +159,7 @@ class Sequences(RuleBasedStateMachine):
         is_readable = set(self.model.variables) <= set(variables)
         if is_readable and had_reward == self.model.has_reward:
             kept = [row for row in log if not self.model.has_lost_its_choice(row)]
+            kept = [row for row in kept if not self.model.has_a_merged_choice(row)]
             assert self.study.add(self.rows(kept)) == 0
 
     def rows(self, log):
@@ -159,7 +191,7 @@ class Sequences(RuleBasedStateMachine):
         status, reward = trial.status, trial.reward
         if what in ("params", "outcomes"):
             values = {each: self.value(each) for each in model.of(what)[-1:]}
-            change = {what: {each.name: value for each, value in values.items()}}
+            change = {what: {each.name: model.named(values, what)[each.name] for each in values}}
             status = "completed" if what == "outcomes" and not model.has_reward else status
         elif model.has_reward:
             status, reward = what, self.rng.normal() if what == "completed" else None
@@ -179,6 +211,22 @@ class Sequences(RuleBasedStateMachine):
             self.told += [number] * (trial.status == "pending")
             trial.status, trial.reward = status, reward
             trial.values |= values
+
+    @precondition(lambda self: self.model.trials and self.model.of("context"))
+    @rule(
+        which=PICK, sensor=PICK, note=st.sampled_from([None, "", "checked"]), beside=st.booleans()
+    )
+    def correct_a_context(self, which, sensor, note, beside):
+        model, number = self.model, 1 + which % len(self.model.trials)
+        trial, sensor = model.trials[number - 1], pick(model.of("context"), sensor)
+        if model.has_lost_its_choice(trial):
+            return
+        values = {sensor: self.value(sensor)}
+        context = {sensor.name: model.named(values, "context")[sensor.name]}
+        progress = self.work_beside() if beside else None
+        self.study.amend(number, context=context, note=note, progress=progress)
+        trial.values |= values
+        trial.note = trial.note if note is None else note or None
 
     @rule(
         edits=st.lists(st.tuples(st.sampled_from(EDITS), PICK, PICK), min_size=1, max_size=2),
@@ -228,9 +276,11 @@ class Sequences(RuleBasedStateMachine):
         model = self.model
         for trial, expected in zip(self.study.trials(), model.trials, strict=True):
             assert (trial.status, trial.reward) == (expected.status, model.reward(expected))
-            found = (trial.named, trial.named_context, trial.named_outcomes)
+            context = {name: as_json(value) for name, value in trial.named_context.items()}
+            found = (trial.named, context, trial.named_outcomes)
             assert found == tuple(model.named(expected.values, kind) for kind in KINDS)
-            assert trial.cost == pytest.approx(model.cost(expected))
+            assert (trial.cost, trial.note) == (pytest.approx(model.cost(expected)), expected.note)
+        assert self.study.problem == model.problem()
         assert self.study.status().items() >= model.counts().items()
         pending = self.worker.page(pending=True, limit=len(model.trials))
         assert [trial.id for trial in reversed(pending)] == self.numbers("pending")
@@ -240,7 +290,7 @@ class Sequences(RuleBasedStateMachine):
         order = order_of_learning(self.study)
         assert sorted(order) == sorted(self.told) if self.is_sorted else order == self.told
         kept = [t for t in (self.model.trials[n - 1] for n in order) if t.status != "dropped"]
-        optimizer, problem = replay(self.model, kept)
+        optimizer, problem = replay(self.model, kept, self.study.problem.parameters)
         context = dict.fromkeys(problem.context_names)  # which also tests the stand-ins
         best = optimizer.predict(problem.encode_contexts(problem.context(context)))
         np.testing.assert_allclose(self.study.predict(context), problem.decode_params(best), 1e-9)

@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from cmore._storage import former_paths
+from cmore._util.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from cmore import models, tasks
@@ -16,8 +17,6 @@ if TYPE_CHECKING:
     from cmore.problem import Problem
     from cmore.run import maximize
     from cmore.study import Study
-
-__version__ = "0.1.0"
 
 former_paths.install()  # so that the pickles of earlier releases open
 

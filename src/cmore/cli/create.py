@@ -132,6 +132,11 @@ def _imitation(
         for row in log
     ]
     contexts, params = (np.array(column) for column in zip(*rows, strict=True))
+    for j, parameter in enumerate(problem.parameters):
+        if parameter.choices and np.ptp(params[:, j]):  # positions cannot be interpolated
+            params[:, j] = np.bincount(params[:, j].astype(int)).argmax()
+            commonest = parameter.shown(params[0, j])
+            say(f"{parameter.name} starts at {commonest}, its commonest choice, in every context")
     problem = problem.with_context_names(log.context_names).seen(contexts)
     encoded = problem.encode_contexts(contexts), problem.encode_params(params)
     policy = imitate(*encoded, sigma=sigma, bounds=ranges)

@@ -6,11 +6,11 @@ from typing import Annotated
 
 import typer
 
-from cmore._util.json_values import infinities_as_text
 from cmore.cli import parsing, progress
 from cmore.cli.arguments import Failed, Outcomes, ParamsRun, ProblemFile, Reward, StudyPath
 from cmore.cli.errors import say
 from cmore.problem import Problem
+from cmore.protocol import replies
 from cmore.study import Study
 
 
@@ -39,18 +39,19 @@ def amend(
 ) -> None:
     """Correct a trial's result, parameters or context, drop it or add a note, and learn again."""
     study = Study(path)
+    problem = study.problem
     if listing:
         if (reward, note) != (None, None) or any([failed, drop, outcomes, params, context, file]):
             raise ValueError("expected --list or a correction, got both")
         for each in study.amendments():
             if trial in (None, each.trial):
-                print(json.dumps(infinities_as_text(each._asdict())))
+                print(json.dumps(replies.amendment(problem, each)))
         return
     if trial is None:
         raise ValueError("expected --trial, the number of the trial to correct, or --list")
-    values = parsing.result_values(study.problem, outcomes, params)
+    values = parsing.result_values(problem, outcomes, params)
     if file or context:
-        values["context"] = parsing.context(file, context, study.problem, is_whole=False)
+        values["context"] = parsing.context(file, context, problem, is_whole=False)
     with progress.shown("relearning") as show:
         made = study.amend(
             trial, reward, failed=failed, drop=drop, note=note, progress=show, **values
@@ -58,7 +59,7 @@ def amend(
     if made is None:
         say(f"trial {trial} is already so")
     else:
-        print(json.dumps(infinities_as_text(made._asdict())))
+        print(json.dumps(replies.amendment(problem, made)))
 
 
 def configure(

@@ -1,5 +1,6 @@
 """Each call on a study, and its reply as a JSON object. Arguments are the request's fields."""
 
+from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Any
 
@@ -12,6 +13,7 @@ from cmore.policy.base import Policy
 from cmore.policy.forecast import Forecast
 from cmore.problem import Problem
 from cmore.study import Study, Trial, asking
+from cmore.study.store.amendments import Amendment
 
 Reply = dict[str, Any]
 
@@ -56,6 +58,7 @@ def asked(trial: Trial) -> Reply:
         "trial": trial.id,
         **params_of(trial.problem, trial.params),
         **grounds_of(trial.forecast),
+        **_units(trial.problem, [*trial.problem.names, *trial.problem.outcome_names]),
     }
 
 
@@ -86,7 +89,12 @@ def front(study: Study, context: Any = (), hold: Any = None) -> Reply:
 def amend(study: Study, trial: int, **correction: Any) -> Reply:
     """The record of a correction, which is null if the trial was already so."""
     made = study.amend(trial, **correction)
-    return {"trial": int(trial), "amendment": made and infinities_as_text(made._asdict())}
+    return {"trial": int(trial), "amendment": made and amendment(study.problem, made)}
+
+
+def amendment(problem: Problem, made: Amendment) -> Reply:
+    """A correction, with its old values and their units."""
+    return infinities_as_text(made._asdict()) | _units(problem, made.changes)
 
 
 def status(study: Study, answers: bool = False) -> Reply:
@@ -142,7 +150,16 @@ def grounds_of(found: Forecast | None) -> Reply:
 def _setting(problem: Problem, found: Forecast) -> Reply:
     """It is named by the forecast, as the study may have been configured since `problem`."""
     named = {"named": found.named} if problem.names_params else {}
-    return {"params": list(found.named.values())} | named | grounds_of(found)
+    units = _units(problem, [*found.named, *problem.outcome_names])
+    return {"params": list(found.named.values())} | named | grounds_of(found) | units
+
+
+def _units(problem: Problem, names: Iterable[str]) -> Reply:
+    """The field "units" for the variables of these names, if any of them has one."""
+    variables: list[Any] = [*problem.parameters, *problem.sensors, *problem.outcome_specs]
+    known = {variable.name: variable.unit for variable in variables if variable.unit}
+    units = {name: known[name] for name in names if name in known}
+    return {"units": units} if units else {}
 
 
 def _depends_on_context(policy: Policy) -> bool:

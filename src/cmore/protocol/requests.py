@@ -97,11 +97,11 @@ def _converted(name: str, value: Any) -> Any:
 
 
 def _with_inline_files(context: Any) -> Any:
-    """The context with bytes for a `data:` URL, in any place where a frame can stand."""
+    """The context with bytes for a `data:` URL, in any place where a file can stand."""
     if isinstance(context, dict):
         return {name: _decoded(value) for name, value in context.items()}
-    if isinstance(context, list) and context:
-        return [_decoded(context[0]), *context[1:]]
+    if isinstance(context, list):
+        return [_decoded(value) if isinstance(value, str) else value for value in context]
     return _decoded(context)
 
 

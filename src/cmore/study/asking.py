@@ -2,7 +2,7 @@
 
 import math
 import sqlite3
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -23,6 +23,8 @@ MAX_TRIALS = 384  # of one ask, which locks the study while it chooses them: a l
 MAX_VALUES = 100_000_000  # of their contexts in all, such as 96 frames of 480 × 640 × 3
 MAX_REQUEST_ID = 200  # characters, which is several times a UUID
 SHEET_SUFFIXES = (".xlsx", ".csv")
+
+Delivery = Callable[[Snapshot, list[Trial]], None]
 
 # The later trials of a batch have its id, a line feed and their place. No caller's id has one.
 _OF_REQUEST = """WHERE id IN (
@@ -88,12 +90,12 @@ def keeps_held(request: Request, params: Array) -> bool:
     """Whether encoded parameters have every value that is to be held."""
     hold = request.hold
     return hold is None or bool(
-        (np.isclose(params, hold, rtol=1e-9, atol=0) | np.isnan(hold)).all()
+        (np.isclose(params, hold, rtol=1e-9, atol=1e-12) | np.isnan(hold)).all()
     )
 
 
 @contextmanager
-def run_sheet(out: PathLike | None) -> Iterator[Any]:
+def run_sheet(out: PathLike | None) -> Iterator[Delivery | None]:
     """A function that writes the run sheet of some trials, which appears at `out` on leaving.
 
     The name is taken first and the sheet is written before its trials are committed, so a fault of
@@ -116,8 +118,8 @@ def run_sheet(out: PathLike | None) -> Iterator[Any]:
     try:
         with atomic_write(path) as file:
 
-            def write(problem: Problem, asked: Iterable[Trial]) -> None:
-                file.write(sheet_bytes(problem, list(asked), suffix))
+            def write(snapshot: Snapshot, asked: list[Trial]) -> None:
+                file.write(sheet_bytes(snapshot.problem, asked, suffix, snapshot.n_outcomes))
                 file.flush()
 
             yield write

@@ -16,8 +16,8 @@ from cmore.problem.names import numbered
 
 # A surprise lies this many widths of its forecast's range outside that range, and also this share
 # of the range's level, as the models are overconfident of readings that have little noise.
-SURPRISE_WIDTHS = 3.0
-SURPRISE_SHARE = 0.3
+SURPRISE_WIDTHS = 2.0
+SURPRISE_SHARE = 0.5
 # A forecast for another setting or context still shows a misplaced decimal point, by this factor.
 SURPRISE_FACTOR = 5.0
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sqlite3
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -59,7 +59,7 @@ class Worker:
         shared: Any = (),
         *,
         in_order: bool = False,
-        before_commit: Callable[[Problem, list[Trial]], None] | None = None,
+        before_commit: asking.Delivery | None = None,
     ) -> list[Trial]:
         """See `Study.ask_batch`.
 
@@ -78,6 +78,8 @@ class Worker:
                 asked = asking.repeated(db, now, request_id, stored, request) if request_id else []
                 if not asked:
                     decisions = self._draws(db, snapshot, now, policy, encoded, request)
+                    if not asking.keeps_held(request, np.array([d.params for d in decisions])):
+                        raise ValueError(f"hold: expected values that can be set, got {hold!r:.60}")
                     forecasts.warn_of(problem, decisions)
                     ranges = ContextRanges(db, now, self._recent, _frame_of(policy))
                     ranges.check(stored)
@@ -85,7 +87,7 @@ class Worker:
                     rows = zip(stored, packed, decisions, ids, strict=True)
                     asked = [_new_trial(db, snapshot, policy, *row) for row in rows]
                 if before_commit:
-                    before_commit(problem, asked)
+                    before_commit(snapshot, asked)
             return asked
 
     def tell(

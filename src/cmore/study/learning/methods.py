@@ -66,7 +66,9 @@ def check_fit(optimizer: Optimizer[Any], problem: Problem) -> None:
         check_whole_batch(policy.n_params, policy.context_shape, batch_size)
     elif policy.features is None:
         pixels = math.prod(problem.picture_shape or [0])
-        check_global(policy.n_params, math.prod(policy.context_shape) - pixels, batch_size)
+        in_vectors = sum(sensor.size for sensor in problem.sensors)
+        sensors = math.prod(policy.context_shape) - pixels - in_vectors
+        check_global(policy.n_params, sensors, in_vectors, batch_size)
 
 
 def for_problem(

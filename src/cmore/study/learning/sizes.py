@@ -37,8 +37,9 @@ def check_whole_batch(n_params: int, context_shape: Shape, batch_size: int) -> N
         )
 
 
-def check_global(n_params: int, sensors: int, batch_size: int) -> None:
-    """The same for GlobalCMORE, which shrinks frames but fits networks to all other values."""
+def check_global(n_params: int, sensors: int, vector_values: int, batch_size: int) -> None:
+    """The same for GlobalCMORE, which shrinks frames and vectors before it fits its networks."""
+    _check("values of vectors in a batch", batch_size * vector_values, MAX_BATCH_VALUES)
     _check("parameters for --method global", n_params, MAX_GLOBAL_PARAMS)
     _check("parameters times sensors", n_params * sensors, MAX_PRODUCT)
     _check("sensor readings in a batch", batch_size * sensors, MAX_PRODUCT)

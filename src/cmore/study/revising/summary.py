@@ -20,6 +20,7 @@ _KINDS = (PARAM, SENSOR, OUTCOME, FRAME)
 
 Declaration = dict[str, str]  # a key of the problem file: its value, as text
 _WITHDRAWN = {"offered": "false"}  # that of a choice which is kept only for its past trials
+_IN_UNITS = ("range", "start", "value", "step", "target", "tolerance", "min", "max")
 _MAX_LISTED = 300  # characters of a list of names
 
 
@@ -154,7 +155,8 @@ def _declared(entry: Any) -> Declaration:
     """The fields of a variable that differ from their defaults."""
     fields = entry._asdict()
     default = type(entry)(fields.pop("name"))
-    return {key: _text(value) for key, value in fields.items() if value != getattr(default, key)}
+    differing = {key: value for key, value in fields.items() if value != getattr(default, key)}
+    return {key: value if key == "unit" else _text(value) for key, value in differing.items()}
 
 
 def _whole(problem: Problem) -> Declaration:
@@ -165,7 +167,13 @@ def _whole(problem: Problem) -> Declaration:
 
 def _differences(label: str, old: Declaration, new: Declaration) -> list[str]:
     keys = (key for key in old | new if old.get(key) != new.get(key))
-    return [f"{label}: {key} {old.get(key, 'none')} -> {new.get(key, 'none')}" for key in keys]
+    return [f"{label}: {key} {_entry(old, key)} -> {_entry(new, key)}" for key in keys]
+
+
+def _entry(declaration: Declaration, key: str) -> str:
+    if key in declaration and key in _IN_UNITS and "unit" in declaration:
+        return f"{declaration[key]} {declaration['unit']}"
+    return declaration.get(key, "none")
 
 
 def _label(variables: Variables, id_: str) -> str:

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path, PurePath
 
-from cmore import __version__
 from cmore._storage import VERSIONS, sync_folder
 from cmore._storage.migrations import upgrade
+from cmore._util.version import __version__
 from cmore.study.store.locks import SLICE_SECONDS, patiently
 
 APPLICATION_ID = int.from_bytes(b"cMOR")
