@@ -233,7 +233,8 @@ def test_a_log_is_recognised_after_its_variables_are_renamed_or_added_to(new):
     context = {"material": {"choices": ["abs", "pla"]}, "t": {}}
     past = {"x": "feed", "material": "m", "abs": "asb", "speed": 0.5, "t": np.nan}
     study.configure(problem(X | {"speed": X["x"]}, context=context), past=past)
-    assert study.add(log) == 1
+    with pytest.warns(UserWarning, match="trial 3: t is filled in"):
+        assert study.add(log) == 1
     *_, last = study.trials()
     assert (last.named["x"], last.named_context["material"]) == (log.feed[3], "abs")
 

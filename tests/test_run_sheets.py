@@ -171,3 +171,14 @@ def test_a_logs_late_or_corrected_result_reaches_its_trial(tmp_path, ids, column
     assert [(t.reward, *t.outcomes) for t in study.trials()] == [
         *zip(log.reward, log.depth, strict=True)
     ]
+
+
+def test_a_logs_late_reading_is_taken_and_its_corrected_context_is_kept(tmp_path):
+    study = new(tmp_path / "s.db", TABLES | {"context": {"nir": {"shape": [20]}, "gap": {}}})
+    log = pd.DataFrame({"id": ["A-7", "A-8"], "heat": 70, "dose": 0.1, "reward": REWARDS[:2]})
+    log = log.assign(nir=[np.arange(20.0), np.ones(20)], gap=[1.5, 2.5], depth=1)
+    study.add(log.assign(gap=[1.5, None]))
+    study.amend(1, context={"nir": np.append(np.arange(19.0), 99)})
+    with pytest.warns(UserWarning, match="trial 2: gap is filled in"):
+        assert study.add(log) == 0
+    assert [t.context[-2:].tolist() for t in study.trials()] == [[99, 1.5], [1, 2.5]]

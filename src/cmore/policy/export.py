@@ -6,6 +6,7 @@ import zipfile
 from collections.abc import Sequence
 from itertools import groupby
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -76,7 +77,7 @@ def export_policy(path: _storage.PathLike, policy: Policy, problem: Problem) -> 
     """Write a module with `predict(context)` for a path in `.py`, and otherwise an `.npz` file.
 
     An `.npz` file is used as `offset + gain @ context`, so it is refused where that would not give
-    what the problem means.
+    what the problem means. It gives a choice as its position, and holds the words as `choices`.
     """
     if Path(path).suffix.lower() == ".py":
         _storage.write_file(path, source(policy, problem, Path(path).stem).encode())
@@ -89,10 +90,19 @@ def export_policy(path: _storage.PathLike, policy: Policy, problem: Problem) -> 
     archive = io.BytesIO(_storage.dumps("policy", policy_content(policy)))
     if problem.names_params:
         with zipfile.ZipFile(archive, "a") as members:
-            for key in ("names", "context_names"):
+            for key, words in _words(problem).items():
                 with members.open(f"{key}.npy", "w") as member:
-                    np.save(member, np.array(getattr(problem, key), dtype=str))
+                    np.save(member, np.array(words, dtype=str))
     _storage.write_file(path, archive.getvalue())
+
+
+def _words(problem: Problem) -> dict[str, Any]:
+    """A name for each parameter and each context value, and a row of choices for each parameter."""
+    words: dict[str, Any] = {"names": problem.names, "context_names": problem.input_names}
+    if most := max(len(parameter.offered) for parameter in problem.parameters):
+        rows = ([*map(str, parameter.offered), *[""] * most] for parameter in problem.parameters)
+        words["choices"] = [row[:most] for row in rows]
+    return words
 
 
 def source(policy: Policy, problem: Problem, stem: str = "policy") -> str:
@@ -150,9 +160,7 @@ def _conversion(problem: Problem) -> str | None:
     for parameter in problem.parameters:
         if parameter.value is not None:
             return f"{parameter.name} is held fixed"
-        if parameter.choices:
-            return f"{parameter.name} is a choice"
-        if parameter.log or parameter.integer:
+        if parameter.log or (parameter.integer and not parameter.choices):
             return f"{parameter.name} is {'on a log scale' if parameter.log else 'an integer'}"
         if parameter.step:
             return f"{parameter.name} has a step"
@@ -162,5 +170,5 @@ def _conversion(problem: Problem) -> str | None:
         if sensor.choices:
             return f"{sensor.name} is a choice"
         if sensor.origin != 0:
-            return f"{sensor.name} had no readings at first"
+            return f"{sensor.name} had {'gaps' if sensor.size else 'no readings'} at first"
     return "a frame comes together with sensors" if problem.frame_shape else None

@@ -25,6 +25,7 @@ MAX_XML = 50_000_000  # bytes in a workbook's sheets and strings, once unpacked
 MAX_CELLS = 5_000_000  # also the empty ones to the left of a row's last
 SHEET_ROWS = 1_048_576  # Excel's limit
 SHEET_COLUMNS = 16_384  # Excel's limit
+_BLOCK_CELLS = 200_000  # of a DataFrame that are turned into objects at a time
 _FORMAT_LITERAL = re.compile(r'"[^"]*"|\\.')  # in a number format: text that scales nothing
 _CELL_COLUMN = re.compile(rb'<c r="([A-Z]{1,3})')
 # Libraries that cannot compute formulas, such as XlsxWriter, ask a spreadsheet program to do so.
@@ -41,9 +42,13 @@ def from_frame(frame: Any) -> Table:
     header = ["_".join(filter(None, parts)).strip() for parts in names]
 
     def body() -> Iterator[Row]:
-        rows = zip(frame.itertuples(index=False, name=None), frame.isna().to_numpy(), strict=True)
-        for position, (values, gaps) in enumerate(rows):
-            yield position, ["" if gap else _cell(v) for v, gap in zip(values, gaps, strict=True)]
+        size = 1 + _BLOCK_CELLS // max(len(header), 1)
+        for start in range(0, len(frame), size):
+            block = frame.iloc[start : start + size]
+            rows = zip(block.to_numpy(dtype=object), block.isna().to_numpy().tolist(), strict=True)
+            for position, (values, gaps) in enumerate(rows, start):
+                pairs = zip(values.tolist(), gaps, strict=True)
+                yield position, ["" if gap else _cell(value) for value, gap in pairs]
 
     return Table("the DataFrame", Path(), header, body)
 
@@ -152,6 +157,8 @@ def _sheet_cell(cell: Any) -> Any:
 
 def _cell(value: object) -> Any:
     """Text, unless it is a picture or an array."""
+    if type(value) is float:  # which spares a wide table the slow checks below
+        return NumberText(value)
     if isinstance(value, Real) and not isinstance(value, bool):
         return NumberText(int(value) if isinstance(value, Integral) else repr(float(value)))
     if isinstance(value, os.PathLike):

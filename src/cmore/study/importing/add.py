@@ -43,7 +43,7 @@ _WARNINGS = {
     Verdict.UNCERTAIN: (
         "have the values of stored trials, such as trial {trial}, and no id or time to tell a copy "
         "from a repeat. They are left out: if they are new trials, import again with --force "
-        "(force=True in Python)"
+        "(force=True in Python), and if they bring later results, give those with `cmore amend`"
     ),
     Verdict.RESEMBLES: (
         "look like stored trials, such as trial {trial}, but have too few digits to be sure. "
@@ -155,7 +155,7 @@ class _Import:
     def compare(self, force: bool) -> None:
         """Find the rows that the study holds already, and what is new in their results."""
         self._match(force)
-        spool, held = self._spool, (Verdict.HELD, Verdict.CORRECTS)
+        spool, problem, held = self._spool, self._problems[1], (Verdict.HELD, Verdict.CORRECTS)
         pairs = {i: m.trial for i, m in self._matches.items() if m.may_differ and m.verdict in held}
         rows, sample = list(pairs), min(len(spool), _SAMPLE_ROWS) * bool(pairs)
         others = [spool[i].result for i in range(sample)]
@@ -166,10 +166,12 @@ class _Import:
             given = [spool[i].result if spool.origins[i].has_result else None for i in page]
             for i, claim in zip(page, claims(given, histories, others), strict=True):
                 # If the parameters differ too, all of the row or of its trial has been rounded.
-                own, row = claim.versions[0].params, spool.whole(i).params
-                if self._matches[i].verdict is Verdict.HELD and (np.abs(own - row) > 0).any():
+                row, is_held = spool.whole(i), self._matches[i].verdict is Verdict.HELD
+                if is_held and (np.abs(claim.versions[0].params - row.params) > 0).any():
                     claim = claim.loosened()
-                self.corrections.add_result(self._problems[1], claim)
+                self.corrections.add_result(problem, claim)
+                readings = row.contexts[0][problem.frame_size :]
+                self.corrections.add_readings(problem, claim.versions, readings)
 
     def check_notes(self) -> None:
         """Refuse a note that is too long now, as it is stored only after its trial's result."""
@@ -216,8 +218,6 @@ class _Import:
             if rows := sorted(i for i, match in self._matches.items() if match.verdict is verdict):
                 lines = row_ranges([self._spool.origins[i].line for i in rows])
                 said = text.format(trial=self._matches[rows[0]].trial, first=first)
-                if verdict is Verdict.UNCERTAIN and any(self._matches[i].may_differ for i in rows):
-                    said += ". If they bring later results, give those with `cmore amend`"
                 messages.append(f"{len(rows)} row(s) ({lines}) {said}")
         return messages
 

@@ -87,6 +87,18 @@ class Corrections:
             outcomes=values[1:] if is_new[1:].any() or is_scored else None,
         )
 
+    def add_readings(self, problem: Problem, versions: list[Trial], readings: Array) -> None:
+        """Add the readings of a row's sensors that its trial has never had."""
+        trial = versions[0]
+        if trial.status == "dropped" or not problem.separate_sensors:
+            return
+        is_late = ~np.isnan(readings) & np.isnan([each.context for each in versions]).all(axis=0)
+        if is_late.any():
+            named = problem.named_readings(np.where(is_late, readings, trial.context))
+            spans = zip(problem.context_names, problem.sensor_spans, strict=True)
+            late = {name: named[name] for name, span in spans if is_late[span].any()}
+            self.add(trial, [f"{name} is filled in" for name in late], context=late)
+
     def add_note(self, trial: Trial, note: str | None) -> None:
         """Add a row's note, after any other that the trial has."""
         own = trial.note or ""

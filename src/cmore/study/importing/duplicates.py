@@ -39,7 +39,7 @@ class Verdict(Enum):
 class Match(NamedTuple):
     """A verdict, and the number of the trial that it concerns.
 
-    Where the trial holds the row, its result `may_differ` from the row's.
+    Where the trial holds the row, its result or its missing readings `may_differ` from the row's.
     """
 
     verdict: Verdict
@@ -221,14 +221,16 @@ class _Matcher:
         return True
 
     def _may_differ(self, i: int, j: int) -> bool:
-        """Whether the keys leave it open that a row's result is the one that a trial has now."""
-        row, stored = (
-            each.keys.values[at, each.is_result]
-            for each, at in ((self._rows, i), (self._trials, j))
+        """Whether the keys leave it open that a trial, as it is now, has all that a row has."""
+        rows = self._rows
+        row, stored = rows.keys.values[i], self._trials.keys.values[j]
+        may_have_more = not (rows.is_complete and (rows.has_all_outcomes or math.isnan(row[-1])))
+        return (
+            may_have_more
+            or row[rows.is_result].tobytes() != stored[rows.is_result].tobytes()
+            or bool((np.isnan(stored) > np.isnan(row)).any())
+            or self._trials.is_earlier_version(j)
         )
-        may_have_more = not (self._rows.has_all_outcomes or math.isnan(row[-1]))
-        is_same = row.tobytes() == stored.tobytes()
-        return may_have_more or not is_same or self._trials.is_earlier_version(j)
 
     def _has_all_values(self, i: int, j: int) -> bool:
         return self._rows.is_complete or self._stored.has_all_values(j, self._spool.whole(i))

@@ -74,11 +74,11 @@ class StoredTrials:
             snapshot = snapshot.without_past()
             trial = trials.one(db, snapshot, number, self._path, bulk=True)
             versions = [trial, *amendments.earlier_versions(db, snapshot, trial)]
-        context = trial.context.ravel()
-        if bulk := trials.bulk_size(snapshot.problem):
-            self._sums[number] = float(np.nansum(np.abs(context[:bulk])))
+        contexts = [version.context.ravel() for version in versions]
+        if (bulk := trials.bulk_size(snapshot.problem)) and len(versions) == 1:
+            self._sums[number] = float(np.nansum(np.abs(contexts[0][:bulk])))
         return any(is_rounded_copy(row.params, version.params) for version in versions) and any(
-            is_rounded_copy(each, context) for each in row.contexts
+            is_rounded_copy(each, context) for each in row.contexts for context in contexts
         )
 
     def _append(self, versions: list[trials.Trial]) -> None:
