@@ -8,7 +8,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from cmore import Policy, Problem, Study
+from cmore import NetworkPolicy, Problem, Study
 from cmore.readers.exports import write_trials
 from cmore.readers.logs import read_log
 
@@ -173,6 +173,6 @@ def test_an_npz_policy_holds_the_words_of_its_positions(tmp_path):
     params = {"x": {"low": 0, "high": 1}, "tool": {"choices": ["saw", "drill"], "start": "drill"}}
     study = Study.create(tmp_path / "s.db", Problem.from_dict({"params": params}), seed=0)
     study.export_policy(tmp_path / "policy.npz")
-    position = Policy.load(tmp_path / "policy.npz").predict([])[1]
+    position = NetworkPolicy.load(tmp_path / "policy.npz").predict([])[1]
     with np.load(tmp_path / "policy.npz") as file:
         assert position == 1 and file["choices"].tolist() == [["", ""], ["saw", "drill"]]
