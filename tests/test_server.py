@@ -216,7 +216,7 @@ def test_the_guides_curl_repeats_a_lost_reply_and_a_503_but_no_mistake(server):
 
 def test_nothing_of_the_study_is_served_without_the_token(server):
     paths = ["/api/status", "/api/trials", "/api/download/policy.py", "/openapi.json", "/api/tell"]
-    paths += [route.path for route in page.router.routes if route.path.startswith("/page")]
+    paths += [r.path for each in page.ROUTERS for r in each.routes if r.path.startswith("/page")]
     for token in ("x", TOKEN[:-1], TOKEN + "x"):
         with client(server.url, token) as stranger:
             assert {stranger.get(path).status_code for path in paths} == {401}

@@ -1,6 +1,8 @@
 """The operator's page, in Chromium."""
 
+import csv
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -66,103 +68,179 @@ def lose_the_next_reply(page, path):
     page.route(f"**/{path}", lambda route: (route.fetch(), route.abort()), times=1)
 
 
-def test_an_operator_runs_trials_by_hand_corrects_one_and_sees_the_answers(page, tmp_path):
+@pytest.fixture(scope="module")
+def welder(tmp_path_factory):
+    """A study that has learned one batch. The tests do not fill another, so none waits for it."""
     tables = {
-        "params": {"current": {"low": 100, "high": 300, "start": 150, "step": 5}},
-        "context": {"thickness": {}, "alloy": {"choices": ["steel", MARKUP]}},
-        "outcomes": {"depth": {"target": 2.4, "tolerance": 0.2}, "peak": {"max": 334}},
+        "params": {
+            "current": {"low": 100, "high": 300, "start": 150, "step": 5, "unit": "A"},
+            "wire": {"choices": ["thin", "thick"]},
+        },
+        "context": {"thickness": {"unit": "mm"}, "alloy": {"choices": ["steel", MARKUP]}},
+        "outcomes": {
+            "depth": {"target": 2.4, "tolerance": 0.2, "unit": "mm"},
+            "peak": {"max": 334},
+        },
     }
-    problem = cmore.Problem.from_dict(tables)
-    study = cmore.Study.create(tmp_path / "s.db", problem, batch_size=25, seed=0)
-    with served(study.path, token=None) as server:
-        page.goto(server.link)
-        expect(page.locator("#counts")).to_have_text("0 completed · 0 failed · 0 pending")
-        assert "token" not in page.url
-
-        # A reload keeps what was entered, and neither a lost reply nor a double tap asks twice.
-        field(page, "thickness").fill("2,5")
-        field(page, MARKUP).check()
-        page.reload()
-        lose_the_next_reply(page, "api/ask")
-        button(page, "Get settings").dblclick()
-        settings = shown_settings(page)
-        (first,) = study.trials()
-        assert first.named_context == {"thickness": 2.5, "alloy": MARKUP}
-        assert settings == first.params.tolist() and fits_the_window(page)
-        expect(page.locator(".readings")).to_contain_text(MARKUP)
-        expect(page.locator(".grounds")).to_contain_text("Start. This is the start.")
-
-        # It is left half done, and finished later with a typing slip.
-        field(page, "depth").fill("1,500")
-        page.get_by_role("link", name="Finish later").click()
-        page.get_by_role("link", name="Trial 1").click()
-        expect(page.get_by_text("target 2.4 ± 0.2")).to_be_visible()
-        button(page, "Save result").click()
-        expect(page.locator(".complaint")).to_contain_text("1500 or as 1.500")
-        field(page, "depth").fill("1.5")
-        button(page, "Save result").click()
-        expect(page.locator(".complaint")).to_have_text("Nothing is entered for peak.")
-        field(page, "peak").fill("2100")
-        expect(page.get_by_text("Above the limit")).to_be_visible()
-        button(page, "Save result").dblclick()
-        page.get_by_role("link", name="Correct it").click()
-        field(page, "peak").fill("210")
-        button(page, "Save correction").click()
-        expect(page.get_by_text("peak 2100 → 210")).to_be_visible()
-        (first,) = study.trials()
-        assert first.named_outcomes == {"depth": 1.5, "peak": 210}
-
-        # The keyboard alone runs the next one, which fails.
-        page.get_by_role("link", name="Run").press("Enter")
-        expect(page.get_by_role("heading", name="New trial")).to_be_focused()
-        expect(button(page, "Get settings")).to_be_enabled()
-        for key in ("Tab", "3", "Enter", "Space", "Enter"):
-            page.keyboard.press(key)
-        expect(button(page, "It failed")).to_be_enabled()
-        for key in ["Tab"] * 5 + ["Enter"]:
-            page.keyboard.press(key)
-        expect(page.get_by_text("Trial 2 is saved as failed.")).to_be_visible()
-        assert list(study.trials())[1].named_context == {"thickness": 3, "alloy": "steel"}
-
-        # The answers come by themselves, once machines have told enough.
-        page.get_by_role("link", name="Watch").click()
-        expect(page.locator(".watch")).to_contain_text("too early")
-        rng = np.random.default_rng(0)
-        study.add(
-            ([rng.uniform(2, 4), "steel"], [current], None, [current / 80, current + 60])
-            for current in range(130, 250, 5)
+    path, rng = tmp_path_factory.mktemp("welder") / "s.db", np.random.default_rng(0)
+    study = cmore.Study.create(path, cmore.Problem.from_dict(tables), batch_size=25, seed=0)
+    study.add(
+        (
+            [rng.uniform(2, 4), ["steel", MARKUP][i % 2]],
+            [amps, i % 3 // 2],
+            None,
+            [amps / 80, amps + 60],
         )
-        expect(page.get_by_role("heading", name="Should I stop?")).to_be_visible()
-        plots = page.locator(".watch .plot img")
-        assert plots.count() >= 3 and fits_the_window(page)  # the cost, the depth and the peak
-        page.wait_for_function("() => [...document.images].every((image) => image.naturalWidth)")
+        for i, amps in enumerate(range(130, 255, 5))
+    )
+    with served(path, token=None) as running:
+        running.study = study
+        yield running
 
-        page.get_by_role("link", name="Trials").click()
-        page.get_by_role("link", name="Older").click()
-        expect(page.locator(".trials tbody tr")).to_have_count(1)
-        assert fits_the_window(page)
-        page.get_by_role("link", name="Trial 1", exact=True).click()
-        page.once("dialog", lambda dialog: dialog.accept())
-        button(page, "Drop this trial").click()
-        expect(page.get_by_text("Trial 1 is dropped.")).to_be_visible()
-        assert [trial.status for trial in study.trials()][:3] == ["dropped", "failed", "completed"]
 
-        page.get_by_role("link", name="Look up").click()
-        expect(button(page, "Show best settings")).to_be_visible()
-        field(page, "thickness").fill("3")
-        field(page, "steel").check()
-        best = study.predict([3, "steel"]).tolist()  # first, as the server waits for no update
-        button(page, "Show best settings").click()
-        assert shown_settings(page) == best
-        with page.expect_download() as download:
-            button(page, "Download policy.py").click()
-        assert "def predict" in Path(download.value.path()).read_text()
-        assert study.status()["pending"] == 0
+def newest(study):
+    return list(study.trials())[-1]
+
+
+def test_an_operator_corrects_a_context_and_enters_values_with_their_units(page, welder):
+    page.goto(welder.link)
+    field(page, "thickness").fill("25,0 mm")
+    field(page, MARKUP).check()
+    assert "token" not in page.url
+
+    # A reload keeps what was entered, and neither a lost reply nor a double tap asks twice.
+    page.reload()
+    before = newest(welder.study).id
+    lose_the_next_reply(page, "api/ask")
+    button(page, "Get settings").dblclick()
+    expect(page.locator(".readings")).to_contain_text(MARKUP)
+    trial = newest(welder.study)
+    assert (trial.id, trial.named_context) == (before + 1, {"thickness": 25, "alloy": MARKUP})
+    shown = ["{current} A".format(**trial.named), trial.named["wire"]]
+    assert page.locator(".settings dd").all_inner_texts() == shown and fits_the_window(page)
+
+    page.get_by_text("Correct the situation").click()
+    field(page, "thickness").fill("2.5")
+    button(page, "Save the situation").click()
+    expect(page.get_by_text("thickness 25 → 2.5 mm")).to_be_visible()
+    assert newest(welder.study).named_context == {"thickness": 2.5, "alloy": MARKUP}
+
+    complaint, depth = page.locator(".complaint").first, field(page, "depth")
+    for typed, said in (("1,500", "1500 or as 1.500"), ("2", "Nothing is entered for peak.")):
+        depth.fill(typed)
+        button(page, "Save result").click()
+        expect(complaint).to_contain_text(said)
+    field(page, "peak").fill("250")
+    depth.fill("2 cm")
+    button(page, "Save result").click()
+    expect(complaint).to_contain_text("depth: expected a value in mm")
+
+
+def test_a_result_far_from_its_forecast_is_questioned_and_one_tap_keeps_it(page, welder):
+    number = call(welder.client, "ask", context=[3, "steel"])["trial"]
+    page.goto(welder.link)
+    page.get_by_role("link", name=f"Trial {number}").click()
+    field(page, "depth").fill("214")
+    field(page, "peak").fill("2500")  # which leaves the depth, so that is questioned now
+    expect(page.get_by_text("Is 214 mm right?")).to_be_visible()
+    expect(page.get_by_text("Above the limit")).to_be_visible()
+    field(page, "depth").fill("2.14")
+    field(page, "peak").fill("25")
+    button(page, "Save result").click()
+    expect(page.get_by_text("Is 25 right?")).to_be_visible()
+    assert newest(welder.study).status == "pending" and fits_the_window(page)
+    button(page, "Yes, keep it").click()
+    page.get_by_role("link", name="Correct it").click()
+    assert newest(welder.study).named_outcomes == {"depth": 2.14, "peak": 25}
+    field(page, "peak").fill("250")
+    button(page, "Save correction").click()
+    expect(page.get_by_text("peak 25 → 250")).to_be_visible()
+
+
+def test_the_keyboard_alone_runs_a_trial_that_gets_a_note_and_is_found_by_it(page, welder):
+    page.goto(welder.link)
+    field(page, "thickness").focus()
+    expect(button(page, "Get settings")).to_be_enabled()
+    for key in ("3", "Enter", "Space", "Enter"):
+        page.keyboard.press(key)
+    page.get_by_text("Add a note").press("Enter")
+    field(page, "Note").fill("New nozzle")
+    expect(button(page, "Save the note")).to_be_enabled()
+    button(page, "Save the note").press("Enter")
+    expect(page.locator(".note")).to_have_text("New nozzle")
+    trial = newest(welder.study)
+    assert (trial.note, trial.named_context) == ("New nozzle", {"thickness": 3, "alloy": "steel"})
+
+    page.get_by_role("link", name="Trials", exact=True).click()
+    page.get_by_role("link", name="Older").click()
+    first = page.locator(".trials tbody td:first-child")
+    expect(first).to_have_count(trial.id - 25)
+    page.get_by_role("link", name="Sort by current").click()
+    expect(first).to_have_count(25)
+    expect(first.first).to_have_text("1")
+    field(page, "Matching").fill("nozzle, thickness = 3")
+    field(page, "Matching").press("Enter")
+    expect(first).to_have_text([str(trial.id)])
+    assert fits_the_window(page)
+
+
+def test_a_what_if_moves_the_forecast(page, welder):
+    page.goto(welder.link)
+    page.get_by_role("link", name="Look up").click()
+    expect(button(page, "Show best settings")).to_be_visible()
+    field(page, "thickness").fill("3")
+    field(page, "steel").check()
+    button(page, "Show best settings").click()
+    best = welder.study.forecast([3, "steel"]).named["current"]
+    expect(page.locator(".settings dd").first).to_have_text(f"{best} A")
+    depth = page.locator("#moved .mean").first
+    for name, amps in (("current", 160), ("Slider for current", 240)):
+        field(page, name).fill(str(amps))
+        expect(page.locator("#moved .mean").last).to_have_text(
+            re.compile(f"^({amps + 59}|{amps + 60})")
+        )
+        assert float(depth.inner_text().split()[0]) == pytest.approx(amps / 80, abs=0.05)
+    assert fits_the_window(page)
+
+
+def test_a_batch_goes_out_as_a_run_sheet_and_comes_back(page, welder, tmp_path):
+    page.goto(welder.link)
+    field(page, "thickness").fill("3")
+    field(page, "steel").check()
+    page.get_by_text("Several trials at once").click()
+    field(page, "How many trials").fill("3")
+    field(page, "one current").check()
+    field(page, "wire").select_option("thin")
+    button(page, "Get settings").click()
+    expect(page.locator(".trials tbody tr")).to_have_count(3)
+    with page.expect_download() as download:
+        button(page, "Download sheet.csv").click()
+    heading, *rows = csv.reader(Path(download.value.path()).read_text("utf-8-sig").splitlines())
+    assert len({tuple(row[1:5]) for row in rows}) == 1 and rows[0][4] == "thin"
+    rows[1][5:7] = float(rows[1][3]) / 80, float(rows[1][3]) + 60
+    with (tmp_path / "filled.csv").open("w") as file:
+        csv.writer(file).writerows([heading, *rows])
+    field(page, "Upload a filled sheet").set_input_files(tmp_path / "filled.csv")
+    expect(page.get_by_text("1 got their result, 2 still wait")).to_be_visible()
+    assert [t.status for t in welder.study.trials()][-3:] == ["pending", "completed", "pending"]
+
+
+def test_the_verdicts_fit_the_first_screen_and_a_point_names_its_trial(page, welder):
+    page.goto(welder.link)
+    page.get_by_role("link", name="Watch").click()
+    expect(page.locator(".verdicts div")).to_have_count(4)
+    expect(page.locator(".verdicts")).to_be_in_viewport(ratio=1)
+    page.wait_for_function("() => [...document.images].every((image) => image.naturalWidth)")
+    point = page.locator(".plot", has_text="depth (mm)").locator("[data-point='7']")
+    point.locator("circle").hover(position={"x": 7, "y": 7})
+    expect(point.get_by_text("Trial 7: 2 mm")).to_be_visible()
+    assert fits_the_window(page)
 
 
 def test_a_photograph_outlasts_a_reload_and_the_form_follows_the_problem(page, tmp_path):
     params = {MARKUP: {"low": 32760, "high": 32770}}
     tables = {"params": params, "context": {"frame": {"shape": [12, 16, 3]}, "load": {}}}
+    tables["context"]["curve"] = {"shape": [3]}
     problem = cmore.Problem.from_dict(tables)
     study = cmore.Study.create(tmp_path / "s.db", problem, method="local", seed=0)
     Image.new("RGB", (640, 480), (200, 30, 90)).save(tmp_path / "photo.png")
@@ -176,13 +254,17 @@ def test_a_photograph_outlasts_a_reload_and_the_form_follows_the_problem(page, t
         page.goto("about:blank")
         page.goto(f"{server.url}#token=stale")  # which does not sign the operator out
         button(page, "Get settings").click()
-        expect(page.locator(".complaint")).to_contain_text("picture first")
+        expect(page.locator(".complaint").first).to_contain_text("picture first")
         Image.new("RGB", (48, 64)).save(tmp_path / "upright.png")
         field(page, "Choose a picture").set_input_files(tmp_path / "upright.png")
         expect(page.get_by_text("other proportions")).to_be_visible()
         field(page, "Choose a picture").set_input_files(tmp_path / "photo.png")
         expect(page.get_by_text("photo.png")).to_be_visible()
         expect(page.get_by_text("other proportions")).to_be_hidden()
+        for text, said in (("1\n2", "expected 3 values, got 2"), ("1,5;;3", "3 values from")):
+            (tmp_path / "curve.csv").write_text(text)
+            field(page, "Choose a file for curve").set_input_files(tmp_path / "curve.csv")
+            expect(page.get_by_text(said)).to_be_visible()
         page.reload()
         expect(page.get_by_text("photo.png")).to_be_visible()
         button(page, "Get settings").click()
@@ -193,6 +275,7 @@ def test_a_photograph_outlasts_a_reload_and_the_form_follows_the_problem(page, t
         assert shown == pytest.approx(trial.params[0], abs=0.01)
         assert (trial.named_context["frame"] == [200, 30, 90]).all()
         assert trial.named_context["load"] is None
+        np.testing.assert_array_equal(trial.named_context["curve"], [1.5, np.nan, 3])
         expect(page.get_by_alt_text("This trial's frame")).to_be_visible()
 
         field(page, "reward").fill("−0.5")
@@ -256,7 +339,7 @@ def test_a_server_that_does_not_answer_is_given_up_on(page, server):
     button(page, "Save result").click()
     for _ in range(2):  # the first starts a poll, and the second outlasts it
         page.clock.fast_forward(20_000)
-    expect(page.locator(".complaint")).to_contain_text("does not answer")
+    expect(page.locator(".complaint").first).to_contain_text("does not answer")
     expect(page.locator("#trouble")).to_contain_text("No connection")
     for route in held:
         route.abort()
@@ -276,4 +359,8 @@ def test_behind_a_plain_proxy_values_and_warnings_read_as_the_operator_knows_the
         page.get_by_role("link", name="Correct it").click()
         expect(field(page, "reward")).to_have_value("0.00005")
         assert shown_settings(page) == [123.45678]
+        page.get_by_role("link", name="Look up").click()
+        with page.expect_download() as download:
+            button(page, "Download policy.py").click()
+        assert "def predict" in Path(download.value.path()).read_text()
         page.goto("about:blank")

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 import cmore
-from cmore.server import fields, outdated, page, wording
+from cmore.server import fields, outdated, wording
 from cmore.server.proportions import Proportions
 from cmore.server.rendering import render
+from cmore.server.views import trial
 from cmore.study.served import ServedStudy
 
 RANGE = {"low": 0, "high": 10}
@@ -35,10 +36,17 @@ def test_a_pending_trial_outside_new_bounds_is_no_longer_to_be_set(tmp_path):
     study = ServedStudy(cmore.Study.create(tmp_path / "s.db", cmore.CMORE([8], 0.1, 1)).path)
     study.ask([0])
 
+    rest = {
+        "form": fields.context_form(study.problem),
+        "ratios": None,
+        "picture": None,
+        "version": 0,
+    }
+
     def view():
-        problem, shown = page._trial(study, 1)
-        html = render("trial.html", **shown, problem=problem, picture=None, version=0).body
-        return page._version(shown), html.decode()
+        problem, shown = trial.read(study, 1)
+        html = render("trial.html", **shown, problem=problem, **rest).body
+        return trial.version(shown), html.decode()
 
     version, before = view()
     study.configure(bounds=[[0, 2]])

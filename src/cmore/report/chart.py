@@ -80,6 +80,7 @@ class Chart:
             w if len(w) <= _MAX_LETTERS else f"{w[: _MAX_LETTERS - 7]}…{w[-6:]}" for w in words
         ]
         self.axes.set_yticks(range(len(words)), short, parse_math=False)
+        self.axes.locator_params("x", nbins=2)  # as the words take much of the width
         self.axes.set_ylim(len(words) - 0.5, -0.5)
 
     def goal(self, spec: Outcome, name: str = "y") -> None:

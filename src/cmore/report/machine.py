@@ -80,7 +80,11 @@ def _quantities(study: Study, view: StudyView) -> Iterator[tuple[Quantity, Array
         if trial.status == "completed" and (row := row_of.get(trial.id)) is not None:
             measured = trial.named_outcomes
             values[row] = [*(measured.get(spec.name) for spec in specs), trial.reward]
-            if trial.asked is None and (forecast := trial.forecast):
+            if (
+                trial.asked is None
+                and not trial.has_corrected_context
+                and (forecast := trial.forecast)
+            ):
                 expected = [*(forecast.outcomes.get(spec.name) for spec in specs), forecast.reward]
                 stored[row] = [each or (np.nan,) * 3 for each in expected]
     if problem.has_reward:

@@ -27,7 +27,7 @@ def verdicts(
 ) -> Iterator[Verdict]:
     """Whether it is learning and can stop, and how it stands with any targets and limits."""
     if answers is None:
-        needed = f"{text.MIN_TRIALS} results, and there are {len(view.rewards)}"
+        needed = f"{text.MIN_TRIALS} results ({len(view.rewards)} so far)"
         yield Verdict(text.LEARNING, f"It is too early to say: that takes {needed}.", "open")
     else:
         for question, found in (

@@ -8,7 +8,7 @@ from fastapi import APIRouter, HTTPException, Request, Response
 from fastapi.responses import StreamingResponse
 
 from cmore.protocol import replies, requests
-from cmore.server import bodies, notices, openapi
+from cmore.server import bodies, jobs, notices, openapi
 from cmore.server.limits import MAX_PAGE_TRIALS
 from cmore.server.records import record
 from cmore.server.responses import json_response
@@ -18,6 +18,7 @@ from cmore.study import Study
 from cmore.study.served import ServedStudy
 
 _CHUNK_BYTES = 1 << 18  # of a download: small enough that sending one delays no other request
+_BYTES = "application/octet-stream"
 
 router = APIRouter()
 Endpoint = Callable[[Request, Service], Awaitable[replies.Reply]]
@@ -61,7 +62,19 @@ async def predict(http: Request, service: Service) -> replies.Reply:
 
 @_route("POST", "/api/amend")
 async def amend(http: Request, service: Service) -> replies.Reply:
-    return await service.amend(await bodies.read_json(http))
+    request = await bodies.read_with_context(http, service, "amend")
+    return await service.revise(jobs.answer, "amend", request)
+
+
+@_route("POST", "/api/front")
+async def front(http: Request, service: Service) -> replies.Reply:
+    request = await bodies.read_with_context(http, service, "front")
+    return await service.search(jobs.answer, "front", request)
+
+
+@_route("POST", "/api/import")
+async def import_sheet(http: Request, service: Service) -> replies.Reply:
+    return await service.revise(jobs.add_sheet, await bodies.read_file(http))
 
 
 @_route("GET", "/api/status")
@@ -90,30 +103,41 @@ async def trials(http: Request, service: Service) -> replies.Reply:
 @router.get("/openapi.json")
 async def description(http: Request) -> Response:
     service: Service = http.app.state.service
-    problem = await service.call(lambda study: study.problem)
+    problem = await service.problem()
     return json_response(await service.compute(openapi.describe, service.study.path.name, problem))
 
 
 @router.get("/api/download/{name}")
 async def download(http: Request, name: str) -> Response:
     service: Service = http.app.state.service
-    problem = await service.call(lambda study: study.problem)
+    problem = await service.problem()
     if name not in (names := openapi.policy_files(problem) + openapi.TRIALS_FILES):
         raise HTTPException(404, f"expected one of {', '.join(names)}")
     folder = tempfile.TemporaryDirectory(prefix="cmore-")  # removed once nothing refers to it
     target = Path(folder.name, name)
-    saved_as = await service.export(target)
+    saved_as = await service.write_out(jobs.export, target)
 
     def chunks() -> Iterator[bytes]:
         with folder, target.open("rb") as file:
             while chunk := file.read(_CHUNK_BYTES):
                 yield chunk
 
-    headers = {
-        "Content-Disposition": f'attachment; filename="{saved_as}"',
-        "Content-Length": str(target.stat().st_size),
-    }
-    return StreamingResponse(chunks(), headers=headers, media_type="application/octet-stream")
+    headers = _attachment(saved_as) | {"Content-Length": str(target.stat().st_size)}
+    return StreamingResponse(chunks(), headers=headers, media_type=_BYTES)
+
+
+@router.get("/api/sheet/{name}")
+async def sheet(http: Request, name: str) -> Response:
+    if name not in openapi.SHEET_FILES:
+        raise HTTPException(404, f"expected one of {', '.join(openapi.SHEET_FILES)}")
+    ends = {key: whole_number(key, text) for key, text in query(http, "first", "last").items()}
+    arguments = Path(name).suffix, ends.get("first", 1), ends.get("last")
+    data = await http.app.state.service.write_out(jobs.sheet, *arguments)
+    return Response(data, headers=_attachment(name), media_type=_BYTES)
+
+
+def _attachment(name: str) -> dict[str, str]:
+    return {"Content-Disposition": f'attachment; filename="{name}"'}
 
 
 def prediction(study: Study, request: requests.Request) -> replies.Reply:

@@ -1,6 +1,5 @@
-"""A request's body as the protocol's fields: JSON, or a form that uploads a frame."""
+"""A request's body as the protocol's fields: JSON, or a form that uploads frames and vectors."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -8,15 +7,16 @@ from python_multipart.multipart import parse_options_header
 from starlette.datastructures import UploadFile
 from starlette.requests import Request
 
-from cmore._util.checks import Array
 from cmore.problem import Problem
-from cmore.protocol import requests
-from cmore.readers.images import to_context
-from cmore.server.limits import MAX_BODY_BYTES, MAX_PIXELS
+from cmore.problem.labels import by_name
+from cmore.protocol import replies, requests
+from cmore.server.contexts import without_paths
+from cmore.server.limits import MAX_BODY_BYTES, MAX_FILES
 from cmore.server.service import Service
 from cmore.study import Study
 
-_QUICK_VALUES = 1_000  # a list up to this long is converted in less time than a change of thread
+_QUICK_VALUES = 1_000  # a list or a text up to this long is read faster than threads change
+_JSON_FIELDS = ("params", "hold", "shared")  # of a form, beside "context"
 
 
 async def read_json(http: Request) -> requests.Request:
@@ -30,80 +30,55 @@ async def read_json(http: Request) -> requests.Request:
     return request
 
 
+async def read_file(http: Request) -> bytes:
+    """One file: the only one of a form, or else the whole body."""
+    if not _is_form(http):
+        return await http.body()
+    files = (await _read_parts(http))[1]
+    if len(files) != 1:
+        raise ValueError(f"expected one file in the form, got {len(files)}")
+    return files[0][1]
+
+
 async def read_with_context(http: Request, service: Service, op: str) -> requests.Request:
-    """The fields of an `ask` or a `predict`, with a frame already read into an array."""
-    is_form = http.headers.get("content-type", "").lower().startswith("multipart/form-data")
-    request, upload = await _read_form(http) if is_form else (await read_json(http), None)
+    """The fields of a call that takes a context, with any frame or vector already read."""
+    if _is_form(http) and op != "amend":
+        texts, files = await _read_parts(http)
+        request = _form_fields(await service.problem(), texts, files)
+    else:
+        request = await read_json(http)
     request = requests.fields(op, request)
-    context = request.get("context", [])
-    if upload is not None or _may_hold_frame(context):
-        problem = await service.call(lambda study: study.problem)
-        if upload is not None:
-            context = _with_frame(problem, context, upload)
-        files: list[bytes] = []
-        context = await service.compute(_read_context, problem, context, files.append)
-        if files and problem.picture_shape:
-            check = partial(service.proportions.check, remember=op == "ask")
-            await service.compute(check, files[0], problem.picture_shape)
-    return request | {"context": context}
+    if op != "amend" and "contexts" not in request:
+        request.setdefault("context", [])
+    if "contexts" in request or _is_large(request.get("context")):
+        problem, pictures = await service.problem(), list[bytes]()
+        request = await service.compute(without_paths, problem, op, request, pictures.append)
+        check = partial(service.proportions.check, remember=op == "ask")
+        for picture in pictures if problem.picture_shape else ():
+            await service.compute(check, picture, problem.picture_shape)
+    return request
 
 
-def answer_without_paths(study: Study, op: str, request: requests.Request) -> dict[str, Any]:
-    """Answer an `ask` or a `predict` from the network."""
-    context = context_without_paths(study.problem, request)
-    return requests.answer(study, op, request | {"context": context})
+def answer_without_paths(study: Study, op: str, request: requests.Request) -> replies.Reply:
+    """Answer a request from the network that has a context."""
+    return requests.answer(study, op, without_paths(study.problem, op, request))
 
 
-def context_without_paths(problem: Problem, request: requests.Request) -> Any:
-    """The context of a request from the network, as a study may safely take it."""
-    return _read_context(problem, request["context"])
+def _is_form(http: Request) -> bool:
+    return http.headers.get("content-type", "").lower().startswith("multipart/form-data")
 
 
-def _read_context(
-    problem: Problem, context: Any, on_file: Callable[[bytes], None] | None = None
-) -> Any:
-    """The context with its frame as an array, and no text but the problem's own choices.
-
-    A study would open any other text as a path. `on_file` gets a frame that came as a file.
-    """
-    frames: list[Array] = []
-
-    def read_frame(source: Any, shape: tuple[int, ...], eight_bit: bool) -> Array:
-        if isinstance(source, str):
-            raise ValueError(
-                f"context: expected numbers, an uploaded file or a data:image/png;base64,... URL, "
-                f"got {source!r:.40}. A path is never accepted from the network"
-            )
-        frames.append(to_context(source, shape, eight_bit=eight_bit, max_pixels=MAX_PIXELS))
-        if on_file and isinstance(source, bytes):
-            on_file(source)
-        return frames[0]
-
-    stored = problem.context(context, read_frame)
-    if problem.is_plain:
-        return stored
-    return problem.named_context(stored) | ({problem.frame: frames[0]} if problem.frame else {})
-
-
-async def _read_form(http: Request) -> tuple[requests.Request, bytes | None]:
-    """One file is the frame. The sensors are one JSON field "context", or a field each."""
-    upload, texts = None, []
+async def _read_parts(http: Request) -> tuple[list[tuple[str, str]], list[tuple[str, bytes]]]:
+    """A form's texts and its files, each with the name of its field."""
+    texts, files = [], []
     await _check_form_is_whole(http)
-    async with http.form(max_files=1, max_part_size=MAX_BODY_BYTES) as form:
+    async with http.form(max_files=MAX_FILES, max_part_size=MAX_BODY_BYTES) as form:
         for name, value in form.multi_items():
             if isinstance(value, UploadFile):
-                upload = await value.read()
+                files.append((name, await value.read()))
             else:
                 texts.append((name, value))
-    sensors = requests.unique_keys(texts)
-    request: requests.Request = (
-        {"request_id": sensors.pop("request_id")} if "request_id" in sensors else {}
-    )
-    if set(sensors) <= {"context", "params"} and sensors.get("params", "")[:1] in ("{", "["):
-        request["params"] = requests.parse_json(sensors.pop("params"))
-    if list(sensors) == ["context"]:
-        return request | {"context": requests.parse_json(sensors["context"])}, upload
-    return request | {"context": sensors or []}, upload
+    return texts, files
 
 
 async def _check_form_is_whole(http: Request) -> None:
@@ -113,20 +88,52 @@ async def _check_form_is_whole(http: Request) -> None:
         raise ValueError("expected the form to end with its closing boundary: it is cut off")
 
 
-def _with_frame(problem: Problem, sensors: Any, frame: bytes) -> Any:
-    if problem.frame is None and not problem.is_plain:
-        raise ValueError("context: expected no file, as the study has no frame")
-    if sensors in ([], {}):
-        return {problem.frame: frame} if problem.frame else frame
-    if problem.frame is None or (isinstance(sensors, dict) and problem.frame in sensors):
-        raise ValueError("context: expected the frame as a file or as a field, got both")
-    if isinstance(sensors, dict):
-        return {problem.frame: frame, **sensors}
-    return [frame, *sensors] if isinstance(sensors, list) else [frame, sensors]
+def _form_fields(
+    problem: Problem, texts: list[tuple[str, str]], files: list[tuple[str, bytes]]
+) -> requests.Request:
+    """The sensors are one JSON field "context", or a field each. A sensor may have any name."""
+    sensors, request = requests.unique_keys(texts), dict[str, Any]()
+    is_one_field = "context" in sensors and "context" not in problem.context_names
+    for name in ("request_id", "count", *_JSON_FIELDS):
+        if name in sensors and (is_one_field or name not in problem.context_names):
+            text = sensors.pop(name)
+            request[name] = requests.parse_json(text) if name in _JSON_FIELDS else text
+    context = requests.parse_json(sensors["context"]) if list(sensors) == ["context"] else sensors
+    return request | {"context": _with_files(problem, context or [], files)}
 
 
-def _may_hold_frame(context: Any) -> bool:
+def _with_files(problem: Problem, context: Any, files: list[tuple[str, bytes]]) -> Any:
+    """A file is the vector that its field names, or else the frame, or else the only vector."""
+    vectors = [sensor.name for sensor in problem.sensors if sensor.size]
+    takes_frame = problem.frame is not None or problem.is_plain
+    default = problem.frame if takes_frame or len(vectors) != 1 else vectors[0]
+    named = {name if name in vectors else default: data for name, data in files}
+    if None in named and not takes_frame:
+        wanted = f"a file's field to be named {' or '.join(vectors)}"
+        raise ValueError(
+            f"context: expected {wanted if vectors else 'no file, as the study has no frame'}"
+        )
+    if len(named) < len(files):
+        raise ValueError("context: expected one file for a frame or a vector, got several")
+    if not named:
+        return context
+    if None in named and context == []:
+        return named[None]
+    if None in named or (isinstance(context, dict) and set(named) & set(context)):
+        raise ValueError("context: expected a frame or a vector as a file or as a field, got both")
+    if not isinstance(context, dict):
+        rest = [
+            name for name in (problem.frame, *problem.context_names) if name and name not in named
+        ]
+        context = by_name("context", context, rest) if context != [] else {}
+    return named | context
+
+
+def _is_large(context: Any) -> bool:
+    """Whether a context may hold a frame or a vector."""
     values = list(context.values()) if isinstance(context, dict) else context
-    if not isinstance(values, list):
-        return isinstance(values, bytes)
-    return len(values) > _QUICK_VALUES or any(isinstance(value, bytes | list) for value in values)
+    values = values if isinstance(values, list) else [values]
+    return len(values) > _QUICK_VALUES or any(
+        isinstance(value, bytes | list) or (isinstance(value, str) and len(value) > _QUICK_VALUES)
+        for value in values
+    )

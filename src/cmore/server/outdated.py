@@ -4,9 +4,10 @@ import math
 from collections.abc import Iterator
 
 from cmore._util.checks import Array
+from cmore.answers.wording import listed
 from cmore.problem import Problem, grids
 from cmore.problem.variables import Parameter
-from cmore.server.fields import exact_text, range_text
+from cmore.server.fields import choice_text, exact_text, range_text
 
 _SLACK = 1e-6  # of the size of a constraint's terms: above the error with which draws meet it
 
@@ -27,6 +28,15 @@ def conflicts(problem: Problem, params: Array, bounds: Array | None) -> Iterator
 
 
 def _broken_rule(parameter: Parameter, value: float) -> str | None:
+    if parameter.choices:
+        allowed = (
+            parameter.offered if parameter.value is None else [parameter.shown(parameter.value)]
+        )
+        return (
+            None
+            if parameter.shown(value) in allowed
+            else listed(map(choice_text, allowed), last="or")
+        )
     if parameter.value is not None:
         return None if value == parameter.value else exact_text(parameter.value)
     if value < parameter.low or value > parameter.high:

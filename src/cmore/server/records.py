@@ -17,21 +17,25 @@ def record(problem: Problem, trial: Trial) -> replies.Reply:
         "status": trial.status,
         "asked_at": trial.asked_at,
         "told_at": trial.told_at,
-        "context": _readings(trial),
+        "context": _readings(problem, trial),
         **_params(problem, trial),
         "reward": trial.reward,
         "outcomes": trial.named_outcomes,
         "cost": trial.cost,
         "violations": list(trial.violations),
         "basis": trial.basis,
+        "surprises": list(trial.surprises),
+        "note": trial.note,
     }
     return infinities_as_text(fields)
 
 
-def _readings(trial: Trial) -> replies.Reply:
-    """The context of a trial that was read without its frame. Unnamed values are c0, c1, ..."""
+def _readings(problem: Problem, trial: Trial) -> replies.Reply:
+    """The context without its frame and vectors. Unnamed values are c0, c1, ..."""
+    if named := trial.named_context:
+        return {s.name: named[s.name] for s in problem.sensors if s.name in named and not s.size}
     values = _with_nulls(trial.context)
-    return trial.named_context or dict(zip(numbered("c", len(values)), values, strict=True))
+    return dict(zip(numbered("c", len(values)), values, strict=True))
 
 
 def _params(problem: Problem, trial: Trial) -> replies.Reply:

@@ -75,8 +75,8 @@ def _application(service: Service) -> FastAPI:
     """FastAPI's own description cannot follow the study, and its pages for it need the internet."""
     app = FastAPI(lifespan=service.running, openapi_url=None, redirect_slashes=False)
     app.state.service = service
-    app.include_router(api.router)
-    app.include_router(page.router)
+    for router in (api.router, *page.ROUTERS):
+        app.include_router(router)
     for kind in (HTTPException, ClientDisconnect, *EXPECTED, Exception):
         app.add_exception_handler(kind, error_response)
     return app

@@ -10,16 +10,19 @@ from collections.abc import Collection
 from functools import reduce
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, Field, NonNegativeInt, conlist, create_model
+from pydantic import BaseModel, Field, NonNegativeInt, RootModel, conlist, create_model
 
 from cmore._util.checks import MAX_MAGNITUDE
+from cmore.answers.scores import has_front
 from cmore.problem import Problem
 from cmore.problem.variables import Parameter, Sensor
 from cmore.server.fields import goal_text
+from cmore.study.asking import MAX_TRIALS
 
 Model = type[BaseModel]
 Number = Annotated[float, Field(ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
 TrialNumber = Annotated[int, Field(ge=1, description="The number that ask gave.")]
+BatchSize = Annotated[int, Field(ge=1, le=MAX_TRIALS)]
 Time = Annotated[str | None, Field(description="UTC, in ISO 8601.")]
 Id = Annotated[Any, Field(description="Any value. It comes back in the reply.")]
 Told = Literal["completed", "failed", "dropped"]
@@ -63,6 +66,17 @@ class StatusReply(Reply):
     text: str = ""
 
 
+class ImportReply(Reply):
+    """How many rows met each fate. The last three are left out if none did."""
+
+    imported: NonNegativeInt
+    already_present: NonNegativeInt
+    remarks: list[str]
+    completed: NonNegativeInt = 0
+    corrected: NonNegativeInt = 0
+    waiting: NonNegativeInt = 0
+
+
 class Expected(BaseModel):
     """The next reading, which lies from low to high nine times in ten."""
 
@@ -81,42 +95,104 @@ _GROUNDS: dict[str, Any] = {
 
 def models(problem: Problem) -> dict[str, Model]:
     """The body and the reply of each call, such as "Ask" and "AskReply"."""
-    context = _context(problem) if math.prod(problem.stored_shape) else _optional(_context(problem))
+    whole = _context(problem)
+    context = whole if math.prod(problem.stored_shape) else _optional(whole)
     settings, result = _settings(problem) | _GROUNDS, _result(problem)
     given = _noted(_params_by_name(problem), "Forecast for these, in place of the best known.")
     score = "reward" if problem.has_reward else "outcomes"
     drop = _optional(_noted(bool, "Learn nothing from this trial."))
+    hold = _noted(_params_by_name(problem), "Keep these values, and choose the others.")
+    name: Any = Literal[problem.names]
+    batch = {
+        "count": _noted(BatchSize, "Start so many trials in each context, chosen together."),
+        "shared": _noted(conlist(name), "These get one value for the batch."),
+    }
+    asking = {key: _optional(kind) for key, kind in (batch | {"hold": hold}).items()}
+    contexts = _noted(
+        conlist(whole, min_length=1, max_length=MAX_TRIALS), "One for each trial of a batch."
+    )
+    asked = _model("Asked", Reply, trial=TrialNumber, **settings)
+    corrections = {
+        "context": _optional(
+            _noted(_context(problem, is_whole=False), "The values that were wrong.")
+        ),
+        "note": _optional(_noted(str, "Any remark on the trial. An empty one removes it.")),
+    }
     found: list[Model] = [
-        _model("Ask", Request, context=context, request_id=_optional(RequestId)),
-        _model("AskReply", Reply, trial=TrialNumber, **settings),
-        _model("Predict", Request, context=context, params=_optional(given)),
+        _model(
+            "Ask",
+            _with_context(problem),
+            context=_optional(whole),
+            contexts=_optional(contexts),
+            **asking,
+            request_id=_optional(RequestId),
+        ),
+        _model("AskReply", RootModel, root=asked | _model("Batch", Reply, trials=conlist(asked))),
+        _model("Predict", Request, context=context, params=_optional(given), hold=_optional(hold)),
         _model("PredictReply", Reply, **settings),
         _model("Tell", _needing(score, "failed"), trial=TrialNumber, **result),
         _model("TellReply", Reply, trial=TrialNumber, status=Told),
-        _model("Amend", _needing(*result, "drop"), trial=TrialNumber, **result, drop=drop),
+        _model(
+            "Amend",
+            _needing(*result, *corrections, "drop"),
+            trial=TrialNumber,
+            **result,
+            **corrections,
+            drop=drop,
+        ),
         _model("AmendReply", Reply, trial=TrialNumber, amendment=dict | None),
         StatusReply,
+        ImportReply,
         _model("TrialsReply", Reply, trials=conlist(_trial(problem))),
     ]
-    if problem.frame or problem.picture_shape:
-        sensors, needed = _sensors(problem) if problem.frame else ({}, [])
-        frame = Annotated[str, Field(json_schema_extra={"format": "binary"})]
-        readings = (_named("Readings", sensors, needed), ... if needed else None)
-        form = _model("Form", Closed, frame=frame, context=readings)
-        found.append(_model("PredictForm", form, params=(given, None)))
-        found.append(_model("AskForm", form, request_id=(RequestId, None)))
+    if has_front(problem):
+        found.append(_model("Front", Request, context=context, hold=_optional(hold)))
+        points = conlist(_model("FrontPoint", Reply, **settings))
+        found.append(_model("FrontReply", Reply, front=points))
+    if form := _form(problem):
+        held = _model("HeldForm", form, hold=(hold, None))
+        found.append(_model("PredictForm", held, params=(given, None)))
+        found += [_model("FrontForm", held)] * has_front(problem)
+        optional = {key: (kind, None) for key, kind in batch.items()}
+        found.append(_model("AskForm", held, **optional, request_id=(RequestId, None)))
     return {model.__name__: model for model in found}
 
 
-def _context(problem: Problem) -> Any:
-    """A context in JSON, with its frame inline if it has one."""
+def _form(problem: Problem) -> Model | None:
+    """An upload of the frame and the vectors, if there are any, with the rest of the context."""
+    vectors = [sensor.name for sensor in problem.sensors if sensor.size]
+    files = ["frame"] * bool(problem.frame or problem.picture_shape) + vectors
+    if not files:
+        return None
+    sensors, needed = ({}, []) if problem.is_plain else _sensors(problem)
+    readings = _named(
+        "Readings", {n: kind for n, kind in sensors.items() if n not in vectors}, needed
+    )
+    file = Annotated[str, Field(json_schema_extra={"format": "binary"})]
+    return _named(
+        "Form",
+        dict.fromkeys(files, file) | {"context": readings},
+        files + ["context"] * bool(needed),
+    )
+
+
+def _with_context(problem: Problem) -> Model:
+    """A request that has a context or contexts, unless the problem has no context."""
+    ways = {"oneOf": [{"required": [name]} for name in ("context", "contexts")]}
+    config: Any = {"json_schema_extra": ways if math.prod(problem.stored_shape) else {}}
+    return create_model("WithContext", __base__=Request, __config__=config)
+
+
+def _context(problem: Problem, is_whole: bool = True) -> Any:
+    """A context in JSON, or some of its values, with its frame inline if it has one."""
     sensors, needed = _sensors(problem)
     if problem.frame:
         sensors, needed = {problem.frame: _array(problem)} | sensors, [problem.frame, *needed]
     elif problem.is_plain and not sensors:
         return _array(problem)
     least: dict[str, Any] = {"minProperties": int(bool(problem.sensors))}
-    return Annotated[_named("Context", sensors, needed), Field(json_schema_extra=least)]
+    named = _named("Context", sensors, needed) if is_whole else _named("ContextPart", sensors)
+    return Annotated[named, Field(json_schema_extra=least)]
 
 
 def _sensors(problem: Problem) -> tuple[dict[str, Any], list[str]]:
@@ -129,7 +205,11 @@ def _sensors(problem: Problem) -> tuple[dict[str, Any], list[str]]:
 def _reading(sensor: Sensor) -> Any:
     if sensor.choices:
         return Literal[(*sensor.choices, None)]
-    return Number if sensor.required else _noted(Number | None, "null if it was not read.")
+    if sensor.size:
+        note = "Its numbers with null for a gap, their text, or a .npy or .csv file as a data: URL."
+        return _noted(_list(Number | None, sensor.size) | str | None, note, sensor.unit)
+    kind, note = (Number, "") if sensor.required else (Number | None, "null if it was not read.")
+    return _noted(kind, note, sensor.unit)
 
 
 def _array(problem: Problem) -> Any:
@@ -145,20 +225,32 @@ def _array(problem: Problem) -> Any:
 def _settings(problem: Problem) -> dict[str, Any]:
     """A reply's parameters. No range is promised, as a repeated ask may predate a `configure`."""
     order = f"In the order {', '.join(problem.names)}."
-    fields = {"params": _noted(_list(Number, len(problem.names)), order)}
+    fields = {"params": _noted(_list(_any_value(problem), len(problem.names)), order)}
     types = {p.name: _setting(p) for p in problem.parameters}
     return fields if problem.is_plain else fields | {"named": _named("Settings", types, types)}
 
 
+def _any_value(problem: Problem) -> Any:
+    """The type of an entry in a list of all parameters."""
+    choices = tuple(choice for parameter in problem.parameters for choice in parameter.choices)
+    return Number | Literal[choices] if choices else Number
+
+
 def _setting(parameter: Parameter) -> Any:
+    if parameter.choices:
+        return _runnable(parameter)
     if parameter.value is not None:
-        return _noted(Number, f"Held at {parameter.value}.")
+        return _noted(Number, f"Held at {parameter.value}.", parameter.unit)
     step = f", in steps of {parameter.step}" if parameter.step else ""
-    return _noted(_runnable(parameter), f"From {parameter.low} to {parameter.high}{step}.")
+    return _noted(
+        _runnable(parameter), f"From {parameter.low} to {parameter.high}{step}.", parameter.unit
+    )
 
 
 def _runnable(parameter: Parameter) -> Any:
     """Any value that the parameter's scale has room for, also outside its range."""
+    if parameter.choices:
+        return Literal[parameter.choices]
     kind, above = int if parameter.integer else float, 0 if parameter.log else None
     largest = kind(MAX_MAGNITUDE)
     return Annotated[kind, Field(ge=-largest, gt=above, le=largest)]
@@ -169,7 +261,7 @@ def _result(problem: Problem) -> dict[str, Any]:
     better = f"{'Lower' if problem.minimize else 'Higher'} is better. Needed unless failed."
     types = {"reward": _noted(Number, better)} if problem.has_reward else {}
     types["failed"] = _noted(bool, "The trial gave no result.")
-    goals = {o.name: _noted(Number | None, goal_text(o, {})) for o in problem.outcome_specs}
+    goals = {o.name: _noted(Number | None, goal_text(o, {}), o.unit) for o in problem.outcome_specs}
     if goals or problem.is_plain:
         types["outcomes"] = _named("Outcomes", goals) if goals else list[Number | None]
     ran = "What was really run, where it differed from what was asked."
@@ -196,7 +288,8 @@ def _needing(*names: str) -> Model:
 
 def _trial(problem: Problem) -> Model:
     """A stored trial. What was run may lie outside the ranges, and a log may have had gaps."""
-    readings = {sensor.name: _reading(sensor) for sensor in problem.sensors}
+    readings = {sensor.name: _reading(sensor) for sensor in problem.sensors if not sensor.size}
+    value = _any_value(problem) | None
     return _model(
         "Trial",
         Reply,
@@ -206,12 +299,14 @@ def _trial(problem: Problem) -> Model:
         asked_at=Time,
         told_at=Time,
         context=_named("TrialContext", readings, base=BaseModel),
-        params=_list(Number | None, len(problem.names)),
-        named=(_named("TrialSettings", dict.fromkeys(problem.names, Number | None)), None),
+        params=_list(value, len(problem.names)),
+        named=(_named("TrialSettings", dict.fromkeys(problem.names, value)), None),
         reward=float | None,
         outcomes=dict[str, Number | OverRange | None],
         cost=_noted(float | OverRange | None, "Root mean square of the misses, in tolerances."),
         violations=_noted(list[str], "The outcomes that broke their limit."),
+        surprises=_noted(list[str], "The results that lie far outside the trial's forecast."),
+        note=str | None,
     )
 
 
@@ -234,8 +329,8 @@ def _list(item: Any, length: int) -> Any:
     return conlist(item, min_length=length, max_length=length)
 
 
-def _noted(kind: Any, description: str) -> Any:
-    return Annotated[kind, Field(description=description)]
+def _noted(kind: Any, description: str, unit: str | None = None) -> Any:
+    return Annotated[kind, Field(description=f"In {unit}. " * bool(unit) + description)]
 
 
 def _optional(kind: Any) -> Any:

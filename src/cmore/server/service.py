@@ -10,6 +10,7 @@ from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
+from cmore.problem import Problem
 from cmore.protocol import replies, requests
 from cmore.protocol.errors import describe
 from cmore.server import jobs, notices
@@ -76,6 +77,10 @@ class Service:
             message = "the study is busy, or another program has locked it: repeat the request"
             raise OSError(message) from None
 
+    async def problem(self) -> Problem:
+        """The study's problem, as it is now."""
+        return await self.call(lambda study: study.problem)
+
     async def compute(self, function: Callable[..., Result], *arguments: Any) -> Result:
         """The result of a function that needs no study, such as one that decodes a picture."""
         return await _in_thread(self._other_threads, function, *arguments)
@@ -86,22 +91,30 @@ class Service:
         self._update_wanted.set()
         return reply
 
-    async def amend(self, request: requests.Request) -> replies.Reply:
-        """Correct a trial. Other requests are served while all trials are learned again."""
-        reply = await self._operator_jobs.run(jobs.amend, self.study.path, request)
+    async def revise(self, job: Callable[..., Result], *arguments: Any) -> Result:
+        """The result of a job that may learn all trials again. Other requests go on meanwhile."""
+        reply = await self.write_out(job, *arguments)
         self._update_wanted.set()
         return reply
 
-    async def export(self, target: Path) -> str:
-        """See `jobs.export`."""
-        return await self._operator_jobs.run(jobs.export, self.study.path, target)
+    async def write_out(self, job: Callable[..., Result], *arguments: Any) -> Result:
+        """The result of a job that makes a download."""
+        return await self._operator_jobs.run(job, self.study.path, *arguments)
+
+    async def search(self, job: Callable[..., Result], *arguments: Any) -> Result:
+        """The result of a job that takes too long for `call`, but draws nothing."""
+        return await self._status.run(job, self.study.path, *arguments)
+
+    async def draw(self, job: Callable[..., Result], *arguments: Any) -> Result:
+        """The result of a job that draws plots, for which one process has loaded the libraries."""
+        return await self._answers.run(job, self.study.path, *arguments)
 
     async def status(self, answers: bool = False) -> replies.Reply:
         """The counts as they are now, and whatever else takes reading every result."""
         details: replies.Reply = {}
         if answers:
             details = await self._cached(jobs.status_with_answers, self._answers)
-        elif await self.call(lambda study: study.problem.goals):
+        elif (await self.problem()).goals:
             details = await self._cached(jobs.status, self._status)
         return details | await self.call(ServedStudy.status)
 
@@ -110,9 +123,9 @@ class Service:
         failure = await self.call(ServedStudy.update_failure)
         return self.stall or (failure and _STOPPED.format(failure))
 
-    async def watch(self) -> str:
-        """See `jobs.watch`."""
-        return await self._cached(jobs.watch, self._answers)
+    async def view(self, job: Callable[[Path], str]) -> str:
+        """The same for a view of the whole study, which is drawn again only if that has changed."""
+        return await self._cached(job, self._answers)
 
     async def _cached(self, job: Callable[[Path], Result], process: ChildProcess) -> Result:
         """The result of a job that reads the results, shared by all who ask until those change."""

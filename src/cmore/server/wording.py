@@ -5,9 +5,9 @@ import re
 from starlette.requests import HTTPConnection
 
 PAGE_HEADER = "cmore-page-origin"  # the page sends its own origin in this with every request
-_VIEW_OF_COMMAND = {"amend": "Trials", "predict": "Look up"}
-_COMMAND = re.compile(r"(with )?(?:`|<code>)cmore (amend|predict)\b[^`<]*(?:`|</code>)")
-_FIELD = re.compile(r"""^(?:context|params|outcomes) (['"])(.*?)\1: """)
+_VIEW_OF_COMMAND = {"amend": "Trials", "predict": "Look up", "front": "Look up"}
+_COMMAND = re.compile(r"(with )?(?:`|<code>)cmore (amend|predict|front)\b[^`<]*(?:`|</code>)")
+_FIELD = re.compile(r"""^(?:context|params|outcomes|hold) (['"])(.*?)\1: """)
 # Any other first word may be one of the user's names, such as pH, which keeps its case.
 _OWN_FIRST_WORD = re.compile(r"(the|these|this|trials?|results|nothing|expected|there) ")
 

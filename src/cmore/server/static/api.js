@@ -5,7 +5,7 @@ const RETRY_SECONDS = [0.5, 1, 2, 4]; // every call is safe to repeat
 const PULSE_SECONDS = 8; // a few missed polls, after which the page says that it has no connection
 const QUICK_SECONDS = 35; // just over the 30 after which the server itself gives up on a lock
 const SLOW_SECONDS = 300; // for work that grows with the trials, and for a photograph on weak Wi-Fi
-const SLOW_PATHS = /^(api\/(amend|download)|page\/answers)/;
+const SLOW_PATHS = /^(api\/(amend|download|sheet)|page\/(answers|responses|front))/;
 
 /** `status` is 0 if no reply came. */
 export class RequestError extends Error {

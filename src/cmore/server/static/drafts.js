@@ -12,6 +12,12 @@ const keyOf = (form) => `cmore-draft ${form.dataset.draft}`;
 const read = (form) => JSON.parse(sessionStorage.getItem(keyOf(form)) ?? "null");
 const entries = (form) => [...form.querySelectorAll("[data-group]")];
 
+/** Whether an input differs from what the server put into it. */
+export function isChanged(input) {
+  if (input.matches("[type=radio], [type=checkbox]") && !input.checked) return false;
+  return input.value.trim() !== (input.dataset.stored ?? "");
+}
+
 export const photoOf = (form) => photos.get(form);
 
 export function idOf(form) {
@@ -20,8 +26,6 @@ export function idOf(form) {
 
 /** Only what the person changed is kept, so the other fields show the server's newest values. */
 export function save(form) {
-  const isChanged = (input) =>
-    input.type === "radio" ? input.checked : input.value !== (input.defaultValue ?? "");
   const draft = {
     id: newId(),
     photoId: read(form)?.photoId,
@@ -44,7 +48,7 @@ export async function restore(form) {
   const draft = read(form);
   const values = new Map(draft?.values);
   for (const input of entries(form).filter((each) => values.has(each.name))) {
-    if (input.type === "radio") input.checked = input.value === values.get(input.name);
+    if (input.matches("[type=radio], [type=checkbox]")) input.checked = input.value === values.get(input.name);
     else input.value = values.get(input.name);
     input.closest("details")?.setAttribute("open", "");
   }

@@ -1,5 +1,5 @@
 // A form's entries as the fields of a request.
-// Each input has data-group (context, reward, outcomes or params) and data-name.
+// Each input has data-group (such as context, reward, outcomes, params or hold) and data-name.
 
 import * as drafts from "./drafts.js";
 import { timeKind } from "./times.js";
@@ -14,35 +14,42 @@ export class EntryError extends Error {
 
 const NUMBER = /^[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?$/i;
 const THOUSANDS_OR_DECIMAL = /^[+-]?[1-9]\d{0,2},\d{3}$/;
+const WITH_UNIT = /^(.*?[\d.,](?:e[+-]?\d+)?)\s*((?![.,])\D.*|\s1\/.*)$/i;
 
-/** A number with a decimal point or comma, or null for a blank. */
+/** A number with a decimal point or comma, or null for a blank.
+ * With a unit after it, it is text such as "2.5 mm", and the server judges the unit. */
 function parseNumber(typed, input) {
-  const text = typed.normalize("NFKC").trim().replace("−", "-");
+  const whole = typed.normalize("NFKC").trim().replace("−", "-");
   const refuse = (why) => new EntryError(`${input.dataset.name}: ${why}`, input);
-  if (!text) return null;
+  if (!whole) return null;
+  const hasUnit = input.dataset.unit && !NUMBER.test(whole) && WITH_UNIT.exec(whole);
+  const [, text, unit] = hasUnit || [null, whole];
   if (THOUSANDS_OR_DECIMAL.test(text)) {
     throw refuse(`is ${text} meant as ${text.replace(",", "")} or as ${text.replace(",", ".")}?`);
   }
   const value = NUMBER.test(text) ? Number(text.replace(",", ".")) : NaN;
   if (!Number.isFinite(value)) throw refuse(`“${typed}” is not a number.`);
-  return value;
+  return unit ? `${value} ${unit.trim()}` : value;
 }
 
-function valueOf(input) {
+export function valueOf(input) {
   if (input.matches("select, [type=radio]")) return input.value || null;
+  if (input.dataset.size) return input.value.trim() ? input.value : null; // the server reads it
   if (input.dataset.group === "context" && timeKind(input.value)) return input.value.trim();
   if (!input.matches("textarea")) return parseNumber(input.value, input);
   const items = input.value.split(/[\s,;]+/).filter(Boolean);
   return items.map((item) => parseNumber(item, input));
 }
 
-function inputsOf(form, group) {
+export function inputsOf(form, group) {
   const inputs = form.querySelectorAll(`[data-group=${group}]`);
   return [...inputs].filter((input) => input.type !== "radio" || input.checked);
 }
 
-const isChanged = (input) => input.value.trim() !== input.defaultValue;
-const byName = (inputs) => Object.fromEntries(inputs.map((i) => [i.dataset.name, valueOf(i)]));
+const { isChanged } = drafts;
+const isPasted = (input) => input?.matches("textarea:not([data-size])");
+export const byName = (inputs) =>
+  Object.fromEntries(inputs.map((input) => [input.dataset.name, valueOf(input)]));
 
 /** A reading may be missing, but a blank is more often a slip: so ask once. */
 function confirmBlanks(form, inputs) {
@@ -54,25 +61,65 @@ function confirmBlanks(form, inputs) {
   throw new EntryError(`Nothing is entered for ${names}.`, blanks[0]);
 }
 
-/** The body of an ask or a predict: JSON, or an upload if the study has a frame. */
-export function contextBody(form, fields = {}) {
-  const picker = form.querySelector("[type=file]:not([capture])");
+/** The picture that has been chosen in a form, if any. */
+function checkedPhoto(form, picker) {
   const photo = drafts.photoOf(form);
-  if (picker && !photo) throw new EntryError("Take or choose a picture first.", picker);
   if (photo?.size > Number(picker?.dataset.maxBytes)) {
     throw new EntryError(`The file is over ${picker.dataset.maxBytes / 1e6} MB.`, picker);
   }
+  return photo;
+}
+
+/** The body of an ask or a predict: JSON, or an upload if the study has a frame. */
+export function contextBody(form, fields = {}) {
+  const picker = form.querySelector("[data-frame]");
+  const photo = checkedPhoto(form, picker);
+  if (picker && !photo) throw new EntryError("Take or choose a picture first.", picker);
   const unchosen = form.querySelector("select:invalid, [type=radio]:invalid");
   if (unchosen) throw new EntryError(`Choose the ${unchosen.dataset.name}.`, unchosen);
   const inputs = inputsOf(form, "context");
   confirmBlanks(form, inputs);
-  const context = inputs[0]?.matches("textarea") ? valueOf(inputs[0]) : byName(inputs);
+  const context = isPasted(inputs[0]) ? valueOf(inputs[0]) : byName(inputs);
   if (!photo) return { context, ...fields };
   const body = new FormData();
   body.append("frame", photo, "frame");
   body.append("context", JSON.stringify(context));
-  for (const [name, value] of Object.entries(fields)) body.append(name, value);
+  for (const [name, value] of Object.entries(fields)) {
+    body.append(name, typeof value === "string" ? value : JSON.stringify(value));
+  }
   return body;
+}
+
+/** The fields of an ask that hold settings, or make it a batch. */
+export function batchFields(form) {
+  const [counter] = inputsOf(form, "batch");
+  const count = valueOf(counter) ?? 1;
+  if (!Number.isInteger(count) || count < 1) {
+    throw new EntryError("Enter a whole number of trials.", counter);
+  }
+  const held = inputsOf(form, "hold").filter(isChanged);
+  const shared = inputsOf(form, "shared").filter(isChanged);
+  return {
+    ...(held.length && { hold: byName(held) }),
+    ...(count > 1 && { count, shared: shared.map((box) => box.value) }),
+  };
+}
+
+/** The context of an amend: the readings that were changed, and any new picture. */
+export async function correctedContext(form) {
+  const picker = form.querySelector("[data-frame]");
+  const photo = checkedPhoto(form, picker);
+  const inputs = inputsOf(form, "context").filter(isChanged);
+  if (!photo && !inputs.length) throw new EntryError("Nothing has been changed.");
+  confirmBlanks(form, inputs);
+  if (!photo) return isPasted(inputs[0]) ? valueOf(inputs[0]) : byName(inputs);
+  const url = await new Promise((resolve, reject) => {
+    const reader = new FileReader();
+    reader.onload = () => resolve(reader.result);
+    reader.onerror = () => reject(new EntryError("The picture cannot be read.", picker));
+    reader.readAsDataURL(photo);
+  });
+  return picker.dataset.frame ? { ...byName(inputs), [picker.dataset.frame]: url } : url;
 }
 
 /** The body of a tell or an amend. What the study already holds is sent only where changed. */
@@ -98,7 +145,9 @@ export function resultBody(form, { failed = false } = {}) {
 
 /** The next blank field after `input`, to which Enter moves before it sends the form. */
 export function nextBlank(input) {
-  const all = [...input.form.querySelectorAll("[data-group]:not([data-group=params])")];
+  const all = [...input.form.querySelectorAll("[data-group]")].filter(
+    (each) => !each.closest("details"),
+  );
   const isBlank = (each) => (each.type === "radio" ? each.validity.valueMissing : !each.value);
   return all.includes(input) && all.slice(all.indexOf(input) + 1).find(isBlank);
 }
@@ -110,10 +159,13 @@ export function annotate(input) {
   let value = null;
   try {
     value = valueOf(input);
+    if (typeof value === "string") value = parseFloat(value);
   } catch {} // it is still being typed
   const { min = -Infinity, max = Infinity } = input.dataset;
   const side = value === null ? "" : value > +max ? "Above" : value < +min ? "Below" : "";
-  note.textContent = side && `${side} the limit`;
+  const isResult = input.dataset.group === "outcomes";
+  note.textContent = side && `${side} the ${isResult ? "limit" : "range"}`;
+  const word = input.form.id === "what-if" ? "Best" : "Stored";
   const differs = input.defaultValue && value !== Number(input.defaultValue);
-  note.nextElementSibling.textContent = differs ? `Stored: ${input.defaultValue}` : "";
+  note.nextElementSibling.textContent = differs ? `${word}: ${input.defaultValue}` : "";
 }

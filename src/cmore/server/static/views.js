@@ -8,7 +8,7 @@ import { showTimes } from "./times.js";
 
 const POLL_MS = 2000;
 const DOUBLE_TAP_MS = 400; // for which a new view's buttons ignore the tap that was for the last
-const ROUTE = /^#(run|watch|lookup|trials(\/\d+)?|trial\/\d+)$/;
+const ROUTE = /^#(run|watch|machine|lookup|trials(\?.*)?|trial\/\d+|batch\/\d+\/\d+)$/;
 
 const view = document.getElementById("view");
 const messages = document.getElementById("messages");
@@ -17,10 +17,13 @@ let latestView = 0;
 let pulse = null;
 let hasFailed = false; // to load the view, for a reason that may pass
 
+function paragraph(className, textContent) {
+  return Object.assign(document.createElement("p"), { className, textContent });
+}
+
 /** Add a message above the view. `link` is [text, address]. */
 export function say(kind, text, link) {
-  const message = Object.assign(document.createElement("p"), { className: kind });
-  message.textContent = text;
+  const message = paragraph(kind, text);
   if (link) {
     const anchor = Object.assign(document.createElement("a"), { href: link[1] });
     anchor.textContent = link[0];
@@ -53,8 +56,7 @@ export async function show({ focus = false } = {}) {
     content.innerHTML = await (await request(`page/${route}`)).text();
   } catch (error) {
     if (error.status === 401) return showSignIn();
-    content.append(Object.assign(document.createElement("p"), { className: "bad" }));
-    content.firstChild.textContent = error.message;
+    content.append(paragraph("bad", error.message));
     hasFailed = [0, 503].includes(error.status);
   }
   for (const form of content.querySelectorAll("form[data-draft]")) await prepare(form);
@@ -71,6 +73,7 @@ export async function show({ focus = false } = {}) {
 
 async function prepare(form) {
   await drafts.restore(form);
+  if (drafts.photoOf(form)) form.closest("details")?.setAttribute("open", "");
   showPhoto(form);
   for (const input of form.querySelectorAll("[inputmode]")) {
     annotate(input);
@@ -168,8 +171,8 @@ async function reload(part, stamp) {
     html = await (await request(part.dataset.live, null, { retry: false })).text();
     if (html !== known.html) replaceKeepingPlace(part, html);
   } catch (error) {
-    if (error.status) part.textContent = error.message;
-    stamp = null;
+    if (error.status) part.replaceChildren(paragraph("bad", error.message));
+    if (error.status !== 400) stamp = null; // which would only be refused again
   }
   liveParts.set(part, { stamp, html, restsUntil: 3 * performance.now() - 2 * began });
 }
