@@ -12,7 +12,7 @@ import pytest
 from PIL import Image
 
 import cmore
-from cmore.study.importing import add as importing
+from cmore.study.importing import steps as importing
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")  # a certain case says nothing
 GEARS = {"gear": [1, 2, 3, 1, 2, 3], "reward": [0, 1, 0, 0, 1, 1]}  # which any day could give

@@ -14,7 +14,16 @@ from cmore import _storage
 from cmore._util import arrays
 from cmore._util.source import module_text
 from cmore.policy.base import Policy, policy_content
-from cmore.problem import Problem, labels, readings, units, variables, vector_text, vectors
+from cmore.problem import (
+    Problem,
+    contexts,
+    labels,
+    readings,
+    units,
+    variables,
+    vector_text,
+    vectors,
+)
 
 _MODULE = '''"""A policy written by cmore. It needs NumPy alone.
 
@@ -111,7 +120,9 @@ def source(policy: Policy, problem: Problem, stem: str = "policy") -> str:
     return _MODULE.format(
         stem=stem if stem.isidentifier() else "policy",
         usage=_usage(problem).replace("\\", "\\\\").replace('"', '\\"'),
-        modules=module_text(units, readings, labels, vector_text, vectors, variables, arrays),
+        modules=module_text(
+            units, readings, labels, vector_text, vectors, variables, contexts, arrays
+        ),
         feasible=problem.feasible.source() if problem.feasible else _UNCONSTRAINED,
         act=textwrap.indent(policy._source(), "    "),  # so that its names meet no others
         parameters="".join(f"\n    {parameter!r}," for parameter in problem.parameters),

@@ -17,11 +17,12 @@ from cmore._util.arrays import eight_bit_scale, one_context
 from cmore._util.checks import Array, moderate, shaped
 from cmore._util.contexts import Shape, as_shape, flatten, image_axes
 from cmore.problem import printing, scales, serialization, values
+from cmore.problem.contexts import split_context
 from cmore.problem.labels import by_name, in_order
 from cmore.problem.linear import Constraint
 from cmore.problem.names import check_names
 from cmore.problem.outcomes import Outcome, OutcomeGoals
-from cmore.problem.variables import Parameter, Sensor, split_context
+from cmore.problem.variables import Parameter, Sensor
 
 if TYPE_CHECKING:
     from cmore._storage import PathLike

@@ -13,8 +13,9 @@ import numpy as np
 
 from cmore._util.checks import Array
 from cmore.problem import Problem
+from cmore.problem.contexts import is_file
 from cmore.problem.readings import header_key
-from cmore.problem.variables import Sensor, is_file
+from cmore.problem.variables import Sensor
 from cmore.readers.column_names import ColumnNames
 from cmore.readers.columns import ColumnFinder, Columns
 from cmore.readers.images import to_context

@@ -28,7 +28,7 @@ from cmore.study.worker import Worker, warn_of_failure
 if TYPE_CHECKING:
     from cmore.answers import Answers
     from cmore.optimizers.base import Optimizer
-    from cmore.study.importing.add import Imported
+    from cmore.study.importing.steps import Imported
     from cmore.study.learning.learner import Progress
 
 
