@@ -46,7 +46,7 @@ class Ours:
         return self.optimizer.predict(self.encoded(contexts))
 
 
-def choice_run(method: str, name: str, seed: int, *variants: str) -> dict:
+def choice_run(method: str, name: str, seed: int, most: int, *variants: str) -> dict:
     task, size, closed, seconds = problem(name, seed), BATCHES.get(method, 1), [], 0.0
     shares = stream(seed, "contexts").random((COUNTS[-1], len(task.contexts)))
     contexts = task.sample(task.contexts, shares)
@@ -58,7 +58,7 @@ def choice_run(method: str, name: str, seed: int, *variants: str) -> dict:
             import choice_peers
 
             learner = getattr(choice_peers, method)(task, seed)
-        for end in range(size, COUNTS[-1] + 1, size):
+        for end in range(size, most + 1, size):
             batch, began = contexts[end - size : end], time.process_time()
             params = learner.ask(batch)
             rewards = (task.told or task.reward)(params, batch) + noise[end - size : end]
@@ -66,20 +66,24 @@ def choice_run(method: str, name: str, seed: int, *variants: str) -> dict:
             seconds += time.process_time() - began
             if end in COUNTS:
                 closed.append(task.closed(learner.predict(task.scored)))
-    return {"closed": closed, "seconds": seconds / COUNTS[-1]}
+    return {"closed": closed, "seconds": seconds / most}
 
 
 def main() -> None:
     parser = seeded_parser(__doc__, seeds=5)
     parser.add_argument("set", choices=list(SETS))
     parser.add_argument("methods", nargs="*", default=["GlobalCMORE"])
+    parser.add_argument("--most", type=int, choices=COUNTS[1:], default=COUNTS[-1], help="trials")
     parser.add_argument("--variant", nargs="+", default=[], help="as in scorecard.py")
     given = parser.parse_args()
     names, seeds = SETS[given.set], seed_range(given)
-    print(f"| problem | method | {' | '.join(map(str, COUNTS))} | worst seed at 48 | ms a trial |")
+    counts = " | ".join(str(count) for count in COUNTS if count <= given.most)
+    print(f"| problem | method | {counts} | worst seed at 48 | ms a trial |")
     for method in given.methods:
         version = code_version() if method in ("GlobalCMORE", "batches") else "choice-peers"
-        cases = [(method, name, seed, *given.variant) for name in names for seed in seeds]
+        cases = [
+            (method, name, seed, given.most, *given.variant) for name in names for seed in seeds
+        ]
         runs = trials(choice_run, cases, version).values()
         table = np.reshape(
             [[*r["closed"], r["seconds"]] for r in runs], (len(names), len(seeds), -1)

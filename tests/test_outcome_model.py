@@ -12,13 +12,16 @@ from cmore.models.outcomes.model import MAX, OutcomeModel
 from cmore.models.outcomes.objective import Objective
 from cmore.models.outcomes.processes import PEAK_PRIOR, Fitter
 from cmore.models.outcomes.stages import find_stages
+from cmore.models.params import ParamScale
 from cmore.problem.outcomes import OutcomeGoals
 
 UNSCALED = Affine(np.zeros(1), np.ones(1), np.ones(1))
 
 
 def model_of(*processes, safe=np.empty((0, 4)), unsafe=np.empty((0, 4))):  # noqa: B008
-    return OutcomeModel(UNSCALED, UNSCALED, processes, safe, unsafe, np.ones(2), 20)
+    return OutcomeModel(
+        ParamScale(UNSCALED, np.zeros(2, int)), UNSCALED, processes, safe, unsafe, np.ones(2), 20
+    )
 
 
 @pytest.fixture(scope="module")

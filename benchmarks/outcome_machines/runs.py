@@ -50,11 +50,12 @@ def train(
     seed: int,
     counts: Sequence[int],
     told: Callable[[float, Array, Array], tuple],
+    at_once: int = 1,
 ) -> Iterator[Progress]:
     """Pause after each of `counts` rollouts. Every learner meets the same contexts and noise.
 
     `told(reward, outcomes, context)` gives the reward and the outcomes that the learner hears, from
-    the noisy measurements.
+    the noisy measurements. So many rollouts are asked for `at_once`, before any of them is told.
     """
     n, (low, high) = counts[-1], np.transpose(machine.contexts)
     contexts = stream(seed, f"contexts {machine.name}").uniform(low, high, (n, len(low)))
@@ -63,7 +64,11 @@ def train(
     ages, outcomes, seconds = np.arange(1, n + 1) / n, np.empty_like(noise[:, 1:]), 0.0
     for i, context in enumerate(contexts):
         began = time.process_time()
-        params = learner.ask(context)
+        if i % at_once == 0:
+            plate = (
+                learner.ask(contexts[i : i + at_once]) if at_once > 1 else [learner.ask(context)]
+            )
+        params = plate[i % at_once]
         seconds += time.process_time() - began
         (reward,), (outcomes[i],) = machine.run(params, context[None], ages[i])
         heard = told(reward + noise[i, 0], outcomes[i] + noise[i, 1:], context)

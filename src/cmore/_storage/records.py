@@ -92,9 +92,9 @@ RECORDS = {
         "optimizers.surrogate.state.SurrogateState",
         "first_spread=first_sigma fixed_batch watch=encoder_schedule memory=buffer "
         "committee=ensemble scales pace=control attempts untrained model "
-        "network_leads live growth last_plan pending",
+        "network_leads live growth last_plan vectors projection pending",
     ),
-    "Pending": ("optimizers.surrogate.pending.PendingRollouts", "numbers contexts params"),
+    "Pending": ("optimizers.surrogate.pending.PendingRollouts", "numbers contexts params lost"),
     "Plan": ("optimizers.surrogate.state.Plan", "inputs params factor"),
     "Memory": (
         "optimizers.surrogate.buffer.ReplayBuffer",
@@ -122,6 +122,15 @@ RECORDS = {
         "models.outcomes.model.OutcomeModel",
         "params contexts processes safe unsafe stretch trials",
     ),
+    "Spread": (
+        "models.wide.projection.Spread",
+        "columns centre gains axes stds residuals reach seen",
+    ),
+    "WideProjection": (
+        "models.wide.projection.Projection",
+        "spread weights blur chosen kind progress",
+    ),
+    "ProjectedScale": ("models.wide.projection.ProjectedScale", "projection affine"),
     "ParamScale": ("models.params.ParamScale", "affine choices"),
     "OutcomeProcess": (
         "models.outcomes.model.Process",

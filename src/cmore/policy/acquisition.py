@@ -7,6 +7,7 @@ their results lower its uncertainty, but not that of the limits, as in GP-BUCB (
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,19 +15,22 @@ import numpy as np
 
 from cmore._util.checks import Array
 from cmore.models.gp.stack import Conditioned
-from cmore.policy import tradeoffs
-from cmore.policy.controller import Controller, Inputs, doubts_start
+from cmore.policy.controller import CONTEXTS_AT_ONCE, Controller, Inputs, doubts_start
 from cmore.policy.decision import EXPLORING, LEARNED, START, Decision
 from cmore.policy.designs import step_noise
 from cmore.policy.planner import SWEEPS, Candidates, Search
+from cmore.policy.request import MAX_PENDING
+from cmore.policy.tradeoffs import aimed
 
 CANDIDATES = 96  # more make each draw greedier, and an ask slower
 RADII = (0.1, 1.5)  # of the candidates, in standard deviations; the nearest fit a small safe set
+WIDE_RADIUS = 0.7  # the least with a wide context, whose directions show in a reward's slopes
 ITERATIONS = 2  # of the search for their centre, which need not be exact
 TARGET_STDS = 1.0  # √β of an optimistic miss; at 2, exploring costs more than it finds
 REWARD_STDS = 1.4  # √β of an optimistic reward
 EXPANSION = 1.0  # the reward's standard deviations that a unit of a limit's uncertainty is worth
 START_CHANCE = 0.3  # that a draw tries the start, while trials near it fail
+SCOUT_EVERY = 6  # of the trials that wait under limits, one may go further than the others
 MAX_REPEATS = 2  # of a setting on a grid in one context, while there are other candidates
 SHARES_CONCENTRATION = 0.7  # of the random trade-off that a draw aims at; under 1 favours the ends
 
@@ -38,19 +42,75 @@ class Pick(NamedTuple):
     loss: float = np.inf
 
 
-def pick(
-    controller: Controller, inputs: Inputs, factor: Array, pending: Array, rng: np.random.Generator
+def picks(
+    controller: Controller,
+    inputs: Inputs,
+    factor: Array,
+    pending: Array | None,
+    rng: np.random.Generator,
+) -> list[Pick]:
+    """A draw for each context. `pending` has a row of [x, u] for each trial that waits.
+
+    Each draw joins those for the next. With no `pending` given, they are independent.
+    """
+    layers, found = controller.network.layers or controller.layers, []
+    waiting = controller.objective().model.safe[:0] if pending is None else pending
+    for first in range(0, len(inputs.given), CONTEXTS_AT_ONCE):
+        some = inputs.part(slice(first, first + CONTEXTS_AT_ONCE))
+        search, rivals = controller.search(some, layers, False), None
+        if search.objective.balances:
+            concentration = np.full(len(search.objective.gains), SHARES_CONCENTRATION)
+            search = aimed(search, rng.dirichlet(concentration, (1, len(search.u))), ITERATIONS)
+        if controller.planner:
+            rivals = search.rivals(ITERATIONS).x
+        for i in range(len(search.u)):
+            own, part = search.part(i), some.part(slice(i, i + 1))
+            solved = None if rivals is None else rivals[:, i : i + 1]
+            if (
+                controller.is_limited
+                and rivals is not None
+                and (len(waiting) + 1) % SCOUT_EVERY == 0
+            ):
+                found.append(_scouted(controller, part, own, factor, waiting, rng))
+            else:
+                found.append(_pick(controller, part, own, solved, factor, waiting, rng))
+            if pending is not None:
+                row = np.append(own.objective.model.params(found[-1].decision.params), own.u)
+                waiting = np.vstack([waiting, row])[-MAX_PENDING:]
+    return found
+
+
+def _scouted(
+    controller: Controller,
+    inputs: Inputs,
+    search: Search,
+    factor: Array,
+    pending: Array,
+    rng: np.random.Generator,
 ) -> Pick:
-    """The draw for one context. `pending` has a row of [x, u] for each trial that waits."""
-    search = controller.search(inputs, controller.network.layers or controller.layers, False)
+    """A draw that keeps the limits' bounds, but may lie further from the safe trials."""
+    wider = replace(search, objective=search.objective.scouting())
+    found = _pick(controller, inputs, wider, wider.rivals(2 * ITERATIONS).x, factor, pending, rng)
+    x = search.objective.model.params(found.decision.params[None])
+    if np.isinf(found.loss) or search.objective.is_trusted(x, search.u)[0]:
+        return found
+    return found._replace(decision=found.decision._replace(cause="scout"))
+
+
+def _pick(
+    controller: Controller,
+    inputs: Inputs,
+    search: Search,
+    rivals: Array | None,
+    factor: Array,
+    pending: Array,
+    rng: np.random.Generator,
+) -> Pick:
+    """The draw for one context, around the `rivals` that a planner has found, if there is one."""
     objective, model, region = search.objective, search.objective.model, controller.region
-    if objective.balances:
-        shares = rng.dirichlet(np.full(len(objective.gains), SHARES_CONCENTRATION), 1)
-        search = tradeoffs.aimed(search, shares, ITERATIONS)
     centres, fallback = search.proposed, None
-    if controller.planner:
-        rivals = search.rivals(ITERATIONS)
-        best, centres = rivals.best(), rivals.x[:, 0]
+    if rivals is not None:
+        best, centres = search.assess(rivals).best(), rivals[:, 0]
         is_unjudged = controller.is_unjudged(inputs, objective)[0]
         if is_unjudged or not best.is_safe[0]:
             if controller.start_is_unsafe(nearby := controller.nearby(search, inputs))[0]:
@@ -63,7 +123,9 @@ def pick(
         if controller.is_limited and (new := _untried_choice(controller, search, pending, rng)):
             return Pick(new)
 
-    radius = RADII[0] * (RADII[1] / RADII[0]) ** rng.random((CANDIDATES, 1))
+    is_wide = model.projection and objective.gains and not controller.is_limited
+    least = WIDE_RADIUS if is_wide else RADII[0]
+    radius = least * (RADII[1] / least) ** rng.random((CANDIDATES, 1))
     params = np.resize(region.relaxed(model.params.undo(centres)), (CANDIDATES, len(factor)))
     noise = radius * rng.standard_normal(params.shape) @ factor.T * (region.choices == 0)
     params = region.nearest(params + noise + step_noise(params, region, rng))

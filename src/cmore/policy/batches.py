@@ -9,7 +9,7 @@ import numpy as np
 
 from cmore._util.checks import Array
 from cmore.policy import designs
-from cmore.policy.acquisition import Pick, pick
+from cmore.policy.acquisition import Pick, picks
 from cmore.policy.controller import Controller, Inputs
 from cmore.policy.decision import EXPLORING, START, Decision
 from cmore.policy.request import MAX_PENDING
@@ -83,16 +83,10 @@ def _picks(
     pending: Pending | None,
 ) -> list[Pick]:
     model = controller.objective().model
-    waiting, picks = np.empty((0, model.safe.shape[1])), []
+    rows = None if pending is None else model.safe[:0]
     if pending and len(pending.params):
-        waiting = np.hstack([model.params(pending.params), model.contexts(pending.inputs)])
-    for i in range(len(inputs.given)):
-        part = inputs.part(slice(i, i + 1))
-        picks.append(pick(controller, part, factor, waiting[-MAX_PENDING:], rng))
-        if pending and i + 1 < len(inputs.given):
-            x = model.params(picks[-1].decision.params)
-            waiting = np.vstack([waiting, np.append(x, model.contexts(part.given))])
-    return picks
+        rows = np.hstack([model.params(pending.params), model.contexts(pending.inputs)])
+    return picks(controller, inputs, factor, rows, rng)
 
 
 def _unguided(

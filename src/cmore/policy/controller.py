@@ -46,14 +46,18 @@ class NetworkSearch:
 
 
 class Inputs(NamedTuple):
-    """Rows of a policy's inputs: as `given`, `held` within the range seen, and which are `far`."""
+    """Rows of a policy's inputs: as `given`, `held` within the range seen, and which are `far`.
+
+    A wide context has had its glitches replaced, and `is_unlike` those seen or not as a whole.
+    """
 
     given: Array
     held: Array
     far: Array
+    is_unlike: Array
 
     def part(self, rows: slice) -> "Inputs":
-        return Inputs(self.given[rows], self.held[rows], self.far[rows])
+        return Inputs(*(each[rows] for each in self))
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,11 +96,16 @@ class Controller:
 
     def inputs(self, rows: Array) -> Inputs:
         """The rows, against the range that has been seen."""
+        far, is_unlike = np.zeros(rows.shape, bool), np.zeros(len(rows), bool)
+        if projection := self.model and self.model.projection:
+            rows, far, is_unlike = projection.screened(rows)
         if self.input_range is None:
-            return Inputs(rows, rows, np.zeros(rows.shape, bool))
+            return Inputs(rows, rows, far, is_unlike)
         low, high = self.input_range
         held = np.clip(rows, low, high)
-        return Inputs(rows, held, np.abs(rows - held) > FAR_OUTSIDE * (high - low))
+        return Inputs(
+            rows, held, far | (np.abs(rows - held) > FAR_OUTSIDE * (high - low)), is_unlike
+        )
 
     def proposed(self, inputs: Inputs, layers: Layers, guarded: bool = True) -> Array:
         """The answer of a network; if `guarded`, off its seams and within the output range."""
@@ -141,11 +150,12 @@ class Controller:
     def is_unjudged(self, inputs: Inputs, objective: Objective) -> Array:
         """In which contexts the model cannot say what keeps the limits."""
         is_outside = inputs.given != inputs.held
+        is_unread = inputs.is_unlike | (inputs.far & ~is_outside).any(axis=1)
         if self._judges_contexts and self.input_range is not None:
             is_outside &= np.equal(*self.input_range)  # nothing shows what such an input does
         elif self.planner and self.planner.extrapolates:
             return np.zeros(len(is_outside), bool)
-        return is_outside.any(axis=1) & bool(objective.limits)
+        return (is_outside.any(axis=1) | is_unread) & bool(objective.limits)
 
     def keeps_limits(self, row: Array, params: Array) -> bool:
         """Whether `ask` could run the setting, or it is a start that is expected to be safe."""
@@ -202,16 +212,19 @@ class Controller:
         params = self.start(inputs.part(slice(i, i + 1)))[0]
         if not (is_blocked and self.is_limited):
             return Decision(params, START, "no gain")
-        if (is_outside := inputs.given[i] != inputs.held[i]).any():
+        if inputs.is_unlike[i]:
+            return Decision(params, START, "unlike")
+        if (is_outside := (inputs.given[i] != inputs.held[i]) | inputs.far[i]).any():
             return Decision(params, START, "unseen", sensors=self._sensors(is_outside))
         return Decision(params, START, "no safe gain")
 
     def noted(self, decision: Decision, inputs: Inputs, i: int) -> Decision:
         """The decision for context `i`, with the sensors whose readings are far from all seen."""
+        decision = decision._replace(is_unlike=bool(inputs.is_unlike[i]))
         if not inputs.far[i].any():
             return decision
-        far = self._sensors(inputs.far[i])
-        return decision._replace(far=far, is_held=not self._judges_contexts)
+        is_held = not self._judges_contexts and bool((inputs.given[i] != inputs.held[i]).any())
+        return decision._replace(far=self._sensors(inputs.far[i]), is_held=is_held)
 
     @property
     def _judges_contexts(self) -> bool:
@@ -238,7 +251,7 @@ class Controller:
         assert self.planner and self.model
         search = self.search(inputs, self.layers)
         if search.objective.balances:
-            search = aimed(search, np.ones((1, len(search.objective.gains))), ITERATIONS)
+            search = aimed(search, np.ones((1, 1, len(search.objective.gains))), ITERATIONS)
         best = search.rounded(search.solve())
         is_safe = best.is_safe & ~self.is_unjudged(inputs, search.objective)
         is_better = search.beats_start(best, self.planner)

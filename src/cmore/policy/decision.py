@@ -29,6 +29,11 @@ CAUSES = {
         "This is the start, as the context's {sensors} is outside what has been learned from, and "
         "no other setting is known to keep the limits there.",
     ),
+    "unlike": (
+        True,
+        "This is the start, as the context as a whole is unlike those that have been learned from, "
+        "and no other setting is known to keep the limits there.",
+    ),
     "unsafe": (
         True,
         "No setting is known to keep the limit on {outcomes} in this context. This is the safest "
@@ -54,6 +59,11 @@ CAUSES = {
         "This trial is a small step from the start, as part of a first batch. No result shows yet "
         "that it keeps the limits.",
     ),
+    "scout": (
+        False,
+        "This trial goes further from those known to be safe than the rest of its batch. The "
+        "models expect it to keep the limits.",
+    ),
     "untried choice": (
         True,
         "This is the first trial of its choice of {params}, at a setting that is safe with another "
@@ -72,6 +82,7 @@ CAUSES = {
     ),
 }
 _FAR = "The context's {sensors} is far outside what has been learned from"
+_UNLIKE = "The context as a whole is unlike those that have been learned from."
 _HELD = ", so the parameters are those for the nearest value that has."
 
 
@@ -80,7 +91,7 @@ class Decision(NamedTuple):
 
     `outcomes`, `sensors` and `params_named` are the indices of those that the cause names. The
     sensors that are `far` from all seen are named in any case, and `is_held` if they were taken as
-    at the edge.
+    at the edge. So is a wide context that as a whole `is_unlike` those seen.
     """
 
     params: Array
@@ -91,15 +102,16 @@ class Decision(NamedTuple):
     far: Sequence[int] = ()
     is_held: bool = True
     params_named: Sequence[int] = ()
+    is_unlike: bool = False
 
     @property
     def warns(self) -> bool:
         """Whether someone who asked for the parameters alone should still hear the reason."""
-        return CAUSES[self.cause][0] or bool(self.far)
+        return CAUSES[self.cause][0] or bool(self.far) or self.is_unlike
 
     def instead(self, params: Array) -> "Decision":
         """The decision to take the caller's own `params` in the same context."""
-        return Decision(params, GIVEN, far=self.far, is_held=False)
+        return Decision(params, GIVEN, far=self.far, is_held=False, is_unlike=self.is_unlike)
 
     def reason(
         self, outcome_names: Names, sensor_names: Names = (), param_names: Names = ()
@@ -113,6 +125,8 @@ class Decision(NamedTuple):
         if self.far and not self.sensors:
             far = _FAR.format(sensors=_listed(self.far, sensor_names, "c"))
             text += " " + far + (_HELD if self.is_held and self.basis != START else ".")
+        if self.is_unlike and self.cause != "unlike":
+            text += " " + _UNLIKE
         return text.strip()
 
     def warning(

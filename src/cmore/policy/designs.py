@@ -20,7 +20,8 @@ STEPS_MOVED = 1.5  # parameters that it so moves on average, if there are many
 STEP_SHARE = 0.2  # of that chance for a plain draw, as no model picks among them
 CANDIDATES = 200  # for each point of a design
 HALF_WIDTH = 2.0  # σ on each side of the start that a design fills, which is a default range
-RING_RADIUS = 0.2  # σ from the start under limits: half as far as a model may lead from safety
+RING_GROWTH = 0.02  # σ from the start under limits, for each earlier trial of the first batch
+MAX_RING = 0.35  # σ; a little less than a model may lead from a safe trial
 NEAR = 0.1  # σ, within which two values of a parameter count as about the same
 CHOICE_DISTANCE = 0.3  # σ, as which two choices differ; so a repeat costs ten times another choice
 
@@ -48,18 +49,19 @@ def spread_out(
 def on_ring(
     start: Array, factor: Array, region: Region, others: Array, rng: np.random.Generator
 ) -> Array:
-    """The next point of a small ring around the `start`, with the start's choices.
+    """The next point of a small ring that widens around the `start`, with the start's choices.
 
     A parameter whose steps are wider than the ring stays, as nothing yet shows that one is safe.
     """
     sigma, is_number = np.linalg.norm(factor, axis=1), region.choices == 0
-    moves = is_number & (region.steps(start) <= RING_RADIUS * sigma)
+    radius = min(MAX_RING, RING_GROWTH * len(others))
+    moves = is_number & (region.steps(start) <= radius * sigma)
     if region.bounds is not None:
         moves &= np.less(*region.bounds.T)
     directions = rng.standard_normal((CANDIDATES, len(start))) * moves
-    directions *= RING_RADIUS / (np.linalg.norm(directions, axis=1, keepdims=True) + 1e-300)
+    directions *= radius / (np.linalg.norm(directions, axis=1, keepdims=True) + 1e-300)
     points = region.nearest(start + directions * sigma)
-    return _least_crowded(points, others, RING_RADIUS / math.sqrt(len(start)) * sigma, region)
+    return _least_crowded(points, others, radius / math.sqrt(len(start)) * sigma, region)
 
 
 def step_noise(

@@ -35,7 +35,7 @@ def front(policy: Policy, context: Array, request: Request | None = None) -> lis
         return policy._decisions(batch, None, request)
     inputs = own.inputs(policy._inputs(batch))
     search = own.search(inputs, own.layers, objective=objective)
-    search = tradeoffs.aimed(search, _simplex(len(objective.gains)), ITERATIONS)
+    search = tradeoffs.aimed(search, _simplex(len(objective.gains))[:, None], ITERATIONS)
     best = search.rounded(search.solve())
     rows = np.flatnonzero(best.is_safe & ~own.is_unjudged(inputs, objective))
     if not len(rows):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -170,6 +170,30 @@ def warn_of(policy: NetworkPolicy, decisions: list[Decision], depth: int = 3) ->
 def reads_pending_contexts(policy: Policy) -> bool:
     """Whether its draws depend on the contexts of the trials that wait."""
     return isinstance(policy, NetworkPolicy) and bool(policy.planner or policy.network.is_guided)
+
+
+class ContextUse(NamedTuple):
+    """What a policy takes from the `columns` of a wide context, counted after any frame.
+
+    `directions` has a row of weights on their standardised values for each feature. `chosen` has
+    the few columns in use if the `kind` of the signal is "sparse". The other kinds are "smooth",
+    "dense", and "none" while there is no evidence and the context is left out.
+    """
+
+    columns: Array
+    directions: Array
+    chosen: Array
+    kind: str
+
+
+def context_use(policy: Policy) -> ContextUse | None:
+    """What the policy takes from a wide context, or None if it has none."""
+    if not (isinstance(policy, NetworkPolicy) and policy.model and policy.model.projection):
+        return None
+    own = policy.model.projection
+    columns = own.spread.columns + (controller(policy).n_sensors or len(policy.layers[0]))
+    chosen = own.chosen if own.kind == "sparse" else own.chosen[:0]
+    return ContextUse(columns, own.weights.T, columns[chosen], own.kind)
 
 
 def best_params(policy: NetworkPolicy, inputs: Array) -> Array:

@@ -15,12 +15,13 @@ from cmore.models import affine, params
 from cmore.models.gp import kernel, posterior, stack
 from cmore.models.networks import mlp
 from cmore.models.outcomes import misses, model, objective
+from cmore.models.wide import projection
 from cmore.policy import controller, decision, planner, region, seams, sqp, tradeoffs
 from cmore.problem import goals
 from cmore.problem.feasible import FeasibleSet
 
 _MODULES = (
-    *(goals, affine, params, kernel, posterior, stack, model, misses, objective),
+    *(goals, affine, params, projection, kernel, posterior, stack, model, misses, objective),
     *(mlp, region, seams, sqp, planner, tradeoffs, decision, controller),
 )
 
@@ -67,8 +68,10 @@ def mean_source(own: controller.Controller, encoder: str | None) -> str:
 def _for_predicting(own: controller.Controller) -> controller.Controller:
     """The controller without what only draws and forecasts need, which may take megabytes."""
     own = replace(own, network=controller.NetworkSearch(seam_reach=own.network.seam_reach))
-    if own.planner is None or own.model is None:
+    if own.model is None or not (own.planner or own.model.projection):
         return replace(own, model=None)
+    if own.planner is None:
+        return replace(own, model=replace(own.model, processes=()))
     used = own.objective()
     limited = [own.model.find(model.OUTCOME, each.outcome) for each in used.limits]
     needed = {*used.scored, *used.limits, *limited}

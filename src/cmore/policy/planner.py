@@ -116,6 +116,11 @@ class Search:
         found = None if self.found is None else np.tile(self.found, (1, n, 1))
         return replace(self, u=u, wanted=wanted, proposed=proposed, start=start, found=found)
 
+    def part(self, i: int) -> "Search":
+        """The search in context `i` alone."""
+        rows = (each[i : i + 1] for each in (self.u, self.wanted, self.proposed, self.start))
+        return Search(self.objective, self.region, *rows)
+
     def assess(self, x: Array, slopes: bool = False) -> Candidates:
         """Some candidates for each context, of shape (candidates, contexts, parameters)."""
         n, rows, objective = len(x), x.reshape(-1, x.shape[-1]), self.objective

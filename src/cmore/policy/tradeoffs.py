@@ -18,11 +18,11 @@ LEAD = 0.15  # of the front's extent: an aspiration this near also finds a front
 
 
 def aimed(search: Search, shares: Array, iterations: int) -> Search:
-    """The search with aspirations: a row for each row of `shares` in each of its contexts.
+    """The search with aspirations: a row for each of `shares`, of shape (points, contexts, goals).
 
     Its rows run through the contexts first. It starts from the best settings found on the way.
     """
-    objective, n, k = search.objective, len(search.u), shares.shape[1]
+    objective, n, k = search.objective, len(search.u), shares.shape[2]
     tried = _gains(search, search.seeds())
     spread = np.array([each.posterior.scale for each in objective.gains])
     weights = np.where(np.eye(k), 1, OTHERS_WEIGHT)[:, None] / spread
@@ -30,7 +30,7 @@ def aimed(search: Search, shares: Array, iterations: int) -> Search:
     extremes = alone.solve(iterations).x.reshape(k, n, -1)
     ends = _gains(search, extremes)
     extent = np.maximum(np.ptp(ends, axis=0), MIN_EXTENT * spread)
-    aspirations = ends.max(axis=0) - extent * (shares - shares.min(axis=1, keepdims=True))[:, None]
+    aspirations = ends.max(axis=0) - extent * (shares - shares.min(axis=2, keepdims=True))
 
     far = _aspiring(replace(search, found=extremes), aspirations, 1 / extent)
     assert far.found is not None

@@ -240,8 +240,9 @@ class Problem:
 
     @property
     def optimizer_options(self) -> dict[str, Any]:
-        """The keywords that give `GlobalCMORE` the `goals` and the `feasible` set."""
-        options = {"outcomes": self.goals, "constraints": self.feasible}
+        """The keywords that give `GlobalCMORE` the `goals`, the `feasible` set and any vectors."""
+        options: dict[str, Any] = {"outcomes": self.goals, "constraints": self.feasible}
+        options["vectors"] = self.vector_spans or None
         return {keyword: value for keyword, value in options.items() if value is not None}
 
     @property

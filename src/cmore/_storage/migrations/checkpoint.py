@@ -102,8 +102,9 @@ def _share_one_outcome_model(content: dict[str, Any]) -> None:
     state["attempts"] = {"$class": "Attempts", "rows": state.pop("hazard")["attempts"]}
     state["memory"]["is_fitted"] = np.ones(len(state["memory"]["misses"]), bool)
     state.update(model=None, live=content["used"], growth=1.0, last_plan=None)
+    state.update(vectors=None, projection=None)
     none = {"numbers": np.empty(0, int), "contexts": np.empty(0), "params": np.empty(0)}
-    state["pending"] = {"$class": "Pending", **none}
+    state["pending"] = {"$class": "Pending", "lost": np.empty(0), **none}
     for record in list(records(state["committee"])):
         if record["$class"] == "CompositeProcess" and (stack := record.pop("posteriors")):
             for process, fitted in zip(record["processes"], policy.unstacked(stack), strict=True):

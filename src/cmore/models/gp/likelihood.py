@@ -36,7 +36,7 @@ def log_likelihood(
     lengths, variances, noise = split(logs)
     scaled = points / lengths
     kernel = Kernel(scaled, scaled, n, variances, is_product)
-    inverse, log_determinant = _inverse(kernel.values, noise + MIN_NOISE)
+    inverse, log_determinant = inverse_and_log_determinant(kernel.values, noise + MIN_NOISE)
     alpha = inverse @ targets
     weights = np.outer(alpha, alpha) - inverse
     in_scaled = kernel.gradient(weights, slice(None))
@@ -52,7 +52,7 @@ def split(logs: Array) -> tuple[Array, Array, float]:
     return values[: -len(TERMS) - 1], values[-len(TERMS) - 1 : -1], values[-1]
 
 
-def _inverse(kernel: Array, noise: float) -> tuple[Array, float]:
+def inverse_and_log_determinant(kernel: Array, noise: float) -> tuple[Array, float]:
     """The inverse and the log determinant of `kernel` + `noise`·I. `kernel` is overwritten.
 
     The noise is raised if rounding leaves that sum indefinite.

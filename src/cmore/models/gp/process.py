@@ -110,7 +110,7 @@ class GaussianProcess:
             if prior.has_peak:
                 gradient = np.append(peak.gradient(points, in_points, inverse @ targets), gradient)
             if i < steps:
-                moves = _rprop(moves, gradient - (logs - means) / stds**2, least)
+                moves = rprop(moves, gradient - (logs - means) / stds**2, least)
 
         lengths, variances, noise = split(own)
         dtype = np.float32 if noise > FLOAT32_NOISE * variances.sum() else float
@@ -133,7 +133,7 @@ class GaussianProcess:
         return GaussianProcess(logs, moves, posterior), density
 
 
-def _rprop(moves: Array, gradient: Array, least: Array) -> Array:
+def rprop(moves: Array, gradient: Array, least: Array | float) -> Array:
     """The steps that follow `moves`, each in the direction of the `gradient`."""
     sizes = np.abs(moves) * np.where(gradient * moves > 0, STEP_GROWTH, STEP_SHRINKAGE)
     sizes += FIRST_STEP * (moves == 0)

@@ -13,6 +13,7 @@ from cmore.models.affine import Affine
 from cmore.models.gp.posterior import Posterior
 from cmore.models.gp.stack import PosteriorStack
 from cmore.models.params import ParamScale
+from cmore.models.wide.projection import ProjectedScale, Projection
 
 if TYPE_CHECKING:
     from cmore.models.warp import RewardWarp
@@ -70,12 +71,17 @@ class OutcomeModel:
     """
 
     params: ParamScale
-    contexts: Affine
+    contexts: Affine | ProjectedScale
     processes: tuple[Process, ...]
     safe: Array
     unsafe: Array
     stretch: Array
     trials: int
+
+    @property
+    def projection(self) -> Projection | None:
+        """That of a wide context, if the inputs have one."""
+        return self.contexts.projection if isinstance(self.contexts, ProjectedScale) else None
 
     def find(self, role: str, outcome: int | None = None) -> Process | None:
         """The process with this role for this outcome, if there is one."""

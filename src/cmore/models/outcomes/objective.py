@@ -6,6 +6,8 @@ et al., Safe Exploration for Optimization with Gaussian Processes (2015). Stored
 the constants here.
 """
 
+import copy
+
 import numpy as np
 
 from cmore._util.checks import Array
@@ -17,6 +19,7 @@ from cmore.problem.goals import Goals, miss_cost
 SAFETY_STDS = 3.0  # √β of a limit's bound; at 2, several times as many trials break a limit
 SAFETY_MARGIN = 0.07  # of the start's distance from a limit, kept for kinks that a GP cannot fit
 TRUST_RADIUS = 0.4  # first σ from a safe trial, times ⁴√parameters: a tenth of a usual range
+SCOUT_RADIUS = 1.0  # the same for a few trials of a batch, as a study of batches takes few steps
 CONTEXT_WEIGHT = 0.5  # in the distance to a failed trial, as parameters cause most failures
 RANGE_EDGE = 0.1  # tolerances, over which a range's edge is rounded off even where all is known
 SHORTFALL_EDGE = 0.02  # of the front's extent, over which a goal's aspiration is rounded off
@@ -60,10 +63,17 @@ class Objective:
         self.optimises, self.at_limits = bool(self.scored), slice(len(self.scored), None)
         self.at_gains = slice(len(self.targets), len(self.scored))
         self.balances = len(self.gains) > 1 and (balances or bool(goals and goals.seeks_front))
+        self.trust_radius = TRUST_RADIUS
         signs = [goals.direction[each.outcome] for each in aims] if goals else []
         self._signs = np.array([*signs, *[1] * bool(reward)], float)[:, None]
         ranged = [goals.ranged[each.outcome] for each in self.targets] if goals else []
         self.ranged = np.array(ranged, bool)
+
+    def scouting(self) -> "Objective":
+        """The same with a wider trust region, for the few trials of a large batch that go ahead."""
+        bolder = copy.copy(self)
+        bolder.trust_radius = SCOUT_RADIUS
+        return bolder
 
     def moments(self, x: Array, u: Array, slopes: bool = False) -> Moments:
         """With `slopes`, they have the gradients in the parameters that are numbers."""
@@ -168,7 +178,7 @@ class Objective:
         model, n, trusted = self.model, x.shape[1], np.ones(len(x), bool)
         if self.limits:
             distance = _least_squared_distance(x / model.stretch, model.safe[:, :n] / model.stretch)
-            trusted &= distance <= TRUST_RADIUS**2 * len(model.params.choices) ** 0.5
+            trusted &= distance <= self.trust_radius**2 * len(model.params.choices) ** 0.5
         if len(model.unsafe):
             weights = np.repeat([1, CONTEXT_WEIGHT], [n, u.shape[1]])
             to_safe, to_unsafe = (

@@ -30,6 +30,7 @@ MAX_FAILURE_RATE = 0.25  # at its upper bound; a smooth model of an edge gives f
 FAILURE_MARGIN = 0.15  # is allowed over the least such bound, where all settings fail at times
 FAILURE_STDS = 2.0  # in that bound: fewer than a limit's, as noise of 0 or 1 leaves it wide
 LOWEST_REWARD = 3.0  # times the best reward's lead on the median, under it, where penalties are cut
+BLURRED_ROWS = 24  # over which the effect of an error in the contexts is averaged
 MIN_FAILURES = 3  # that can show a pattern
 
 _OFF = LogNormal(1e-6, 0.1)  # a term of the kernel that is not used
@@ -83,7 +84,8 @@ class Fitter:
     """Fits processes at rows of `x` and `u`, each by some `steps` from the `last` model's.
 
     Its methods take a value for each row, which is NaN if it is missing. The last `n_choices`
-    columns of `u` mark choices. `variables` are those of a `Prior`.
+    columns of `u` mark choices. `variables` are those of a `Prior`. Each row of `blur` is
+    an error that `u` will have in new contexts and has not in these, and so adds to the noise.
     """
 
     x: Array
@@ -92,6 +94,7 @@ class Fitter:
     steps: int = FIT_STEPS
     n_choices: int = 0
     variables: tuple[int, ...] = ()
+    blur: Array | None = None
 
     def outcome(
         self, index: int, values: Array, tolerance: float | None, counts: Array | bool = True
@@ -172,6 +175,16 @@ class Fitter:
         posterior = replace(posterior, scale=posterior.scale * FAILURE_STDS / safety_stds)
         return replace(process, posterior=posterior, unit=allowed, width=None)
 
+    def _blurred(self, posterior: Posterior) -> float:
+        """By how much the `blur` moves the posterior's mean, at the latest rows."""
+        if self.blur is None or not len(self.blur):
+            return 0.0
+        rows = np.hstack([self.x, self.u])[-BLURRED_ROWS:]
+        moves = np.pad(self.blur, [(1, 0), (self.x.shape[1], 0)])
+        means = posterior.predict(*posterior.split(np.vstack([rows + move for move in moves])))[0]
+        changes = means[len(rows) :].reshape(-1, len(rows)) - means[: len(rows)]
+        return math.sqrt(np.sum(changes**2) / len(rows))
+
     def _groups(self, rows: Array) -> Array:
         """For each of these rows, a number that is the same where the choices are."""
         if not self.n_choices:
@@ -212,7 +225,7 @@ class Fitter:
             posterior=fitted.posterior,
             unit=1.0,
             warp=None,
-            noise=fitted.noise,
+            noise=fitted.noise + self._blurred(fitted.posterior),
             width=(last and last.width) or (SCORE_WIDTH if prior.concavity else NORMAL_WIDTH),
             hyperparameters=fitted.hyperparameters,
             next_steps=fitted.next_steps,

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from cmore._util.checks import Array
-from cmore.models.affine import Affine
 from cmore.models.gp.prior import REWARD_PRIOR
 from cmore.models.outcomes.coverage import covering
 from cmore.models.outcomes.model import FAILURE, UNMEASURED, OutcomeModel, Process
@@ -18,10 +17,11 @@ from cmore.models.outcomes.objective import SAFETY_STDS
 from cmore.models.outcomes.processes import FIT_STEPS, PEAK_PRIOR, Fitter, weighted
 from cmore.models.outcomes.stages import Stages, find_stages
 from cmore.models.params import ParamScale
+from cmore.models.wide.projection import ProjectedScale
 from cmore.optimizers.surrogate.buffer import ReplayBuffer, told_results
 from cmore.optimizers.surrogate.crashes import crashed
 from cmore.optimizers.surrogate.margins import Margins
-from cmore.optimizers.surrogate.scales import choice_scale, input_scale
+from cmore.optimizers.surrogate.scales import choice_scale, context_scale, param_scale
 from cmore.optimizers.surrogate.state import SurrogateState
 from cmore.policy.network import NetworkPolicy, is_limited, region, start_params
 
@@ -30,7 +30,7 @@ MAX_FITTED = 300  # rollouts; a policy holds their square for each process
 MAX_UNDECLARED = 12  # outcomes with no target or limit that get a forecast; each costs a fit
 EARLIER_WEIGHT = 4.0  # of a miss in an earlier stage, as it loses the later ones too
 STEP_REACH = 0.15  # first σ, as which one step of a parameter counts at most beside a limit
-FRAME_NOISE_STDS = 2.0  # added to a limit's bound with a picture: what the encoder misses is noise
+UNSEEN_STDS = 2.0  # added to a limit's bound: what an encoder or a projection misses acts as noise
 # Events look random if their process leaves more than this share of their variance, held out.
 RANDOM_FAILURES = 0.85
 RANDOM_GAPS = 0.6  # lower, as a reading is often left out on purpose
@@ -58,9 +58,10 @@ def with_coverage(state: SurrogateState, policy: NetworkPolicy) -> SurrogateStat
     outcomes = told_results(fitted, goals)[1]
     marks = [np.isnan(outcomes), *([goals.violations(outcomes)] if goals else [])]
     kinds = np.unique(np.hstack(marks), axis=0, return_inverse=True)[1].ravel()
-    u = input_scale(fitted.rollouts, fitted.inputs)(fitted.inputs)
+    inputs = state.projection.narrowed(fitted.inputs) if state.projection else fitted.inputs
+    u = context_scale(inputs, from_frame=bool(fitted.encoded.size))(inputs)
     params = fitted.rollouts.params
-    x = _param_scale(policy, params.mean(axis=0), state.first_sigma)(params)
+    x = param_scale(policy, params.mean(axis=0), state.first_sigma)(params)
     kept = covering(x, u, kinds, MAX_FITTED)
     is_fitted = np.zeros(len(buffer), bool)
     is_fitted[rows[kept]] = True
@@ -77,10 +78,16 @@ def fit_model(state: SurrogateState, policy: NetworkPolicy, steps: int = FIT_STE
 
     inputs, (rewards, outcomes) = fitted.inputs, told_results(fitted, goals)
     origin = start_params(policy, inputs[:1])[0]
-    params = _param_scale(policy, origin, sigma)
-    contexts, n_choices = choice_scale(fitted.rollouts, inputs)
-    x, u = params(fitted.rollouts.params), contexts(inputs)
-    fitter = Fitter(x, u, state.model, steps, n_choices, _variables(params, u, n_choices))
+    params = param_scale(policy, origin, sigma)
+    projection = state.projection
+    narrow = projection.narrowed(inputs) if projection else inputs
+    affine, n_choices = choice_scale(narrow, from_frame=bool(fitted.encoded.size))
+    contexts = ProjectedScale(projection, affine) if projection else affine
+    x, u = params(fitted.rollouts.params), affine(narrow)
+    blur = np.zeros((0, u.shape[1]))
+    if projection:
+        blur = affine.linear(projection.blur[:, None] * np.eye(len(projection.blur), u.shape[1]))
+    fitter = Fitter(x, u, state.model, steps, n_choices, _variables(params, u, n_choices), blur)
     stages = None
     if goals and not (state.network_leads or goals.ranged.any()):
         stages = find_stages(fitter.x, fitter.u, goals.misses(outcomes, inputs)[:, goals.targeted])
@@ -92,7 +99,7 @@ def fit_model(state: SurrogateState, policy: NetworkPolicy, steps: int = FIT_STE
     changes = np.where(params.choices > 0, math.sqrt(2), region(policy).steps(origin) / sigma)
     stretch = np.maximum(1, changes / STEP_REACH)[params.owners]
     smoothness = np.where(params.choices[params.owners] > 0, 1, stretch)
-    noise_stds = FRAME_NOISE_STDS * (state.encoder_schedule is not None)
+    noise_stds = UNSEEN_STDS * bool(state.encoder_schedule or projection)
     excesses = margins.excesses(outcomes)
     for limit, excess in zip(margins.limits, excesses, strict=True):
         if not np.isnan(excess).all():
@@ -152,7 +159,3 @@ def _variables(params: ParamScale, u: Array, n_choices: int) -> tuple[int, ...]:
         else:
             taken = is_marked[:, j]
     return tuple(found)
-
-
-def _param_scale(policy: NetworkPolicy, origin: Array, sigma: Array) -> ParamScale:
-    return ParamScale(Affine(origin, 1 / sigma, sigma), region(policy).choices)

@@ -28,12 +28,14 @@ from cmore.optimizers.surrogate.state import SurrogateState
 from cmore.optimizers.surrogate.step_size import MAX_BATCH
 from cmore.optimizers.surrogate.step_size import batch_size as default_batch_size
 from cmore.optimizers.surrogate.update import preview, update
+from cmore.optimizers.surrogate.wide import vector_columns, wide_columns
 from cmore.policy.base import LinearGaussianPolicy, Policy, initial_policy, spreads
 from cmore.policy.decision import Decision
 from cmore.policy.forecast import Forecast, forecast
 from cmore.policy.front import front
 from cmore.policy.network import (
     NetworkPolicy,
+    controller,
     is_limited,
     linear_layers,
     reads_pending_contexts,
@@ -72,6 +74,9 @@ class GlobalCMORE(Optimizer[SurrogateState]):
         constraints: Linear ones on the parameters, such as `{"sum": [1, 1], "equals": 1}`.
         choices: For each parameter its number of choices, or 0 for a number. A choice's value is
             its position, from 0. Its `sigma` and `bounds` are not used.
+        vectors: The start and the stop of each vector, such as a spectrum, among the context's
+            values after any frame. A few directions of them are learned, while named sensors beside
+            them stay as they are. With no vectors, that is done for more than 32 sensors.
     """
 
     _policy: NetworkPolicy
@@ -93,6 +98,7 @@ class GlobalCMORE(Optimizer[SurrogateState]):
         steps: ArrayLike | None = None,
         constraints: Any = None,
         choices: ArrayLike | None = None,
+        vectors: Sequence[tuple[int, int]] | None = None,
     ) -> None:
         start = initial_policy(mean, sigma, context_shape, bounds, features)
         feasible = FeasibleSet.parse(
@@ -102,6 +108,7 @@ class GlobalCMORE(Optimizer[SurrogateState]):
             "seed": seed,
             "batch_size": batch_size,
             "frame_shape": frame_shape,
+            "vectors": vectors,
         }
         self._begin(start, outcomes=outcomes, constraints=feasible, **options)
 
@@ -262,6 +269,7 @@ class GlobalCMORE(Optimizer[SurrogateState]):
         steps: ArrayLike | None = None,
         constraints: Any = None,
         choices: ArrayLike | None = None,
+        vectors: Any = None,
     ) -> None:
         frame = _frame(start, frame_shape)
         policy = start if isinstance(start, NetworkPolicy) else _as_network(start, frame)
@@ -270,8 +278,11 @@ class GlobalCMORE(Optimizer[SurrogateState]):
         if goals := policy.goals:
             self._outcome_names = goals.names
             self._waiting = replace(self._waiting, outcomes=np.empty((0, len(goals.target))))
+        columns = vector_columns(vectors, controller(policy).n_sensors)
         encoder_schedule = None if frame is None else EncoderSchedule.start(frame, policy.encoder)
-        self._state = SurrogateState(spreads(policy), batch_size is not None, encoder_schedule)
+        self._state = SurrogateState(
+            spreads(policy), batch_size is not None, encoder_schedule, vectors=columns
+        )
 
     @property
     def _frame(self) -> Shape | None:
@@ -280,7 +291,9 @@ class GlobalCMORE(Optimizer[SurrogateState]):
     def _options(self) -> dict[str, Any]:
         size = self._batch_size if self._state.fixed_batch else None
         declarations = {"outcomes": self._policy.goals, "constraints": self._policy.feasible}
-        return {"batch_size": size, "frame_shape": self._frame} | declarations
+        width, columns = controller(self._policy).n_sensors, self._state.vectors
+        spans = [] if columns is None else [(j, j + 1) for j in (columns + width).tolist()]
+        return {"batch_size": size, "frame_shape": self._frame, "vectors": spans} | declarations
 
     def _batch_size_after(self, used: int) -> int:
         if self._state.fixed_batch:
@@ -322,7 +335,11 @@ class GlobalCMORE(Optimizer[SurrogateState]):
     def _sensors(self, batch: Array) -> Array:
         if self._frame is not None:
             batch = flatten(batch)[:, math.prod(self._frame) :]
-        return super()._sensors(batch)
+        readings = super()._sensors(batch)
+        if readings.shape[1] and not self._policy.features:
+            readings = readings.copy()  # a wide context's glitch is replaced, and its rollout kept
+            readings[:, wide_columns(self._state, self._policy, readings)] = 0
+        return readings
 
     @property
     def _previews(self) -> bool:

@@ -65,7 +65,7 @@ def planning(state: SurrogateState, policy: NetworkPolicy, fit: Fit) -> NetworkP
         policy,
         layers=policy.start_layers or policy.layers,
         factor=sigma[:, None] * draw_factor(state, policy, fit),
-        input_range=ranges.input_range(state.buffer.inputs),
+        input_range=ranges.input_range(state.buffer.inputs, state.projection),
         output_range=box,
         model=model,
         planner=_planner(state, policy, fit) if _knows_limits(policy, model) else None,

@@ -11,6 +11,7 @@ import numpy as np
 
 from cmore._util.checks import Array
 from cmore.models.networks.mlp import Layers, forward
+from cmore.models.wide.projection import Projection
 from cmore.optimizers.rollouts import Rollouts
 from cmore.optimizers.surrogate.crashes import crashed
 from cmore.optimizers.surrogate.regression import distilled
@@ -23,12 +24,18 @@ MAX_JUMP = 1.0  # first σ, by which a wider range may change a network's answer
 REFIT_ROWS = 1000  # recent contexts on which a network is refitted
 
 
-def input_range(inputs: Array) -> Array | None:
-    """The low and the high of each column, with a margin, if there are rows enough to tell."""
+def input_range(inputs: Array, projection: Projection | None) -> Array | None:
+    """The low and the high of each column, with a margin, if there are rows enough to tell.
+
+    The columns of a `projection` have none, as it judges them as a whole.
+    """
     if len(inputs) < MIN_ROLLOUTS:
         return None
     low, high = inputs.min(axis=0), inputs.max(axis=0)
-    return np.stack([low - MARGIN * (high - low), high + MARGIN * (high - low)])
+    edges = np.stack([low - MARGIN * (high - low), high + MARGIN * (high - low)])
+    if projection:
+        edges[:, projection.spread.columns] = [[-np.inf], [np.inf]]
+    return edges
 
 
 def with_input_range(
@@ -36,7 +43,7 @@ def with_input_range(
 ) -> NetworkPolicy:
     """A network's `policy` with a range that covers the buffer, and the same answers for it."""
     inputs = state.buffer[-REFIT_ROWS:].inputs
-    if state.awaits_encoder(policy) or (edges := input_range(inputs)) is None:
+    if state.awaits_encoder(policy) or (edges := input_range(inputs, state.projection)) is None:
         return policy
     if policy.input_range is None:
         return replace(policy, input_range=edges)
@@ -50,7 +57,7 @@ def with_input_range(
         jumps = (forward(layers, inputs[is_novel])[0] - before[is_novel]) / state.first_sigma
         if np.abs(jumps).max() <= MAX_JUMP:
             return layers
-        return distilled(inputs, before, state.first_sigma, rng)
+        return distilled(inputs, before, state.first_sigma, rng, state.projection)
 
     both = np.vstack([edges, policy.input_range])
     return replace(

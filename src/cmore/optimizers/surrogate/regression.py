@@ -13,7 +13,8 @@ from cmore.models.networks.mlp import (
     with_inputs,
     with_outputs,
 )
-from cmore.optimizers.surrogate.scales import context_scale
+from cmore.models.wide.projection import Projection
+from cmore.optimizers.surrogate.scales import linear_scale
 from cmore.optimizers.surrogate.step import MINIBATCH, WIDTH
 
 ADAM_STEPS = 400  # about 0.1 s, after which the fit is as close as a step of the policy
@@ -30,9 +31,15 @@ def least_squares(inputs: Array, targets: Array) -> tuple[Array, Array]:
     return matrix, mean - centre @ matrix
 
 
-def distilled(inputs: Array, params: Array, sigma: Array, rng: np.random.Generator) -> Layers:
+def distilled(
+    inputs: Array,
+    params: Array,
+    sigma: Array,
+    rng: np.random.Generator,
+    projection: Projection | None = None,
+) -> Layers:
     """A new network that gives `params` for `inputs`, with errors measured in `sigma`."""
-    scale, mean = context_scale(inputs), params.mean(axis=0)
+    scale, mean = linear_scale(inputs, projection), params.mean(axis=0)
     u, z = scale(inputs), (params - mean) / sigma
     unit = float(z.std()) or 1.0
     first = random_layers([u.shape[1], WIDTH, WIDTH, len(sigma)], 0, rng)

@@ -12,8 +12,11 @@ from cmore._storage import stored
 from cmore._util.checks import Array
 from cmore.models.affine import Affine
 from cmore.models.base import TrainingData
+from cmore.models.params import ParamScale
 from cmore.models.warp import RewardWarp
+from cmore.models.wide.projection import Projection
 from cmore.optimizers.rollouts import Rollouts
+from cmore.policy.network import NetworkPolicy, region
 
 MAX_STDS = 4.0  # a column with values further out is scaled by its extremes
 MIN_WHITENED = 9  # columns; fewer keep their own axes, so that each gets its own length scale
@@ -31,28 +34,45 @@ class Scales:
     warp: RewardWarp
 
     @staticmethod
-    def of(rollouts: Rollouts, inputs: Array, first_sigma: Array) -> Scales:
+    def of(
+        rollouts: Rollouts, inputs: Array, first_sigma: Array, projection: Projection | None = None
+    ) -> Scales:
         """Scales for `rollouts`, whose contexts are `inputs`."""
         # The parameters keep the proportions of the first σ, which the user chose as comparable.
         centre = rollouts.params.mean(axis=0)
         size = math.sqrt(np.mean(((rollouts.params - centre) / first_sigma) ** 2))
         spread = first_sigma * (size if size > 1e-9 else 1.0)
         params = Affine(centre, 1 / spread, spread)
-        return Scales(params, input_scale(rollouts, inputs), RewardWarp.of(rollouts.rewards))
+        return Scales(
+            params, input_scale(rollouts, inputs, projection), RewardWarp.of(rollouts.rewards)
+        )
 
     def training_data(self, rollouts: Rollouts, inputs: Array, n_new: int) -> TrainingData:
         """`rollouts` as the models take them."""
         x, rewards, warp = self.params(rollouts.params), rollouts.rewards, self.warp
-        outcomes = _standard_outcomes(rollouts.outcomes)
+        outcomes = standard_outcomes(rollouts.outcomes)
         return TrainingData(x, self.contexts(inputs), warp(rewards), rewards, outcomes, warp, n_new)
 
 
-def input_scale(rollouts: Rollouts, inputs: Array) -> Affine:
+def param_scale(policy: NetworkPolicy, origin: Array, sigma: Array) -> ParamScale:
+    """The map of parameters to x, in which each number is in its `sigma` from the `origin`."""
+    return ParamScale(Affine(origin, 1 / sigma, sigma), region(policy).choices)
+
+
+def input_scale(rollouts: Rollouts, inputs: Array, projection: Projection | None = None) -> Affine:
     """The scale of the `rollouts`' `inputs`."""
-    return context_scale(inputs, from_frame=inputs.shape[1] > rollouts.contexts.shape[1])
+    return linear_scale(inputs, projection, inputs.shape[1] > rollouts.contexts.shape[1])
 
 
-def choice_scale(rollouts: Rollouts, inputs: Array) -> tuple[Affine, int]:
+def linear_scale(inputs: Array, projection: Projection | None, from_frame: bool = False) -> Affine:
+    """The `context_scale` after any `projection`, as one map that a network can take in."""
+    if projection is None:
+        return context_scale(inputs, from_frame)
+    narrow = context_scale(projection.narrowed(inputs), from_frame)
+    return projection.linear(narrow, inputs.shape[1])
+
+
+def choice_scale(inputs: Array, from_frame: bool) -> tuple[Affine, int]:
     """The same with the columns of 0 and 1 put last, and their number. They mark choices.
 
     Their scale is fixed, so how unlike two choices are depends neither on how rare one is, nor on
@@ -60,8 +80,8 @@ def choice_scale(rollouts: Rollouts, inputs: Array) -> tuple[Affine, int]:
     """
     size, is_choice = inputs.shape[1], ((inputs == 0) | (inputs == 1)).all(axis=0)
     if not is_choice.any() or size > MAX_WHITENED:
-        return input_scale(rollouts, inputs), 0
-    others = context_scale(inputs[:, ~is_choice], size > rollouts.contexts.shape[1])
+        return context_scale(inputs, from_frame), 0
+    others = context_scale(inputs[:, ~is_choice], from_frame)
     order, n = np.argsort(is_choice, kind="stable"), int(is_choice.sum())
     matrix, inverse = np.zeros((2, size, size))
     matrix[order] = block_diag(others.linear(np.eye(size - n)), np.eye(n))
@@ -91,7 +111,7 @@ def context_scale(rows: Array, from_frame: bool = False) -> Affine:
     )
 
 
-def _standard_outcomes(outcomes: Array) -> Array:
+def standard_outcomes(outcomes: Array) -> Array:
     """Each column over its spread between quantiles, with wild readings pulled in."""
     scaled = np.where(np.isfinite(outcomes), outcomes, np.nan)
     for column in scaled.T:

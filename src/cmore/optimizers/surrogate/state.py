@@ -8,6 +8,7 @@ from cmore._storage import stored
 from cmore._util.checks import Array
 from cmore.models.ensemble import Ensemble
 from cmore.models.outcomes.model import OutcomeModel
+from cmore.models.wide.projection import Projection
 from cmore.optimizers.surrogate.attempts import Attempts
 from cmore.optimizers.surrogate.buffer import ReplayBuffer
 from cmore.optimizers.surrogate.encoder_schedule import EncoderSchedule
@@ -42,6 +43,9 @@ class SurrogateState:
         live: How many of the rollouts were asked for, and so are not a log's.
         growth: The factor by which the planner has widened or narrowed σ, besides its schedule.
         last_plan: The last update's, from which the next one measures how far it has moved.
+        vectors: The negative indices of the sensors that were declared as parts of vectors. It
+            is None if the context is never projected, as a network has learned to read all of it.
+        projection: That of the context's wide part, if it has one.
         pending: The rollouts that have been asked for and not told.
     """
 
@@ -59,6 +63,8 @@ class SurrogateState:
     live: int = 0
     growth: float = 1.0
     last_plan: Plan | None = None
+    vectors: Array | None = None
+    projection: Projection | None = None
     pending: PendingRollouts = field(default_factory=PendingRollouts)
 
     def awaits_encoder(self, policy: NetworkPolicy) -> bool:

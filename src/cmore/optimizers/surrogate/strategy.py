@@ -30,6 +30,7 @@ from cmore.policy.controller import NetworkSearch
 from cmore.policy.network import NetworkPolicy, best_params, controller, region, start_params
 
 MAX_PLANNED_INPUTS = 16  # with a reward alone; with more, the network's models learn faster
+WIDE_ROLLOUTS = 400
 MAX_CRASHED = 0.5  # of the rollouts; a process takes the few that stand above them for spikes
 MIN_SPARSE = 12  # rollouts, among fewer of which one lucky reward would pass for that
 MAX_UNEXPLAINED = 0.1  # hand over if the processes leave more than this share of held-out variance
@@ -67,7 +68,9 @@ def chosen(
     inputs = fit.fitted.inputs
     start, planned = policy.start_layers or policy.layers, best_params(policy, inputs)
     is_start = (planned == start_params(policy, inputs)).all()
-    layers = start if is_start else distilled(inputs, planned, state.first_sigma, rng)
+    layers = (
+        start if is_start else distilled(inputs, planned, state.first_sigma, rng, state.projection)
+    )
     control = replace(state.control, explored=float(state.live))
     state = replace(state, control=control, untrained=len(state.buffer))
     return state, replace(
@@ -81,7 +84,12 @@ def taken_over(policy: NetworkPolicy, sigma: Array, rng: np.random.Generator) ->
         pass
     elif policy.planner and policy.model and not controller(policy).is_limited:
         inputs = policy.model.contexts.undo(policy.model.safe[:, len(policy.model.stretch) :])
-        policy = replace(policy, layers=distilled(inputs, best_params(policy, inputs), sigma, rng))
+        policy = replace(
+            policy,
+            layers=distilled(
+                inputs, best_params(policy, inputs), sigma, rng, policy.model.projection
+            ),
+        )
     elif controller(policy).is_limited:
         policy = replace(policy, layers=policy.start_layers or policy.layers)
     return replace(policy, start_layers=None, model=None, planner=None, output_range=None)
@@ -97,11 +105,12 @@ def _suits_planner(state: SurrogateState, policy: NetworkPolicy) -> bool:
         objective = controller(replace(policy, model=state.model)).objective()
         return all(unexplained(each.posterior) <= MAX_UNEXPLAINED for each in objective.scored)
     start, rewards = policy.start_layers or policy.layers, state.buffer.rollouts.rewards
+    n_wide = len(state.projection.weights) if state.projection else 0
     return (
         is_small
         and not (len(rewards) >= MIN_SPARSE and crashed(rewards).mean() > MAX_CRASHED)
-        and state.live <= EARLY_ROLLOUTS
-        and len(start[0]) <= MAX_PLANNED_INPUTS
+        and state.live <= (WIDE_ROLLOUTS if n_wide else EARLY_ROLLOUTS)
+        and len(start[0]) - n_wide <= MAX_PLANNED_INPUTS
         and not (state.scales or state.encoder_schedule or state.buffer.rollouts.outcomes.size)
         and not (start[0].size or start[-1].any())
     )

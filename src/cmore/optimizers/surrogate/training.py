@@ -59,7 +59,18 @@ def train_ensemble(
     policy = _with_range(state, policy, rng)
 
     rollouts, inputs = state.buffer.rollouts, state.buffer.inputs
-    scales = Scales.of(rollouts, inputs, state.first_sigma)
+    scales = Scales.of(rollouts, inputs, state.first_sigma, state.projection)
+    if state.projection:
+        inputs = state.projection.screened(inputs)[0]
+    if (
+        same_features
+        and state.scales
+        and state.scales.contexts.matrix.shape != scales.contexts.matrix.shape
+        and state.projection
+    ):
+        change = least_squares(scales.contexts(inputs), old := state.scales.contexts(inputs))
+        ensemble = state.ensemble.with_contexts(*change) if old.size else Ensemble()
+        state, same_features = replace(state, ensemble=ensemble), False
     n_new = n if same_features else max(n, min(len(rollouts), RETRAINED_ROLLOUTS))
     data = scales.training_data(rollouts, inputs, n_new)
     state = replace(state, scales=scales, ensemble=state.ensemble.fitted(data, rng))
@@ -78,7 +89,9 @@ def _novelty(state: SurrogateState, policy: NetworkPolicy, n: int) -> float:
         return 1.0
     buffer = state.buffer
     last = buffer[-max(2 * n, NOVELTY_WINDOW) :]
-    scales = state.scales or Scales.of(buffer.rollouts, buffer.inputs, state.first_sigma)
+    scales = state.scales or Scales.of(
+        buffer.rollouts, buffer.inputs, state.first_sigma, state.projection
+    )
     z = deviations(policy, last.rollouts.params, last.inputs)
     # A log's controller shows best in the parameters themselves, unless it is like the policy.
     own = np.linalg.solve(policy.factor, (last.rollouts.params - scales.params.centre).T).T
@@ -134,7 +147,7 @@ def _with_reviewed_encoder(
     attempts = state.attempts.with_inputs(*least_squares(before.inputs, buffer.inputs))
     ensemble = Ensemble()
     if len(buffer) > RETRAINED_ROLLOUTS and before.inputs.size and state.scales:
-        new = input_scale(buffer.rollouts, buffer.inputs)(buffer.inputs)
+        new = input_scale(buffer.rollouts, buffer.inputs, state.projection)(buffer.inputs)
         old = state.scales.contexts(before.inputs)
         ensemble = state.ensemble.with_contexts(*least_squares(new, old))
     state = replace(state, ensemble=ensemble, attempts=attempts, model=None)

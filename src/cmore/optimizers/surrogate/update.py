@@ -19,6 +19,7 @@ from cmore.optimizers.surrogate.model_fit import fit_model, with_coverage
 from cmore.optimizers.surrogate.ranges import input_range
 from cmore.optimizers.surrogate.state import SurrogateState
 from cmore.optimizers.surrogate.training import train_ensemble
+from cmore.optimizers.surrogate.wide import with_projection
 from cmore.policy.network import NetworkPolicy
 
 
@@ -32,6 +33,9 @@ def update(
         return Step(recovery.after_failures(policy, len(state.attempts), state.first_sigma), state)
     if is_first:
         policy = strategy.taken_over(policy, state.first_sigma, rng)
+        if not policy.goals and (policy.layers[0].any() or policy.layers[-1].any()):
+            state = replace(state, vectors=None)  # a projection would lose what the start reads
+    state = with_projection(state, policy)
     policy = _without_preview(state, policy)
     state, policy = strategy.chosen(state, policy, rng)
     if is_first:
@@ -73,7 +77,7 @@ def _without_preview(state: SurrogateState, policy: NetworkPolicy) -> NetworkPol
     """The policy without the one thing from a `preview` that a fit reads: the range of inputs."""
     if state.network_leads or state.model is None:
         return policy
-    return replace(policy, input_range=input_range(state.buffer.inputs))
+    return replace(policy, input_range=input_range(state.buffer.inputs, state.projection))
 
 
 def _stored(

@@ -39,7 +39,7 @@ def options_for(kind: Any, problem: Problem, batch_size: int | None) -> dict[str
     if not is_global(kind):
         _check_local(problem)
     elif not problem.is_plain:  # each is given even if None, to replace an earlier problem's
-        options["frame_shape"] = problem.frame_shape
+        options |= {"frame_shape": problem.frame_shape, "vectors": problem.vector_spans}
         options |= {"outcomes": problem.goals, "constraints": problem.feasible}
     return options
 
