@@ -91,7 +91,7 @@ def test_a_network_policys_module_gives_what_its_study_gives(cli, tmp_path, sens
     tables = {"params": params, "context": {name: kinds[name] for name in sensed}}
     study = cmore.Study.create("s.db", cmore.Problem.from_dict(tables), batch_size=12, seed=0)
     rng = np.random.default_rng(0)
-    for x in rng.random(36):
+    for x in rng.random(48 if sensed == ("eye",) else 36):  # enough to leave the start
         seen = {
             "eye": np.roll(FRAME, int(9 * x), 1),
             "t": 1000 + x,
