@@ -38,6 +38,8 @@ def probe(study):
     sensors = getattr(getattr(study, "problem", None), "context_names", ())
     if sensors == ("load",) and not study.problem.frame:
         return [None]
+    if "spectrum" in sensors:
+        return [0.5, spectrum(0.5)]
     scale = 1 if "kind" in sensors else np.uint16(257)
     return [frame(99) * scale, *[None] * len(sensors)] if sensors else frame(99) * scale
 
@@ -145,6 +147,31 @@ def limited(path):
     return study
 
 
+def spectrum(water):
+    return water * np.exp(-(np.linspace(-2, 2, 24) ** 2))
+
+
+def laboratory(path):
+    """Choices, a vector, two goals and batches; then a note, corrections, a withdrawn choice."""
+    tables = {
+        "params": {"ligand": {"choices": ["XPhos", "SPhos", "PPh3"]}, "heat": UNIT},
+        "context": {"water": {"unit": "%"}, "spectrum": {"shape": [24]}},
+        "outcomes": {"yield": {"goal": "maximize"}, "waste": {"goal": "minimize"}},
+    }
+    study = cmore.Study.create(path, cmore.Problem.from_dict(tables), batch_size=6, seed=0)
+    contexts = [[water, spectrum(water)] for water in np.linspace(0, 1, 6)]
+    for plate in ("first", "second"):
+        for trial in study.ask_batch(contexts, request_id=plate):
+            ligand, heat = trial.params
+            study.tell(trial, outcomes=[heat + ligand / 4 - trial.context[0] / 2, heat**2])
+    pending, _ = study.ask_batch(contexts[:2], hold={"ligand": "SPhos"}, shared=["heat"])
+    study.amend(2, context={"water": 0.25, "spectrum": spectrum(0.25)}, note="a new lot")
+    study.amend(pending, context={"water": 0.1})
+    tables["params"]["ligand"] = {"choices": ["S-Phos", "dppf", "XPhos"]}
+    study.configure(cmore.Problem.from_dict(tables), past={"S-Phos": "SPhos"})
+    return study
+
+
 MAKERS = {
     "v1-frames": frames,
     "v2-upgraded": upgraded,
@@ -153,6 +180,7 @@ MAKERS = {
     "v3-targets": targets,
     "v3-limits": limited,
     "v4-limits": limited,
+    "v4-laboratory": laboratory,
 }
 
 
@@ -168,7 +196,8 @@ def contents(study):
         flat = trial.context.ravel()  # a frame of 6 × 6 or one sensor, and then any others
         return [trial.status, trial.reward, *told, listed(np.append(flat[:36].sum(), flat[36:]))]
 
-    return {
+    notes = [getattr(trial, "note", None) for trial in study.trials()]
+    return ({"notes": notes} if any(notes) else {}) | {
         "names": list(study.names),
         "status": study.status(),
         "trials": list(map(of_trial, study.trials())),

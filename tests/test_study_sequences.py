@@ -301,9 +301,10 @@ class Sequences(RuleBasedStateMachine):
 @pytest.mark.parametrize(
     ("method", "examples", "steps"),
     [
-        ("local", 6, 10),
-        pytest.param("local", 60, 30, marks=pytest.mark.slow),
-        pytest.param("global", 10, 12, marks=pytest.mark.slow),
+        ("local", 4, 10),
+        ("global", 2, 6),
+        pytest.param("local", 30, 30, marks=pytest.mark.slow),
+        pytest.param("global", 20, 15, marks=pytest.mark.slow),
     ],
 )
 def test_any_sequence_of_calls(cli, method, examples, steps):

@@ -1,6 +1,5 @@
 """The commands that change a study's past."""
 
-import json
 from pathlib import Path
 from typing import Annotated
 
@@ -8,7 +7,7 @@ import typer
 
 from cmore.cli import parsing, progress
 from cmore.cli.arguments import Failed, Outcomes, ParamsRun, ProblemFile, Reward, StudyPath
-from cmore.cli.errors import say
+from cmore.cli.errors import print_reply, say
 from cmore.problem import Problem
 from cmore.protocol import replies
 from cmore.study import Study
@@ -45,7 +44,7 @@ def amend(
             raise ValueError("expected --list or a correction, got both")
         for each in study.amendments():
             if trial in (None, each.trial):
-                print(json.dumps(replies.amendment(problem, each)))
+                print_reply(replies.amendment(problem, each))
         return
     if trial is None:
         raise ValueError("expected --trial, the number of the trial to correct, or --list")
@@ -59,7 +58,7 @@ def amend(
     if made is None:
         say(f"trial {trial} is already so")
     else:
-        print(json.dumps(replies.amendment(problem, made)))
+        print_reply(replies.amendment(problem, made))
 
 
 def configure(

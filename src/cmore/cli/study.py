@@ -5,13 +5,12 @@ This module does not import Typer: see `fast_path`.
 
 from __future__ import annotations
 
-import json
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cmore.cli import parsing
-from cmore.cli.errors import say
+from cmore.cli.errors import print_reply, say
 from cmore.problem import Problem
 from cmore.protocol import replies
 from cmore.study import Study
@@ -70,7 +69,7 @@ def ask(
     rows = replies.repeated(problem, rows, count)
     trials = study.ask_batch(rows, held, names or (), request_id=request_id, out=out)
     for trial in trials:
-        print(json.dumps(replies.asked(trial)))
+        print_reply(replies.asked(trial))
     if out:
         say(f"wrote {len(trials)} trial(s) to {out}: fill it in, and run cmore import {path} {out}")
 
@@ -86,7 +85,7 @@ def tell(
     """Store a trial's result: its reward, its outcomes or both. Repeating this is harmless."""
     study = Study(path)
     values = parsing.result_values(study.problem, outcomes, params)
-    print(json.dumps(replies.tell(study, trial, reward, failed, **values)))
+    print_reply(replies.tell(study, trial, reward, failed, **values))
 
 
 def predict(
@@ -103,7 +102,7 @@ def predict(
         parsing.by_name("--hold", hold or []),
         parsing.context(file, context, study.problem),
     )
-    print(json.dumps(replies.predict(study, observed, given, held)))
+    print_reply(replies.predict(study, observed, given, held))
     if given is None and (warning := replies.untrained_warning(study)):
         say(f"warning: {warning}")
 
@@ -116,7 +115,7 @@ def front(
     for setting in replies.front(study, parsing.context(file, context, study.problem), held)[
         "front"
     ]:
-        print(json.dumps(setting))
+        print_reply(setting)
     if warning := replies.untrained_warning(study):
         say(f"warning: {warning}")
 

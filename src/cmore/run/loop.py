@@ -35,7 +35,11 @@ _GLOBAL_OPTIONS = ("outcomes", "steps", "constraints", "choices", "vectors")  # 
 
 @dataclass(frozen=True)
 class Result:
-    """What `maximize` has learned. `optimizer` can be saved, or run further."""
+    """What `maximize` has learned.
+
+    Attributes:
+        optimizer: It can be saved, or run further.
+    """
 
     optimizer: Optimizer[Any]
     _named: Study | None = None  # the study, if it has a problem file
@@ -53,7 +57,14 @@ class Result:
     def predict(self, contexts: Any) -> Array:
         """The best known parameters for one context, or for each of a batch.
 
-        For a study made from a problem file this is the study's `predict`, in the user's units.
+        Args:
+            contexts: One or a batch. A study that was made from a problem file takes only one.
+
+        Returns:
+            The parameters, which for such a study are in the user's units.
+
+        Raises:
+            ValueError: If a context does not fit.
         """
         return (self._named or self.optimizer).predict(contexts)
 
@@ -95,6 +106,22 @@ def maximize(
         study: Continue with this study instead, and store each rollout in it as it finishes. If it
             was made from a problem file, `reward` gets the parameters by name and returns the
             problem's goal, and the contexts may be dicts or the rows of a table.
+
+    Returns:
+        The optimiser, with its policy and history.
+
+    Raises:
+        ValueError: If the arguments do not fit together, or `reward` leaves out needed outcomes.
+        RuntimeError: If too many rollouts fail in a row, or the executor fails.
+
+    Example:
+        >>> result = maximize(
+        ...     lambda params, context: -((params[0] - 2 * context[0]) ** 2),
+        ...     lambda n, rng: rng.uniform(-1, 1, (n, 1)),
+        ...     mean=[0], sigma=1, budget=200, seed=0,
+        ... )
+        >>> result.predict([0.5]).round(1)
+        array([1.])
     """
     budget = count("budget", budget)
     fresh = mean is not None or sigma is not None or bool(options)

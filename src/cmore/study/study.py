@@ -1,4 +1,4 @@
-"""An optimiser and all its rollouts in one SQLite file, which no crash can take a rollout from."""
+"""An optimiser and all its trials in one SQLite file, from which no crash can take a trial."""
 
 from __future__ import annotations
 
@@ -33,10 +33,35 @@ if TYPE_CHECKING:
 
 
 class Study:
-    """The study in the file at `path`. Any number of threads and processes can share one.
+    """A study in a file. Any number of threads and processes can share one.
 
-    A context is an array, values by name, a Pillow image, or the path of a picture or an `.npy`
-    file. Pass `features` again if the study was created with a callable of your own.
+    A context is given as values by name or in order, or as one array. A frame may be an array, a
+    Pillow image or a picture's path, and a vector a list, an array or a `.npy` or `.csv` file.
+
+    Args:
+        path: The file that `Study.create` or `cmore init` made.
+        features: The callable of your own that the study was created with, if there was one.
+
+    Raises:
+        FileNotFoundError: If there is no such file.
+        ValueError: If it is not a study, or is of a newer format. Any call raises `OSError` if the
+            file cannot be used, and then leaves it as it was.
+
+    Example:
+        >>> import cmore
+        >>> problem = cmore.Problem.from_dict({
+        ...     "params": {"speed": {"low": 0, "high": 10}},
+        ...     "context": {"distance": {}},
+        ...     "outcomes": {"landed": {"target": "distance", "tolerance": 0.1}},
+        ... })
+        >>> study = cmore.Study.create("throw.db", problem, seed=0)
+        >>> for distance in [2, 6, 4, 3, 5, 2, 6, 4]:
+        ...     trial = study.ask({"distance": distance})
+        ...     status = study.tell(trial, outcomes={"landed": 0.8 * trial.named["speed"]})
+        >>> round(study.forecast({"distance": 4}).named["speed"])
+        5
+        >>> study.amend(trial, note="a gust of wind").changes
+        {'note': [None, 'a gust of wind']}
     """
 
     _UPDATES = True  # whether its calls make the updates that fall due
@@ -61,8 +86,23 @@ class Study:
     ) -> Study:
         """Start a study from a `Problem` or a copy of any optimiser. Nothing is ever overwritten.
 
-        A problem is learned by the `method` "global" unless that is "local". For other options,
-        give an optimiser that is made for the problem, and the problem as `problem`.
+        Args:
+            path: The new file.
+            optimizer: The problem, or an optimiser for other options than those below.
+            names: The parameters' names, if there is no problem.
+            context_names: The context values' names, likewise.
+            problem: The problem that a given optimiser was made for.
+            method: "global" (`GlobalCMORE`, the default) or "local" (`CMORE`), for a problem alone.
+            batch_size: Trials per update, likewise. By default the method chooses.
+            seed: Makes the study repeatable, likewise.
+
+        Returns:
+            The study, which has no trials yet.
+
+        Raises:
+            FileExistsError: If there is a file at `path`.
+            ValueError: If the arguments do not fit together, the problem is too large, or the
+                local method is given limits, choices to make, or goals with no tolerances.
         """
         from cmore.study.creating import create
 
@@ -139,6 +179,15 @@ class Study:
             ValueError: If a context, `hold` or `shared` does not fit the problem.
             ConflictError: If `request_id` was used for a different ask.
             OSError: If `out` exists or cannot be written. No trial is then stored.
+
+        Example:
+            >>> import cmore
+            >>> params = {"ligand": {"choices": ["XPhos", "SPhos"]}}
+            >>> params["heat"] = {"low": 60, "high": 120}
+            >>> study = cmore.Study.create("lab.db", cmore.Problem.from_dict({"params": params}))
+            >>> plate = study.ask_batch([{}] * 4, hold={"heat": 80})
+            >>> sorted({tuple(trial.named.values()) for trial in plate})
+            [('SPhos', 80.0), ('XPhos', 80.0)]
         """
         rows = asking.rows_of(contexts, self.problem)
         shared = list(shared) if np.iterable(shared) and not isinstance(shared, str) else shared
@@ -155,13 +204,27 @@ class Study:
         failed: bool = False,
         in_order: bool = False,
     ) -> str:
-        """Store a trial's result, update if that completes a batch, and return the trial's status.
+        """Store a trial's result, and update if that completes a batch. Repeating it is harmless.
 
-        A problem with targets and no goal takes `outcomes` and no reward. `failed`, or a NaN or
-        infinite reward, marks the trial as failed. `params` are those that were really run, if they
-        differed: all of them, or some by name. Telling the same again is harmless; telling
-        something else, or an unknown trial, raises `ConflictError`. A batch is learned in the order
-        told, or with `in_order` in the order asked, whichever of its rollouts finished first.
+        It warns of a broken limit, and of a result that is far from its forecast.
+
+        Args:
+            trial: The trial, or its id.
+            reward: Its score, unless the outcomes' targets or goals score it. NaN or infinity is a
+                failure.
+            outcomes: What was measured, by name or in order, with None or NaN for what was not.
+            params: Those that were really run, if they differed: all, or some by name.
+            failed: Whether it gave no result.
+            in_order: Whether its batch is learned in the order asked, and not in the order told.
+                That is for programs such as `maximize`, whose results are not checked for typing
+                errors.
+
+        Returns:
+            The trial's status: "completed" or "failed".
+
+        Raises:
+            ValueError: If a value does not fit the problem, or a needed one is missing.
+            ConflictError: If there is no such trial, or it already has a different result.
         """
         return self._worker.tell(_number(trial), reward, outcomes, params, failed, in_order)
 
@@ -328,9 +391,21 @@ class Study:
     ) -> list[str]:
         """Change the problem, the method, the bounds or the batch size, and learn the trials again.
 
-        `bounds` are pairs in order, or some by name. `past` gives the old name of each variable or
-        choice that is renamed, and for each variable that is added its value in the trials so far.
-        Returns a line for each thing that has changed.
+        Args:
+            problem: The whole new problem. Its variables and choices are matched by name.
+            method: "global" or "local".
+            bounds: A low and a high for each tuned parameter in order, or for some by name.
+            batch_size: Trials per update, or "auto" for the global method.
+            past: The old name of each variable or choice that is renamed, and for each variable
+                that is added, its value in the trials so far.
+            progress: Is called with how many results have been learned again, and of how many.
+
+        Returns:
+            A line for each thing that has changed.
+
+        Raises:
+            ValueError: If nothing is given, or a past trial cannot be read under the new problem.
+                The message says what would help, and the study stays as it was.
         """
         from cmore.study.revising.configure import Change, configure
 
@@ -340,7 +415,11 @@ class Study:
         return changes
 
     def status(self) -> dict[str, int]:
-        """How many trials are `completed`, `pending` and `failed`, and how many `updates` made."""
+        """Count the trials.
+
+        Returns:
+            How many are `completed`, `pending` and `failed`, and how many `updates` were made.
+        """
         snapshot = self._worker.snapshot()
         return {
             "completed": snapshot.told - snapshot.failed - snapshot.dropped,
@@ -350,23 +429,42 @@ class Study:
         }
 
     def answers(self) -> Answers | None:
-        """Is it learning, what should I set, and should I stop? None before 20 rollouts."""
+        """Is it learning, what should I set, and should I stop?
+
+        Returns:
+            The answers, which `print` shows as text. None before 20 results.
+        """
         from cmore.answers import answer
         from cmore.study.view import consult
 
         return consult(self.path, self._features, answer)
 
     def trials(self) -> Iterator[Trial]:
-        """Every trial, in the order in which they were asked or added."""
+        """Read the trials, a few at a time.
+
+        Returns:
+            Every trial, in the order in which they were asked or added.
+        """
         return self._trials(0, bulk=True)
 
     def amendments(self) -> list[Amendment]:
-        """Every correction, oldest first, with the result that it replaced."""
+        """Read the corrections.
+
+        Returns:
+            Each of them, oldest first, with the values that it replaced.
+        """
         with transaction(self.path) as db:
             return amendments.read(db, read_snapshot(db))
 
     def optimizer(self) -> Optimizer[Any]:
-        """A copy of the optimiser that has been told every result so far, with its `history`."""
+        """Copy the optimiser. What is done with the copy does not change the study.
+
+        Returns:
+            One that has been told every result so far, with its `history`.
+
+        Raises:
+            ValueError: If a stored trial cannot be learned from. The message names it.
+        """
         from cmore.study.learning.learner import Learner, RevisedError
 
         self._worker.update_if_due(self._worker.snapshot())
@@ -378,7 +476,15 @@ class Study:
                 return learner.optimizer
 
     def export_policy(self, path: _storage.PathLike) -> None:
-        """Write the policy with the problem's names and units, as `.py` or `.npz`."""
+        """Write the policy with the problem's names and units.
+
+        Args:
+            path: A `.py` file for a module that needs NumPy alone, or a `.npz` file of arrays.
+
+        Raises:
+            ValueError: If a `.npz` file could not give the problem's own values.
+            OSError: If the file cannot be written.
+        """
         from cmore.policy.export import export_policy
 
         snapshot, policy = self._worker.current(self._worker.snapshot())
