@@ -145,6 +145,19 @@ def with_every_role():
     return optimizer
 
 
+def with_choices_and_a_vector():
+    """An optimiser with a choice, a range, two goals, a projection, and rollouts that wait."""
+    goals = [{"goal": "maximize"}, {"goal": "minimize"}, {"target": [0, 9], "tolerance": 1}]
+    options = {"outcomes": goals, "choices": [0, 3], "vectors": [(0, 20)], "batch_size": 40}
+    optimizer = cmore.GlobalCMORE([0, 0], 1, 21, seed=0, **options)
+    contexts, x = contexts_of((21,), 40, 1), contexts_of((), 40, 2)
+    choice = np.arange(40) % 3
+    outcomes = np.column_stack([x + contexts[:, 3] + choice, (x - contexts[:, 3]) ** 2, x])
+    optimizer.tell(contexts, np.column_stack([x, choice]), None, outcomes)
+    optimizer.ask(contexts[:3])
+    return optimizer
+
+
 def of_planner(policy):
     """Its answers in many contexts, some of them outside those seen."""
     with warnings.catch_warnings(action="ignore"):
@@ -299,6 +312,7 @@ def main():
         write_archive(with_every_role().policy, "policy", "roles", of_planner)
     if VERSIONS["policy"] >= 4:  # version 3 has one too, which that release's own script wrote
         write_archive(with_a_seam(), "policy", "seam", of_policy)
+        write_archive(with_choices_and_a_vector().policy, "policy", "choices", of_policy)
     write_pickles()
 
 

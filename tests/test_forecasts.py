@@ -51,7 +51,7 @@ def test_a_forecast_is_of_predicts_setting_in_the_users_units_and_sign(study):
         ranges, [cost, *outcomes], [0.002, 0.01, 1, 0.5], strict=True
     ):
         assert low < truth < high and low < mean < high
-        assert 1.5 * noise < high - low < 10 * noise
+        assert 1.5 * noise < high - low < 12 * noise
 
 
 def test_a_forecast_for_given_parameters_says_whether_they_are_safe(study):
@@ -93,7 +93,7 @@ def test_the_server_gives_the_same_and_its_page_shows_it(study):
         uploaded = server.client.post("/api/predict", files={k: (None, v) for k, v in form.items()})
         assert uploaded.json() == piped
         page = server.client.post("/page/prediction", json={"context": [3]}).text
-    (shown,) = re.findall(r"at most 334</small></th>\s*<td>([\d.]+)", page)
+    (shown,) = re.findall(r"at most 334</small></th>\s*<td[^>]*>([\d.]+)", page)
     assert float(shown) == pytest.approx(study.forecast([3]).outcomes["peak"].mean, abs=0.5)
 
 

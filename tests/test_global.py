@@ -120,6 +120,7 @@ def test_a_trained_policy_is_taken_over_as_it_is():
 
 def test_the_buffer_stops_growing_and_keeps_the_latest(monkeypatch):
     monkeypatch.setattr(buffer, "MAX_ROLLOUTS", 60)
+    monkeypatch.setattr("cmore.optimizers.surrogate.model_fit.MAX_FITTED", 50)
     opt = run(new(batch_size=20), 140)
     kept = opt._state.buffer.inputs
     assert len(kept) == 60

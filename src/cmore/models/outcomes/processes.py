@@ -73,10 +73,8 @@ LIMIT_PRIOR = replace(
 # For whether a rollout failed. Without a floor on the noise, that step is fitted as short ripples.
 FAILURE_PRIOR = replace(OUTCOME_PRIOR, noise=LogNormal(0.3, 0.1))
 
-
-# For a reward with nothing else declared, which has a peak in each context.
+# For a goal, or a reward with nothing else declared, which has a peak in each context.
 PEAK_PRIOR = replace(REWARD_PRIOR, has_peak=True)
-GOAL_PRIOR = PEAK_PRIOR
 
 
 @dataclass(frozen=True)
@@ -130,7 +128,7 @@ class Fitter:
         gains = np.full(len(values), np.nan)
         gains[is_known] = without_penalties(direction * values[is_known])
         unit = (float(np.nanstd(gains)) or 1.0) if math.isnan(tolerance) else tolerance
-        process = self._standardized(OUTCOME, index, gains / unit, 1e-9, GOAL_PRIOR)
+        process = self._standardized(OUTCOME, index, gains / unit, 1e-9, PEAK_PRIOR)
         return replace(process, posterior=_rescaled(process.posterior, 0, direction), unit=unit)
 
     def reward(self, rewards: Array) -> Process:

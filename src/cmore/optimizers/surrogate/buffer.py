@@ -71,7 +71,7 @@ class ReplayBuffer:
     @property
     def inputs(self) -> Array:
         """What the networks take from each context."""
-        return np.hstack([self.encoded, self.sensors]) if self.encoded.size else self.sensors
+        return np.hstack([self.encoded, self.sensors]) if self.encoded.shape[1] else self.sensors
 
     def extended(self, newer: ReplayBuffer, rng: np.random.Generator) -> ReplayBuffer:
         """Both, within the limits. What has to go is drawn from the older half."""
