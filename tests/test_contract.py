@@ -137,7 +137,7 @@ def test_failed_rollouts_are_counted_and_warned_about_once(make):
     assert len(caught) == 1
     assert (opt.failed, [r.failed for r in opt.history]) == (60, [30, 29, 1])
     assert opt.history[0].kl == 0 <= opt.history[2].kl < 100
-    assert opt.history[2].kl or opt.forecast(contexts[-1]).basis == "start"
+    assert opt.history[2].kl or not np.array_equal(opt.predict(contexts), make().predict(contexts))
 
 
 def test_flat_rewards_leave_the_policy_intact(make):

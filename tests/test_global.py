@@ -202,8 +202,8 @@ def test_follows_a_machine_that_drifts():
 
 
 def test_too_many_sensors_are_refused_with_the_remedy():
-    with pytest.raises(ValueError, match=r"at most 10,000 values.*height, width"):
-        cmore.GlobalCMORE([0], 1, 20_000)
+    with pytest.raises(ValueError, match=r"at most 100,000 values.*height, width"):
+        cmore.GlobalCMORE([0], 1, 200_000)
 
 
 @pytest.mark.slow

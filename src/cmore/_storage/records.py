@@ -128,7 +128,7 @@ RECORDS = {
     ),
     "WideProjection": (
         "models.wide.projection.Projection",
-        "spread weights blur chosen kind progress",
+        "spread weights blur chosen signal progress",
     ),
     "ProjectedScale": ("models.wide.projection.ProjectedScale", "projection affine"),
     "ParamScale": ("models.params.ParamScale", "affine choices"),

@@ -192,8 +192,8 @@ def context_use(policy: Policy) -> ContextUse | None:
         return None
     own = policy.model.projection
     columns = own.spread.columns + (controller(policy).n_sensors or len(policy.layers[0]))
-    chosen = own.chosen if own.kind == "sparse" else own.chosen[:0]
-    return ContextUse(columns, own.weights.T, columns[chosen], own.kind)
+    chosen = own.chosen if own.signal == "sparse" else own.chosen[:0]
+    return ContextUse(columns, own.weights.T, columns[chosen], own.signal)
 
 
 def best_params(policy: NetworkPolicy, inputs: Array) -> Array:

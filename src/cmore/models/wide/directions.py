@@ -30,13 +30,12 @@ from cmore.models.wide.projection import Projection, Spread
 from cmore.models.wide.selection import chosen_values
 
 MAX_DIRECTIONS = 8  # as many as a Gaussian process can take beside the parameters
-MIN_GAIN = 3.0  # nats by which a direction must improve the predictions of held-out results
+MIN_GAIN = 1.5  # nats by which a direction must improve the predictions of held-out results
 MIN_SHARE = 0.02  # of the first direction's variance, under which another is left out
 FIRST_STEPS, STEPS = 20, 3  # of Rprop, at first and in each later fit
 REFINEMENTS = 3  # Gauss-Newton steps for a lone reward
 LINK_STEPS = 5  # of Rprop, for the process through which they go
 LINK_TUNING = 150  # trials, to which its hyperparameters are fitted
-WARM = True
 MIN_NEW = 0.5  # of a feature's standard deviation, that others must leave for it to be tried too
 SMOOTH_CHANGE = 0.5  # of the weights' squares: smooth ones differ from their neighbours by less
 
@@ -86,9 +85,7 @@ def learned(spread: Spread, results: Results, last: Projection | None) -> Projec
     linear, refined = last.progress if last else (np.empty(0), np.empty(0))
     fit = _fitted(evidence, blocks, values, linear, STEPS)
     linear, features = fit.progress, fit.held_out
-    if (
-        last and last.weights.size and WARM
-    ):  # once trials follow the context, the linear stage sees little
+    if last and last.weights.size:  # once trials follow the context, the linear stage sees little
         features = values @ last.weights
         features = np.hstack([features, _new_parts(fit.held_out, features)])
     for _ in range(REFINEMENTS * (results.has_peak and results.y.shape[1] == 1)):

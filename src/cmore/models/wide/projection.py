@@ -59,9 +59,7 @@ class Spread:
         usual = np.clip(values, -CLIPPED_STDS, CLIPPED_STDS) @ self.axes.T @ self.axes
         errors = np.abs(values - usual)
         glitches = errors > np.maximum(GLITCH_STDS * self.residuals, MIN_GLITCH)
-        if (
-            rows := glitches.any(axis=1)
-        ).any():  # a row that is far off throughout is kept as it is
+        if (rows := glitches.any(axis=1)).any():  # a row that is far off throughout is kept
             relative = errors[rows] / self.residuals
             level = np.median(relative, axis=1, keepdims=True) / MAD_PER_STD
             glitches[rows] &= relative > GLITCH_STDS * level
@@ -83,7 +81,7 @@ class Projection:
         blur: By how much each trial's own result moved each of its features. A model that is
             fitted to those features is too sure of itself by that much.
         chosen: The indices of single values that were found to matter.
-        kind: What carries most of the signal: "sparse", "smooth" or "dense"; or "none".
+        signal: What carries most of the signal: "sparse", "smooth" or "dense"; or "none".
         progress: The hyperparameters and Rprop's steps from which the next fit goes on, for its
             linear stage and for its refinement.
     """
@@ -92,7 +90,7 @@ class Projection:
     weights: Array
     blur: Array
     chosen: Array
-    kind: str
+    signal: str
     progress: tuple[Array, Array]
 
     @staticmethod
@@ -132,9 +130,8 @@ class Projection:
         replaced = spread.centre[own] + reading.values[rows, own] / spread.gains[own]
         repaired[rows, spread.columns[own]] = replaced
         lost = np.zeros(inputs.shape, bool)
-        lost[:, spread.columns[self.chosen]] = reading.glitches[:, self.chosen] & (
-            self.kind == "sparse"
-        )
+        if self.signal == "sparse":
+            lost[:, spread.columns[self.chosen]] = reading.glitches[:, self.chosen]
         return repaired, lost, (reading.distances > spread.reach).sum(axis=1) > 0
 
 

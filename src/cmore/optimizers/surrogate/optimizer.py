@@ -46,7 +46,7 @@ from cmore.vision.encoder import ObjectEncoder
 from cmore.vision.frames import is_frame, sensors, working_pixels
 
 _HEAP_BYTES = 30 * 2**20  # just under the largest block to which glibc adapts
-MAX_INPUTS = 10_000  # context values besides a frame; the networks' first layers grow with them
+MAX_INPUTS = 100_000  # context values besides a frame; more are a picture in the wrong shape
 
 
 class GlobalCMORE(Optimizer[SurrogateState]):

@@ -18,7 +18,7 @@ from cmore.optimizers.surrogate.state import SurrogateState
 from cmore.policy.network import NetworkPolicy, is_limited
 
 TARGET_DELAY = 2.5  # rollouts per √parameter, after which σ falls as 1/n with targets alone
-WIDE_DELAY = 10.0
+WIDE_DELAY = 5.0  # the same with a wide context, whose directions are learned at the same time
 REWARD_DELAY = 60  # rollouts, after which σ falls as 1/√n with a reward
 NOISE_WIDTH = 1.5  # times the noise over the rewards' spread: σ stays over that, to show above it
 MAX_FAILED = 0.3  # of the latest attempts, that may fail before σ narrows for that
@@ -39,14 +39,11 @@ def draw_factor(state: SurrogateState, policy: NetworkPolicy, fit: Fit) -> Array
     elif gains := Objective(fit.model, policy.goals, optimise=True).gains:
         noise_share = max(each.noise / each.posterior.scale for each in gains)
         scale = max(math.sqrt(REWARD_DELAY / n), NOISE_WIDTH * noise_share)
+    elif policy.goals:
+        delay = WIDE_DELAY if fit.model.projection else TARGET_DELAY
+        scale = delay * math.sqrt(len(fit.model.stretch)) / n
     else:  # rewards that are all the same are no reason to narrow
-        scale = (
-            (WIDE_DELAY if fit.model.projection else TARGET_DELAY)
-            * math.sqrt(len(fit.model.stretch))
-            / n
-            if policy.goals
-            else 1.0
-        )
+        scale = 1.0
     scale = state.growth * min(1.0, max(MIN_SCALE, scale))
     if not (stages and policy.goals):
         return scale * np.eye(size)

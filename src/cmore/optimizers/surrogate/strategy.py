@@ -4,7 +4,7 @@
 | --- | --- |
 | choices, or goals with no tolerances to weigh them | always |
 | targets, goals or limits | always, unless parameters are many and its models fall short |
-| a reward alone, few parameters and few context values | for a few hundred live rollouts |
+| a reward alone, few parameters, and few context values or a projection | for a few hundred live rollouts |
 | the same, but most rewards lie far under a few | until that shows |
 | a reward with a frame, outcomes or a start that reads the context | never |
 """
@@ -30,7 +30,7 @@ from cmore.policy.controller import NetworkSearch
 from cmore.policy.network import NetworkPolicy, best_params, controller, region, start_params
 
 MAX_PLANNED_INPUTS = 16  # with a reward alone; with more, the network's models learn faster
-WIDE_ROLLOUTS = 400
+WIDE_ROLLOUTS = 400  # that the planner leads with a wide context, whose directions take longer
 MAX_CRASHED = 0.5  # of the rollouts; a process takes the few that stand above them for spikes
 MIN_SPARSE = 12  # rollouts, among fewer of which one lucky reward would pass for that
 MAX_UNEXPLAINED = 0.1  # hand over if the processes leave more than this share of held-out variance
