@@ -10,7 +10,7 @@ from cmore.models.gp.stack import PosteriorStack
 from cmore.models.outcomes.coverage import covering
 from cmore.models.outcomes.model import MAX, OutcomeModel
 from cmore.models.outcomes.objective import Objective
-from cmore.models.outcomes.processes import PEAK_PRIOR, Fitter
+from cmore.models.outcomes.processes import PEAK_PRIOR, Fitter, without_penalties
 from cmore.models.outcomes.stages import find_stages
 from cmore.models.params import ParamScale
 from cmore.problem.outcomes import OutcomeGoals
@@ -156,3 +156,9 @@ def test_stages_are_found_where_there_are_some_and_nowhere_else():
     np.testing.assert_array_equal(stages.worked, is_held)
     assert stages.reach == pytest.approx(1.5, abs=0.3)
     assert find_stages(x, u, np.column_stack([carry + carry**2 / 4, grip]) + noise) is None
+
+
+def test_a_penalty_is_cut_and_a_long_tail_of_poor_results_is_not():
+    tail = -np.geomspace(0.01, 50, 12)
+    np.testing.assert_array_equal(without_penalties(tail), tail)
+    assert without_penalties(np.array([1, 0.5, 0, -1e6, -1e9])).tolist() == [1, 0.5, 0, -3, -3]

@@ -24,7 +24,7 @@ from cmore.policy.tradeoffs import aimed
 
 CANDIDATES = 96  # more make each draw greedier, and an ask slower
 RADII = (0.1, 1.5)  # of the candidates, in standard deviations; the nearest fit a small safe set
-WIDE_RADIUS = 0.7  # the least with a wide context, whose directions show in a reward's slopes
+WIDE_RADIUS = 0.4  # the least with a wide context; with less, its directions are found later
 ITERATIONS = 2  # of the search for their centre, which need not be exact
 TARGET_STDS = 1.0  # √β of an optimistic miss; at 2, exploring costs more than it finds
 REWARD_STDS = 1.4  # √β of an optimistic reward
@@ -123,11 +123,9 @@ def _pick(
         if controller.is_limited and (new := _untried_choice(controller, search, pending, rng)):
             return Pick(new)
 
-    is_wide = model.projection and objective.gains and not controller.is_limited
-    least = WIDE_RADIUS if is_wide else RADII[0]
-    radius = least * (RADII[1] / least) ** rng.random((CANDIDATES, 1))
     params = np.resize(region.relaxed(model.params.undo(centres)), (CANDIDATES, len(factor)))
-    noise = radius * rng.standard_normal(params.shape) @ factor.T * (region.choices == 0)
+    is_wide = bool(model.projection and objective.gains and not controller.is_limited)
+    noise = _offsets(region.choices == 0, is_wide, rng) @ factor.T * (region.choices == 0)
     params = region.nearest(params + noise + step_noise(params, region, rng))
     promise = _Promise(controller, search, pending)
     found, loss = promise.of(params)
@@ -152,6 +150,19 @@ def _pick(
     if controller.start_is_unsafe(nearby := controller.nearby(search, inputs))[0]:
         return Pick(controller.fallback(nearby, 0))
     return Pick(controller.at_start(inputs, 0, is_blocked=True))
+
+
+def _offsets(is_number: Array, is_wide: bool, rng: np.random.Generator) -> Array:
+    """Of the candidates from their centres, in standard deviations.
+
+    A wide context's directions show only in a reward's slopes, so its draws avoid the peak.
+    """
+    least = WIDE_RADIUS if is_wide else RADII[0]
+    radii = least * (RADII[1] / least) ** rng.random((CANDIDATES, 1))
+    noise = rng.standard_normal((CANDIDATES, len(is_number)))
+    if is_wide and is_number.any():
+        noise /= np.sqrt(np.mean(noise[:, is_number] ** 2, axis=1, keepdims=True))
+    return radii * noise
 
 
 class _Promise:

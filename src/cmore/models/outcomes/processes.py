@@ -29,7 +29,7 @@ SCORE_WIDTH = 2.2  # the same for a warped reward at first, whose errors have he
 MAX_FAILURE_RATE = 0.25  # at its upper bound; a smooth model of an edge gives few settings less
 FAILURE_MARGIN = 0.15  # is allowed over the least such bound, where all settings fail at times
 FAILURE_STDS = 2.0  # in that bound: fewer than a limit's, as noise of 0 or 1 leaves it wide
-LOWEST_REWARD = 3.0  # times the best reward's lead on the median, under it, where penalties are cut
+LOWEST_REWARD = 3.0  # times the spread of the ordinary rewards, under which a penalty is cut
 BLURRED_ROWS = 24  # over which the effect of an error in the contexts is averaged
 MIN_FAILURES = 3  # that can show a pattern
 
@@ -242,10 +242,16 @@ def _balanced(groups: Array) -> Array | None:
 
 
 def without_penalties(rewards: Array) -> Array:
-    """The rewards in their own units, but with no huge penalty."""
-    median, high = np.quantile(np.clip(rewards, -1e100, 1e100), [0.5, 1], method="higher")
-    floor = median - LOWEST_REWARD * (high - median) if high > median else -1e100
-    return np.clip(rewards, floor, 1e100)
+    """The rewards in their own units, but with no huge penalty.
+
+    A penalty lies under the median, and far under the next better reward. Poor results that lead
+    up to the good ones are kept, or a forecast could not tell how poor a setting is.
+    """
+    falling = np.sort(np.clip(rewards, -1e100, 1e100))[::-1]
+    floors = falling - LOWEST_REWARD * (falling[0] - falling)
+    is_last = np.append(falling[1:] < floors[:-1], False) & (floors < falling)
+    is_last[: (len(falling) - 1) // 2] = False
+    return np.clip(rewards, floors[is_last.argmax()] if is_last.any() else -1e100, 1e100)
 
 
 def weighted(process: Process, weight: float) -> Process:

@@ -25,7 +25,7 @@ WHITENED = (3, 8, 16)  # principal components; a spectrum's largest ones are mos
 SMOOTH_BANDS = 24  # across the values, over each of which smooth weights hardly change
 LENGTHS = (1.0, 2.0)  # of f's two squared exponentials, in √columns standard deviations
 MIN_NOISE = 1e-4  # of the results' variance, which keeps the kernel matrix invertible
-MIN_STEP = 0.05  # of Rprop, so that the variances keep following new data
+MIN_STEP = 0.2  # of Rprop, so that the variances keep following new data
 MAX_PRIOR_STDS = 5  # that a log variance may lie from its prior's mean
 
 # The median and the log standard deviation of each variance, in the order of the kernels.

@@ -15,6 +15,7 @@ from cmore.models.affine import MAX_SCALED, Affine
 CLIPPED_STDS = 4.0  # at which a value is cut before the others are judged by it
 GLITCH_STDS = 6.0  # by which a value must differ from what the others suggest, to be replaced
 MIN_GLITCH = 1.0  # of its own standard deviations; a smaller difference is always kept
+MIN_FROM_OTHERS = 0.5  # of a value that the others must account for, to be trusted with all of it
 MAX_FEATURE = 5.0  # standard deviations, beyond which the models would only be guessing
 MAD_PER_STD = 0.675  # of a normal distribution
 
@@ -56,13 +57,17 @@ class Spread:
     def read(self, inputs: Array) -> Reading:
         """The wide part of rows of inputs. A lone value that the others contradict is replaced."""
         values = (inputs[:, self.columns] - self.centre) * self.gains
-        usual = np.clip(values, -CLIPPED_STDS, CLIPPED_STDS) @ self.axes.T @ self.axes
+        clipped = np.clip(values, -CLIPPED_STDS, CLIPPED_STDS)
+        usual = clipped @ self.axes.T @ self.axes
         errors = np.abs(values - usual)
         glitches = errors > np.maximum(GLITCH_STDS * self.residuals, MIN_GLITCH)
         if (rows := glitches.any(axis=1)).any():  # a row that is far off throughout is kept
             relative = errors[rows] / self.residuals
             level = np.median(relative, axis=1, keepdims=True) / MAD_PER_STD
             glitches[rows] &= relative > GLITCH_STDS * level
+            # The usual value holds a share of the glitch itself, which is its leverage.
+            from_others = np.maximum(1 - np.sum(self.axes**2, axis=0), MIN_FROM_OTHERS)
+            usual = clipped + (usual - clipped) / from_others
             values = np.clip(np.where(glitches, usual, values), -MAX_SCALED, MAX_SCALED)
         scores = values @ self.axes.T
         along = np.sum((scores / self.stds) ** 2, axis=1)

@@ -62,13 +62,9 @@ def train_ensemble(
     scales = Scales.of(rollouts, inputs, state.first_sigma, state.projection)
     if state.projection:
         inputs = state.projection.screened(inputs)[0]
-    if (
-        same_features
-        and state.scales
-        and state.scales.contexts.matrix.shape != scales.contexts.matrix.shape
-        and state.projection
-    ):
-        change = least_squares(scales.contexts(inputs), old := state.scales.contexts(inputs))
+    last = state.scales.contexts if same_features and state.scales and state.projection else None
+    if last and last.matrix.shape != scales.contexts.matrix.shape:  # the rank has changed
+        change = least_squares(scales.contexts(inputs), old := last(inputs))
         ensemble = state.ensemble.with_contexts(*change) if old.size else Ensemble()
         state, same_features = replace(state, ensemble=ensemble), False
     n_new = n if same_features else max(n, min(len(rollouts), RETRAINED_ROLLOUTS))
