@@ -55,8 +55,9 @@ def test_a_newer_file_is_refused(saved, monkeypatch):
     opt = cmore.load(saved)
     with monkeypatch.context() as patch:
         patch.setitem(_storage.VERSIONS, "checkpoint", 99)
+        patch.setattr("cmore._storage.archive.__version__", "9.1.0")
         opt.save(saved)
-    with pytest.raises(ValueError, match=r"version 99.*upgrade"):
+    with pytest.raises(ValueError, match=r"version 99.*upgrade cmore to 9\.1\.0"):
         cmore.load(saved)
 
 

@@ -48,6 +48,18 @@ def test_a_tell_keeps_it_as_a_violation_and_may_be_repeated(study, peak):
     assert results(study) == [("completed", 2, INF, ("peak",))]
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_a_bound_on_a_limit_breaks_it_only_if_it_points_beyond(study, tmp_path):
+    rows = [("2", ">334"), ("2", "<334"), ("<0", "300"), (">0", ">340")]
+    for row in rows:
+        study.tell(study.ask([]), outcomes=list(row))
+    log = tmp_path / "log.csv"
+    log.write_text("current,depth,peak\n" + "".join(f"120,{a},{b}\n" for a, b in rows))
+    study.add(log)
+    right = [(2, INF, ("peak",)), (2, 334, ()), (-INF, 300, ("depth",)), (0, 340, ("peak",))]
+    assert [row[1:] for row in results(study)] == right * 2
+
+
 def test_on_a_side_with_no_limit_it_is_not_measured(study):
     with pytest.warns(UserWarning, match="depth was inf, and has no max: .* not measured"):
         study.tell(study.ask([]), outcomes=["inf", 300])

@@ -178,6 +178,36 @@ def test_a_mistyped_result_is_questioned_and_a_true_one_is_not(cli):
     assert "warning" not in cli("amend", "s.db", "--trial", 8, "--outcomes", 2.14).err
 
 
+def test_with_no_forecast_yet_a_result_is_compared_with_the_others(tmp_path):
+    tables = {
+        "params": {"a": UNIT, "b": UNIT},
+        "constraints": {"mix": {"sum": ["a", "b"], "equals": 1}},
+    }
+    tables["outcomes"] = {"depth": {"target": 2.4, "tolerance": 0.2, "unit": "mm"}, "flaws": {}}
+    problem = cmore.Problem.from_dict(tables)
+    study = cmore.Study.create(tmp_path / "s.db", problem, batch_size=50, seed=0)
+    plate = study.ask_batch([{}] * 13)
+    with warnings.catch_warnings(action="error"):
+        for i, trial in enumerate(plate[:9]):
+            study.tell(trial, outcomes=[2 + i / 50, 0])
+        study.tell(plate[9], outcomes=[4, 30], params={"a": 0.33, "b": 0.66})
+    with pytest.warns(UserWarning, match="depth is 214 mm, but the other trials had 2 to 4 mm"):
+        study.tell(plate[10], outcomes=[214, 0])
+    with pytest.warns(RuntimeWarning, match=r"break mix \(a \+ b = 1\)"):
+        study.tell(plate[11], outcomes=[2, 0], params={"a": 0.2, "b": 0.2})
+    with pytest.warns(UserWarning, match="trial 13: no outcome was measured"):
+        study.tell(plate[12], outcomes={})
+
+
+def test_exported_policies_name_their_release(tmp_path):
+    study = local(tmp_path / "s.db", problem())
+    study.export_policy(tmp_path / "policy.py")
+    study.export_policy(tmp_path / "policy.npz")
+    assert f"cmore {cmore.__version__}" in (tmp_path / "policy.py").read_text()
+    with np.load(tmp_path / "policy.npz") as arrays:
+        assert json.loads(arrays["header"].tobytes())["written_by"] == cmore.__version__
+
+
 def test_the_file_names_the_release_that_last_changed_it(tmp_path, monkeypatch):
     study = local(tmp_path / "s.db", problem())
 

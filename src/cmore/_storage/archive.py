@@ -14,6 +14,7 @@ import numpy as np
 from cmore._storage.migrations import VERSIONS, upgrade
 from cmore._storage.records import from_fields, to_fields
 from cmore._util.checks import Array
+from cmore._util.version import __version__, upgrade_advice
 
 _HEADER = "header"
 
@@ -22,7 +23,12 @@ def dumps(kind: str, content: dict[str, Any]) -> bytes:
     """Encode a tree of dicts, sequences, scalars, arrays and records."""
     arrays: dict[str, Any] = {}
     tree = {key: _encode(value, key, arrays) for key, value in content.items()}
-    header = {"format": f"cmore-{kind}", "version": VERSIONS[kind], "content": tree}
+    header = {
+        "format": f"cmore-{kind}",
+        "version": VERSIONS[kind],
+        "written_by": __version__,
+        "content": tree,
+    }
     arrays[_HEADER] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
     buffer = io.BytesIO()
     np.savez(buffer, **arrays)
@@ -50,7 +56,7 @@ def loads(kind: str, data: bytes, source: str) -> dict[str, Any]:
     if version > VERSIONS[kind]:
         raise ValueError(
             f"{source} has {kind} format version {version}, newer than this cmore reads "
-            f"({VERSIONS[kind]}): upgrade cmore"
+            f"({VERSIONS[kind]}): {upgrade_advice(header.get('written_by'))}"
         )
     return decode(kind, version, header.get("content"), source)
 

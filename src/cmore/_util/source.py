@@ -6,12 +6,14 @@ import warnings
 from types import ModuleType
 
 from cmore._util.checks import Array
+from cmore._util.version import __version__
 
 _DOCSTRING = re.compile(r'\A""".*?"""', re.DOTALL)
 _DROPPED_IMPORT = re.compile(r"^from (cmore|__future__)\S* import (\([^)]*\)|.*)\n", re.MULTILINE)
 
 # What the modules may import from this package, besides each other.
-_PRELUDE = """from numpy import ndarray as Array
+_PRELUDE = f"""# Written by cmore {__version__}, whose code follows.
+from numpy import ndarray as Array
 
 
 def stored(cls):

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cmore._util.checks import Array
+from cmore.answers.choices import is_choice
 from cmore.answers.headroom import FRONT_CONTEXTS, headroom_draws, policy_points
 from cmore.answers.regression import DRAWS, antithetic_normal
 from cmore.answers.sample import Sample
@@ -55,8 +56,11 @@ class PolicyValue:
         both = model.scores(x, np.vstack([u, u]), rng)
         start, now = both.reshape(DRAWS, 2, -1).mean(axis=2).T
         exploring = model.scores(sample.fitted.params[recent], u[recent], rng)
-        exploration_cost = np.median(both[:, recent] - exploring, axis=0).mean()
         noise = np.std(sample.scores[recent] - np.median(exploring, axis=0))
+        if (chosen := is_choice(view.problem)).any():  # between which no peak is rounded off
+            moved = np.where(chosen, sample.learned[recent], sample.fitted.params[recent])
+            exploring = model.scores(moved, u[recent], rng)
+        exploration_cost = np.median(both[:, recent] - exploring, axis=0).mean()
 
         z = antithetic_normal(4, rng).T
         hidden = HIDDEN_COST * min(1, x.shape[1] / MANY_PARAMS) ** 2 * noise * np.abs(z[3])

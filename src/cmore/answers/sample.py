@@ -111,6 +111,7 @@ def take_sample(view: StudyView, rng: np.random.Generator) -> Sample:
         learned, start = (each[fitted] for each in predictions)
     is_blind = bool(view.frame_size) and not encoder_of(view.policy)
     is_long = int(np.sum(~is_single)) + len(view.sensors) > MAX_VARIABLES
+    is_long &= is_blind or not (view.wide and model_of(view.policy))  # whose model narrows it
     own = None if is_blind or is_long else model_of(view.policy)
     model = OwnModel.of(own, view.problem.goals, features[sound]) if own else None
     to_inputs = _input_map(view.problem, features[sound], learned, is_blind, is_long, model)

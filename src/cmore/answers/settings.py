@@ -196,6 +196,8 @@ def _remarks(
     if held := [n for n in names if any(n not in (t.variable, t.split) for t in tables)]:
         yield f"Where not shown, {assignments({name: typical[name] for name in held}, units)}."
     idle = [] if frame_matters else list(view.wholes)
+    if view.wide:
+        yield view.wide.describe()
     if idle := idle + [name for name in typical if name not in names]:
         so_far = " so far" * (tables[0].kind == "none")
         yield f"The parameters depend little on {listed(idle)}{so_far}."
@@ -228,8 +230,7 @@ def _exploring(
             words = " to ".join(dict.fromkeys(each[name] for each in texts))
         ranges.append(f"{name} = {with_unit(words, parameter.unit)}")
     shown = {n: typical[n] for t in tables for n in (t.split, t.variable) if n in typical}
-    wholes = str(tables[0].variable).removeprefix("the ")
-    where = f" for a typical {wholes}" * (tables[0].kind == "trials")
+    where = " in a typical context" * (tables[0].kind == "trials")
     where += f" at {assignments(shown, units_of(problem))}" if shown else ""
     text = f"Still being explored{where}: {listed(ranges, MAX_EXPLORED)}."
     return found, text

@@ -14,6 +14,7 @@ from cmore._util.checks import Array
 from cmore._util.contexts import flatten
 from cmore.answers.outcomes import Measurements
 from cmore.answers.scores import Score
+from cmore.answers.wide import WideContext
 from cmore.models.outcomes.model import OutcomeModel
 from cmore.policy.base import Policy
 from cmore.policy.network import NetworkPolicy
@@ -67,34 +68,49 @@ class StudyView:
         return self.rewards - self.score.sign * measured.costs
 
     @cached_property
+    def wide(self) -> WideContext | None:
+        """What the policy takes from a wide context, if it has one."""
+        return WideContext.of(self.problem, self.policy)
+
+    @cached_property
     def sensors(self) -> tuple[Sensor, ...]:
         """The context variables that are taken one by one, which no frame or vector is."""
-        return tuple(sensors_of(self.problem, self.policy).values())
+        return tuple(single_sensors(self.problem, self.policy).values())
 
     @cached_property
     def columns(self) -> list[int]:
         """Where each of the `sensors` is in a flat stored context."""
-        return list(sensors_of(self.problem, self.policy))
+        return list(single_sensors(self.problem, self.policy))
 
     @cached_property
     def frame_size(self) -> int:
         """How many values come before the sensors' in a stored context: a frame's, as a rule."""
         if not self.problem.has_bare_context:
             return self.problem.frame_size
-        return self.problem.array_size - len(self.sensors)
+        return self.problem.array_size - len(sensors_of(self.problem, self.policy))
 
     @cached_property
     def wholes(self) -> tuple[str, ...]:
-        """The names of the parts of a context that are taken as a whole: any frame, and vectors."""
+        """The names of the parts of a context that are taken as a whole, as a frame is."""
         problem = self.problem
         unnamed = "the frame" if problem.picture_shape or self.sensors else "the context"
         frames = [problem.frame or unnamed] * bool(self.frame_size)
-        return (*frames, *(sensor.name for sensor in problem.sensors if sensor.size))
+        vectors = (sensor.name for sensor in problem.sensors if sensor.size)
+        return (*frames, *vectors, *set(self._pooled.values()))
+
+    @cached_property
+    def _pooled(self) -> dict[str, str]:
+        """The sensors that are not among the `sensors`, each with the name of all together."""
+        names = {sensor.name for sensor in sensors_of(self.problem, self.policy).values()}
+        whole = "the other sensors" if self.sensors else "the sensors"
+        return dict.fromkeys(names - {sensor.name for sensor in self.sensors}, whole)
 
     def feature_names(self, width: int) -> Array:
         """For each of the features that `predict` gives, the variable that it is of."""
-        problem = self.problem
-        names = [s.name for s in self.sensors] if problem.has_bare_context else problem.input_names
+        names = list(self.problem.input_names)
+        if self.problem.has_bare_context:
+            names = [sensor.name for sensor in sensors_of(self.problem, self.policy).values()]
+        names = [self._pooled.get(name, name) for name in names]
         return np.array([*self.wholes[:1] * (width - len(names)), *names], dtype=object)
 
     def batches(self, contexts: Iterable[Array]) -> Iterator[Array]:
@@ -140,6 +156,12 @@ def without_encoder(policy: Policy, contexts: Array) -> tuple[Policy, Array]:
     sensors = flatten(contexts)[:, math.prod(encoder.shape) :]
     inputs = encoder(contexts) if len(encoder.columns) else sensors
     return replace(policy, encoder=None, context_shape=inputs.shape[1:]), inputs
+
+
+def single_sensors(problem: Problem, policy: Policy) -> dict[int, Sensor]:
+    """`sensors_of`, without those that the policy takes only together with many others."""
+    pooled = wide.pooled if (wide := WideContext.of(problem, policy)) else ()
+    return {j: s for j, s in sensors_of(problem, policy).items() if s.name not in pooled}
 
 
 def sensors_of(problem: Problem, policy: Policy) -> dict[int, Sensor]:

@@ -35,6 +35,12 @@ class Constraint(NamedTuple):
             low, high = entries.limits(key, fields)
         return Constraint(name, _weights(f"{key}.sum", fields.get("sum"), parameters), low, high)
 
+    def is_broken(self, values: Mapping[str, float], slack: float) -> bool:
+        """Whether parameters by name miss it by more than `slack` times the size of its terms."""
+        terms = [weight * values[name] for name, weight in self.weights]
+        total, margin = sum(terms), slack * sum(map(abs, terms))
+        return bool(total < self.min - margin or total > self.max + margin)
+
     def __str__(self) -> str:
         """As a formula: `2 a - b <= 5`."""
         terms = []

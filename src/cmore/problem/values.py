@@ -136,8 +136,8 @@ def unusable(parameter: Parameter, value: float, logged: bool = False) -> str | 
 
 def outcomes(specs: Sequence[Outcome], given: Any, are_numbered: bool) -> Array:
     """Outcomes with NaN for each that is missing. Any number may be given if `are_numbered`."""
-    units = {spec.name: spec.unit for spec in specs}
-    names = tuple(units)
+    declared = {spec.name: spec for spec in specs}
+    names = tuple(declared)
     if given is None:
         return np.full(len(names), math.nan)
     if are_numbered:
@@ -147,16 +147,28 @@ def outcomes(specs: Sequence[Outcome], given: Any, are_numbered: bool) -> Array:
     elif not names and np.size(given) and given != {}:
         raise ValueError("outcomes: expected none, as the problem file has no [outcomes]")
     found = by_name("outcomes", given, names)
-    return np.array([_measurement(name, found.get(name), units.get(name)) for name in names])
+    return np.array([_measurement(declared.get(n) or Outcome(n), found.get(n)) for n in names])
 
 
-def _measurement(name: str, given: Any, unit: str | None) -> float:
+def bound_value(sign: str, number: float, spec: Outcome | None) -> float:
+    """What is stored for a bound such as ">0.5": its number, unless that would hide a violation.
+
+    A bound that lies on a limit and points beyond it is a reading over range.
+    """
+    is_above = sign[0] in ">≥＞"
+    if spec and number == (spec.max if is_above else spec.min):
+        return math.inf if is_above else -math.inf
+    return number
+
+
+def _measurement(spec: Outcome, given: Any) -> float:
     """A reading, which is infinite if it was over the instrument's range."""
+    name, unit = spec.name, spec.unit
     what, text = f"outcomes {name!r}", str(given).strip()
     if _INFINITY.fullmatch(text):
         return float(text)
     if not (bound := BOUND.match(text)):
         return reading(what, given, unit)
-    value = reading(what, text[bound.end() :], unit)
+    value = bound_value(text, reading(what, text[bound.end() :], unit), spec)
     warnings.warn(f"{name} is the bound {text}: it is stored as {value:g}", stacklevel=5)
     return value

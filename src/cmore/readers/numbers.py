@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from cmore._util.checks import Array
+from cmore.problem.outcomes import Outcome
 from cmore.problem.readings import is_missing
 from cmore.problem.units import is_same_unit, split_unit, unit_mismatch
-from cmore.problem.values import BOUND
+from cmore.problem.values import BOUND, bound_value
 from cmore.readers.tables import NumberText, PercentText, Row, Table, stated_unit
 
 LARGEST_FRACTION = 2.0  # a quantity that goes past this is counted in percent, not as a fraction
@@ -36,7 +37,8 @@ class NumberReader:
     """Reads the cells of a table's numeric `columns`, and appends to `notes` what it assumes.
 
     `decimal` is the decimal mark, or None to find it from the cells. In the columns `in_percent`,
-    85% is known to mean 85. `units` has those that the problem gives, by column.
+    85% is known to mean 85. `units` has those that the problem gives, and `outcomes` its outcomes,
+    by column.
     """
 
     def __init__(
@@ -46,8 +48,10 @@ class NumberReader:
         decimal: str | None,
         in_percent: Collection[int],
         units: Mapping[int, str],
+        outcomes: Mapping[int, Outcome],
         notes: list[str],
     ) -> None:
+        self._outcomes = outcomes
         self._table, self._in_percent, self._notes = table, in_percent, notes
         self._units, self._has_percent_unit = units, any("%" in unit for unit in units.values())
         self._percent_divisors: dict[int, int] = {}
@@ -78,6 +82,8 @@ class NumberReader:
             value /= self._percent_divisor(column)
         elif written and self._unit_mismatch(column, written, cell):
             return None
+        if is_bound and math.isinf(over := bound_value(cell, value, self._outcomes.get(column))):
+            return over  # of which the warning of a broken limit tells
         if is_bound and column not in self._has_bounds:
             self._has_bounds.add(column)
             self._notes.append(

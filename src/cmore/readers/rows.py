@@ -78,17 +78,15 @@ class RowReader:
         )
 
         numeric = self._numeric + ([] if columns.reward is None else [columns.reward])
-        declared: dict[int, Variable] = {
-            **inputs,
-            **_by_column(columns.outcomes, problem.outcome_specs),
-        }
+        specs = _by_column(columns.outcomes, problem.outcome_specs)
+        declared: dict[int, Variable] = {**inputs, **specs}
         units = {column: each.unit for column, each in declared.items() if each.unit}
         # A vector's headings have the unit of its axis.
         headed = {at: each for at, each in declared.items() if not getattr(each, "size", 0)}
         check_headings(table, headed)
         in_percent, numeric_choices = _in_percent(problem, columns), _numeric(self._choices)
         self.numbers = NumberReader(
-            table, numeric + numeric_choices, decimal, in_percent, units, notes
+            table, numeric + numeric_choices, decimal, in_percent, units, specs, notes
         )
         self.used = UsedColumns(
             dict.fromkeys(columns.used),

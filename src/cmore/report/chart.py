@@ -115,8 +115,11 @@ class Chart:
             rows = np.flatnonzero(is_wanted)
             if not len(rows):
                 continue
-            if (step := -(-len(rows) // _MAX_DOTS)) > 1:
-                self.explain(colour, _SYMBOLS[marker], f"one trial in {step} is drawn")
+            step = -(-len(rows) // _MAX_DOTS)
+            words = [meaning, "" if "marker" in style else "off the scale"]
+            words += [f"one trial in {step} is drawn"] * (step > 1)
+            if text := ", ".join(filter(None, words)):
+                self.explain(colour, _SYMBOLS[marker] if "marker" in style else "□", text)
             rows, is_crowded = rows[::step], len(rows) > _MAX_LARGE_DOTS
             (dots,) = self.axes.plot(shown_x[rows], shown_y[rows], "s", color=COLOURS[colour])
             dots.set(markersize=3 if is_crowded else 5, rasterized=is_crowded, **style)
@@ -125,10 +128,6 @@ class Chart:
             self._points += [
                 (shown_x[i], shown_y[i], int(numbers[i]), texts[i]) for i in rows.tolist()
             ]
-        if meaning and not is_off.all():
-            self.explain(colour, _SYMBOLS[marker], meaning)
-        if is_off.any():
-            self.explain(colour, "□", f"{meaning}, off the scale".removeprefix(", "))
 
     def plot(self, title: str, x_label: str = "") -> Plot:
         """The finished plot."""

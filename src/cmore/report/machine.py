@@ -17,15 +17,14 @@ from cmore.answers.study_view import StudyView
 from cmore.answers.wording import assignments, counted, listed, printed_params, units_of, with_unit
 from cmore.problem.outcomes import Outcome
 from cmore.report import machine_plots
+from cmore.report.directions import directions_html
 from cmore.report.plots import LegendEntry, Plot
-from cmore.report.templating import environment
+from cmore.report.templating import environment, leading_shares
 from cmore.report.trials import newest_first
 from cmore.study import Study
 from cmore.study.view import consult
 
 _MAX_OUTCOMES = 12  # that are shown, those with a goal, a target or a limit first
-_MAX_SHARES = 8  # rows of what matters
-_MIN_SHARE = 0.01  # under which a variable is left to "the rest"
 
 
 class _Section(NamedTuple):
@@ -62,6 +61,7 @@ def machine_html(study: Study, view: StudyView) -> Markup:
     return Markup(
         template.render(
             sections=sections,
+            directions=directions_html(view.wide),
             where=responses and _where(view, responses),
             least=MIN_COMPLETED,
             left_out=left_out and listed(left_out),
@@ -99,16 +99,12 @@ def _quantities(study: Study, view: StudyView) -> Iterator[tuple[Quantity, Array
 def _section(
     view: StudyView, spec: Outcome, checked: Accuracy | None, response: Response | None
 ) -> _Section:
-    shares = dict(islice(response.shares.items(), _MAX_SHARES)) if response else {}
-    shares = {name: share for name, share in shares.items() if share >= _MIN_SHARE}
-    if shares and (rest := 1 - sum(shares.values())) >= _MIN_SHARE:
-        shares["the rest together"] = rest
     slices = list(machine_plots.slice_plots(response)) if response else []
     return _Section(
         spec.name,
         _accuracy_text(spec, checked) if checked else "",
         checked and machine_plots.accuracy_plot(spec, checked, view.numbers),
-        shares,
+        leading_shares(response.shares) if response else {},
         [each._replace(legend=()) for each in slices],
         list(slices[0].legend) if slices else [],
     )
@@ -120,6 +116,8 @@ def _accuracy_text(spec: Outcome, found: Accuracy) -> str:
     if not found.was_stored:
         source = f"Few trials have a forecast, so a model of the others predicted {trials}."
     error = with_unit(f"{float(f'{found.typical_error:.2g}'):g}", spec.unit)
+    if spec.target is not None and found.band[:, 0].std() < found.typical_error / 2:
+        source += " All are alike, as each setting was chosen to meet the target."
     return (
         f"{source} They were typically off by {error}, and {found.is_inside.sum()} of the readings "
         "fell inside the range that should hold nine in ten."

@@ -8,7 +8,7 @@ import numpy as np
 
 from cmore._util.contexts import featurize
 from cmore.answers import text
-from cmore.answers.study_view import sensors_of
+from cmore.answers.study_view import single_sensors
 from cmore.answers.wording import among, printed_params, verbatim, with_unit
 from cmore.policy.base import LinearGaussianPolicy
 from cmore.problem.variables import Sensor
@@ -78,7 +78,7 @@ def _sensitivity(source: Source) -> tuple[Plot | None, dict[str, float]]:
 
 def _trial_row(trial: RankedTrial, source: Source) -> _TrialRow:
     problem, ranked = source.problem, [*source.best, *source.worst]
-    sensors, readings = sensors_of(problem, source.policy), {}
+    sensors, readings = single_sensors(problem, source.policy), {}
     if problem.has_bare_context and not sensors and trial.number not in source.frames:
         sensors = {j: Sensor(f"c{j}") for j in range(min(problem.array_size, _MAX_VALUES + 1))}
     for j, sensor in islice(sensors.items(), _MAX_VALUES + 1):

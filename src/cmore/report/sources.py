@@ -13,11 +13,13 @@ from markupsafe import Markup
 from cmore._util.checks import Array
 from cmore.answers.notes import set_aside
 from cmore.answers.study_view import StudyView
+from cmore.answers.wide import WideContext
 from cmore.answers.wording import label
 from cmore.experiments.single import CHECKPOINT, EXTREMES, Run
 from cmore.optimizers.history import Record
 from cmore.policy.base import Policy
 from cmore.problem import Problem
+from cmore.report.directions import directions_html
 from cmore.report.frames import Viewer
 from cmore.report.machine import machine_html
 from cmore.report.watch import watch_html
@@ -46,7 +48,7 @@ class Source:
 
     The `best` trials are among those known to have kept the limits. `contexts` are some of the
     latest. `frames` are JPEG files by trial number, and `gallery` the numbers of those to show
-    together. Only a study has a `watch` and a `machine` view, and only a run has `scores`.
+    together. Only a study has a `watch` view, and only a run has `scores`.
     """
 
     title: str
@@ -99,6 +101,7 @@ def from_run(run: Run, title: str) -> Source:
         frames=frames,
         gallery=sorted(frames)[-GALLERY_FRAMES:],
         notes=set_aside(optimizer.history, problem, policy),
+        machine=directions_html(WideContext.of(problem, policy)),
         scores=run.scores,
         with_outcomes=bool(run.recipe.get("outcomes")),
     )

@@ -4,9 +4,13 @@ import base64
 import re
 from functools import cache
 from importlib.resources import files
+from itertools import islice
 
 import jinja2
 from markupsafe import Markup, escape
+
+_MAX_SHARES = 8  # rows of what matters
+_MIN_SHARE = 0.01  # under which a variable is left to "the rest"
 
 
 @cache
@@ -30,6 +34,14 @@ def environment(*packages: str) -> jinja2.Environment:
 def stylesheet() -> str:
     """The CSS of the report, and of the watch view wherever it is shown."""
     return (files("cmore.report") / "templates" / "style.css").read_text(encoding="utf-8")
+
+
+def leading_shares(shares: dict[str, float]) -> dict[str, float]:
+    """The rows of a table of shares that are in falling order: the first few, and the rest."""
+    rows = {name: x for name, x in islice(shares.items(), _MAX_SHARES) if x >= _MIN_SHARE}
+    if rows and (rest := 1 - sum(rows.values())) >= _MIN_SHARE:
+        rows["the rest together"] = rest
+    return rows
 
 
 def _prose(text: str) -> Markup:

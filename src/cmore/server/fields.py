@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cmore._util.checks import Array
+from cmore.answers.wording import with_unit
 from cmore.policy.base import spreads
 from cmore.policy.forecast import Forecast
 from cmore.problem import Problem
@@ -83,9 +84,14 @@ def expected(problem: Problem, found: Forecast, readings: dict[str, object]) -> 
     named = found.outcomes | ({reward_name(problem): found.reward} if found.reward else {})
     shown = []
     for name, each in named.items():
-        mean, low, high = (format_number(x, _RANGE_SPANS * (each.high - each.low)) for x in each)
+        mean, low, high = (range_end(x, each.low, each.high) for x in each)
         shown.append(Reading(name, mean, low, high, goals.get(name, ""), units.get(name)))
     return shown
+
+
+def range_end(value: float, low: float, high: float) -> str:
+    """A value of an uncertain range, with no more digits than that range supports."""
+    return format_number(value, _RANGE_SPANS * (high - low))
 
 
 def context_form(problem: Problem, stored: Mapping[str, object] | None = None) -> ContextForm:
@@ -193,16 +199,15 @@ def reward_name(problem: Problem) -> str:
 
 def goal_text(outcome: Outcome, readings: dict[str, object]) -> str:
     """Such as "target 6 ± 0.5, at most 9". A target from the context is given by its reading."""
-    parts = []
-    if outcome.goal:
-        parts.append(f"{'higher' if outcome.goal == 'maximize' else 'lower'} is better")
-    elif isinstance(outcome.target, tuple):
+    parts, better = [], {"maximize": "higher is better", "minimize": "lower is better"}
+    if isinstance(outcome.target, tuple):
         parts.append(f"target {range_text(*outcome.target).replace(',', ' and')}")
     elif outcome.target is not None:
         target = readings.get(outcome.target) if isinstance(outcome.target, str) else outcome.target
         shown = exact_text(target) if isinstance(target, int | float) else outcome.target
         parts.append(f"target {shown} ± {_text(outcome.tolerance)}")
-    return ", ".join(filter(None, [*parts, range_text(outcome.min, outcome.max)]))
+    parts = [with_unit(x, outcome.unit) for x in (*parts, range_text(outcome.min, outcome.max))]
+    return ", ".join(filter(None, [better.get(outcome.goal or ""), *parts]))
 
 
 def range_text(low: float, high: float) -> str:

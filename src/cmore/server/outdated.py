@@ -21,9 +21,7 @@ def conflicts(problem: Problem, params: Array, bounds: Array | None) -> Iterator
         if rule := _broken_rule(parameter, values[parameter.name]):
             yield f"{parameter.name} must now be {rule}."
     for constraint in problem.constraints:
-        terms = [weight * values[name] for name, weight in constraint.weights]
-        slack = _SLACK * sum(map(abs, terms))
-        if not constraint.min - slack <= sum(terms) <= constraint.max + slack:
+        if constraint.is_broken(values, _SLACK):
             yield f"The settings must now meet {constraint.name}: {constraint}."
 
 

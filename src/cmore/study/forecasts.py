@@ -15,12 +15,9 @@ from cmore.policy.forecast import Expected, Forecast, forecast, to_json
 from cmore.policy.request import Request
 from cmore.problem import Problem
 from cmore.problem.labels import labelled
-from cmore.problem.printing import format_exact, format_number
 from cmore.study.checks.warn import warn
 from cmore.study.store.snapshot import Snapshot
-from cmore.study.trial import Trial
 
-_MAX_QUESTIONED = 5  # trials of one import that each get a warning
 _MILD = ("missed", "unseen")  # causes that warn, yet matter less than a broken limit
 
 
@@ -109,29 +106,6 @@ def as_stored(snapshot: Snapshot, found: Forecast) -> str:
     """A trial's forecast as JSON, with its outcomes by id, so that it outlasts a rename."""
     ids = {snapshot.variables.name(id_): id_ for id_ in snapshot.variables.current.outcomes}
     return to_json(replace(found, outcomes={ids[name]: e for name, e in found.outcomes.items()}))
-
-
-def warn_of_surprises(problem: Problem, trials: Sequence[Trial]) -> None:
-    """Question the results of these trials, each of which has `surprises`."""
-    units = {spec.name: spec.unit for spec in problem.outcome_specs}
-    for trial in trials[:_MAX_QUESTIONED]:
-        found, findings = trial.forecast, []
-        assert found is not None
-        told: dict[str, Any] = {"reward": trial.reward} | trial.named_outcomes
-        for name in trial.surprises:
-            _, low, high = found.outcomes.get(name) or found.reward or Expected(0, 0, 0)
-            ends = " to ".join(format_number(end) for end in (low, high))
-            unit = f" {units[name]}" if units.get(name) else ""
-            findings.append(
-                f"{name} is {format_exact(told[name])}{unit}, but {ends}{unit} was expected"
-            )
-        warn(
-            f"trial {trial.id}: {'; '.join(findings)}. That is stored and learned from: if it is "
-            f"mistyped or in another unit, correct it with `cmore amend --trial {trial.id}`",
-            UserWarning,
-        )
-    if others := ", ".join(str(trial.id) for trial in trials[_MAX_QUESTIONED:]):
-        warn(f"the results of trial {others} are far from their forecasts too", UserWarning)
 
 
 def _names(problem: Problem) -> tuple[Sequence[str], ...]:

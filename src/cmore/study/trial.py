@@ -85,7 +85,7 @@ class Trial:
         return tuple(
             name
             for name, value, expected in [*readings, ("reward", self.reward, found.reward)]
-            if value is not None and expected and _is_surprise(value, expected, is_as_asked)
+            if value is not None and expected and is_surprise(value, expected, is_as_asked)
         )
 
     @property
@@ -139,8 +139,8 @@ class Trial:
         return self.problem or Problem.plain(len(self.params), self.context.shape)
 
 
-def _is_surprise(value: float, expected: Expected, is_as_asked: bool) -> bool:
-    """An over-range reading is none, as no slip of the hand makes one."""
+def is_surprise(value: float, expected: Expected, is_as_asked: bool) -> bool:
+    """Whether a value looks mistyped. An over-range reading never does."""
     _, low, high = expected
     outside, level = max(low - value, value - high), max(-low, high)
     is_far = outside > max(SURPRISE_WIDTHS * (high - low), SURPRISE_SHARE * level)

@@ -25,6 +25,7 @@ from cmore.study import asking, forecasts
 from cmore.study.checks.contexts import ContextRanges, RecentReadings
 from cmore.study.checks.guesses import UntriedChoices
 from cmore.study.checks.results import warn_of_results
+from cmore.study.checks.surprises import Doubt, Doubts, warn_of_doubts
 from cmore.study.checks.warn import warn
 from cmore.study.pending import PendingTrials
 from cmore.study.store import blobs, results, trials
@@ -161,15 +162,16 @@ class Worker:
         """
         if params and problem.is_plain:
             problem = problem.with_policy_bounds(self.policy_bounds())
-        surprising: list[Trial] = []
+        doubts, doubted = Doubts(self.path), list[tuple[Trial, list[Doubt]]]()
 
         def passing() -> Iterator[Trial]:  # a long log is never all in memory
             for trial in told:
-                surprising.extend([trial] if typed and trial.surprises else [])
+                if typed and (found := list(doubts.of(trial))):
+                    doubted.append((trial, found))
                 yield trial
 
         warn_of_results(problem, passing(), params=params)
-        forecasts.warn_of_surprises(problem, surprising)
+        warn_of_doubts(doubted)
 
     def policy_bounds(self) -> Array:
         """The stored policy's low and high for each parameter."""

@@ -18,6 +18,7 @@ from cmore.server.rendering import picture, render, service_of
 from cmore.server.responses import json_response
 from cmore.server.views.run import context_form
 from cmore.study import Trial
+from cmore.study.checks.surprises import Doubts
 from cmore.study.served import ServedStudy
 
 _OUTLINE_POINTS = 300  # of a vector's outline: one for each pixel of a phone's width
@@ -95,15 +96,15 @@ def _doubts(study: ServedStudy, request: requests.Request) -> dict[str, str]:
     )
     if "params" in request:
         found = replace(found, asked=forecast.params)
-    expected = {each.name: each for each in fields.expected(problem, forecast, {})}
-    questions = {}
-    for name in found.surprises:
-        is_reward = name not in found.named_outcomes
-        each = expected[fields.reward_name(problem) if is_reward else name]
-        value = fields.value_text(found.reward if is_reward else found.named_outcomes[name])
-        questions[f"{'reward' if is_reward else 'outcomes'}:{each.name}"] = (
-            f"Is {with_unit(value, each.unit)} right? The forecast was "
-            f"{each.low} to {with_unit(each.high, each.unit)}."
+    units, questions = units_of(problem), {}
+    for name, value, low, high, is_forecast in Doubts(study.path).of(found):
+        is_outcome, unit = name in found.named_outcomes, units.get(name)
+        field = f"outcomes:{name}" if is_outcome else f"reward:{fields.reward_name(problem)}"
+        ends = " to ".join(fields.range_end(end, low, high) for end in (low, high))
+        questions[field] = (
+            f"Is {with_unit(fields.value_text(value), unit)} right? "
+            f"{'The forecast was' if is_forecast else 'The other trials had'} "
+            f"{with_unit(ends, unit)}."
         )
     return questions
 

@@ -1,4 +1,4 @@
-"""Warn of a result that broke a limit, or whose parameters look like a slip of the keyboard."""
+"""Warn of a result that broke a limit, is empty, or whose parameters look mistyped."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -10,6 +10,7 @@ from cmore.study.checks.warn import warn
 from cmore.study.trial import Trial
 
 _FAR_RATIO = 10.0  # on a log scale, between a value and the range: the smallest change of unit
+_ROUNDING = 0.02  # of a constraint's terms, by which values that were written down may miss it
 
 
 def warn_of_results(problem: Problem, trials: Iterable[Trial], *, params: bool) -> None:
@@ -17,17 +18,27 @@ def warn_of_results(problem: Problem, trials: Iterable[Trial], *, params: bool) 
 
     Without `params`, the parameters are the study's own, and are not checked.
     """
-    slips, violations = _Findings(), _Findings()
+    slips, violations, empty = _Findings(), _Findings(), _Findings()
     for trial in trials:
         if trial.status != "dropped":
-            slips.add(trial, _far_values(problem.parameters, trial) if params else ())
+            if params:
+                far = _far_values(problem.parameters, trial)
+                slips.add(trial, [*far, *_broken_constraints(problem, trial)])
+            if trial.status == "completed" and not problem.has_reward and trial.outcomes is None:
+                empty.add(trial, ["no outcome was measured"])
             violations.add(trial, _broken_limits(problem, trial))
     if violations.first:
         warn(f"{violations.first}{violations.others('broke a limit')}")
+    if empty.first:
+        warn(
+            f"{empty.first}{empty.others('have none')}, so it teaches nothing. Give its outcomes, "
+            "or say that it failed, with `cmore amend`",
+            UserWarning,
+        )
     if slips.first:
         warn(
             f"{slips.first}{slips.others('ran such a value')}. That is stored and learned from: if "
-            "it is a slip or in another unit, correct it with `cmore amend --params`"
+            "it is mistyped or in another unit, correct it with `cmore amend --params`"
         )
 
 
@@ -52,6 +63,12 @@ def _far_values(parameters: tuple[Parameter, ...], trial: Trial) -> Iterator[str
             low, high, ran = map(format_exact, (parameter.low, parameter.high, value))
             ran, high = (_with_unit(text, parameter.unit) for text in (ran, high))
             yield f"{parameter.name} was run at {ran}, far outside its range of {low} to {high}"
+
+
+def _broken_constraints(problem: Problem, trial: Trial) -> Iterator[str]:
+    for constraint in problem.constraints:
+        if constraint.is_broken(dict(zip(problem.names, trial.params, strict=True)), _ROUNDING):
+            yield f"the values that were run break {constraint.name} ({constraint})"
 
 
 def _is_far(parameter: Parameter, value: float) -> bool:

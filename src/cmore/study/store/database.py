@@ -9,7 +9,7 @@ from pathlib import Path, PurePath
 
 from cmore._storage import VERSIONS, sync_folder
 from cmore._storage.migrations import upgrade
-from cmore._util.version import __version__
+from cmore._util.version import __version__, upgrade_advice
 from cmore.study.store.locks import SLICE_SECONDS, patiently
 
 APPLICATION_ID = int.from_bytes(b"cMOR")
@@ -176,7 +176,7 @@ def _bring_up_to_date(db: sqlite3.Connection, version: int, write: bool, path: P
     if version > VERSION:
         raise ValueError(
             f"{path} has study format version {version}, newer than this cmore reads "
-            f"({VERSION}): upgrade cmore{_release_needed(db)}"
+            f"({VERSION}): {upgrade_advice(_written_by(db))}"
         )
     if version not in VIEWS:
         raise ValueError(f"{path} is damaged: there is no study format version {version}")
@@ -187,12 +187,11 @@ def _bring_up_to_date(db: sqlite3.Connection, version: int, write: bool, path: P
         VIEWS[version](db)
 
 
-def _release_needed(db: sqlite3.Connection) -> str:
+def _written_by(db: sqlite3.Connection) -> str | None:
     try:
-        (release,) = db.execute("SELECT written_by FROM state").fetchone()
+        return db.execute("SELECT written_by FROM state").fetchone()[0]
     except sqlite3.OperationalError:  # the newer format keeps it elsewhere
-        return ""
-    return f" to {release}, which wrote it" if release not in (None, __version__) else ""
+        return None
 
 
 def _page_size(context_size: int, n_params: int) -> int:
