@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
 import uvicorn
 from fastapi import FastAPI
 from starlette.exceptions import HTTPException
@@ -24,6 +25,7 @@ _TOKEN_BYTES = 24  # of randomness in a token that is made here, as in Jupyter S
 _MIN_TOKEN_LENGTH = 16  # a shorter one could be guessed, as wrong tries are not slowed down
 _KEEP_ALIVE_SECONDS = 120  # longer than most trials, so that a machine keeps its connection
 _SHUTDOWN_SECONDS = 3  # for requests under way; each is safe to repeat if it is cut off
+_KEPT_BYTES = 16_000_000  # over the arrays of a draw that allows for 192 waiting trials
 
 
 def serve(
@@ -68,6 +70,7 @@ def serve(
         link = f"{'https' if certificate else 'http'}://{_link_host(host, address)}:{port}/"
         announce(link if own_token else f"{link}#token={token}")
         notices.route_warnings()
+        _keep_freed_memory()
         uvicorn.Server(config).run([listener])
 
 
@@ -80,6 +83,15 @@ def _application(service: Service) -> FastAPI:
     for kind in (HTTPException, ClientDisconnect, *EXPECTED, Exception):
         app.add_exception_handler(kind, error_response)
     return app
+
+
+def _keep_freed_memory() -> None:
+    """Spare each `ask` the page faults of its temporary arrays.
+
+    glibc hands freed blocks back to the system, unless it has once freed a larger one (mallopt(3),
+    on the dynamic M_MMAP_THRESHOLD). This block is never touched, and elsewhere it does nothing.
+    """
+    np.empty(_KEPT_BYTES, np.uint8)
 
 
 def _checked_token(token: str) -> str:
