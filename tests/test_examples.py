@@ -13,6 +13,7 @@ import pytest
 from helpers import ROOT
 
 import cmore
+from cmore.problem import problem as problem_module
 from cmore.run import loop
 from cmore.study import study as study_module
 
@@ -62,7 +63,7 @@ def test_the_dryer_misses_its_target_far_less_with_its_spectrum(capsys):
     assert tuned < fixed / 3
 
 
-@pytest.mark.parametrize("module", [study_module, loop])
+@pytest.mark.parametrize("module", [study_module, loop, problem_module])
 def test_the_examples_in_docstrings(module):
     failed, attempted = doctest.testmod(module)
     assert attempted and not failed

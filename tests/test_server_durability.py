@@ -55,11 +55,12 @@ def machine(url, index, acknowledged):
                 insist("tell", trial=asked["trial"], reward=value)
 
 
-def test_no_acknowledged_rollout_is_lost_or_doubled_by_killing_the_server(tmp_path):
+@pytest.mark.parametrize("kills", [[0.4], pytest.param([0.25, 0.6], marks=pytest.mark.slow)])
+def test_no_acknowledged_rollout_is_lost_or_doubled_by_killing_the_server(tmp_path, kills):
     study, acknowledged = cmore.Study.create(tmp_path / "s.db", optimizer()), []
     total, port, machines = CLIENTS * ROLLOUTS, 0, []
     with ThreadPoolExecutor(CLIENTS) as pool:
-        for share in (0.25, 0.6):
+        for share in kills:
             with served(study.path, port=port) as server:
                 port = urlsplit(server.url).port
                 machines = machines or [
@@ -86,6 +87,7 @@ def test_no_acknowledged_rollout_is_lost_or_doubled_by_killing_the_server(tmp_pa
     assert same_policy(learned, study.policy)
 
 
+@pytest.mark.slow
 def test_no_request_waits_for_an_update_and_updates_resume_after_their_process_dies(tmp_path):
     study = cmore.Study.create(tmp_path / "s.db", optimizer())
     with served(study.path) as server:

@@ -213,6 +213,7 @@ def test_a_batch_goes_out_as_a_run_sheet_and_comes_back(page, welder, tmp_path):
     field(page, "wire").select_option("thin")
     button(page, "Get settings").click()
     expect(page.locator(".trials tbody tr")).to_have_count(3)
+    expect(page.get_by_role("link", name="Sort by current")).to_be_in_viewport()
     with page.expect_download() as download:
         button(page, "Download sheet.csv").click()
     heading, *rows = csv.reader(Path(download.value.path()).read_text("utf-8-sig").splitlines())
@@ -287,6 +288,26 @@ def test_a_photograph_outlasts_a_reload_and_the_form_follows_the_problem(page, t
         expect(page.get_by_text("Trial 1 is saved.")).to_be_visible()
         (trial,) = study.trials()
         assert [trial.reward, *trial.outcomes, *trial.params] == [-0.5, 7, 32761]
+
+
+@pytest.mark.slow
+def test_a_pasted_curve_gets_its_front(page, tmp_path):
+    tables = {"params": {"speed": {"low": 0, "high": 9}}, "context": {"curve": {"shape": [3]}}}
+    tables["outcomes"] = {"output": {"goal": "maximize"}, "wear": {"goal": "minimize"}}
+    problem, rng = cmore.Problem.from_dict(tables), np.random.default_rng(0)
+    study = cmore.Study.create(tmp_path / "s.db", problem, batch_size=20, seed=0)
+    study.add((rng.uniform(size=3), [x], None, [x, x**2]) for x in rng.uniform(0, 9, 20))
+    with served(study.path, token=None) as server:
+        page.goto(server.link)
+        page.get_by_role("link", name="Look up").click()
+        expect(button(page, "Show best settings")).to_be_visible()
+        field(page, "curve").fill("0,5\t0,4\t0,6")
+        button(page, "Show best settings").click()
+        expect(page.locator("#front td").first).to_be_visible()
+        cells = np.array(page.locator("#front td").all_inner_texts(), float)
+        output, wear, speed = cells.reshape(-1, 3).T
+        assert np.ptp(speed) > 6 and fits_the_window(page)
+        assert output == pytest.approx(speed, abs=0.3) and wear == pytest.approx(speed**2, abs=3)
 
 
 @pytest.fixture(scope="module")

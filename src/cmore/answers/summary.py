@@ -58,7 +58,11 @@ class Answers:
         self.__dict__.update({"units": {}} | state)
 
     def to_dict(self) -> dict[str, Any]:
-        """The same, fit for JSON."""
+        """Convert the answers for JSON.
+
+        Returns:
+            The attributes as nested dicts, with an infinite reading as the text "inf" or "-inf".
+        """
         return infinities_as_text(asdict(self))
 
     def __str__(self) -> str:

@@ -11,8 +11,7 @@ from cmore.cli import arguments, create, files, learn, pipe, report, revise, ser
 from cmore.cli.command_classes import Command, Group
 
 _PANELS: dict[str, tuple[Callable[..., None], ...]] = {
-    "Benchmarks": (learn.run, learn.reproduce),
-    "Your own robot": (
+    "Your own machine or robot": (
         create.init,
         study.ask,
         study.tell,
@@ -24,10 +23,11 @@ _PANELS: dict[str, tuple[Callable[..., None], ...]] = {
     "Other computers, and a page for the operator": (serve.serve,),
     "Changing your mind": (revise.amend, revise.configure),
     "Files": (files.import_, files.export, report.report),
+    "Benchmarks": (learn.run, learn.reproduce),
 }
 
 app = typer.Typer(
-    help="Learn a map from situations to controller parameters, from one reward per attempt.",
+    help="Learn the best settings of a machine or a robot for each situation, in few trials.",
     cls=Group,
     no_args_is_help=True,
     add_completion=False,

@@ -99,6 +99,14 @@ class Problem:
 
         Raises:
             ValueError: If it is not a valid problem. The message names the key at fault.
+
+        Example:
+            >>> params = {"nozzle": {"choices": ["fine", "wide"]}, "speed": {"low": 0, "high": 9}}
+            >>> problem = Problem.from_dict({"params": params, "context": {"load": {"unit": "kg"}}})
+            >>> problem.named([1, 2.5])
+            {'nozzle': 'wide', 'speed': 2.5}
+            >>> problem.named_context(problem.context({"load": "3 kg"}))
+            {'load': 3.0}
         """
         from cmore.problem import file
 
@@ -428,9 +436,17 @@ class Problem:
         return {parameter.name: parameter.shown(value) for parameter, value in pairs}
 
     def printed(self, params: ArrayLike, spans: ArrayLike = 0.0) -> dict[str, str]:
-        """Stored parameters by name, rounded for reading so that they still meet the constraints.
+        """Write parameters for reading, rounded so that they still meet the constraints.
 
-        `spans` is how far each has varied, which gives the digits of one that has no range.
+        Args:
+            params: Every parameter in order, as for `named`.
+            spans: How far each has varied, which gives the digits of one that has no range.
+
+        Returns:
+            A short text for each parameter, by name.
+
+        Raises:
+            ValueError: If there are more or fewer values than parameters.
         """
         exact = np.asarray(params, dtype=float)
         widths = np.broadcast_to(spans, exact.shape).tolist()
@@ -444,7 +460,15 @@ class Problem:
         }
 
     def named_context(self, context: Array) -> dict[str, Any]:
-        """A stored context by name, with an array for a vector and None for a missing reading."""
+        """Give a context's values their names.
+
+        Args:
+            context: As `trial.context` has it.
+
+        Returns:
+            Each variable's value: an array for a frame or a vector, a word for a choice, and None
+            for a missing reading.
+        """
         pixels, readings = np.split(np.ravel(context), [self.frame_size])
         frame = {self.frame: pixels.reshape(self.array_shape)} if self.frame else {}
         return frame | self.named_readings(readings)

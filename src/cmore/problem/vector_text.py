@@ -18,13 +18,14 @@ _BRACKETED = re.compile(r"(?:(?:np\.)?array\()?[\[(]+([^\[\]()]*)[\])]+", re.DOT
 _ERROR_CELL = r"#(?:N/A|[A-Z][A-Z/0]*[!?])"  # as spreadsheets write one: a gap
 _COMMENT = re.compile(rf"\s*(?!{_ERROR_CELL})(#|```)")
 _COMMA_NUMBER = re.compile(r"[+-]?\d+,\d+(?:[eE][+-]?\d+)?")
+_AXIS_TITLE = re.compile(r"wave ?(length|number)s?\W*(nm|[uµμ]m|cm-1|1/cm)?\W*$", re.IGNORECASE)
 _MIN_AXIS_VALUES = 10  # with equal steps: so many are wavelengths, and not whole parts of numbers
 
 
 def vector_from_text(what: str, text: str, size: int, unit: str | None = None) -> Any:
     """The `size` numbers in a text, with NaN for each empty cell.
 
-    Titles above them, a label before them, and an axis in the row above or the column to the left
+    Titles above them, a label before them, and an axis in the row above or the column beside them
     are passed over.
     """
     grid = _cells(what, text.replace("\ufeff", "").replace("−", "-").rstrip("\x1a"))
@@ -34,6 +35,8 @@ def vector_from_text(what: str, text: str, size: int, unit: str | None = None) -
         raise ValueError(f"{what}: expected {size} numbers, got {text.strip()!r:.60}")
     end = max(i for i, row in enumerate(grid) if any(row)) + 1
     if max(map(len, grid[start:end])) == 1:  # in one column, an empty line is a gap
+        if start and _AXIS_TITLE.match(title := " ".join(grid[start - 1])):
+            raise ValueError(f"{what}: expected {size} values, got only the column {title!r:.40}")
         if not any(map(any, grid[:start])) and end == size:
             start = 0
         rows = list(range(start, max(end, min(len(grid), start + size))))
@@ -98,10 +101,11 @@ def _value_cells(
     has_label = corner is None or (_is_gap(corner) and len(rows) > 1)
     if width == 2 and has_label and len(rows) > 2:  # a heading that is a number, as pandas writes
         rows, has_label = rows[1:], False
-    if len(rows) == size and (
-        width == 1 or (width == 2 and _is_axis([numbers[i][0] for i in rows]))
-    ):
-        return [(i, width - 1) for i in rows]
+    if len(rows) == size and width == 1:
+        return [(i, 0) for i in rows]
+    for axis in range(2 if len(rows) == size and width == 2 else 0):
+        if _is_axis([numbers[i][axis] if axis < len(numbers[i]) else None for i in rows]):
+            return [(i, 1 - axis) for i in rows]
     columns = range(has_label, width)
     is_row = len(rows) == 1 or (len(rows) == 2 and _is_axis(numbers[rows[0]][has_label:width]))
     if is_row and len(columns) == size:

@@ -274,6 +274,18 @@ class Study:
 
         Raises:
             ValueError: If fewer than two outcomes have a goal, or an argument does not fit.
+
+        Example:
+            >>> import cmore
+            >>> goals = {"output": {"goal": "maximize"}, "wear": {"goal": "minimize"}}
+            >>> tables = {"params": {"speed": {"low": 0, "high": 9}}, "outcomes": goals}
+            >>> problem = cmore.Problem.from_dict(tables)
+            >>> study = cmore.Study.create("mill.db", problem, batch_size=10, seed=0)
+            >>> study.add(({}, [speed], None, [speed, speed**2]) for speed in range(10))
+            10
+            >>> fastest, *_, gentlest = study.front({})
+            >>> fastest.named["speed"] > 8, gentlest.named["speed"] < 1
+            (True, True)
         """
         return self._worker.front(context, hold)
 
