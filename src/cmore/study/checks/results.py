@@ -66,7 +66,8 @@ def _far_values(parameters: tuple[Parameter, ...], trial: Trial) -> Iterator[str
 
 
 def _broken_constraints(problem: Problem, trial: Trial) -> Iterator[str]:
-    for constraint in problem.constraints:
+    """Only where other values were run than those asked for: a log may predate a constraint."""
+    for constraint in problem.constraints if trial.asked is not None else ():
         if constraint.is_broken(dict(zip(problem.names, trial.params, strict=True)), _ROUNDING):
             yield f"the values that were run break {constraint.name} ({constraint})"
 
