@@ -46,8 +46,9 @@ def _components(values: Array) -> tuple[Array, Array]:
     variances, vectors = np.linalg.eigh(values @ values.T if n < width else values.T @ values)
     variances, vectors = np.maximum(variances[::-1], 0) / n, vectors[:, ::-1]
     most = min(MAX_AXES, n // ROWS_PER_AXIS, width // 2)
-    rest = np.cumsum(variances[::-1])[::-1][:most] / (width - np.arange(most))
-    edge = NOISE_EDGE * (1 + math.sqrt(width / n)) ** 2 * rest
+    rows, columns = n - np.arange(most), width - np.arange(most)  # left beside the larger ones
+    rest = np.cumsum(variances[::-1])[::-1][:most] / columns
+    edge = NOISE_EDGE * (1 + np.sqrt(columns / rows)) ** 2 * rest
     stands_out = variances[:most] > np.maximum(edge, MIN_RESIDUAL**2 * variances[0])
     count = int(np.flatnonzero(stands_out).max(initial=-1)) + 1
     stds, vectors = np.sqrt(variances[:count]), vectors[:, :count]
