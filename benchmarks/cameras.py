@@ -89,7 +89,7 @@ def step_without_reward(env, action: Array) -> tuple:
     mj_step(env.model, env.data, env.frame_skip)
     mj_forward(env.model, env.data)
     env.curr_path_length += 1
-    observation = np.hstack([env.get_endeff_pos(), np.nan, env.get_body_com("obj")])
+    observation = np.hstack([env.get_endeff_pos(), np.nan, env._get_pos_objects()[:3]])
     return observation, np.nan, False, False, {"success": False}
 
 

@@ -137,3 +137,9 @@ def test_a_trial_that_is_never_told_stops_counting():
     for _ in range(8):
         opt.tell(SUBSTRATES[1], opt.ask(SUBSTRATES[1]), 1.0)
     assert not len(opt._state.pending.numbers)
+
+
+def test_a_first_plate_whose_numbers_are_shared_tries_each_choice_once_under_a_limit():
+    with pytest.warns(match="first trial of its choice"):
+        params = oven(choices=[4, 0]).ask(np.empty((8, 0)), shared=[1])
+    assert np.bincount(params[:, 0].astype(int)).tolist() == [5, 1, 1, 1]

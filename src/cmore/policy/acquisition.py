@@ -17,7 +17,7 @@ from cmore._util.checks import Array
 from cmore.models.gp.stack import Conditioned
 from cmore.policy.controller import CONTEXTS_AT_ONCE, Controller, Inputs, doubts_start
 from cmore.policy.decision import EXPLORING, LEARNED, START, Decision
-from cmore.policy.designs import step_noise
+from cmore.policy.designs import step_noise, untried_choice
 from cmore.policy.planner import SWEEPS, Candidates, Search
 from cmore.policy.request import MAX_PENDING
 from cmore.policy.tradeoffs import aimed
@@ -28,6 +28,7 @@ WIDE_RADIUS = 0.4  # the least with a wide context; with less, its directions ar
 ITERATIONS = 2  # of the search for their centre, which need not be exact
 TARGET_STDS = 1.0  # √β of an optimistic miss; at 2, exploring costs more than it finds
 REWARD_STDS = 1.4  # √β of an optimistic reward
+CHOICE_STDS = 2.0  # the same among choices, where a better one has no slope that leads to it
 EXPANSION = 1.0  # the reward's standard deviations that a unit of a limit's uncertainty is worth
 START_CHANCE = 0.3  # that a draw tries the start, while trials near it fail
 SCOUT_EVERY = 6  # of the trials that wait under limits, one may go further than the others
@@ -187,7 +188,8 @@ class _Promise:
             is_measured = [each.outcome is not None for each in objective.limits]
             unknown = moments.std[objective.at_limits][is_measured]
             scale = 1 / len(gains) if objective.balances else gains[0].posterior.scale
-            loss += objective.gain_loss(moments, wanted, REWARD_STDS)
+            stds = CHOICE_STDS if objective.model.params.choices.any() else REWARD_STDS
+            loss += objective.gain_loss(moments, wanted, stds)
             loss -= EXPANSION * scale * unknown.max(axis=0, initial=0)
         loss += (np.ptp(loss) + 1) * self._repeats(params, rows)
         return found, np.where(found.is_safe[:, 0], loss, np.inf)
@@ -214,19 +216,11 @@ class _Promise:
 def _untried_choice(
     controller: Controller, search: Search, pending: Array, rng: np.random.Generator
 ) -> Decision | None:
-    """A trial of a choice that has yet to be run, at the safest known setting otherwise.
-
-    A choice cannot be approached in small steps, so no model can show beforehand that it is safe.
-    """
+    """A trial of a choice that has yet to be run, at the safest known setting otherwise."""
     model, size = search.objective.model, search.start.shape[1]
-    if not (offered := controller.region.offered()):
+    if not controller.region.offered():
+        return None
+    if not search.assess((x := search.safest(0))[None, None]).is_safe[0, 0]:
         return None
     tried = model.params.undo(np.vstack([model.safe, model.unsafe, pending])[:, :size])
-    new = [(j, position) for j, all_ in offered for position in np.setdiff1d(all_, tried[:, j])]
-    if not new or not search.assess((x := search.safest(0))[None, None]).is_safe[0, 0]:
-        return None
-    params, (j, position) = model.params.undo(x), new[rng.integers(len(new))]
-    params[j] = position
-    return Decision(
-        controller.region.nearest(params), EXPLORING, "untried choice", params_named=[j]
-    )
+    return untried_choice(model.params.undo(x), controller.region, tried, rng)

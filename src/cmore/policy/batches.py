@@ -17,6 +17,7 @@ from cmore.policy.request import MAX_PENDING
 MAX_PLAIN = 4  # trials in a first batch that are plain draws; a larger batch is a design
 MAX_DESIGNED_PARAMS = 16  # with more, independent draws are about as far apart as a design's
 START_REPEATS = 3  # that wait under limits before a ring begins; they measure the start's noise
+SCREENING = 10  # trials among choices that are a design, even if each is told at once
 SHARED_TRIES = 5  # values of the shared parameters that are compared, each in as many contexts
 
 
@@ -39,7 +40,11 @@ def draw(
     With no `pending` given, the draws are independent of each other.
     """
     inputs = controller.inputs(rows)
-    if controller.planner or controller.network.is_guided:
+    if pending and (model := controller.model) and _is_screening(controller, len(pending.params)):
+        tried = np.vstack([model.safe, model.unsafe])[:, : len(model.stretch)]
+        others = np.vstack([model.params.undo(tried), pending.params])
+        drawn = _designed(controller, controller.start(inputs), factor, others, rng)
+    elif controller.planner or controller.network.is_guided:
         drawn = [each.decision for each in _picks(controller, inputs, factor, rng, pending)]
     else:
         drawn = _unguided(controller, inputs, factor, rng, pending)
@@ -109,6 +114,8 @@ def _unguided(
                 params = designs.on_ring(drawn[i].params, factor, region, others, rng)
                 if (params != drawn[i].params).any():
                     drawn[i] = Decision(params, EXPLORING, "ring")
+                else:
+                    drawn[i] = designs.untried_choice(params, region, others, rng) or drawn[i]
             others = np.vstack([others, drawn[i].params])[-MAX_PENDING:]
         return drawn
     layers = network.layers or controller.layers
@@ -118,6 +125,22 @@ def _unguided(
     if not (pending and is_first and is_batch and len(factor) <= MAX_DESIGNED_PARAMS):
         cause = "no survivor" if network.layers and not controller.model else "exploring"
         return [Decision(p, EXPLORING, cause) for p in designs.plain(centres, factor, region, rng)]
+    return _designed(controller, centres, factor, others, rng)
+
+
+def _is_screening(controller: Controller, n_pending: int) -> bool:
+    """Whether so few choices have been run that a model would settle on the first good one."""
+    model, has_choices = controller.model, bool(controller.region.offered())
+    if model is None or controller.is_limited or not has_choices:
+        return False
+    return len(model.safe) + len(model.unsafe) + n_pending < SCREENING
+
+
+def _designed(
+    controller: Controller, centres: Array, factor: Array, others: Array, rng: np.random.Generator
+) -> list[Decision]:
+    """The next points of a space-filling design that has the `others`, one for each centre."""
+    region, n = controller.region, len(centres)
     for centre in centres:
         if len(others):
             params = designs.spread_out(centre, factor, region, others[-MAX_PENDING:], rng)

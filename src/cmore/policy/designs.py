@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from cmore._util.checks import Array
+from cmore.policy.decision import EXPLORING, Decision
 from cmore.policy.region import Region
 
 # A plain draw's noise is multiplied by a number between these. The near draws survive a σ that is
@@ -62,6 +63,21 @@ def on_ring(
     directions *= radius / (np.linalg.norm(directions, axis=1, keepdims=True) + 1e-300)
     points = region.nearest(start + directions * sigma)
     return _least_crowded(points, others, radius / math.sqrt(len(start)) * sigma, region)
+
+
+def untried_choice(
+    safe: Array, region: Region, tried: Array, rng: np.random.Generator
+) -> Decision | None:
+    """The `safe` setting with one choice that is in no row of `tried`, if there is such a choice.
+
+    A choice cannot be approached in small steps, so no model can show beforehand that it is safe.
+    """
+    new = [(j, each) for j, all_ in region.offered() for each in np.setdiff1d(all_, tried[:, j])]
+    if not new:
+        return None
+    params, (j, position) = safe.copy(), new[rng.integers(len(new))]
+    params[j] = position
+    return Decision(region.nearest(params), EXPLORING, "untried choice", params_named=[j])
 
 
 def step_noise(

@@ -28,6 +28,7 @@ REACH_SHARE = 0.7  # of their standard deviation, if that is more
 CAUTION = 0.5  # see `Objective`; with less, an outcome that ignores the parameters leads them off
 RISK = 0.1  # standard deviations off the reward; more would hold a search among the data
 PROOF = 0.3  # standard deviations by which a setting must beat the start, with many rollouts
+CHOICE_PROOF = 0.1  # the same with choices, of which the first is seldom better than any other
 KL_CONTEXTS = 3  # over which an update's record gives the KL divergence
 USUAL_SHARE = 0.9  # of the contexts seen, that need no more proof than that
 FEW_ROLLOUTS = 25  # at which one more is needed, as few make a model of a reward overconfident
@@ -92,6 +93,8 @@ def _planner(state: SurrogateState, policy: NetworkPolicy, fit: Fit) -> Planner:
     explored = max(1, min(state.live, len(x)))
     if explored < len(x):
         explored = max(explored, round(len(x) * batch_novelty(x, u, len(x))))
+    if fit.model.params.choices.any() and not is_limited(policy):
+        return Planner(True, CAUTION, RISK, CHOICE_PROOF)
     proof = PROOF + ((FEW_WITH_GOALS if policy.goals else FEW_ROLLOUTS) / explored) ** 2
     spacing = 0.0 if policy.goals else float(np.quantile(isolation(fit.model, u), USUAL_SHARE))
     return Planner(True, CAUTION, RISK, proof, spacing)

@@ -4,7 +4,7 @@
 | --- | --- |
 | choices, or goals with no tolerances to weigh them | always |
 | targets, goals or limits | always, unless parameters are many and its models fall short |
-| a reward alone, few parameters, and few context values or a projection | for a few hundred live rollouts |
+| a reward alone, few parameters, and a narrow or projected context | for a few hundred rollouts |
 | the same, but most rewards lie far under a few | until that shows |
 | a reward with a frame, outcomes or a start that reads the context | never |
 """
