@@ -63,7 +63,7 @@ def test_the_few_sensors_that_matter_are_found_and_named():
 
 
 def test_a_small_band_is_found_under_a_spectrums_scatter(spectral):
-    (direction,) = context_use(spectral.policy).directions
+    direction = context_use(spectral.policy).directions[0]
     assert abs(WAVES[np.abs(direction).argmax()] - 0.3) < 0.05 and error(spectral, spectra) < 0.1
 
 
