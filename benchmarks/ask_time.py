@@ -5,6 +5,7 @@
 The two take turns, each in a process of its own, on the etcher of targets.py.
 """
 
+import copy
 import json
 import os
 import subprocess
@@ -33,7 +34,7 @@ def seconds_an_ask() -> list[float]:
             optimizer.tell(contexts, params, outcomes=machine.run(params, contexts)[1] + noise)
         began = time.process_time()
         for context in machine.scored:
-            optimizer.ask(context)
+            copy.copy(optimizer).ask(context)  # a copy, so that no earlier ask is still waiting
         found.append((time.process_time() - began) / len(machine.scored))
     return found
 

@@ -19,11 +19,11 @@ RECORDS = {
     # Policies and their features
     "linear": (
         "policy.base.LinearGaussianPolicy",
-        "offset gain factor context_shape bounds features layout",
+        "offset gain factor context_shape bounds features layout on_keypoints=_on_keypoints",
     ),
     "Polynomial": ("policy.features.Polynomial", "degree"),
     "RadialBasis": ("policy.features.RadialBasis", "centers width"),
-    "DictLayout": ("vision.observations.DictLayout", "entries"),
+    "DictLayout": ("vision.observations.DictLayout", "entries most_frames"),
     "FeasibleSet": (
         "problem.feasible.FeasibleSet",
         "low high step origin log scale weights lower upper start choices",
@@ -76,13 +76,22 @@ RECORDS = {
     ),
     "NetworkSearch": ("policy.controller.NetworkSearch", "layers seam_reach is_guided"),
     "Encoder": ("vision.legacy.LegacyEncoder", "shape sight=weights columns"),
-    "ObjectEncoder": ("vision.encoder.ObjectEncoder", "shape scene sources columns"),
+    "ObjectEncoder": (
+        "vision.encoder.ObjectEncoder",
+        "shape scene sources columns tolerances typical",
+    ),
+    "Rig": ("vision.rig.Rig", "encoders"),
+    "FrameTolerances": (
+        "vision.checks.Tolerances",
+        "variation gains shift misfit worst_misfit has_colours heights rivals may_repeat n_frames",
+    ),
     "Scene": ("vision.objects.Scene", "background noise region centre spread"),
     "ColourObject": (
         "vision.objects.ColourObject",
         "colour transparency tolerance home reach width template",
     ),
     "DetectedObject": ("vision.objects.DetectedObject", "weights width template"),
+    "TemplateObject": ("vision.objects.TemplateObject", "image weights scale"),
     "Components": ("vision.objects.Components", "axes"),
     "Sight": (
         "vision.legacy.LegacyWeights",
@@ -92,9 +101,14 @@ RECORDS = {
         "optimizers.surrogate.state.SurrogateState",
         "first_spread=first_sigma fixed_batch watch=encoder_schedule memory=buffer "
         "committee=ensemble scales pace=control attempts untrained model "
-        "network_leads live growth last_plan vectors projection pending",
+        "network_leads live growth last_plan vectors projection pending aside former",
     ),
-    "Pending": ("optimizers.surrogate.pending.PendingRollouts", "numbers contexts params lost"),
+    "Pending": (
+        "optimizers.surrogate.pending.PendingRollouts",
+        "numbers contexts params lost last",
+    ),
+    "SetAside": ("optimizers.surrogate.set_aside.SetAside", "rollouts total in_a_row"),
+    "FormerView": ("optimizers.surrogate.state.FormerView", "state policy"),
     "Plan": ("optimizers.surrogate.state.Plan", "inputs params factor"),
     "Memory": (
         "optimizers.surrogate.buffer.ReplayBuffer",

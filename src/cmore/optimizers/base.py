@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cmore._util.checks import Array, count, moderate
-from cmore._util.contexts import Shape, flatten, image_axes
+from cmore._util.contexts import flatten, image_axes
 from cmore._util.streams import stream
 from cmore._util.threads import one_thread
 from cmore.optimizers.frame_screen import FrameScreen, frame_statistics
@@ -29,6 +29,7 @@ from cmore.optimizers.rollouts import (
 from cmore.optimizers.screen import MAX_SENSORS, SensorScreen
 from cmore.optimizers.serialization import Serializable, to_bytes
 from cmore.policy.base import Policy
+from cmore.vision.frames import Shapes
 from cmore.vision.observations import outcome_rows
 
 __all__ = [
@@ -180,8 +181,8 @@ class Optimizer(Serializable, Generic[State]):
         """Learn from a batch of one or more rollouts, and modify nothing."""
 
     @property
-    def _frame(self) -> Shape | None:
-        """The shape of the frame that each context starts with, if it is not the context's own."""
+    def _frame(self) -> Shapes | None:
+        """The shapes of the frames that each context starts with, if not the context's own."""
         return self._policy.layout.frame_shape if self._policy.layout else None
 
     def _rewards(self, rewards: ArrayLike | None, n: int) -> Array:

@@ -13,7 +13,8 @@ import numpy as np
 
 from cmore._storage import stored
 from cmore._util.checks import Array
-from cmore._util.contexts import Shape, flatten, image_axes
+from cmore._util.contexts import flatten, image_axes
+from cmore.vision.frames import Shapes, each
 
 MAX_SAMPLED_SIDE = 48  # pixels read along each side of a frame, which bounds the cost of an `ask`
 MIN_BYTE_PEAK = 32.0  # a frame with a value above this is not on the scale 0–1, even overexposed
@@ -74,14 +75,14 @@ class FrameScreen:
         return bool(np.any((below | above).any(axis=1) & usual_if_exchanged.all(axis=1)))
 
 
-def frame_statistics(batch: Array, frame: Shape | None) -> Array:
+def frame_statistics(batch: Array, frame: Shapes | None) -> Array:
     """A row for each context of a checked batch, or no rows if they hold no frame.
 
-    A context is a frame, or starts with one of the shape `frame`. The first column is 0 for the
-    scale 0–1, 1 for a much larger one, and NaN if there is no telling. The other three change sign
-    when red and blue are exchanged, and are 0 without colour.
+    A context is a frame, or starts with those of `frame`, of which the first counts. The first
+    column is 0 for the scale 0–1, 1 for a much larger one, and NaN if there is no telling. The
+    other three change sign when red and blue are exchanged, and are 0 without colour.
     """
-    shape = frame or batch.shape[1:]
+    shape = each(frame)[0] if frame else batch.shape[1:]
     sides = image_axes(shape)
     if not sides or not len(batch):
         return np.empty((0, 4))

@@ -143,6 +143,8 @@ class LinearGaussianPolicy(Policy):
     bounds: Array | None = None
     features: Features | None = None
     layout: DictLayout | None = None
+    # From `imitate`: a `NetworkPolicy` on keypoints that fits the demonstrations better, if any.
+    _on_keypoints: Any = None
 
     def __post_init__(self) -> None:
         shape = as_shape(self.context_shape)

@@ -1,8 +1,8 @@
 """From a policy's inputs to its decision. Exported policies hold this, so it needs NumPy alone."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -225,6 +225,12 @@ class Controller:
             return decision
         is_held = not self._judges_contexts and bool((inputs.given[i] != inputs.held[i]).any())
         return decision._replace(far=self._sensors(inputs.far[i]), is_held=is_held)
+
+    def checked(self, decision: Decision, row: Array, findings: Sequence[Any]) -> Decision:
+        """The decision for a `row` of inputs, or the start if its frames' `findings` demand it."""
+        if any(each.gives_start(self.is_limited) for each in findings):
+            decision = Decision(self.start(self.inputs(row[None]))[0], START, "unread")
+        return decision._replace(findings=findings)
 
     @property
     def _judges_contexts(self) -> bool:

@@ -1,7 +1,7 @@
 """A setting, what it rests on, and the words for that. It needs NumPy alone."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from cmore._util.checks import Array
 
@@ -34,6 +34,7 @@ CAUSES = {
         "This is the start, as the context as a whole is unlike those that have been learned from, "
         "and no other setting is known to keep the limits there.",
     ),
+    "unread": (True, "This is the start, as the policy cannot rely on the camera."),
     "unsafe": (
         True,
         "No setting is known to keep the limit on {outcomes} in this context. This is the safest "
@@ -91,7 +92,8 @@ class Decision(NamedTuple):
 
     `outcomes`, `sensors` and `params_named` are the indices of those that the cause names. The
     sensors that are `far` from all seen are named in any case, and `is_held` if they were taken as
-    at the edge. So is a wide context that as a whole `is_unlike` those seen.
+    at the edge. So is a wide context that as a whole `is_unlike` those seen. The `findings` are
+    those of the checks on its frames.
     """
 
     params: Array
@@ -103,20 +105,26 @@ class Decision(NamedTuple):
     is_held: bool = True
     params_named: Sequence[int] = ()
     is_unlike: bool = False
+    findings: Sequence[Any] = ()
 
     @property
     def warns(self) -> bool:
         """Whether someone who asked for the parameters alone should still hear the reason."""
-        return CAUSES[self.cause][0] or bool(self.far) or self.is_unlike
+        return CAUSES[self.cause][0] or bool(self.far or self.findings) or self.is_unlike
 
     def instead(self, params: Array) -> "Decision":
         """The decision to take the caller's own `params` in the same context."""
-        return Decision(params, GIVEN, far=self.far, is_held=False, is_unlike=self.is_unlike)
+        given = Decision(params, GIVEN, far=self.far, is_held=False, is_unlike=self.is_unlike)
+        return given._replace(findings=self.findings)
 
     def reason(
-        self, outcome_names: Names, sensor_names: Names = (), param_names: Names = ()
+        self,
+        outcome_names: Names,
+        sensor_names: Names = (),
+        param_names: Names = (),
+        camera_names: Names = (),
     ) -> str:
-        """One or two plain sentences, or nothing for a learned setting with nothing to add."""
+        """Plain sentences, or nothing for a learned setting with nothing to add."""
         text = CAUSES[self.cause][1].format(
             outcomes=_listed(self.outcomes, outcome_names, "outcome"),
             sensors=_listed(self.sensors, sensor_names, "c") or "frame",
@@ -127,13 +135,17 @@ class Decision(NamedTuple):
             text += " " + far + (_HELD if self.is_held and self.basis != START else ".")
         if self.is_unlike and self.cause != "unlike":
             text += " " + _UNLIKE
-        return text.strip()
+        return " ".join([text, *(each.sentence(camera_names) for each in self.findings)]).strip()
 
     def warning(
-        self, outcome_names: Names, sensor_names: Names = (), param_names: Names = ()
+        self,
+        outcome_names: Names,
+        sensor_names: Names = (),
+        param_names: Names = (),
+        camera_names: Names = (),
     ) -> str:
         """The reason in the form of a warning, which has no capital and no full stop."""
-        text = self.reason(outcome_names, sensor_names, param_names)
+        text = self.reason(outcome_names, sensor_names, param_names, camera_names)
         return text[:1].lower() + text[1:].removesuffix(".")
 
 

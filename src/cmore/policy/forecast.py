@@ -13,7 +13,7 @@ from cmore._util.checks import Array
 from cmore.models.outcomes.model import OUTCOME, REWARD, Process
 from cmore.policy.base import Policy
 from cmore.policy.decision import EXPLORING, Decision
-from cmore.policy.network import NetworkPolicy, controller
+from cmore.policy.network import NetworkPolicy, camera_names, controller, is_limited
 
 FEW_TRIALS = 6  # a range is wider by this over the trials, as few make a process overconfident
 _STORED = ("basis", "reason", "outcomes", "reward", "is_safe")
@@ -72,15 +72,19 @@ def forecast(
     outcome_names: Sequence[str],
     sensor_names: Sequence[str] = (),
     param_names: Sequence[str] = (),
+    cameras: Sequence[str] = (),
 ) -> Forecast:
     """For a `decision` in one checked `context`, in the optimiser's terms."""
-    reasons, params = [decision.reason(outcome_names, sensor_names, param_names)], decision.params
+    names = outcome_names, sensor_names, param_names, cameras or camera_names(policy)
+    reasons, params = [decision.reason(*names)], decision.params
     named = {f"p{i}": value for i, value in enumerate(params.tolist())}
     outcomes, reward, is_safe = {}, None, True
     if not isinstance(policy, NetworkPolicy):
         reasons += [_NO_MODEL] * (decision.basis != EXPLORING)
-    elif (model := policy.model) is None:
-        is_safe = not controller(policy).is_limited
+    elif (model := policy.model) is None or any(
+        each.gives_start(is_limited(policy)) for each in decision.findings
+    ):
+        is_safe = not is_limited(policy)
     else:
         inputs = policy._inputs(context[None])
         rows = np.hstack([model.params(params[None]), model.contexts(inputs)])

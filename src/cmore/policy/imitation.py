@@ -1,13 +1,25 @@
 """A starting policy from demonstrations."""
 
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, cast
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cmore._util.checks import Array, check_bounds, shaped
-from cmore._util.contexts import Features, as_batch, as_values, featurize
+from cmore._util.contexts import Features, Shape, as_batch, as_values, featurize
 from cmore.models.context_scaler import ContextScaler
 from cmore.policy.base import LinearGaussianPolicy, initial_policy
+from cmore.policy.network import NetworkPolicy, linear_layers
+from cmore.vision import frames
+from cmore.vision.observations import DictLayout, is_dict_list, leaves
 
+if TYPE_CHECKING:
+    from cmore.vision.encoder import FrameEncoder
+
+MIN_FRAMES = 6  # with fewer, their median is no background
 _PENALTIES = np.logspace(-6, 3, 28)  # ridge penalties to try, three a decade, on scaled contexts
 _MIN_SHARE = 0.1  # of a parameter's spread over the demonstrations, left for exploring
 _IMAGE_DETAIL = 3.0  # the scaler's resolution: that of CMORE after 40 rollouts per parameter
@@ -20,14 +32,31 @@ def imitate(
     sigma: ArrayLike | None = None,
     bounds: ArrayLike | None = None,
     features: Features | None = None,
+    frame_shape: frames.FrameShapes | None = None,
 ) -> LinearGaussianPolicy:
     """The policy that imitates a batch of demonstrations; start from it with `from_policy`.
 
     The mean is a ridge regression, tuned by leaving one demonstration out at a time. The covariance
-    is that of those held-out errors, so it is not too small with far fewer demonstrations
-    than pixels. Each parameter explores by at least `sigma`: by default a tenth of its spread.
+    is that of those held-out errors, so it is not too small with far fewer demonstrations than
+    pixels. Where the contexts hold frames, keypoints are learned from them too, and
+    `GlobalCMORE.from_policy` starts from a regression on those if its errors are smaller.
+
+    Args:
+        contexts: One for each demonstration: an array, or a list of dict observations.
+        params: A row for each demonstration.
+        sigma: The least that each parameter explores by. By default a tenth of its spread.
+        bounds, features, frame_shape: As for `GlobalCMORE`.
+
+    Returns:
+        A linear policy.
+
+    Raises:
+        ValueError: If the shapes do not match, or nothing varies and there is no `sigma`.
     """
-    theta = shaped("params", params, (None, None))
+    theta, layout = shaped("params", params, (None, None)), None
+    if is_dict_list(observations := cast(Any, contexts)):
+        layout = DictLayout.of_entries((k, np.shape(v)) for k, v in leaves(observations[0]))
+        contexts, frame_shape = layout.flatten(contexts), None if features else layout.frame_shape
     given = as_values("contexts", contexts)
     n, p = theta.shape
     if n == 0 or given.shape[:1] != (n,):
@@ -36,7 +65,8 @@ def imitate(
             f"got shape {given.shape}"
         )
     shape = given.shape[1:] or (1,)
-    rows = featurize(as_batch(given, shape)[0], features)
+    rows = featurize(batch := as_batch(given, shape)[0], features)
+    shapes = frames.declared(frame_shape, shape, features is not None)
     mean, spread = theta.mean(axis=0), theta.std(axis=0)
     varies = np.ptp(theta, axis=0) > 0
     if sigma is None and not varies.any():
@@ -44,18 +74,46 @@ def imitate(
     spread[~varies] = np.median(spread[varies]) if varies.any() else 1.0
     least = initial_policy(mean, _MIN_SHARE * spread if sigma is None else sigma, 0).factor
 
-    scaler = ContextScaler.start(shape if features is None else rows.shape[1:], whiten=False)
-    scaler = scaler.observe(rows, _IMAGE_DETAIL)
-    linear, errors = _leave_one_out(scaler.scale(rows), (theta - mean) / spread)
-    offset, gain = scaler.unscale(mean, linear.T * spread[:, None])
+    y, limits = (theta - mean) / spread, check_bounds(bounds, p)
+    offset, gain, errors = _regression(rows, shape if features is None else rows.shape[1:], y)
+    offset, gain = mean + spread * offset, spread[:, None] * gain
+    factor = _factor(errors * spread, least)
+    linear = LinearGaussianPolicy(offset, gain, factor, shape, limits, features, layout)
+    if shapes is None or n < MIN_FRAMES or not (found := _keypoints(shapes, batch, y)):
+        return linear
+    encoder, inputs = found
+    offset, gain, own_errors = _regression(inputs, inputs.shape[1:], y)
+    if np.median(np.sum(own_errors**2, axis=1)) > np.median(np.sum(errors**2, axis=1)):
+        return linear
+    layers = linear_layers(mean + spread * offset, gain.T * spread)
+    factor = _factor(own_errors * spread, least)
+    return replace(linear, _on_keypoints=NetworkPolicy(layers, factor, shape, encoder=encoder))
 
-    covariance = (errors * spread).T @ (errors * spread) / n
+
+def _regression(rows: Array, shape: Shape, y: Array) -> tuple[Array, Array, Array]:
+    """The offset and gain for standardised `y` on flat contexts, and the held-out errors."""
+    scaler = ContextScaler.start(shape, whiten=False).observe(rows, _IMAGE_DETAIL)
+    linear, errors = _leave_one_out(scaler.scale(rows), y)
+    return *scaler.unscale(np.zeros(y.shape[1]), linear.T), errors
+
+
+def _factor(errors: Array, least: Array) -> Array:
+    """The Cholesky factor of the covariance of held-out `errors`, and of the `least` one."""
+    (n, p), covariance = errors.shape, errors.T @ errors / len(errors)
     shrinkage = p / (p + n)  # few demonstrations say little about correlations
-    covariance = (
-        (1 - shrinkage) * covariance + shrinkage * np.diag(covariance.diagonal()) + least**2
-    )
-    factor = np.linalg.cholesky(covariance)
-    return LinearGaussianPolicy(offset, gain, factor, shape, check_bounds(bounds, p), features)
+    diagonal = shrinkage * np.diag(covariance.diagonal())
+    return np.linalg.cholesky((1 - shrinkage) * covariance + diagonal + least**2)
+
+
+def _keypoints(shapes: frames.Shapes, batch: Array, y: Array) -> tuple[FrameEncoder, Array] | None:
+    """An encoder of what the parameters `y` follow, and the inputs that it gives, if any."""
+    from cmore.vision.review import imitating  # it needs SciPy
+
+    pixels, sensors = frames.working_pixels(shapes, batch), frames.sensors(shapes, batch)
+    if (pixels == pixels[0]).all() or not y.any():
+        return None
+    found = imitating(shapes, pixels, y, sensors, np.random.default_rng(0))
+    return found and (found.encoder, np.hstack([found.encoded, sensors]))
 
 
 def _leave_one_out(u: Array, y: Array) -> tuple[Array, Array]:

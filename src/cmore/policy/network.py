@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cmore._storage import stored
-from cmore._util.checks import Array, assign, check_bounds, frozen
+from cmore._util.checks import Array, assign, check_bounds, count, frozen
 from cmore._util.contexts import Features, Shape, featurize
 from cmore.models.networks.mlp import Layers, forward
 from cmore.models.outcomes.model import OutcomeModel
@@ -23,6 +23,7 @@ from cmore.policy.planner import Planner
 from cmore.policy.region import Region
 from cmore.policy.request import Request
 from cmore.policy.source import act_source
+from cmore.vision import frames
 from cmore.vision.observations import DictLayout
 
 if TYPE_CHECKING:  # a policy loads these only if it has them
@@ -74,13 +75,26 @@ class NetworkPolicy(Policy):
         assign(self, factor=_owned(self.factor))
         assign(self, bounds=check_bounds(self.bounds, self.n_params))
 
-    def keypoints(self, contexts: ArrayLike) -> Array:
-        """Where the policy looks in a frame: the (column, row) of each object that it follows.
+    def keypoints(self, contexts: ArrayLike, camera: int = 0) -> Array:
+        """Where the policy looks in a frame.
 
-        The shape is (objects, 2) for one context and (n, objects, 2) for a batch, in pixels.
+        Args:
+            contexts: One context, or a batch of them.
+            camera: Which frame, where a context has several.
+
+        Returns:
+            The (column, row) in pixels of each object that it follows: of shape (objects, 2) for
+            one context, and (n, objects, 2) for a batch.
+
+        Raises:
+            ValueError: If the contexts have the wrong shape, or there is no such camera.
         """
         batch, single = self._batch(contexts)
-        points = self.encoder.keypoints(batch) if self.encoder else np.empty((len(batch), 0, 2))
+        points = np.empty((len(batch), 0, 2))
+        if encoder := self.encoder:
+            if count("camera", camera, 0) >= (n := len(encoder.cameras)):
+                raise ValueError(f"camera: expected a number under {n}, got {camera}")
+            points = encoder.cameras[camera].keypoints(frames.split(encoder.shape, batch)[camera])
         return points[0] if single else points
 
     def _inputs(self, batch: Array) -> Array:
@@ -91,7 +105,10 @@ class NetworkPolicy(Policy):
     def _decisions(
         self, batch: Array, rng: np.random.Generator | None, request: Request | None = None
     ) -> list[Decision]:
-        inputs, hold = self._inputs(batch), request and request.hold
+        hold, last = (request.hold, request.last_context) if request else (None, None)
+        inputs, findings = (
+            self.encoder.read(batch, last) if self.encoder else (self._inputs(batch), [])
+        )
         pending = self._pending(request, inputs) if request and rng else None
         if request and request.shared is not None and request.shared.any():
             given = np.full(self.n_params, np.nan) if hold is None else hold
@@ -103,6 +120,8 @@ class NetworkPolicy(Policy):
             hold = np.fmax(given, values)
         own = controller(self, hold)
         decisions = draw(own, inputs, self.factor, rng, pending) if rng else own.decide(inputs)
+        for i, found in enumerate(findings):
+            decisions[i] = own.checked(decisions[i], inputs[i], found)
         return self._held(decisions, inputs, hold)
 
     def _pending(self, request: Request, inputs: Array) -> Pending:
@@ -121,7 +140,8 @@ class NetworkPolicy(Policy):
             found = decisions[i]._replace(params_named=named)
             if np.allclose(start[named], hold[named]) or decisions[i].params_named:
                 continue
-            if not free.keeps_limits(inputs[i : i + 1], found.params):
+            is_unread = found.cause == "unread" and free.is_limited
+            if is_unread or not free.keeps_limits(inputs[i : i + 1], found.params):
                 decisions[i] = found._replace(cause="held")
             elif found.basis == START:
                 decisions[i] = found._replace(cause="held start")
@@ -132,20 +152,21 @@ class NetworkPolicy(Policy):
     ) -> Array:
         batch, single = self._batch(contexts)
         decisions = self._decisions(batch, rng, request)
-        warn_of(self, [each for each in decisions if rng is None or each.params_named], depth=4)
+        warn_of(self, decisions, is_draw=rng is not None, depth=4)
         params = np.reshape([each.params for each in decisions], (len(batch), self.n_params))
         return params[0] if single else params
 
     def _source(self) -> str:
         from cmore.policy.network_source import mean_source
 
-        mean = mean_source(controller(self), self.encoder.source() if self.encoder else None)
+        encoder = self.encoder.source() if self.encoder else None
+        mean = mean_source(controller(self), encoder, camera_names(self))
         return act_source(mean, self.features, self.bounds)
 
 
 def controller(policy: NetworkPolicy, hold: Array | None = None) -> Controller:
     """The part of the policy that comes after its features, with any values to `hold`."""
-    pixels = math.prod(policy.encoder.shape) if policy.encoder else 0
+    pixels = frames.size(policy.encoder and policy.encoder.shape)
     return Controller(
         layers=policy.layers,
         start_layers=policy.start_layers or policy.layers,
@@ -161,10 +182,25 @@ def controller(policy: NetworkPolicy, hold: Array | None = None) -> Controller:
     )
 
 
-def warn_of(policy: NetworkPolicy, decisions: list[Decision], depth: int = 3) -> None:
-    """Warn the caller, who is `depth` frames up, of the first decision that is worth it."""
-    if found := next((each for each in decisions if each.warns), None):
-        warnings.warn(found.warning(policy.goals.names if policy.goals else ()), stacklevel=depth)
+def warn_of(
+    policy: NetworkPolicy, decisions: list[Decision], is_draw: bool, depth: int = 3
+) -> None:
+    """Warn the caller, who is `depth` frames up, of the first decision that is worth it.
+
+    A draw is expected to be unsure, so only its frames, a held value or an untried choice are.
+    """
+    worth = [d for d in decisions if d.warns and (not is_draw or d.params_named or d.findings)]
+    if found := min(worth, key=lambda each: each.cause != "unread", default=None):
+        outcomes = policy.goals.names if policy.goals else ()
+        found = found._replace(cause="") if found.cause == "exploring" else found
+        warnings.warn(found.warning(outcomes, (), (), camera_names(policy)), stacklevel=depth)
+
+
+def camera_names(policy: Policy) -> list[str]:
+    """Those of a dict observation's frames, and otherwise their numbers from 1."""
+    encoder = policy.encoder if isinstance(policy, NetworkPolicy) else None
+    n = len(encoder.cameras) if encoder else 0
+    return policy.layout.camera_names[:n] if policy.layout else [str(k + 1) for k in range(n)]
 
 
 def reads_pending_contexts(policy: Policy) -> bool:

@@ -38,18 +38,21 @@ CONTROLLER = _controller()
 
 
 def _mean(row):
-    (decision,) = CONTROLLER.decide({inputs}[None])
+    inputs, findings = {inputs}
+    decision = CONTROLLER.checked(CONTROLLER.decide(inputs[None])[0], inputs, findings)
     if decision.warns:
         outcomes = CONTROLLER.goals.names if CONTROLLER.goals else ()
-        warnings.warn(decision.warning(outcomes, globals().get("INPUT_NAMES", ())), stacklevel=4)
+        sensors = globals().get("INPUT_NAMES", ())
+        cameras = list(globals().get("FRAMES") or {cameras})
+        warnings.warn(decision.warning(outcomes, sensors, (), cameras), stacklevel=4)
     return decision.params
 """
 
 
-def mean_source(own: controller.Controller, encoder: str | None) -> str:
+def mean_source(own: controller.Controller, encoder: str | None, cameras: list[str]) -> str:
     """Text that defines `_mean(row)`. `encoder` is text that defines `_encode(row)`.
 
-    Its warnings take the sensors' names from the module's `INPUT_NAMES`, if it has them.
+    Its warnings take names from the module's `INPUT_NAMES` and `FRAMES`, if it has them.
     """
     feasible = own.region.feasible
     return "".join(
@@ -59,7 +62,8 @@ def mean_source(own: controller.Controller, encoder: str | None) -> str:
             _MEAN.format(
                 modules=textwrap.indent(module_text(*_MODULES), "    "),
                 controller=_expression(_for_predicting(own)),
-                inputs="_encode(row)" if encoder else "row",
+                inputs="_encode(row)" if encoder else "row, []",
+                cameras=cameras,
             ),
         ]
     )

@@ -17,12 +17,14 @@ class Request(NamedTuple):
         shared: Which parameters get one value for all the contexts.
         pending_contexts: The checked contexts of the trials that wait for their results.
         pending_params: Their parameters.
+        last_context: The checked context of the latest result, which shows a frozen camera.
     """
 
     hold: Array | None = None
     shared: Array | None = None
     pending_contexts: Array | None = None
     pending_params: Array | None = None
+    last_context: Array | None = None
 
 
 def still_pending(numbers: Sequence[int], latest: int) -> list[int]:

@@ -4,6 +4,8 @@ Exported policies hold a copy of this file, so it imports only NumPy. Policies o
 use it too, so what it computes must not change.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 _LINEAR_RANGE = 4.0  # mean absolute deviations, past which a feature grows as its square root
@@ -51,12 +53,15 @@ def _pooled(operation: np.ufunc, frames: np.ndarray, factor: int, dtype: str) ->
 
 def blurred(maps: np.ndarray, spread: float) -> np.ndarray:
     """Maps (..., rows, columns) under the Gaussian filter exp(−distance² / `spread`)."""
-    down, across = (
-        np.exp(-(np.subtract.outer(np.arange(n), np.arange(n)) ** 2 / spread).clip(0, 30))
-        for n in maps.shape[-2:]
-    )
-    down, across = ((each / each.sum(axis=0)).astype(np.float32) for each in (down, across))
+    down, across = (blur_matrix(n, spread) for n in maps.shape[-2:])
     return down.T @ (maps.reshape(-1, len(across)) @ across).reshape(maps.shape)
+
+
+@lru_cache(maxsize=64)
+def blur_matrix(n: int, spread: float) -> np.ndarray:
+    """The matrix that applies that filter to rows of `n` values. It must not be modified."""
+    weights = np.exp(-(np.subtract.outer(np.arange(n), np.arange(n)) ** 2 / spread).clip(0, 30))
+    return (weights / weights.sum(axis=0)).astype(np.float32)
 
 
 def lighting_basis(background: np.ndarray) -> np.ndarray:

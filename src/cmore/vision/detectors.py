@@ -99,7 +99,8 @@ def refined(
 def _with_shape(weights: Array, view: View) -> DetectedObject:
     """The detector of these `weights`, with a window and a template that suit what it finds."""
     weights = weights.astype(np.float32)
-    masks, starts, *_ = detector_masks(view, weights[None], MAX_DETECTOR_WIDTH)
+    maps = responses(view.features, weights[None])
+    masks, starts, *_ = detector_masks(maps, MAX_DETECTOR_WIDTH)
     width, centres = fit_width(masks, starts, MIN_WIDTH, MAX_DETECTOR_WIDTH)
     return DetectedObject(weights, width, fit_template(measure(masks, centres, width)[2]))
 

@@ -13,7 +13,8 @@ from cmore._util.checks import Array
 from cmore._util.contexts import Shape
 from cmore._util.source import embed, module_text
 from cmore.vision import cells, frames, legacy_measures
-from cmore.vision.encoder import FrameEncoder
+from cmore.vision.encoder import Encoded, FrameEncoder, encode_source
+from cmore.vision.findings import Finding
 from cmore.vision.legacy_measures import MEASURES, legacy_features
 
 MAX_CELLS = 2000  # that it pooled a frame to
@@ -54,12 +55,14 @@ class LegacyEncoder(FrameEncoder):
     def n_components(self) -> int:
         return int(np.sum(self.columns >= self._n_detectors * MEASURES))
 
-    def encode(self, pixels: Array) -> Array:
+    def encode(self, pixels: Array) -> Encoded:
         """As near as can be for a large frame, whose own pixels are no longer at hand."""
+        if not len(self.columns):
+            return Encoded(np.empty((len(pixels), 0)), [[] for _ in pixels], pixels)
         height, width, _ = frames.picture_shape(self.shape)
         rows, columns = (np.arange(n) // frames.pooling_factor(self.shape) for n in (height, width))
         enlarged = (each.transpose(1, 2, 0)[rows][:, columns] for each in pixels)
-        return self._all_features(enlarged)[:, self.columns]
+        return Encoded(self._all_features(enlarged)[:, self.columns], [[] for _ in pixels], pixels)
 
     def keypoints(self, batch: Array) -> Array:
         if not (n := self._n_detectors) or not len(batch):
@@ -77,8 +80,9 @@ class LegacyEncoder(FrameEncoder):
         height, width, _ = frames.picture_shape(self.shape)
         return min(math.ceil(math.sqrt(height * width / MAX_CELLS)), height // 2, width // 2)
 
-    def _features(self, batch: Array) -> Array:
-        return self._all_features(frames.pictures(self.shape, batch))[:, self.columns]
+    def _read(self, batch: Array) -> tuple[Array, list[list[Finding]]]:
+        features = self._all_features(frames.pictures(self.shape, batch))
+        return features[:, self.columns], [[] for _ in batch]
 
     def _all_features(self, pictures: Iterable[Array]) -> Array:
         assert self.weights
@@ -86,11 +90,13 @@ class LegacyEncoder(FrameEncoder):
         parts, arrays = frames.chunks(np.concatenate(pooled), 3 * MAX_CELLS), astuple(self.weights)
         return np.concatenate([legacy_features(part, *arrays) for part in parts])
 
-    def _source(self) -> str:
-        assert self.weights
-        return _FRAME_FEATURES.format(
+    def source(self) -> str:
+        if not (self.weights and len(self.columns)):
+            return encode_source(self.shape, "", "[], []")
+        definitions = _FRAME_FEATURES.format(
             modules=module_text(cells, legacy_measures),
             arrays=", ".join(map(embed, astuple(self.weights))),
             cell_size=self._cell_size,
             columns=self.columns.tolist(),
         )
+        return encode_source(self.shape, definitions, "_frame_features(frame), []")

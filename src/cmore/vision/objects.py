@@ -29,6 +29,8 @@ _LIGHTING_CLIP = 3.0  # median residuals; past this a pixel shows an object, not
 _MIN_CONTRAST = 0.03  # of the mean squared contrast; where it is less, the mask fades out
 _NOISE_ALLOWANCE = 3.0  # noise variances, by which a pixel's colour may be off at no cost
 _MAX_STRENGTH = 2.5  # of a matte; a stronger change is another object of the same hue
+_TEMPLATE_BLUR = 1.5  # twice its variance, in pixels
+_RIVAL_WIDTHS = 2.5  # of an object's window, beyond which a peak is another object's
 _MASK_THRESHOLD = 0.4  # the share of a detector's peak at which its object ends
 
 
@@ -128,6 +130,7 @@ class View:
 
     def __init__(self, scene: Scene, pixels: np.ndarray) -> None:
         self.scene, self.pixels = scene, pixels
+        self.maps: dict[object, np.ndarray] = {}  # how well each object fits at each place
 
     @cached_property
     def change(self) -> np.ndarray:
@@ -136,6 +139,11 @@ class View:
     @cached_property
     def squared_change(self) -> np.ndarray:
         return np.einsum("ncij,ncij->nij", self.change, self.change)
+
+    @cached_property
+    def softened(self) -> np.ndarray:
+        """The region in the background's light, blurred so that the pixel grid does not show."""
+        return blurred(self.change + self.scene.cropped(self.scene.background), _TEMPLATE_BLUR)
 
     @cached_property
     def cells(self) -> np.ndarray:
@@ -189,18 +197,22 @@ class ColourObject:
         along *= np.sqrt(squared) / np.maximum(squared, _MIN_CONTRAST * squared.mean())
         return along / (1 + np.square(mismatch * mismatch))
 
-    def scores(self, strengths: np.ndarray, scene: Scene) -> np.ndarray:
+    def fits(self, strengths: np.ndarray) -> np.ndarray:
         """How well it would fit at each pixel. A change far stronger than its own fits badly."""
-        rows, columns = np.ogrid[: strengths.shape[1], : strengths.shape[2]]
+        return blurred(np.minimum(strengths, _MAX_STRENGTH - strengths).clip(0, 1), self.width**2)
+
+    def scores(self, fits: np.ndarray, scene: Scene) -> np.ndarray:
+        """Its `fits`, which count up to twice near its home."""
+        rows, columns = np.ogrid[: fits.shape[1], : fits.shape[2]]
         x, y = self.home - scene.corner
         near = np.exp(-((columns - x) ** 2 + (rows - y) ** 2) / (2 * self.reach**2))
-        matches = np.minimum(strengths, _MAX_STRENGTH - strengths).clip(0, 1)
-        return blurred(matches, self.width**2) * (1 + near).astype(np.float32)
+        return fits * (1 + near).astype(np.float32)
 
     def measure(self, view: View) -> tuple[np.ndarray, ...]:
         """Its position, size and harmonics in each frame."""
         strengths = self.strengths(view)
-        starts = peaks(self.scores(strengths, view.scene))
+        view.maps[self] = fits = self.fits(strengths)
+        starts = peaks(self.scores(fits, view.scene))
         parts, corners = patches(strengths, starts, self.width)
         centres, size, harmonics = measure(parts, starts - corners, self.width)
         return centres + corners + view.scene.corner, size, harmonics
@@ -221,12 +233,11 @@ class DetectedObject:
     template: np.ndarray
 
 
-def detector_masks(view: View, weights: np.ndarray, width: float) -> tuple[np.ndarray, ...]:
-    """Each frame's and each detector's mask, in a patch around its peak, with a row for each.
+def detector_masks(maps: np.ndarray, width: float) -> tuple[np.ndarray, ...]:
+    """From `responses`, each frame's and each detector's mask in a patch around its peak, as rows.
 
     Also each peak's position in its patch, the patch's first cell, and the peak's height.
     """
-    maps = responses(view.features, weights)
     maps = maps.reshape(-1, *maps.shape[2:])
     starts = peaks(maps)
     parts, corners = patches(maps, starts, width)
@@ -238,12 +249,59 @@ def detector_masks(view: View, weights: np.ndarray, width: float) -> tuple[np.nd
 def _describe_detected(view: View, found: list[DetectedObject]) -> np.ndarray:
     """All at once, which is several times faster than singly: (n, objects, pairs, 2)."""
     n, weights = len(view.pixels), np.stack([each.weights for each in found])
-    masks, starts, corners, heights = detector_masks(view, weights, MAX_DETECTOR_WIDTH)
+    maps = responses(view.features, weights)
+    view.maps.update(zip(found, maps.swapaxes(0, 1), strict=True))
+    masks, starts, corners, heights = detector_masks(maps, MAX_DETECTOR_WIDTH)
     centres, size, harmonics = measure(masks, starts, np.tile([[f.width] for f in found], (n, 1)))
     size[:, 0] += np.log(heights)
     measures = view.scene.cell_centres(centres + corners), size, harmonics
     templates = np.tile([each.template for each in found], (n, 1))
     return descriptors(measures, templates).reshape(n, len(found), -1, 2)
+
+
+@dataclass(frozen=True, eq=False)
+class TemplateObject:
+    """A rigid object, where its `image` (channels, side, side) has the least squared difference.
+
+    The `weights` of its pixels sum to 1, and are low where the background shows. `scale` is the
+    usual difference at the best place elsewhere. Its descriptor is 0 but for the position.
+    """
+
+    image: np.ndarray
+    weights: np.ndarray
+    scale: float
+
+    @property
+    def width(self) -> float:
+        return len(self.weights) / 6
+
+    def positions(self, view: View) -> np.ndarray:
+        """The (column, row) of its centre in each frame, to a fraction of a pixel."""
+        half, level = len(self.weights) // 2, self.image.mean(axis=(1, 2), keepdims=True)
+        edges = ((0, 0), (0, 0), (half + 1, half + 1), (half + 1, half + 1))
+        images, own = np.pad(view.softened - level, edges, "edge"), self.image - level
+        shape = images.shape[2:]
+        spectra = np.fft.rfft2(np.concatenate([images, np.sum(images**2, axis=1)[:, None]], axis=1))
+        filters = np.fft.rfft2([*(-2 * self.weights * own), self.weights], shape).conj()
+        squares = np.fft.irfft2(np.sum(spectra * filters, axis=1), shape)
+        squares = squares[:, : -2 * half, : -2 * half] + np.sum(self.weights * own**2)
+        view.maps[self] = np.exp(-squares[:, 1:-1, 1:-1].clip(0) / self.scale)
+        starts = peaks(-squares[:, 1:-1, 1:-1])
+        return starts + _towards_minimum(squares, starts.astype(int)) + view.scene.corner
+
+    def describe(self, view: View) -> np.ndarray:
+        return np.pad(self.positions(view)[:, None], ((0, 0), (0, len(PAIRS) - 1), (0, 0)))
+
+
+def _towards_minimum(maps: np.ndarray, corners: np.ndarray) -> np.ndarray:
+    """A Newton step of at most a pixel, from the middle of each map's 3 × 3 block at `corners`."""
+    blocks = np.lib.stride_tricks.sliding_window_view(maps, (3, 3), axis=(1, 2))
+    b = blocks[np.arange(len(maps)), corners[:, 1], corners[:, 0]].astype(float)
+    dx, dy = (b[:, 1, 2] - b[:, 1, 0]) / 2, (b[:, 2, 1] - b[:, 0, 1]) / 2
+    xx, yy = b[:, 1] @ [1, -2, 1], b[:, :, 1] @ [1, -2, 1]
+    xy = (b[:, 2, 2] + b[:, 0, 0] - b[:, 0, 2] - b[:, 2, 0]) / 4
+    determinant = np.maximum(xx * yy - xy**2, 0.01 * np.abs(xx * yy) + 1e-30)
+    return (np.column_stack([xy * dy - yy * dx, xy * dx - xx * dy]) / determinant[:, None]).clip(-1, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -257,7 +315,7 @@ class Components:
         return (colours.reshape(len(colours), -1) @ self.axes.T).reshape(len(colours), -1, 2)
 
 
-Source = ColourObject | DetectedObject | Components
+Source = ColourObject | DetectedObject | TemplateObject | Components
 
 
 def describe_view(view: View, sources: Sequence[Source]) -> np.ndarray:
@@ -270,3 +328,18 @@ def describe_view(view: View, sources: Sequence[Source]) -> np.ndarray:
         if not isinstance(source, DetectedObject):
             values[:, i] = source.describe(view)
     return values
+
+
+def sightings(view: View, sources: Sequence[Source]) -> tuple[np.ndarray, np.ndarray]:
+    """For each frame and object: the height of its best fit, and the best elsewhere over that."""
+    followed = [source for source in sources if not isinstance(source, Components)]
+    describe_view(view, [source for source in followed if source not in view.maps])
+    heights, rivals = np.empty((2, len(view.pixels), len(followed)))
+    for j, source in enumerate(followed):
+        maps = view.maps[source]
+        (x, y), reach = peaks(maps).T[:, :, None, None], _RIVAL_WIDTHS * source.width
+        rows, columns = np.ogrid[: maps.shape[1], : maps.shape[2]]
+        is_near = (np.abs(columns - x) <= reach) & (np.abs(rows - y) <= reach)
+        heights[:, j] = np.maximum(maps.max(axis=(1, 2)), 1e-30)
+        rivals[:, j] = np.where(is_near, 0, maps).max(axis=(1, 2)) / heights[:, j]
+    return heights, rivals

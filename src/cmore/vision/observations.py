@@ -14,7 +14,7 @@ import numpy as np
 from cmore._storage import stored
 from cmore._util.checks import Array
 from cmore._util.contexts import Shape, as_shape, as_values
-from cmore.vision.frames import is_frame
+from cmore.vision.frames import Shapes, is_frame, packed
 
 Keys = tuple[str, ...]  # that lead to one entry of nested dicts
 
@@ -43,10 +43,11 @@ def predict(context):
 class DictLayout:
     """The `entries` of a dict observation, each as its keys and its shape.
 
-    A flat context has their values in this order, in which any frame comes first.
+    A flat context has their values in this order, in which the frames come first.
     """
 
     entries: tuple[tuple[Keys, Shape], ...]
+    most_frames: int | None = None  # earlier releases took any frame after the first for sensors
 
     @staticmethod
     def of(shapes: Any) -> DictLayout | None:
@@ -68,10 +69,14 @@ class DictLayout:
         return sum(math.prod(shape) for _, shape in self.entries)
 
     @property
-    def frame_shape(self) -> Shape | None:
-        """The shape of the largest frame, if there is one."""
-        shape = self.entries[0][1]
-        return shape if is_frame(shape) else None
+    def frame_shape(self) -> Shapes | None:
+        """The shapes of the frames, if there are any."""
+        return packed([shape for _, shape in self.entries if is_frame(shape)][: self.most_frames])
+
+    @property
+    def camera_names(self) -> list[str]:
+        """The names of the frames."""
+        return ["/".join(keys) for keys, shape in self.entries if is_frame(shape)]
 
     def flatten(self, contexts: Any) -> Any:
         """Flat contexts for a dict, a dict of batches or a list of dicts. Others stay as given."""

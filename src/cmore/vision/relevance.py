@@ -14,6 +14,7 @@ MIN_LOG_ODDS = 5.0  # by which a pair's evidence must beat the best that chance 
 MIN_GAIN_PER_ROLLOUT = 0.008  # of log evidence besides, which keeps out what is real but slight
 MIN_OUTCOME_SHARE = 0.3  # of an outcome's unexplained variance, that a pair must explain
 MAX_FALSE_RATE = 0.003  # the chance that any pair passes the F-test on any outcome by luck
+MAX_RESIDUAL = 3.0  # median residuals of an outcome, beyond which one counts no further
 MIN_SPARE_ROLLOUTS = 6  # beyond a regression's coefficients, for its F-test to have any power
 MAX_PRODUCTS = 60  # of two columns in a block; with more, only the squares are used
 _PRIOR_VARIANCES = np.logspace(-2.5, 1.5, 9)  # of a candidate's block, over the noise's
@@ -73,7 +74,10 @@ def best_for_outcomes(
     basis = _outcome_basis(known, told)
     if (spare := len(basis) - basis.shape[1] - 2) < MIN_SPARE_ROLLOUTS:
         return None
-    shares = np.array([_explained(basis, pair, told.outcomes) for pair in candidates])
+    left = told.outcomes - basis @ (basis.T @ told.outcomes)
+    limits = MAX_RESIDUAL * np.median(np.abs(left), axis=0)
+    outcomes = left.clip(-limits, limits)  # or a pair that jumps in one odd rollout would pass
+    shares = np.array([_explained(basis, pair, outcomes) for pair in candidates])
     p_values = fdtrc(2, spare, shares / (1 - shares) * spare / 2)
     passed = (shares > MIN_OUTCOME_SHARE) & (p_values * shares.size < MAX_FALSE_RATE)
     return int(np.sum(-np.log1p(-shares) * passed, axis=1).argmax()) if passed.any() else None

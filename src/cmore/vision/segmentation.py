@@ -111,7 +111,7 @@ def segment(view: View) -> Segmentation:
         if is_repeat or found.width >= _max_width(view):  # scattered, and not one object
             is_complete = False
             continue
-        scores = found.scores(strengths, view.scene)
+        scores = found.scores(view.maps[found], view.scene)
         rivals, own = np.where(inside, 0, scores).max(axis=(1, 2)), scores.max(axis=(1, 2))
         distinct = (rivals < MAX_RIVAL * own) & (own > MIN_SCORE * np.median(own))
         fill = np.exp(np.median(sizes[:, 0])) / (2 * math.pi * found.width**2)
@@ -159,7 +159,7 @@ def _first_guess(view: View, frames: Array, places: Array) -> ColourObject:
 def _refitted(view: View, guess: ColourObject) -> ColourObject:
     """Find the object in each frame, and fit its attributes to the pixels that it fully covers."""
     scene, strengths = view.scene, guess.strengths(view)
-    starts = peaks(guess.scores(strengths, scene))
+    starts = peaks(guess.scores(guess.fits(strengths), scene))
     masks = (strengths - NOISE_FLOOR).clip(0, 1 - NOISE_FLOOR)
     width, centres = fit_width(masks, starts, guess.width, _max_width(view))
     near = strengths * (_distances(centres, masks.shape) < 2 * width)

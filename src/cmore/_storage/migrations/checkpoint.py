@@ -104,7 +104,11 @@ def _share_one_outcome_model(content: dict[str, Any]) -> None:
     state.update(model=None, live=content["used"], growth=1.0, last_plan=None)
     state.update(vectors=None, projection=None)
     none = {"numbers": np.empty(0, int), "contexts": np.empty(0), "params": np.empty(0)}
-    state["pending"] = {"$class": "Pending", "lost": np.empty(0), **none}
+    state["pending"] = {"$class": "Pending", "lost": np.empty(0), "last": None, **none}
+    blank = {name: np.empty((0, 0)) for name in ("contexts", "params", "outcomes")}
+    rollouts = {"$class": "Rollouts", "rewards": np.empty(0), **blank}
+    state["aside"] = {"$class": "SetAside", "rollouts": rollouts, "total": 0, "in_a_row": 0}
+    state["former"] = None
     for record in list(records(state["committee"])):
         if record["$class"] == "CompositeProcess" and (stack := record.pop("posteriors")):
             for process, fitted in zip(record["processes"], policy.unstacked(stack), strict=True):

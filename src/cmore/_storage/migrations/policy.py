@@ -22,6 +22,12 @@ NEW_IN_3: dict[str, dict[str, Any]] = {
     },
 }
 
+# Version 3 neither aligned nor checked frames, and took a dict's second frame for sensors.
+_NEW_IN_4: dict[str, dict[str, Any]] = {
+    "ObjectEncoder": {"tolerances": None, "typical": np.empty(0)},
+    "DictLayout": {"most_frames": 1},
+}
+
 
 def name_the_kind(content: dict[str, Any]) -> None:
     """Version 1 had linear policies only."""
@@ -47,7 +53,9 @@ def name_the_roles(content: dict[str, Any]) -> None:
 
     That model is left out: the next update fits the outcome model, which has taken over its job.
     """
+    add_fields(content, _NEW_IN_4)
     if content["kind"] != "network":
+        content["on_keypoints"] = None
         return
     del content["guide"]
     if feasible := content["feasible"]:

@@ -72,6 +72,8 @@ class LinearOptimizer(Optimizer[State]):
         return moderate("contexts", feature_rows(self._policy, batch))
 
     def _step(self, batch: Rollouts) -> Step[State]:
+        if self._policy._on_keypoints:  # which would no longer be like the linear policy
+            self._policy = replace(self._policy, _on_keypoints=None)
         old, rng = self._policy, self._stream("bounds", self._updates + 1)
         params = unclip(old, batch.contexts, batch.params, rng)
         detector = self._off_policy_detector or OffPolicyDetector(Rollouts.none(), np.empty(0))

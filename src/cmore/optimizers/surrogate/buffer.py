@@ -10,7 +10,7 @@ from cmore._storage import stored
 from cmore._util.checks import Array
 from cmore.optimizers.rollouts import Rollouts
 from cmore.problem.goals import Goals, miss_cost
-from cmore.vision.encoder import FrameEncoder
+from cmore.vision.encoder import FrameEncoder, is_unreadable
 
 MAX_ROLLOUTS = 10_000  # so that the time of an update and the size of a checkpoint level off
 MAX_VALUES = 50_000_000  # of sensors and parameters, for the same reason
@@ -35,7 +35,7 @@ class ReplayBuffer:
         encoded: The features that the encoder took from each one's frame.
         residuals: Their scores less the ensemble's predictions, from before it was fitted to them.
         is_fitted: Which ones the outcome model is fitted to. They are dropped last.
-        frames: The pixels of the newest ones' frames. A part of the buffer has none.
+        frames: The newest ones' frames, aligned. A part of the buffer has none.
     """
 
     rollouts: Rollouts = field(default_factory=Rollouts.none)
@@ -52,16 +52,19 @@ class ReplayBuffer:
         return ReplayBuffer(self.rollouts[index], *columns)
 
     @staticmethod
-    def of(batch: Rollouts, encoder: FrameEncoder | None) -> ReplayBuffer:
-        """A buffer of `batch` alone."""
+    def of(batch: Rollouts, encoder: FrameEncoder | None) -> tuple[ReplayBuffer, Array]:
+        """A buffer of `batch` alone, and which rollouts it lacks as their frames are unreadable."""
         n, rows = len(batch), batch.contexts
-        marks = np.zeros(n), np.ones(n, bool)
-        if not rows.dtype.names:
-            return ReplayBuffer(batch, np.empty((n, 0)), *marks)
-        pixels = np.ascontiguousarray(rows["pixels"])
-        encoded = encoder.encode(pixels) if encoder and len(encoder.columns) else np.empty((n, 0))
-        sensors = np.ascontiguousarray(rows["sensors"])
-        return ReplayBuffer(replace(batch, contexts=sensors), encoded, *marks, pixels)
+        encoded, pixels, is_unread = np.empty((n, 0)), np.empty(0), np.zeros(n, bool)
+        if rows.dtype.names:
+            batch = replace(batch, contexts=np.ascontiguousarray(rows["sensors"]))
+            pixels = np.ascontiguousarray(rows["pixels"])
+        if rows.dtype.names and encoder and n:
+            encoded, findings, pixels = encoder.encode(pixels)
+            if (is_unread := is_unreadable(findings)).any():
+                batch, encoded, pixels = batch[~is_unread], encoded[~is_unread], pixels[~is_unread]
+        marks = np.zeros(len(batch)), np.ones(len(batch), bool)
+        return ReplayBuffer(batch, encoded, *marks, pixels), is_unread
 
     @property
     def sensors(self) -> Array:

@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cmore._util.checks import Array, count
-from cmore._util.contexts import Shape
 from cmore.policy.base import spreads
 from cmore.policy.controller import NetworkSearch
 from cmore.policy.network import NetworkPolicy, region
@@ -19,13 +18,14 @@ from cmore.policy.request import Request
 from cmore.problem.entries import mistake, number
 from cmore.problem.feasible import FeasibleSet
 from cmore.problem.outcomes import OutcomeGoals
+from cmore.vision import frames
 
 Hold = Mapping[int, float] | None
 
 
 def declared(
     policy: NetworkPolicy,
-    frame: Shape | None,
+    frame: frames.Shapes | None,
     outcomes: Any,
     steps: ArrayLike | None,
     constraints: Any,
@@ -34,7 +34,7 @@ def declared(
     """`policy` as a start, with these declarations. Its planner stays if its goals do."""
     size = math.prod(policy.context_shape)
     goals = OutcomeGoals.parse(outcomes, size)
-    sensors = 0 if policy.features else size - math.prod(frame or [0])
+    sensors = 0 if policy.features else size - frames.size(frame)
     if goals and goals.target_column.min() < -sensors:
         got = "features" if policy.features else "a pixel"
         raise ValueError(f"outcomes: expected a sensor's reading as a target, got {got}")

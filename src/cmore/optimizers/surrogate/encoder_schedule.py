@@ -8,7 +8,6 @@ import numpy as np
 
 from cmore._storage import stored
 from cmore._util.checks import Array
-from cmore._util.contexts import Shape
 from cmore.models.ensemble import Ensemble
 from cmore.models.networks.mlp import with_inputs
 from cmore.optimizers.surrogate.buffer import ReplayBuffer
@@ -16,11 +15,13 @@ from cmore.optimizers.surrogate.regression import least_squares
 from cmore.optimizers.surrogate.scales import Scales
 from cmore.policy.network import NetworkPolicy, linear_layers
 from cmore.vision.encoder import FrameEncoder, ObjectEncoder
+from cmore.vision.frames import Shapes
 from cmore.vision.relevance import Supervision
 from cmore.vision.review import Revision, imitating, revised
 
 FIRST_REVIEW = 4  # tested rollouts; with the first batch, enough frames for a median background
 FIRST_GIVEN_REVIEW = 150  # for a given policy that already reads frames, which must be carried over
+FEW_FRAMES = 30  # one that was fitted to fewer, as from demonstrations, is reviewed after so many
 REVIEW_GROWTH = 1.4  # of the rollouts from one review to the next, so that all cost O(n) in sum
 MAX_REVIEW_GAP = 2500  # rollouts, so that a scene that changes is followed
 MAX_JUDGED = 1500  # recent rollouts on which a review decides
@@ -40,16 +41,20 @@ class EncoderSchedule:
     rises in squared error with that pair from another frame, and the sum of their squares.
     """
 
-    frame: Shape
+    frame: Shapes
     importance: Array
     told: int = 0
     review: int = FIRST_REVIEW
 
     @staticmethod
-    def start(frame: Shape, encoder: FrameEncoder | None) -> EncoderSchedule:
+    def start(frame: Shapes, encoder: FrameEncoder | None) -> EncoderSchedule:
         if encoder is None:
             return EncoderSchedule(frame, np.zeros((2, 0)), review=FIRST_GIVEN_REVIEW)
-        first = FIRST_GIVEN_REVIEW if len(encoder.columns) else FIRST_REVIEW
+        first = FIRST_REVIEW
+        for camera in (each for each in encoder.cameras if len(each.columns)):
+            usual = camera.tolerances if isinstance(camera, ObjectEncoder) else None
+            is_young = usual and usual.n_frames < FEW_FRAMES
+            first = max(first, FEW_FRAMES if is_young else FIRST_GIVEN_REVIEW)
         return EncoderSchedule(frame, np.zeros((2, len(encoder.columns) // 2)), review=first)
 
     def tested(
@@ -80,6 +85,7 @@ class EncoderSchedule:
         buffer: ReplayBuffer,
         ensemble: Ensemble,
         scales: Scales,
+        unread: Array | None,
         rng: np.random.Generator,
     ) -> tuple[EncoderSchedule, NetworkPolicy, ReplayBuffer, bool]:
         """The policy and the buffer with a reviewed encoder, and whether the models still apply."""
@@ -87,7 +93,8 @@ class EncoderSchedule:
             return self, policy, buffer, True
         review = min(round(self.told * REVIEW_GROWTH), self.told + MAX_REVIEW_GAP)
         schedule = replace(self, review=review)
-        if (revision := self._revision(policy.encoder, buffer, ensemble, scales, rng)) is None:
+        revision = self._revision(policy.encoder, buffer, ensemble, scales, unread, rng)
+        if revision is None:
             return schedule, policy, buffer, True
         after, layers = _encoded_anew(buffer, revision), policy.layers
         seen = slice(-len(buffer.frames), None)
@@ -107,6 +114,7 @@ class EncoderSchedule:
         buffer: ReplayBuffer,
         ensemble: Ensemble,
         scales: Scales,
+        unread: Array | None,
         rng: np.random.Generator,
     ) -> Revision | None:
         pixels = buffer.frames[-min(MAX_JUDGED, MAX_JUDGED_VALUES // buffer.frames[0].size) :]
@@ -115,7 +123,7 @@ class EncoderSchedule:
         recent = buffer[-len(pixels) :]
         data = scales.training_data(recent.rollouts, recent.inputs, 0)
         if encoder is None:
-            return imitating(ObjectEncoder(self.frame), pixels, data.x, recent.sensors, rng)
+            return imitating(self.frame, pixels, data.x, recent.sensors, rng)
 
         def errors(encoded: Array) -> Array:
             u = scales.contexts(np.hstack([encoded, recent.sensors]))
@@ -123,7 +131,7 @@ class EncoderSchedule:
 
         outcomes, expected = np.nan_to_num(data.outcomes), data.y - recent.residuals
         told = Supervision(data.x, outcomes, recent.sensors, data.y, expected, errors)
-        return revised(encoder, pixels, recent.encoded, self._idle(), told, self.told, rng)
+        return revised(encoder, pixels, recent.encoded, self._idle(), told, self.told, unread, rng)
 
     def _idle(self) -> Array:
         """Whether each pair of features has failed to help, while another clearly has."""
@@ -141,7 +149,7 @@ def _encoded_anew(buffer: ReplayBuffer, revision: Revision) -> ReplayBuffer:
     if not encoded.shape[1]:
         return replace(buffer, encoded=np.empty((len(buffer), 0)))
     if len(unjudged := buffer.frames[: -len(encoded)]):
-        encoded = np.vstack([revision.encoder.encode(unjudged), encoded])
+        encoded = np.vstack([revision.encoder.encode(unjudged).features, encoded])
     older, newer = np.split(buffer.encoded, [len(buffer) - len(encoded)])
     matrix, offset = least_squares(newer, encoded)
     return replace(buffer, encoded=np.vstack([older @ matrix + offset, encoded]))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -11,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cmore._util.checks import Array, moderate
-from cmore._util.contexts import Features, Shape, as_shape, featurize, flatten
+from cmore._util.contexts import Features, featurize, flatten
 from cmore._util.threads import one_thread
 from cmore.optimizers.base import Optimizer, Step
 from cmore.optimizers.rollouts import Rollouts, check_params
@@ -42,8 +41,9 @@ from cmore.policy.network import (
     warn_of,
 )
 from cmore.problem.feasible import FeasibleSet
-from cmore.vision.encoder import ObjectEncoder
-from cmore.vision.frames import is_frame, sensors, working_pixels
+from cmore.vision import frames
+from cmore.vision.frames import FrameShapes, Shapes, sensors, working_pixels
+from cmore.vision.rig import blank
 
 _HEAP_BYTES = 30 * 2**20  # just under the largest block to which glibc adapts
 MAX_INPUTS = 100_000  # context values besides a frame; more are a picture in the wrong shape
@@ -58,14 +58,15 @@ class GlobalCMORE(Optimizer[SurrogateState]):
     Args:
         mean: The parameters to start from.
         sigma: The standard deviation to explore with at first: one, or one per parameter.
-        context_shape: The shape of one context: an int, or a tuple such as (480, 640, 3).
+        context_shape: The shape of one context: an int, or a tuple such as (480, 640, 3). For dict
+            observations it is a dict of shapes, or a Gymnasium space.
         bounds: The lowest and highest value of each parameter, shape (n_params, 2).
         seed: Makes the run repeatable.
         batch_size: Rollouts per update, such as for that many workers. By default 4, or 1
             with targets or limits, rising to 50.
         features: A function from a batch of contexts to a row of features each, to learn from.
         frame_shape: For a frame together with sensors: the shape of the frame with whose values
-            each flat context starts.
+            each flat context starts. For several cameras, a list of their shapes.
         outcomes: What is wanted of each outcome, such as `{"target": 6, "tolerance": 0.5}`,
             `{"goal": "minimize"}`, `{"max": 334}` or `{}`, in a list or in a dict by name. A target
             may be a range, `[98, inf]`, or `{"context": i}` for value i of the flat context. With
@@ -93,7 +94,7 @@ class GlobalCMORE(Optimizer[SurrogateState]):
         *,
         batch_size: int | None = None,
         features: Features | None = None,
-        frame_shape: Sequence[int] | None = None,
+        frame_shape: FrameShapes | None = None,
         outcomes: Any = None,
         steps: ArrayLike | None = None,
         constraints: Any = None,
@@ -153,7 +154,7 @@ class GlobalCMORE(Optimizer[SurrogateState]):
         """
         batch, single = self._policy._batch(contexts)
         policy, decisions = self._drawn(batch, hold, shared)
-        warn_of(policy, [each for each in decisions if each.params_named])
+        warn_of(policy, decisions, is_draw=True)
         self._warn_of_changed_frames(contexts)
         params = np.reshape([each.params for each in decisions], (len(batch), policy.n_params))
         return params[0] if single else params
@@ -241,7 +242,9 @@ class GlobalCMORE(Optimizer[SurrogateState]):
         with self._lock, one_thread():
             policy, pending = self._policy, self._state.pending
             asked = request(policy, hold, shared)._replace(
-                pending_contexts=pending.contexts, pending_params=pending.params
+                pending_contexts=pending.contexts,
+                pending_params=pending.params,
+                last_context=pending.last,
             )
             decisions = policy._decisions(batch, self._rng, asked) if len(batch) else []
             self._asked += len(batch)
@@ -264,7 +267,7 @@ class GlobalCMORE(Optimizer[SurrogateState]):
         *,
         seed: int | None = None,
         batch_size: int | None = None,
-        frame_shape: Sequence[int] | None = None,
+        frame_shape: FrameShapes | None = None,
         outcomes: Any = None,
         steps: ArrayLike | None = None,
         constraints: Any = None,
@@ -285,7 +288,7 @@ class GlobalCMORE(Optimizer[SurrogateState]):
         )
 
     @property
-    def _frame(self) -> Shape | None:
+    def _frame(self) -> Shapes | None:
         return self._state.encoder_schedule.frame if self._state.encoder_schedule else None
 
     def _options(self) -> dict[str, Any]:
@@ -317,7 +320,9 @@ class GlobalCMORE(Optimizer[SurrogateState]):
         draft, messages = super()._told(contexts, params, rewards, outcomes, unscreened)
         if len((pending := self._state.pending).numbers):
             pending = pending.told(batch, ran, self._state.first_sigma, self._asked)
-            draft._state = replace(draft._state, pending=pending)
+        if self._frame and len(batch):
+            pending = replace(pending, last=batch[-1].copy())
+        draft._state = replace(draft._state, pending=pending)
         return draft, messages
 
     def _rewards(self, rewards: ArrayLike | None, n: int) -> Array:
@@ -334,7 +339,7 @@ class GlobalCMORE(Optimizer[SurrogateState]):
 
     def _sensors(self, batch: Array) -> Array:
         if self._frame is not None:
-            batch = flatten(batch)[:, math.prod(self._frame) :]
+            batch = flatten(batch)[:, frames.size(self._frame) :]
         readings = super()._sensors(batch)
         if readings.shape[1] and not self._policy.features:
             readings = readings.copy()  # a wide context's glitch is replaced, and its rollout kept
@@ -372,22 +377,17 @@ class GlobalCMORE(Optimizer[SurrogateState]):
         return update(state, policy, batch, self._stream("update", self._updates))
 
 
-def _frame(
-    start: LinearGaussianPolicy | NetworkPolicy, given: Sequence[int] | None
-) -> Shape | None:
-    """The shape of the frame that each context holds, if it needs an encoder."""
+def _frame(start: LinearGaussianPolicy | NetworkPolicy, given: FrameShapes | None) -> Shapes | None:
+    """The shapes of the frames that each context holds, if it needs an encoder."""
     if isinstance(start, NetworkPolicy) and start.encoder is not None:
         return start.encoder.shape
+    if isinstance(start, LinearGaussianPolicy) and start._on_keypoints:
+        return start._on_keypoints.encoder.shape
     size = start.gain.shape[1] if isinstance(start, LinearGaussianPolicy) else len(start.layers[0])
     if given is None and start.layout and start.features is None:
         given = start.layout.frame_shape
-    shape = start.context_shape if given is None else as_shape(given)
-    if given is not None and (start.features or math.prod(shape) > size):
-        raise ValueError(
-            f"frame_shape: expected at most {size} values and no features, got {shape}"
-        )
-    frame = shape if start.features is None and is_frame(shape) else None
-    if (inputs := size - (math.prod(frame) if frame else 0)) > MAX_INPUTS:
+    frame = frames.declared(given, start.context_shape, bool(start.features))
+    if (inputs := size - frames.size(frame)) > MAX_INPUTS:
         raise ValueError(
             f"context_shape: expected at most {MAX_INPUTS:,} values besides a picture, got "
             f"{inputs:,}. Give a picture's shape as (height, width, channels), or use CMORE"
@@ -395,11 +395,13 @@ def _frame(
     return frame
 
 
-def _as_network(start: LinearGaussianPolicy, frame: Shape | None) -> NetworkPolicy:
+def _as_network(start: LinearGaussianPolicy, frame: Shapes | None) -> NetworkPolicy:
     """The same policy. One that reads the pixels has no encoder until one has been learned."""
+    if learned := start._on_keypoints:
+        return replace(learned, bounds=start.bounds, layout=start.layout)
     gain, encoder = start.gain, None
-    if frame is not None and not gain[:, : math.prod(frame)].any():
-        gain, encoder = gain[:, math.prod(frame) :], ObjectEncoder(frame)
+    if frame is not None and not gain[:, : frames.size(frame)].any():
+        gain, encoder = gain[:, frames.size(frame) :], blank(frame)
     layers = linear_layers(start.offset, gain.T)
     return NetworkPolicy(
         layers,

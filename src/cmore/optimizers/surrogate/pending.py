@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -21,12 +21,14 @@ class PendingRollouts:
     """Oldest first: the `numbers` that count the asks, the checked `contexts` and the `params`.
 
     `lost` has the flat contexts of those that no longer count, which still show how contexts vary.
+    `last` is the context of the latest result, if it has a frame.
     """
 
     numbers: Array = field(default_factory=lambda: np.empty(0, int))
     contexts: Array = field(default_factory=lambda: np.empty(0))
     params: Array = field(default_factory=lambda: np.empty(0))
     lost: Array = field(default_factory=lambda: np.empty(0))
+    last: Array | None = None
 
     def asked(self, contexts: Array, params: Array, latest: int) -> PendingRollouts:
         """With more rollouts, the last of which has the number `latest`."""
@@ -35,7 +37,8 @@ class PendingRollouts:
         numbers, contexts, params = map(np.concatenate, pairs) if len(self.numbers) else new
         is_kept = np.ones(len(numbers), bool)
         is_kept[: max(0, len(numbers) - min(MAX_PENDING, _room(contexts)))] = False
-        return PendingRollouts(numbers, contexts, params, self.lost)._kept(is_kept, ~is_kept)
+        every = replace(self, numbers=numbers, contexts=contexts, params=params)
+        return every._kept(is_kept, ~is_kept)
 
     def told(self, contexts: Array, params: Array, sigma: Array, latest: int) -> PendingRollouts:
         """Without those that these results are of, nor those that are now taken as lost.
@@ -62,7 +65,7 @@ class PendingRollouts:
             )
             lost = lost[max(0, len(lost) - min(MAX_LOST, _room(lost))) :]
         numbers, contexts = self.numbers[is_kept], self.contexts[is_kept]
-        return PendingRollouts(numbers, contexts, self.params[is_kept], lost)
+        return PendingRollouts(numbers, contexts, self.params[is_kept], lost, self.last)
 
 
 def _room(contexts: Array) -> int:

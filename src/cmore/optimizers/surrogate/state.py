@@ -14,6 +14,7 @@ from cmore.optimizers.surrogate.buffer import ReplayBuffer
 from cmore.optimizers.surrogate.encoder_schedule import EncoderSchedule
 from cmore.optimizers.surrogate.pending import PendingRollouts
 from cmore.optimizers.surrogate.scales import Scales
+from cmore.optimizers.surrogate.set_aside import SetAside
 from cmore.optimizers.surrogate.step_size import StepSizeControl
 from cmore.policy.network import NetworkPolicy
 
@@ -26,6 +27,15 @@ class Plan:
     inputs: Array
     params: Array
     factor: Array
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class FormerView:
+    """The `state` and the `policy` as they were when the camera's view changed."""
+
+    state: SurrogateState
+    policy: NetworkPolicy
 
 
 @stored
@@ -47,6 +57,8 @@ class SurrogateState:
             is None if the context is never projected, as a network has learned to read all of it.
         projection: That of the context's wide part, if it has one.
         pending: The rollouts that have been asked for and not told.
+        aside: The latest rollouts whose frames the encoder could not read.
+        former: What was learned before the camera's view changed, until it has been carried over.
     """
 
     first_sigma: Array
@@ -66,6 +78,8 @@ class SurrogateState:
     vectors: Array | None = None
     projection: Projection | None = None
     pending: PendingRollouts = field(default_factory=PendingRollouts)
+    aside: SetAside = field(default_factory=SetAside)
+    former: FormerView | None = None
 
     def awaits_encoder(self, policy: NetworkPolicy) -> bool:
         """Whether `policy` is a given one of raw pixels, which stays until there is an encoder."""

@@ -10,10 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cmore._util.checks import Array
 from cmore.models.base import TrainingData
 from cmore.models.ensemble import Ensemble
 from cmore.models.networks.mlp import with_inputs
 from cmore.optimizers.surrogate import step_size
+from cmore.optimizers.surrogate.buffer import ReplayBuffer
 from cmore.optimizers.surrogate.deployment import searching
 from cmore.optimizers.surrogate.novelty import batch_novelty
 from cmore.optimizers.surrogate.ranges import with_input_range
@@ -128,18 +130,32 @@ def _with_reviewed_encoder(
     if not schedule or not state.scales or schedule.told < schedule.review:
         return state, policy, True
     schedule, reviewed, buffer, same_features = schedule.retrain_encoder(
-        policy, before, state.ensemble, state.scales, rng
+        policy, before, state.ensemble, state.scales, state.aside.pixels(policy.encoder), rng
     )
     state = replace(state, encoder_schedule=schedule, buffer=buffer)
     if same_features:
         return state, reviewed, True
-    # The schedule has carried `layers` over to the new features; here the other networks follow.
     change = least_squares(buffer.inputs, before.inputs)
+    return *with_new_features(state, reviewed, policy, before, change), False
+
+
+def with_new_features(
+    state: SurrogateState,
+    policy: NetworkPolicy,
+    former: NetworkPolicy,
+    before: ReplayBuffer,
+    change: tuple[Array, Array],
+) -> tuple[SurrogateState, NetworkPolicy]:
+    """Carry over all else, once the `state`'s buffer and the `policy`'s layers have new inputs.
+
+    The `former` policy took those of `before`, which are the new ones after the affine `change`.
+    """
+    buffer = state.buffer
     search, start = (
-        with_inputs(layers, *change) if layers and policy.encoder else None
-        for layers in (policy.network.layers, policy.start_layers)
+        with_inputs(layers, *change) if layers and former.encoder else None
+        for layers in (former.network.layers, former.start_layers)
     )
-    policy = replace(reviewed, network=NetworkSearch(search), start_layers=start)
+    policy = replace(policy, network=NetworkSearch(search), start_layers=start)
     attempts = state.attempts.with_inputs(*least_squares(before.inputs, buffer.inputs))
     ensemble = Ensemble()
     if len(buffer) > RETRAINED_ROLLOUTS and before.inputs.size and state.scales:
@@ -147,4 +163,4 @@ def _with_reviewed_encoder(
         old = state.scales.contexts(before.inputs)
         ensemble = state.ensemble.with_contexts(*least_squares(new, old))
     state = replace(state, ensemble=ensemble, attempts=attempts, model=None)
-    return state, replace(policy, input_range=None, model=None, planner=None), False
+    return state, replace(policy, input_range=None, model=None, planner=None)

@@ -12,7 +12,7 @@ import numpy as np
 
 from cmore.optimizers.base import Step
 from cmore.optimizers.rollouts import Rollouts, mean_and_std
-from cmore.optimizers.surrogate import planner_strategy, recovery, strategy
+from cmore.optimizers.surrogate import planner_strategy, recovery, strategy, views
 from cmore.optimizers.surrogate.buffer import ReplayBuffer, with_costs
 from cmore.optimizers.surrogate.calibration import calibrated
 from cmore.optimizers.surrogate.model_fit import fit_model, with_coverage
@@ -27,8 +27,22 @@ def update(
     state: SurrogateState, policy: NetworkPolicy, batch: Rollouts, rng: np.random.Generator
 ) -> Step[SurrogateState]:
     """Learn from a `batch` of rollouts, of which those with no finite reward failed."""
-    is_first = not len(state.buffer)
+    state, policy, batch, messages = views.followed(state, policy, batch, rng)
+    is_first, earlier = not len(state.buffer), state.aside
     state, new = _stored(state, policy, batch, rng)
+    messages += state.aside.messages(earlier, policy)
+    step = _learned(state, policy, new, is_first, rng)
+    return replace(step, messages=[*messages, *step.messages])
+
+
+def _learned(
+    state: SurrogateState,
+    policy: NetworkPolicy,
+    new: ReplayBuffer,
+    is_first: bool,
+    rng: np.random.Generator,
+) -> Step[SurrogateState]:
+    """The step for a `state` that has just stored the `new` rollouts."""
     if not len(state.buffer):
         return Step(recovery.after_failures(policy, len(state.attempts), state.first_sigma), state)
     if is_first:
@@ -83,21 +97,27 @@ def _without_preview(state: SurrogateState, policy: NetworkPolicy) -> NetworkPol
 def _stored(
     state: SurrogateState, policy: NetworkPolicy, batch: Rollouts, rng: np.random.Generator
 ) -> tuple[SurrogateState, ReplayBuffer]:
-    """The state that holds the `batch`, and those of its rollouts that did not fail."""
+    """The state that holds the `batch`, and those of its rollouts that did not fail.
+
+    Those that were set aside are read again with it, as the encoder may have been revised.
+    """
+    batch = state.aside.rollouts + batch if len(state.aside.rollouts) else batch
     ran, attempts = np.isfinite(batch.rewards), state.attempts
+    is_unread = np.zeros(len(batch), bool)
     if not ran.all():
-        failed = ReplayBuffer.of(batch[~ran], policy.encoder)
-        attempts = attempts.told(failed.rollouts.params, failed.inputs, True, state.first_sigma)
-        batch = batch[ran]
-    if not len(batch):
+        failed, is_unread[~ran] = ReplayBuffer.of(batch[~ran], policy.encoder)
+        if len(failed):
+            attempts = attempts.told(failed.rollouts.params, failed.inputs, True, state.first_sigma)
+    new, is_unread[ran] = ReplayBuffer.of(batch if ran.all() else batch[ran], policy.encoder)
+    state = replace(state, aside=state.aside.after(batch, is_unread))
+    if not len(new):
         return replace(state, attempts=attempts), ReplayBuffer()
-    new = ReplayBuffer.of(batch, policy.encoder)
     if policy.goals is not None:
         new = with_costs(new, state.buffer, policy.goals)
     state = replace(
         state,
         buffer=state.buffer.extended(new, rng),
-        attempts=attempts.told(batch.params, new.inputs, False, state.first_sigma),
+        attempts=attempts.told(new.rollouts.params, new.inputs, False, state.first_sigma),
         untrained=state.untrained + len(new),
     )
     return with_coverage(state, policy), new
