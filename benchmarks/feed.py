@@ -34,11 +34,11 @@ def learner(method: str, mode: str, width: int, seed: int) -> Any:
 
         return WideBoTorch(method, seed)
     if method == "CMORE":
-        return cmore.CMORE(np.zeros(4), 1.0, width, BOUNDS, seed)
+        return cmore.CMORE(np.zeros(4), 1.0, width, bounds=BOUNDS, seed=seed)
     if method == "paper":
         options = {"normalize": False, "window": 250, "kl_bound": 0.9, "batch_size": 35}
         return cmore.CMORE(
-            np.zeros(4), 1.0, width, BOUNDS, seed, model=nuclear_on_images(), **options
+            np.zeros(4), 1.0, width, bounds=BOUNDS, seed=seed, model=nuclear_on_images(), **options
         )
     outcomes = [{"target": target, "tolerance": TOLERANCE} for target in TARGETS]
     outcomes = {"targets": outcomes, "limit": [*outcomes, {"max": LIMIT}], "reward": None}[mode]

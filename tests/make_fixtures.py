@@ -117,6 +117,31 @@ def with_every_source():
     return cmore.NetworkPolicy(layers, np.eye(2), FRAME_AND_SENSORS, encoder=encoder)
 
 
+def with_two_cameras():
+    """A policy of two frames, in one of which it follows a template."""
+    from cmore.policy.network import linear_layers
+    from cmore.vision.objects import TemplateObject
+    from cmore.vision.rig import Rig
+
+    first = with_every_source().encoder
+    spot = np.exp(-np.sum((np.indices((7, 7)) - 3) ** 2, axis=0) / 3.5).astype(np.float32)
+    template = TemplateObject(0.6 * spot[None], spot / spot.sum(), 0.1)
+    second = dataclasses.replace(first, sources=(template,), columns=np.arange(2), tolerances=None)
+    rig = Rig((dataclasses.replace(first, tolerances=None), second))
+    layers = linear_layers(np.zeros(2), np.full((len(rig.columns), 2), 0.1))
+    return cmore.NetworkPolicy(layers, np.eye(2), (2 * SIDE * SIDE,), encoder=rig)
+
+
+def with_a_former_view():
+    """An optimiser that also keeps an earlier state of its own, as after its camera has moved."""
+    from cmore.optimizers.surrogate.state import FormerView
+
+    optimizer = in_mid_batch("global")
+    former = FormerView(optimizer._state, optimizer.policy)
+    optimizer._state = dataclasses.replace(optimizer._state, former=former)
+    return optimizer
+
+
 def with_a_seam():
     """A policy with a seam that the first context of `of_policy` lies on."""
     from cmore.policy.controller import NetworkSearch
@@ -313,6 +338,8 @@ def main():
     if VERSIONS["policy"] >= 4:  # version 3 has one too, which that release's own script wrote
         write_archive(with_a_seam(), "policy", "seam", of_policy)
         write_archive(with_choices_and_a_vector().policy, "policy", "choices", of_policy)
+        write_archive(with_two_cameras(), "policy", "cameras", of_policy)
+        write_archive(with_a_former_view(), "checkpoint", "former-view", of_optimizer)
     write_pickles()
 
 

@@ -33,3 +33,28 @@ def tees(behind, centres, angles, colour):
 
 def noisy(pictures, noise, rng):
     return (pictures + rng.uniform(-noise, noise, pictures.shape)).clip(0, 255).astype(np.uint8)
+
+
+def bench(points):
+    """A smooth pattern of brown patches at (column, row) `points`, so any view of it is exact."""
+    waves = np.random.default_rng(1).normal(0, 0.3, (2, 8))
+    pattern = np.tanh(np.sin(points @ waves + np.arange(8)).sum(axis=-1))[..., None]
+    return np.array([120, 105, 90]) + pattern * [55, 35, 10]
+
+
+def seen(places, motion=None, shape=(40, 52)):
+    """Frames of red discs at `places` (n, 2) on the bench.
+
+    The camera's `motion` is an affine map from its pixels to those of the usual view.
+    """
+    points = np.indices(shape)[::-1].transpose(1, 2, 0).astype(float)
+    points = points if motion is None else points @ motion[:, :2].T + motion[:, 2]
+    depth = 2.5 - np.linalg.norm(points - np.reshape(places, (-1, 1, 1, 2)), axis=-1)
+    return np.rint(_painted(bench(points), depth, RED)).astype(np.uint8)
+
+
+def turn(degrees, right=0.0, down=0.0, centre=(25.5, 19.5)):
+    """The `motion` of a camera that has rolled about the frame's centre, and shifted."""
+    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    matrix = np.array([[cos, -sin], [sin, cos]])
+    return np.column_stack([matrix, centre - matrix @ centre + [right, down]])

@@ -129,7 +129,9 @@ def test_the_buffers_frames_are_those_of_its_newest_rollouts(monkeypatch, rollou
     kept, rng = buffer.ReplayBuffer(), np.random.default_rng(0)
     for ids in np.arange(60.0).reshape(-1, 4):
         rows = buffer.frame_rows(ids.reshape(4, 1, 1, 1), np.empty((4, 0)))
-        kept = kept.extended(buffer.ReplayBuffer.of(Rollouts(rows, ids[:, None], ids), None), rng)
+        kept = kept.extended(
+            buffer.ReplayBuffer.of(Rollouts(rows, ids[:, None], ids), None)[0], rng
+        )
         assert kept.frames.ravel().tolist() == kept.rollouts.rewards[-len(kept.frames) :].tolist()
     assert (len(kept), len(kept.frames)) == (rollouts, kept_frames)
 
@@ -192,7 +194,7 @@ def test_a_keypoint_is_ringed_on_the_users_frame(shape, level, n_sensors):
     shown = np.array(Viewer(policy, policy.encoder).picture(context), float)
     rows, columns = np.nonzero(shown[..., 0] - shown[..., 2] > 150)  # yellow, in a grey frame
     assert shown.shape == (288, 384, 3)
-    assert [rows.mean(), columns.mean()] == pytest.approx([72, 288], abs=3)
+    assert [rows.mean(), columns.mean()] == pytest.approx([72, 288], abs=5)  # and its number
     assert shown[72, 288, 0] > shown[200, 100, 0] + 100
 
 

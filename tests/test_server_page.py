@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from PIL import Image
 from playwright.sync_api import expect, sync_playwright
-from serving import TOKEN, call, proxied, served
+from serving import TOKEN, call, proxied, served, wait_until
 
 import cmore
 
@@ -236,6 +236,35 @@ def test_the_verdicts_fit_the_first_screen_and_a_point_names_its_trial(page, wel
     point.locator("circle").hover(position={"x": 7, "y": 7})
     expect(point.get_by_text("Trial 7: 2 mm")).to_be_visible()
     assert fits_the_window(page)
+
+
+def test_two_cameras_each_take_their_own_picture(page, tmp_path):
+    cameras = {"top": {"shape": [12, 16, 3]}, "side": {"shape": [9, 12]}}
+    problem = cmore.Problem.from_dict({"params": {"x": {"low": 0, "high": 1}}, "context": cameras})
+    study = cmore.Study.create(tmp_path / "s.db", problem, seed=0)
+
+    def choose(camera, grey):
+        Image.new("L", (64, 48), grey).save(path := tmp_path / f"{camera}{grey}.png")
+        page.get_by_role("group", name=camera).get_by_label("Choose a").set_input_files(path)
+        expect(page.get_by_text(path.name)).to_be_visible()
+
+    with served(study.path, token=None) as server:
+        page.goto(server.link)
+        choose("side", 50)
+        button(page, "Get settings").click()
+        expect(page.locator(".complaint").first).to_contain_text("picture for top first")
+        choose("top", 100)
+        button(page, "Get settings").click()
+        expect(page.get_by_alt_text("This trial's frame")).to_be_visible()
+        page.get_by_text("Correct the situation").click()
+        choose("side", 70)
+        button(page, "Save the situation").click()
+        wait_until(lambda: list(study.amendments()))
+    (trial,) = study.trials()
+    assert {name: each.mean() for name, each in trial.named_context.items()} == {
+        "top": 100,
+        "side": 70,
+    }
 
 
 def test_a_photograph_outlasts_a_reload_and_the_form_follows_the_problem(page, tmp_path):

@@ -21,6 +21,7 @@ from cmore.policy.network import NetworkPolicy
 from cmore.problem import Problem
 from cmore.problem.variables import Sensor
 from cmore.vision.encoder import FrameEncoder
+from cmore.vision.frames import size as size_of_frames
 
 MAX_SENSORS = 200  # a longer context is treated as a whole, as a frame is
 BATCH_VALUES = 2_000_000  # of contexts that are held at a time, which bounds the memory for frames
@@ -94,7 +95,7 @@ class StudyView:
         """The names of the parts of a context that are taken as a whole, as a frame is."""
         problem = self.problem
         unnamed = "the frame" if problem.picture_shape or self.sensors else "the context"
-        frames = [problem.frame or unnamed] * bool(self.frame_size)
+        frames = [" and ".join(problem.frames) or unnamed] * bool(self.frame_size)
         vectors = (sensor.name for sensor in problem.sensors if sensor.size)
         return (*frames, *vectors, *set(self._pooled.values()))
 
@@ -153,7 +154,7 @@ def without_encoder(policy: Policy, contexts: Array) -> tuple[Policy, Array]:
     """The policy without its encoder, and its inputs, so that no frame is encoded twice."""
     if not isinstance(policy, NetworkPolicy) or (encoder := policy.encoder) is None:
         return policy, contexts
-    sensors = flatten(contexts)[:, math.prod(encoder.shape) :]
+    sensors = flatten(contexts)[:, size_of_frames(encoder.shape) :]
     inputs = encoder(contexts) if len(encoder.columns) else sensors
     return replace(policy, encoder=None, context_shape=inputs.shape[1:]), inputs
 
@@ -173,8 +174,8 @@ def sensors_of(problem: Problem, policy: Policy) -> dict[int, Sensor]:
         pairs = zip(problem.sensors, problem.sensor_spans, strict=True)
         return {problem.frame_size + at.start: sensor for sensor, at in pairs if not sensor.size}
     size, encoder = problem.array_size, encoder_of(policy)
-    frame = encoder.shape if encoder else problem.picture_shape or (0,)
-    if size - (first := math.prod(frame)) > MAX_SENSORS:
+    frame = encoder.shape if encoder else problem.picture_shape
+    if size - (first := size_of_frames(frame)) > MAX_SENSORS:
         return {}
     sensors = problem.sensors[first:] or [Sensor(f"c{j}") for j in range(first, size)]
     return dict(enumerate(sensors, first))

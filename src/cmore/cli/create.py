@@ -139,7 +139,7 @@ def _imitation(
             say(f"{parameter.name} starts at {commonest}, its commonest choice, in every context")
     problem = problem.with_context_names(log.context_names).seen(contexts)
     encoded = problem.encode_contexts(contexts), problem.encode_params(params)
-    policy = imitate(*encoded, sigma=sigma, bounds=ranges)
+    policy = imitate(*encoded, sigma=sigma, bounds=ranges, frame_shape=problem.frame_shape)
     for note in log.notes:
         say(note)
     return problem, policy

@@ -108,9 +108,15 @@ def context(
     A correction need not be whole.
     """
     given = values("--context", texts, as_text=True)
-    if isinstance(given, list) and len(problem.sensors) == 1 and texts and len(texts) == 1:
+    if (
+        isinstance(given, list)
+        and len(problem.sensors) == 1
+        and not problem.more_frames
+        and texts
+        and len(texts) == 1
+    ):
         given = given and [_unbracketed(texts[0])]  # a choice, a time or a vector may have spaces
-    if problem.separate_sensors:
+    if problem.separate_sensors or problem.more_frames:
         return _named_context(file, given, problem, is_whole)
     if file is not None and given is not None:
         raise ValueError("expected the context as a file or as --context, got both")
@@ -125,15 +131,19 @@ def _named_context(file: Path | None, readings: Any, problem: Problem, is_whole:
     """Readings by name or in order, with a file for the frame, or else for the only vector."""
     vectors = [sensor.name for sensor in problem.sensors if sensor.size]
     owner = problem.frame or (vectors[0] if len(vectors) == 1 else None)
-    others = [name for name in problem.context_names if file is None or name != owner]
+    frames = list(problem.frames) if problem.more_frames else []
+    others = [name for name in (*frames, *problem.context_names) if file is None or name != owner]
     example = ",".join(
-        f"{name}={'FILE' if name in vectors else '...'}" for name in others[:_EXAMPLE_NAMES]
+        f"{name}={'FILE' if name in vectors + frames else '...'}"
+        for name in others[:_EXAMPLE_NAMES]
     )
     if file is not None and owner is None:
         raise ValueError(f"expected no file, only --context {example}")
     if readings is None and is_whole and others:
         kind = "frame" if problem.frame else "file"
-        frame = f"the {kind} together with " if file else "a frame and " if problem.frame else ""
+        frame = (
+            f"the {kind} together with " if file else "a frame and " * (len(problem.frames) == 1)
+        )
         raise ValueError(f"expected {frame}--context {example}")
     if file is None:
         return readings

@@ -47,13 +47,14 @@ PARAMETERS = [{parameters}
 SENSORS = [{sensors}
 ]
 FRAME, SHAPE, EIGHT_BIT = {frame!r}, {shape!r}, {eight_bit!r}
+FRAMES = {frames!r}
 INPUT_NAMES, N_ONCE_VARIED = {input_names}, {n_once_varied}
 
 
-def _array(given):
+def _array(given, shape=SHAPE):
     if hasattr(given, "getbands"):
         raise ValueError("context: expected an array, such as np.asarray(image), got an image")
-    return one_context(eight_bit_scale(given) if EIGHT_BIT else given, SHAPE)
+    return one_context(eight_bit_scale(given) if EIGHT_BIT else given, shape)
 
 {predict}'''
 
@@ -69,13 +70,13 @@ def predict(context=()):
 _NAMED = '''
 def predict(context=()):
     """The best known parameters by name, in their own units."""
-    frame, readings = split_context(context, FRAME, SENSORS)
-    parts = [] if FRAME is None else [_array(frame).ravel()]
+    frames, readings = split_context(context, list(FRAMES), SENSORS)
+    parts = [_array(frame, shape).ravel() for frame, shape in zip(frames, FRAMES.values())]
     parts += [np.zeros(N_ONCE_VARIED)]
     columns = np.split(readings, np.cumsum([sensor.width for sensor in SENSORS], dtype=int))
     parts += [sensor.encode(values)[0] for sensor, values in zip(SENSORS, columns)]
     encoded = np.concatenate(parts)
-    tuned = iter(_nearest(act(encoded if INPUT_NAMES or FRAME is None else encoded.reshape(SHAPE))))
+    tuned = iter(_nearest(act(encoded)))
     return {
         p.name: p.shown(p.decode(next(tuned)) if p.value is None else p.value) for p in PARAMETERS
     }
@@ -131,6 +132,7 @@ def source(policy: Policy, problem: Problem, stem: str = "policy") -> str:
         n_once_varied=problem.n_varied_inputs,
         frame=problem.frame,
         shape=problem.array_shape,
+        frames=problem.frames,
         eight_bit=problem.eight_bit,
         predict=_NAMED if problem.names_params else _PLAIN + dicts,
     )
@@ -148,7 +150,7 @@ def _usage(problem: Problem) -> str:
         return (
             f"`predict(context)` takes an array of shape {problem.array_shape}.\nIt gives: {names}."
         )
-    lines = [f"    {problem.frame}: an array of shape {problem.array_shape}"] * bool(problem.frame)
+    lines = [f"    {name}: an array of shape {shape}" for name, shape in problem.frames.items()]
     for sensor in problem.sensors:
         kind = f"one of {', '.join(map(repr, sensor.choices))}" if sensor.choices else "a number"
         kind = f"{sensor.size} numbers, with NaN for a gap" if sensor.size else kind
@@ -182,4 +184,4 @@ def _conversion(problem: Problem) -> str | None:
             return f"{sensor.name} is a choice"
         if sensor.origin != 0:
             return f"{sensor.name} had {'gaps' if sensor.size else 'no readings'} at first"
-    return "a frame comes together with sensors" if problem.frame_shape else None
+    return "a frame comes together with sensors or another" if problem.frame_shape else None

@@ -82,7 +82,7 @@ def imitate(
     if shapes is None or n < MIN_FRAMES or not (found := _keypoints(shapes, batch, y)):
         return linear
     encoder, inputs = found
-    offset, gain, own_errors = _regression(inputs, inputs.shape[1:], y)
+    offset, gain, own_errors = _sparse_regression(inputs, len(encoder.columns), y)
     if np.median(np.sum(own_errors**2, axis=1)) > np.median(np.sum(errors**2, axis=1)):
         return linear
     layers = linear_layers(mean + spread * offset, gain.T * spread)
@@ -95,6 +95,22 @@ def _regression(rows: Array, shape: Shape, y: Array) -> tuple[Array, Array, Arra
     scaler = ContextScaler.start(shape, whiten=False).observe(rows, _IMAGE_DETAIL)
     linear, errors = _leave_one_out(scaler.scale(rows), y)
     return *scaler.unscale(np.zeros(y.shape[1]), linear.T), errors
+
+
+def _sparse_regression(inputs: Array, n_features: int, y: Array) -> tuple[Array, Array, Array]:
+    """The same for each parameter alone: on one pair of features and any sensors, or on all inputs.
+
+    A grip often follows one object, and a few demonstrations show that better than a ridge does.
+    """
+    columns = np.arange(inputs.shape[1])
+    pairs = [(columns // 2 == i) | (columns >= n_features) for i in range(n_features // 2)]
+    offsets, gain, errors = np.empty(y.shape[1]), np.zeros((y.shape[1], len(columns))), 0 * y
+    for j in range(y.shape[1]):
+        subsets = [*pairs, columns >= 0]
+        fits = [_regression(inputs[:, used], (int(used.sum()),), y[:, [j]]) for used in subsets]
+        best = int(np.argmin([np.sum(each[2] ** 2) for each in fits]))
+        offsets[j : j + 1], gain[j, subsets[best]], errors[:, j : j + 1] = fits[best]
+    return offsets, gain, errors
 
 
 def _factor(errors: Array, least: Array) -> Array:

@@ -166,7 +166,7 @@ class NetworkPolicy(Policy):
 
 def controller(policy: NetworkPolicy, hold: Array | None = None) -> Controller:
     """The part of the policy that comes after its features, with any values to `hold`."""
-    pixels = frames.size(policy.encoder and policy.encoder.shape)
+    pixels = frames.size(policy.encoder.shape) if policy.encoder else 0
     return Controller(
         layers=policy.layers,
         start_layers=policy.start_layers or policy.layers,

@@ -18,7 +18,7 @@ from cmore.problem.variables import Sensor
 
 MAX_BYTES = 1_000_000  # a larger file is something else, such as a log
 # That a file may state. 2 added steps, targets, limits and constraints; 3 added choices as
-# parameters, goals on outcomes, ranges as targets, vectors and units.
+# parameters, goals on outcomes, ranges as targets, vectors, several frames and units.
 VERSIONS = (1, 2, 3)
 MAX_VECTOR_SIZE = 100_000  # values: a context of more is a frame
 _SECTIONS = ("params", "context", "outcomes", "constraints")
@@ -68,7 +68,8 @@ def parse(tables: Mapping[str, Any]) -> dict[str, Any]:
             "params: expected at least one parameter to tune, such as "
             "speed = { low = 0, high = 1 }, got none"
         )
-    sensors, frame, shape = _context(context)
+    sensors, frames = _context(context)
+    frame, shape = next(iter(frames.items()), (None, ()))
     specs = tuple(_outcome(name, entry, sensors) for name, entry in outcomes.items())
     targets = {spec.target for spec in specs} - {None}
     aimed = [spec for spec in specs if spec.goal]
@@ -85,6 +86,7 @@ def parse(tables: Mapping[str, Any]) -> dict[str, Any]:
         "sensors": tuple(sensor._replace(required=sensor.name in targets) for sensor in sensors),
         "frame": frame,
         "array_shape": shape,
+        "more_frames": tuple(frames.items())[1:],
         "outcome_specs": specs,
         "minimize": parse_goal("goal", goal) == "minimize",
         "has_reward": has_reward,
@@ -117,10 +119,9 @@ def _is_vector(entry: Any) -> bool:
     return isinstance(shape, list | tuple) and len(shape) == 1
 
 
-def _context(entries: Mapping[str, Any]) -> tuple[list[Sensor], str | None, Shape]:
-    """The sensors, and the frame's name and shape."""
-    sensors, frame = [], None
-    shape: Shape = ()
+def _context(entries: Mapping[str, Any]) -> tuple[list[Sensor], dict[str, Shape]]:
+    """The sensors, and the frames' shapes."""
+    sensors, frames = [], {}
     for name, entry in entries.items():
         key = f"context.{name}"
         if {"choices", "shape"} <= set(table(key, entry, ("choices", "shape", "unit"))):
@@ -134,11 +135,9 @@ def _context(entries: Mapping[str, Any]) -> tuple[list[Sensor], str | None, Shap
             sensors.append(sensor._replace(size=_size(key, entry["shape"])))
         elif sensor.unit:
             raise mistake(f"{key}.unit", "none for a frame", sensor.unit)
-        elif frame is not None:
-            raise ValueError(f"{key}: expected one frame at most, got {frame} too")
         else:
-            frame, shape = name, _shape(key, entry["shape"])
-    return sensors, frame, shape
+            frames[name] = _shape(key, entry["shape"])
+    return sensors, frames
 
 
 def _outcome(name: str, entry: Any, sensors: Sequence[Sensor]) -> Outcome:

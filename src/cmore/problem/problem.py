@@ -36,13 +36,14 @@ class Problem:
     """Named parameters, context variables and outcomes, and a goal. Make one with `load`.
 
     Values take three forms. People give and get them by name. They are *stored* as arrays in the
-    user's units: every parameter, also the fixed ones; and the frame's values followed by one
+    user's units: every parameter, also the fixed ones; and the frames' values followed by one
     number per sensor, or all of a vector's. A choice is stored as its position. The optimiser gets
     them *encoded*.
 
     Every context is an array of `array_size` values, and then the `separate_sensors`. A *plain*
     problem, which a study made without a problem file has, converts nothing: its context is the
     array alone, whose values its `sensors` only name, and its optimiser has the bounds and limits.
+    With several cameras, `frame` and `array_shape` are the first's, and `more_frames` the others'.
     `eight_bit` is for picture studies of format 1, which divided 16-bit frames by 257.
 
     With targets and no goal, `has_reward` is False, and the score is the cost, to be minimised.
@@ -64,6 +65,7 @@ class Problem:
     constraints: tuple[Constraint, ...] = ()
     feasible_start: tuple[float, ...] = field(default=(), repr=False)
     once_varied: tuple[str, ...] = field(default=(), repr=False)
+    more_frames: tuple[tuple[str, Shape], ...] = ()
 
     @staticmethod
     def load(path: PathLike) -> Problem:
@@ -196,7 +198,7 @@ class Problem:
 
     @property
     def context_names(self) -> tuple[str, ...]:
-        """The sensors' names. The frame's is `frame`."""
+        """The sensors' names. The frames' are in `frames`."""
         return tuple(sensor.name for sensor in self.sensors)
 
     @property
@@ -255,19 +257,42 @@ class Problem:
         return {keyword: value for keyword, value in options.items() if value is not None}
 
     @property
+    def frames(self) -> dict[str, Shape]:
+        """The shape of each frame that has a name."""
+        return {self.frame: self.array_shape, **dict(self.more_frames)} if self.frame else {}
+
+    def with_frames(self, frames: Mapping[str, Shape]) -> Problem:
+        """A copy whose context has these frames."""
+        name, shape = next(iter(frames.items()), (None, ()))
+        return replace(self, frame=name, array_shape=shape, more_frames=tuple(frames.items())[1:])
+
+    @property
     def picture_shape(self) -> Shape | None:
-        """The shape of the picture that the context is or has, if any."""
+        """The shape of the picture that the context is, or of the first that it has, if any."""
         return self.array_shape if image_axes(self.array_shape) else None
 
     @property
-    def frame_shape(self) -> Shape | None:
-        """The optimiser's `frame_shape`: set only where a frame comes together with sensors."""
+    def frame_shape(self) -> Any:
+        """The optimiser's `frame_shape`: set only where a frame comes with others or sensors."""
+        if self.more_frames:
+            return self.array_shapes
         return self.array_shape if self.frame and (self.sensors or self.once_varied) else None
 
     @property
+    def array_shapes(self) -> tuple[Shape, ...]:
+        """Those of what comes before the `separate_sensors`: the frames, or a bare context."""
+        return (self.array_shape, *dict(self.more_frames).values()) if self.array_shape else ()
+
+    @property
     def array_size(self) -> int:
-        """How many values come before the `separate_sensors`: a frame's, or a bare context's."""
-        return math.prod(self.array_shape) if self.array_shape else 0
+        """How many values those have."""
+        return sum(map(math.prod, self.array_shapes))
+
+    def arrays(self, context: Array) -> list[Array]:
+        """Those of a stored context, each in its shape."""
+        ends = accumulate(map(math.prod, self.array_shapes))
+        parts = zip(np.split(np.ravel(context), list(ends)), self.array_shapes, strict=False)
+        return [values.reshape(shape) for values, shape in parts]
 
     @property
     def frame_size(self) -> int:
@@ -298,7 +323,7 @@ class Problem:
     def stored_shape(self) -> Shape:
         """The shape of one stored context."""
         width = sum(sensor.width for sensor in self.separate_sensors)
-        return (self.array_size + width,) if width else self.array_shape or (0,)
+        return (self.array_size + width,) if width or self.more_frames else self.array_shape or (0,)
 
     @property
     def context_shape(self) -> Shape:
@@ -351,20 +376,24 @@ class Problem:
         """
         if self.has_bare_context:
             ordered = in_order("context", given, self.context_names, "c", self.array_size)
-            return self._array(ordered, read)
+            return self._array(ordered, self.array_shape, read)
         read_file = (lambda file, s: read(file, (s.size,), vector=s)) if read else None
-        frame, readings = split_context(given, self.frame, self.sensors, read_file)
-        if self.frame is None:
-            return readings
-        pixels = self._array(frame, read)
-        return np.concatenate([pixels.ravel(), readings]) if self.sensors else pixels
+        frames, readings = split_context(given, list(self.frames), self.sensors, read_file)
+        arrays = []
+        for frame, (name, shape) in zip(frames, self.frames.items(), strict=True):
+            try:
+                arrays.append(self._array(frame, shape, read))
+            except ValueError as error:
+                raise type(error)(f"{name}: {error}") if self.more_frames else error from None
+        if self.sensors or not arrays:
+            arrays.append(readings)
+        return arrays[0] if len(arrays) == 1 else np.concatenate([*map(np.ravel, arrays)])
 
-    def _array(self, given: Any, read: Reader | None) -> Array:
+    def _array(self, given: Any, shape: Shape, read: Reader | None) -> Array:
         if read is not None:
-            array = read(given, self.array_shape, eight_bit=self.eight_bit)
+            array = read(given, shape, eight_bit=self.eight_bit)
         else:
-            array = eight_bit_scale(given) if self.eight_bit else given
-            array = one_context(array, self.array_shape)
+            array = one_context(eight_bit_scale(given) if self.eight_bit else given, shape)
         return array if array.dtype == np.uint8 else moderate("context", array)
 
     def params(self, given: Any, base: ArrayLike | None = None, *, logged: bool = False) -> Array:
@@ -469,9 +498,8 @@ class Problem:
             Each variable's value: an array for a frame or a vector, a word for a choice, and None
             for a missing reading.
         """
-        pixels, readings = np.split(np.ravel(context), [self.frame_size])
-        frame = {self.frame: pixels.reshape(self.array_shape)} if self.frame else {}
-        return frame | self.named_readings(readings)
+        frames = dict(zip(self.frames, self.arrays(context) if self.frame else (), strict=True))
+        return frames | self.named_readings(np.ravel(context)[self.frame_size :])
 
     def named_readings(self, readings: Array) -> dict[str, Any]:
         """The same for the part of a stored context that follows any frame."""

@@ -48,8 +48,8 @@ def _to_version_2(content: dict[str, Any]) -> None:
 
 
 def _to_version_3(content: dict[str, Any]) -> None:
-    """Version 2 ignored the past values of a parameter that had been fixed."""
-    content["once_varied"] = []
+    """Version 2 ignored the past values of a parameter that had been fixed, and had one frame."""
+    content.update(once_varied=[], more_frames=[])
 
 
 _MIGRATIONS = {1: _to_version_2, 2: _to_version_3}

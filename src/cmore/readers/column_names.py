@@ -30,7 +30,8 @@ class ColumnNames:
         former: Mapping[str, Sequence[str]],
     ) -> None:
         variables = [*problem.names, *problem.context_names, *problem.outcome_names]
-        self.variables = {header_key(name): name for name in [*variables, problem.frame or "image"]}
+        variables += problem.frames or ["image"]
+        self.variables = {header_key(name): name for name in variables}
         self.mapping = _parsed(mapping)
         unsigned = (theirs.removeprefix("-") for theirs in self.mapping.values())
         self._numbers = [theirs for theirs in unsigned if theirs.isdecimal()]

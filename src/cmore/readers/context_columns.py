@@ -18,7 +18,7 @@ _UNNAMED = re.compile(r"(Unnamed: \d+)?")  # pandas names a column with no heade
 
 @dataclass
 class ContextColumns:
-    """`array` holds a frame's values or a plain context's, unless `picture` holds paths to them.
+    """`array` holds the frames' values or a plain context's, unless `pictures` hold paths to them.
 
     `sensors` has a column for each stored reading. That is None for the values of a vector that is
     whole in one cell, such as a file's name: `whole_vectors` has those columns by name.
@@ -29,14 +29,14 @@ class ContextColumns:
     sensors: list[int | None] = field(default_factory=list)
     whole_vectors: dict[str, int] = field(default_factory=dict)
     array: list[int] = field(default_factory=list)
-    picture: int | None = None
+    pictures: list[int] = field(default_factory=list)
     new_names: tuple[str, ...] = ()
     vector_notes: list[str] = field(default_factory=list)
 
     @property
     def used(self) -> list[int | None]:
         """All of them."""
-        return [*self.sensors, *self.whole_vectors.values(), *self.array, self.picture]
+        return [*self.sensors, *self.whole_vectors.values(), *self.array, *self.pictures]
 
     @property
     def notes(self) -> list[str]:
@@ -55,6 +55,8 @@ def find_context(
     if not (size := problem.array_size):
         return sensors
     taken = {*taken, *(column for column in sensors.used if column is not None)}
+    if problem.more_frames:
+        return replace(sensors, pictures=_required(table, names, list(problem.frames)))
     named = () if problem.frame else problem.context_names
     takes_names = not (problem.frame or named)
     prefix = f"{problem.frame}_" if problem.frame else "c"
@@ -68,7 +70,7 @@ def find_context(
     for name in filter(None, (problem.frame, *_PICTURE_COLUMNS)):
         at = names.find(table, name)
         if at is not None and at not in taken and any(map(_is_path, table.sample(at))):
-            return replace(sensors, picture=at)
+            return replace(sensors, pictures=[at])
     if named:
         _required(table, names, named)
 

@@ -174,7 +174,7 @@ def value_cells(variables: Sequence[Parameter | Sensor], stored: Array) -> list[
 
 def _context_header(problem: Problem, save: SaveFrame | None) -> list[str]:
     if save and problem.array_size:
-        header = [problem.frame or "image"]
+        header = [*(problem.frames or ["image"])]
     elif problem.has_bare_context and problem.sensors:
         header = list(problem.context_names)
     else:
@@ -191,7 +191,7 @@ def _context_cells(context: Array, problem: Problem, save: SaveFrame | None) -> 
     if save is None or not array.size:
         cells = _numbers(array)
     else:  # a failed rollout may have been logged without its frame
-        cells = ["" if np.isnan(array).any() else save(array.reshape(problem.array_shape))]
+        cells = ["" if np.isnan(each).any() else save(each) for each in problem.arrays(array)]
     for sensor, span in zip(problem.separate_sensors, problem.sensor_spans, strict=False):
         if not sensor.size:
             cells += value_cells([sensor], readings[span])
@@ -243,7 +243,7 @@ def _has_vector_files(problem: Problem) -> bool:
 
 
 def _is_ascii(problem: Problem, folder: str) -> bool:
-    words = [*problem.names, *problem.context_names, *problem.outcome_names, problem.frame or ""]
+    words = [*problem.names, *problem.context_names, *problem.outcome_names, *problem.frames]
     variables: list[Parameter | Sensor] = [*problem.parameters, *problem.sensors]
     words += [str(choice) for variable in variables for choice in variable.choices]
     return "".join(words + [folder] * _has_frame_files(problem)).isascii()

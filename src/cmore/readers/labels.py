@@ -66,7 +66,7 @@ class ExportColumns(NamedTuple):
 
 def free_name(problem: Problem, name: str) -> str:
     """A column's name, with an underscore added while one of the problem's variables has it."""
-    own = (*problem.names, *problem.context_names, *problem.outcome_names, problem.frame or "")
+    own = (*problem.names, *problem.context_names, *problem.outcome_names, *problem.frames)
     taken = set(map(header_key, own))
     while name in taken:
         name += "_"

@@ -102,30 +102,29 @@ class Log:
         return len(self._rows)
 
     def __iter__(self) -> Iterator[Rollout]:
-        return (self.rollout(i, self.problem.array_shape) for i in range(len(self)))
+        return (self.rollout(i, self.problem.array_shapes) for i in range(len(self)))
 
-    def rollout(self, i: int, frame_shape: tuple[int, ...]) -> Rollout:
-        """One rollout, with its picture, if the table gives one, read at this size."""
+    def rollout(self, i: int, shapes: Sequence[tuple[int, ...]]) -> Rollout:
+        """One rollout, with its pictures, if the table gives any, read at these sizes."""
         problem, (vector, reward, cells) = self.problem, self._rows[i]
         params, array, readings, outcomes = self._reader.split(vector)
         line, named = self.origins[i].line, problem.named_readings(readings)
-        column, context = self._columns.context.picture, None
+        pictures, context = self._columns.context.pictures, None
         lacks_context = (
             np.isnan(array).any()
-            or (column is not None and column not in cells)
+            or any(column not in cells for column in pictures)
             or any(sensor.required and named[sensor.name] is None for sensor in problem.sensors)
         )
         if not lacks_context:
-            if column is not None:
-                read = partial(to_context, shape=frame_shape, eight_bit=problem.eight_bit)
-                array = self._from_cell(line, column, cells[column], read)
-            elif problem.array_shape:
-                array = array.reshape(problem.array_shape)
+            arrays = [] if pictures else problem.arrays(array)
+            for column, shape in zip(pictures, shapes, strict=False):
+                read = partial(to_context, shape=shape, eight_bit=problem.eight_bit)
+                arrays.append(self._from_cell(line, column, cells[column], read))
             for sensor in problem.sensors if cells else ():
                 if (at := self._columns.context.whole_vectors.get(sensor.name, -1)) in cells:
                     named[sensor.name] = self._vector(line, at, cells[at], sensor)
-            frame = {problem.frame: array} if problem.frame else {}
-            context = array if problem.has_bare_context else frame | named
+            frames = dict(zip(problem.frames, arrays, strict=False))
+            context = arrays[0] if problem.has_bare_context else frames | named
         return Rollout(
             context,
             None if np.isnan(params).any() else params,
@@ -135,10 +134,10 @@ class Log:
 
     def _keep(self, row: Row, status: str, reward: float) -> None:
         (line, cells), context, completed = row, self._columns.context, status == "completed"
-        columns = (context.picture, *context.whole_vectors.values())
-        whole = {at: cells[at] for at in columns if at is not None and not is_blank(cells[at])}
-        if context.picture is not None and context.picture not in whole and completed:
-            raise self._table.error(line, context.picture, "expected a picture's path, got none")
+        columns = (*context.pictures, *context.whole_vectors.values())
+        whole = {at: cells[at] for at in columns if not is_blank(cells[at])}
+        for column in (at for at in context.pictures if at not in whole and completed):
+            raise self._table.error(line, column, "expected a picture's path, got none")
         told = None if completed and not self.problem.has_reward else reward
         self._rows.append((self._reader.read(row, completed), told, whole or _NO_CELLS))
         asked_at, told_at = (

@@ -179,7 +179,7 @@ class RowReader:
             return False
         if not isinstance(cell, str) or is_number(cell) or parse_status(cell):
             return True
-        if column == self._columns.context.picture:
+        if column in self._columns.context.pictures:
             return "." in cell
         if column in self._columns.context.whole_vectors.values():
             return bool(set(cell) & set(".0123456789"))

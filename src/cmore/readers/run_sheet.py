@@ -63,7 +63,7 @@ def sheet_problem(problem: Problem) -> Problem:
         is_short = problem.array_size <= _MAX_BARE_VALUES and not problem.picture_shape
         names = problem.context_names or numbered("c", problem.array_size * is_short)
         sensors = list(map(Sensor, names)) * is_short
-    return replace(problem, sensors=tuple(sensors), frame=None, array_shape=(), recent=())
+    return replace(problem.with_frames({}), sensors=tuple(sensors), recent=())
 
 
 def sheet_readings(problem: Problem, context: np.ndarray) -> np.ndarray:

@@ -14,11 +14,14 @@ from cmore.answers.study_view import encoder_of
 from cmore.answers.wording import counted
 from cmore.policy.base import LinearGaussianPolicy, Policy
 from cmore.problem import Problem
-from cmore.vision.encoder import FrameEncoder, ObjectEncoder
-from cmore.vision.frames import pictures
+from cmore.vision.encoder import FrameEncoder
+from cmore.vision.findings import MISSING
+from cmore.vision.frames import packed, pictures, split
+from cmore.vision.rig import blank
 
 SIDE = 384  # pixels along a shown frame's longer side
 RADIUS = 20  # pixels: the ring around a keypoint
+GAP = 6  # pixels between two frames
 COLOURS = ("#ffe600", "#00e5ff", "#ff5ce1", "#6dff4d", "#ff9a1f", "#ffffff")
 _STRETCH_PERCENTILES = (0.5, 99.5)  # of a depth picture, which become black and white
 
@@ -33,8 +36,8 @@ class Viewer:
     @staticmethod
     def of(policy: Policy, problem: Problem) -> Viewer | None:
         """None if the contexts hold no picture."""
-        shape = problem.picture_shape
-        encoder = encoder_of(policy) or (ObjectEncoder(shape) if shape else None)
+        shapes = problem.picture_shape and packed(problem.array_shapes)
+        encoder = encoder_of(policy) or (blank(shapes) if shapes else None)
         return Viewer(policy, encoder) if encoder else None
 
     @property
@@ -66,23 +69,15 @@ class Viewer:
         )
 
     def picture(self, context: Array) -> Image.Image:
-        """The frame of one context in the optimiser's terms, with its keypoints."""
-        batch = np.asarray(context)[None]
-        frame = Image.fromarray(_eight_bit(pictures(self.encoder.shape, batch)[0])).convert("RGB")
-        zoom = SIDE / max(frame.size)
-        size = (max(1, round(zoom * frame.width)), max(1, round(zoom * frame.height)))
-        shown = frame.resize(
-            size, Image.Resampling.NEAREST if zoom > 2 else Image.Resampling.LANCZOS
-        )
-        pen = ImageDraw.Draw(shown)
-        for i, point in enumerate(self.encoder.keypoints(batch)[0]):
-            centre = (point + 0.5) * zoom
-            for radius, width, colour in (
-                (RADIUS + 2, 8, "black"),
-                (RADIUS, 4, COLOURS[i % len(COLOURS)]),
-            ):
-                pen.ellipse([*(centre - radius), *(centre + radius)], outline=colour, width=width)
-        return shown
+        """The frames of one encoded context, side by side, with their keypoints."""
+        parts = split(self.encoder.shape, np.asarray(context)[None])
+        shown = list(map(_with_keypoints, self.encoder.cameras, parts))
+        size = sum(each.width + GAP for each in shown) - GAP, max(each.height for each in shown)
+        whole, left = Image.new("RGB", size, "white"), 0
+        for each in shown:
+            whole.paste(each, (left, 0))
+            left += each.width + GAP
+        return whole
 
     def jpeg(self, context: Array) -> bytes:
         """`picture` as a file."""
@@ -90,16 +85,42 @@ class Viewer:
         self.picture(context).save(buffer, "JPEG", quality=85, subsampling=0)
         return buffer.getvalue()
 
-    def sheet(self, contexts: Sequence[Array], columns: int = 4, gap: int = 6) -> bytes:
+    def sheet(self, contexts: Sequence[Array], columns: int = 4) -> bytes:
         """Several pictures in one PNG file."""
         shown = [self.picture(context) for context in contexts]
-        width, height = (side + gap for side in shown[0].size)
+        width, height = (side + GAP for side in shown[0].size)
         rows, buffer = -(-len(shown) // columns), io.BytesIO()
-        sheet = Image.new("RGB", (columns * width - gap, rows * height - gap), "white")
+        sheet = Image.new("RGB", (columns * width - GAP, rows * height - GAP), "white")
         for i, picture in enumerate(shown):
             sheet.paste(picture, (i % columns * width, i // columns * height))
         sheet.save(buffer, "PNG")
         return buffer.getvalue()
+
+
+def _with_keypoints(camera: FrameEncoder, batch: Array) -> Image.Image:
+    """One frame with a numbered ring on each object. One that has not been found gets none."""
+    frame = Image.fromarray(_eight_bit(pictures(camera.shape, batch)[0])).convert("RGB")
+    zoom = SIDE / max(frame.size)
+    size = (max(1, round(zoom * frame.width)), max(1, round(zoom * frame.height)))
+    shown = frame.resize(size, Image.Resampling.NEAREST if zoom > 2 else Image.Resampling.LANCZOS)
+    pen, findings = ImageDraw.Draw(shown), camera.read(batch)[1][0]
+    for i, point in enumerate(camera.keypoints(batch)[0]):
+        if any(f.is_of_whole_frame or (f.kind, f.keypoint) == (MISSING, i) for f in findings):
+            continue
+        centre, colour = (point + 0.5) * zoom, COLOURS[i % len(COLOURS)]
+        for radius, width, ink in ((RADIUS + 2, 8, "black"), (RADIUS, 4, colour)):
+            pen.ellipse([*(centre - radius), *(centre + radius)], outline=ink, width=width)
+        at = centre[0] + RADIUS, centre[1] - RADIUS
+        pen.text(
+            at,
+            str(i + 1),
+            colour,
+            anchor="lb",
+            font_size=RADIUS,
+            stroke_width=2,
+            stroke_fill="black",
+        )
+    return shown
 
 
 def _eight_bit(frame: Array) -> Array:

@@ -7,6 +7,7 @@ from python_multipart.multipart import parse_options_header
 from starlette.datastructures import UploadFile
 from starlette.requests import Request
 
+from cmore._util.contexts import Shape
 from cmore.problem import Problem
 from cmore.problem.labels import by_name
 from cmore.protocol import replies, requests
@@ -51,11 +52,11 @@ async def read_with_context(http: Request, service: Service, op: str) -> request
     if op != "amend" and "contexts" not in request:
         request.setdefault("context", [])
     if "contexts" in request or _is_large(request.get("context")):
-        problem, pictures = await service.problem(), list[bytes]()
+        problem, pictures = await service.problem(), list[tuple[bytes, Shape]]()
         request = await service.compute(without_paths, problem, op, request, pictures.append)
         check = partial(service.proportions.check, remember=op == "ask")
-        for picture in pictures if problem.picture_shape else ():
-            await service.compute(check, picture, problem.picture_shape)
+        for picture, shape in pictures if problem.picture_shape else ():
+            await service.compute(check, picture, shape)
     return request
 
 
@@ -103,10 +104,12 @@ def _form_fields(
 
 
 def _with_files(problem: Problem, context: Any, files: list[tuple[str, bytes]]) -> Any:
-    """A file is the vector that its field names, or else the frame, or else the only vector."""
+    """A file is the frame or vector that its field names, or else the only frame or vector."""
     vectors = [sensor.name for sensor in problem.sensors if sensor.size]
     takes_frame = problem.frame is not None or problem.is_plain
     default = problem.frame if takes_frame or len(vectors) != 1 else vectors[0]
+    if problem.more_frames:
+        vectors, takes_frame, default = [*problem.frames, *vectors], False, None
     named = {name if name in vectors else default: data for name, data in files}
     if None in named and not takes_frame:
         wanted = f"a file's field to be named {' or '.join(vectors)}"
@@ -122,9 +125,7 @@ def _with_files(problem: Problem, context: Any, files: list[tuple[str, bytes]]) 
     if None in named or (isinstance(context, dict) and set(named) & set(context)):
         raise ValueError("context: expected a frame or a vector as a file or as a field, got both")
     if not isinstance(context, dict):
-        rest = [
-            name for name in (problem.frame, *problem.context_names) if name and name not in named
-        ]
+        rest = [name for name in (*problem.frames, *problem.context_names) if name not in named]
         context = by_name("context", context, rest) if context != [] else {}
     return named | context
 

@@ -18,13 +18,13 @@ from cmore.readers.images import to_context
 from cmore.server.limits import MAX_PIXELS
 from cmore.study import asking
 
-OnPicture = Callable[[bytes], None]
+OnPicture = Callable[[tuple[bytes, tuple[int, ...]]], None]
 
 
 def without_paths(
     problem: Problem, op: str, request: requests.Request, on_picture: OnPicture | None = None
 ) -> requests.Request:
-    """The request with each of its contexts read. `on_picture` gets each frame that is a file."""
+    """The request with each of its contexts read. `on_picture` gets each frame's file and shape."""
     read = {}
     if "context" in request:
         reader = _read_correction if op == "amend" else _read
@@ -55,13 +55,13 @@ def _read(problem: Problem, context: Any, on_picture: OnPicture | None) -> Any:
             return to_context(source, shape, vector=vector)
         frames.append(to_context(source, shape, eight_bit=eight_bit, max_pixels=MAX_PIXELS))
         if on_picture and isinstance(source, bytes):
-            on_picture(source)
-        return frames[0]
+            on_picture((source, shape))
+        return frames[-1]
 
     stored = problem.context(context, read_file)
     if problem.is_plain:
         return stored
-    return problem.named_context(stored) | ({problem.frame: frames[0]} if problem.frame else {})
+    return problem.named_context(stored) | dict(zip(problem.frames, frames, strict=True))
 
 
 def _read_correction(problem: Problem, context: Any, on_picture: OnPicture | None) -> Any:
@@ -70,10 +70,9 @@ def _read_correction(problem: Problem, context: Any, on_picture: OnPicture | Non
         return _read(problem, context, on_picture)
     if problem.has_bare_context:
         return {name: context_reading(f"context {name!r}", x) for name, x in context.items()}
-    given = by_name("context", context, (*filter(None, [problem.frame]), *problem.context_names))
+    given = by_name("context", context, (*problem.frames, *problem.context_names))
     named = replace(
         problem, sensors=tuple(s for s in problem.sensors if s.name in given), recent=()
     )
-    if problem.frame not in given:
-        named = replace(named, frame=None, array_shape=())
+    named = named.with_frames({name: s for name, s in problem.frames.items() if name in given})
     return _read(named, given, on_picture)

@@ -44,14 +44,13 @@ class Field(NamedTuple):
 
 
 class ContextForm(NamedTuple):
-    """`file` labels an upload, which is that name's value in the context if it `is_named`.
+    """`files` label the frames' uploads, each of which is that name's value if it `is_named`.
 
     `n_pasted` counts the values of a context with no names that go into one box.
     """
 
     fields: list[Field]
-    file: str | None = None
-    is_picture: bool = False
+    files: tuple[str, ...] = ()
     n_pasted: int = 0
     is_named: bool = False
 
@@ -96,7 +95,6 @@ def range_end(value: float, low: float, high: float) -> str:
 
 def context_form(problem: Problem, stored: Mapping[str, object] | None = None) -> ContextForm:
     """What the operator enters to describe a situation, filled in with any `stored` readings."""
-    is_picture = problem.picture_shape is not None
     texts = {name: value_text(x) for name, x in (stored or {}).items() if x is not None}
     if not problem.is_plain:
         fields = [
@@ -111,10 +109,10 @@ def context_form(problem: Problem, stored: Mapping[str, object] | None = None) -
             )
             for s in problem.sensors
         ]
-        return ContextForm(fields, problem.frame, is_picture, is_named=True)
+        return ContextForm(fields, tuple(problem.frames), is_named=True)
     size = math.prod(problem.array_shape)
-    if is_picture:
-        return ContextForm([], "frame", is_picture)
+    if problem.picture_shape:
+        return ContextForm([], ("frame",))
     if size > _MAX_SEPARATE_VALUES:
         return ContextForm([], n_pasted=size)
     names = problem.context_names or numbered("c", size)

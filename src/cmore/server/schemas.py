@@ -13,6 +13,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, Field, NonNegativeInt, RootModel, conlist, create_model
 
 from cmore._util.checks import MAX_MAGNITUDE
+from cmore._util.contexts import Shape, image_axes
 from cmore.answers.scores import has_front
 from cmore.problem import Problem
 from cmore.problem.variables import Parameter, Sensor
@@ -161,7 +162,8 @@ def models(problem: Problem) -> dict[str, Model]:
 def _form(problem: Problem) -> Model | None:
     """An upload of the frame and the vectors, if there are any, with the rest of the context."""
     vectors = [sensor.name for sensor in problem.sensors if sensor.size]
-    files = ["frame"] * bool(problem.frame or problem.picture_shape) + vectors
+    frames = [*problem.frames] if problem.more_frames else ["frame"] * bool(problem.picture_shape)
+    files = frames + vectors
     if not files:
         return None
     sensors, needed = ({}, []) if problem.is_plain else _sensors(problem)
@@ -187,9 +189,10 @@ def _context(problem: Problem, is_whole: bool = True) -> Any:
     """A context in JSON, or some of its values, with its frame inline if it has one."""
     sensors, needed = _sensors(problem)
     if problem.frame:
-        sensors, needed = {problem.frame: _array(problem)} | sensors, [problem.frame, *needed]
+        frames = {name: _array(shape) for name, shape in problem.frames.items()}
+        sensors, needed = frames | sensors, [*frames, *needed]
     elif problem.is_plain and not sensors:
-        return _array(problem)
+        return _array(problem.array_shape)
     least: dict[str, Any] = {"minProperties": int(bool(problem.sensors))}
     named = _named("Context", sensors, needed) if is_whole else _named("ContextPart", sensors)
     return Annotated[named, Field(json_schema_extra=least)]
@@ -212,11 +215,11 @@ def _reading(sensor: Sensor) -> Any:
     return _noted(kind, note, sensor.unit)
 
 
-def _array(problem: Problem) -> Any:
+def _array(sizes: Shape) -> Any:
     """Nested lists of numbers. A picture may also be a file, and any other array a flat list."""
-    shape = list(problem.array_shape)
+    shape = list(sizes)
     nested = reduce(_list, reversed(shape), Number)
-    if not problem.picture_shape:
+    if not image_axes(sizes):
         return nested | _list(Number, math.prod(shape))
     note = f"A picture's file as a data: URL, of any size. It is scaled to {shape}."
     return Annotated[str, Field(pattern="^data:[^,]*;base64,", description=note)] | nested

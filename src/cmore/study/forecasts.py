@@ -109,5 +109,6 @@ def as_stored(snapshot: Snapshot, found: Forecast) -> str:
 
 
 def _names(problem: Problem) -> tuple[Sequence[str], ...]:
-    """Those of the outcomes, the inputs and the tuned parameters, which a reason may mention."""
-    return problem.outcome_names, problem.input_names, [each.name for each in problem.free]
+    """Those of the outcomes, inputs, tuned parameters and cameras, which a reason may mention."""
+    tuned = [each.name for each in problem.free]
+    return problem.outcome_names, problem.input_names, tuned, list(problem.frames)

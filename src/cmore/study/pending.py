@@ -5,6 +5,7 @@ import sqlite3
 import numpy as np
 
 from cmore._util.checks import Array
+from cmore.policy.base import Policy
 from cmore.policy.request import MAX_PENDING, Request, still_pending
 from cmore.problem import Problem
 from cmore.study.store import trials
@@ -56,6 +57,16 @@ class PendingTrials:
         self._known = snapshot.policy_version, rows
         contexts, params = map(np.array, zip(*map(rows.__getitem__, numbers), strict=True))
         return request._replace(pending_contexts=contexts, pending_params=params)
+
+
+def last_context(db: sqlite3.Connection, snapshot: Snapshot, policy: Policy) -> Array | None:
+    """The encoded context of the latest result, if the policy would notice a frozen camera."""
+    encoder = getattr(policy, "encoder", None)
+    if not (encoder and any(camera.notices_frozen for camera in encoder.cameras)):
+        return None
+    where = "WHERE position = (SELECT max(position) FROM results) AND NOT dropped"
+    trial = next(trials.select(db, snapshot, where), None)
+    return snapshot.problem.encode_contexts(trial.context) if trial else None
 
 
 def _most(problem: Problem) -> int:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cmore._util.checks import Array, moderate
-from cmore._util.contexts import Features, Shape, featurize
+from cmore._util.contexts import Features, featurize
 from cmore._util.streams import stream
 from cmore.policy.base import LinearGaussianPolicy, Policy
 from cmore.policy.decision import Decision
@@ -27,7 +27,7 @@ from cmore.study.checks.guesses import UntriedChoices
 from cmore.study.checks.results import warn_of_results
 from cmore.study.checks.surprises import Doubt, Doubts, warn_of_doubts
 from cmore.study.checks.warn import warn
-from cmore.study.pending import PendingTrials
+from cmore.study.pending import PendingTrials, last_context
 from cmore.study.store import blobs, results, trials
 from cmore.study.store.database import transaction
 from cmore.study.store.locks import claim
@@ -36,6 +36,8 @@ from cmore.study.trial import Trial
 
 if TYPE_CHECKING:
     from cmore.study.learning.learner import Progress
+
+from cmore.vision.frames import Shapes
 
 _WAIT_SECONDS = 10.0  # for another process's update, where going on without it would do harm
 
@@ -245,6 +247,7 @@ class Worker:
             streams = (stream(now.seed, "ask", now.asked + 1 + i) for i in range(len(encoded)))
             pairs = zip(encoded, streams, strict=True)
             return [policy._decisions(context[None], rng)[0] for context, rng in pairs]
+        request = request._replace(last_context=last_context(db, snapshot, policy))
         if reads_pending_contexts(policy) or getattr(policy, "model", None) is None:
             request = self._pending.added_to(request, db, snapshot, now.asked)
         return policy._decisions(encoded, stream(now.seed, "ask", now.asked + 1), request)
@@ -279,8 +282,8 @@ def stored_context(problem: Problem, policy: Policy, given: Any) -> Array:
     return problem.context(given, to_context)
 
 
-def _frame_of(policy: Policy) -> Shape | None:
-    """The shape of the frame that the policy finds at the start of a flat context, if any."""
+def _frame_of(policy: Policy) -> Shapes | None:
+    """The shapes of the frames that the policy finds at the start of a flat context, if any."""
     if encoder := getattr(policy, "encoder", None):
         return encoder.shape
     return policy.layout.frame_shape if policy.layout else None

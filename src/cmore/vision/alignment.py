@@ -15,8 +15,11 @@ import numpy as np
 from cmore.vision.cells import blur_matrix, blurred
 
 _SPREADS = (32.0, 8.0, 1.5)  # of the blur at each level: twice its variance, in pixels
-_STEPS = 6  # at most, at each level
+_STEPS = 8  # at most, at each level
 _CONVERGED = 0.02  # pixels, under which a step is the last of its level
+_GOOD_FIT = 0.1  # pixels of misfit, under which no other start is tried
+_FLAT_MISFIT = 0.01  # pixels, that a frame with no contrast has before it is divided by that
+_MAX_ZOOM = 1.5  # either way, in area; a motion that does more, or mirrors, is a false fit
 _BLOCKS = 700  # into which a frame is cut; the better half each give one edge, so edges are spread
 _STILL = 0.1  # pixels by which an edge may seem to vary between frames, and still count in full
 _MIN_SLOPE = 0.05  # of the strong edges' slope, so that a flat block has little weight
@@ -25,6 +28,7 @@ _RIDGE = 1e-4  # keeps at zero a motion that the edges cannot show, such as one 
 _LIT_PIXELS = 300  # whose median ratio to the background is a frame's gain
 _EDGE_ERROR = 0.4  # of the range of the 3 × 3 pixels around it, by which resampling may alter one
 _ROUNDING = 0.015  # of a channel's range, likewise, from rounding a dim frame
+MIN_OVERLAP = 0.5  # of the edges, that a frame must still show
 _MOTIONS = 8  # parameters of a homography
 
 
@@ -32,7 +36,8 @@ class Edges(NamedTuple):
     """The background's edges at one level of blur, which the matrices `down` and `across` apply.
 
     Each has its (column, row) in `points`, a value and a slope. The `basis` says how each motion
-    and each change of light alters value / slope, and the `solver` is its pseudo-inverse.
+    and each change of light alters value / slope, and the `solver` is its pseudo-inverse. The first
+    change of light is a gain of 1 / `gain_unit`.
     """
 
     down: np.ndarray
@@ -42,6 +47,7 @@ class Edges(NamedTuple):
     slopes: np.ndarray
     basis: np.ndarray
     solver: np.ndarray
+    gain_unit: float
 
     def smoothed(self, grey: np.ndarray) -> np.ndarray:
         return self.down.T @ grey @ self.across
@@ -49,18 +55,25 @@ class Edges(NamedTuple):
     def step(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each row of `samples` at the edges: a step of the motion, its size, and the misfit.
 
-        The size and the misfit are in pixels. A sample is NaN if it lies outside the frame.
+        The size and the misfit are in pixels. A sample is NaN if it lies outside the frame, which
+        must then be so in every row.
         """
-        residuals = (samples - self.values) / self.slopes
-        is_inside = ~np.isnan(residuals)
-        residuals[~is_inside] = 0
-        fit = np.zeros((len(samples), len(self.basis)))
+        is_inside = ~np.isnan(samples[0])
+        residuals = ((samples - self.values) / self.slopes)[:, is_inside]
+        basis, fit = self.basis[:, is_inside], np.zeros((len(samples), len(self.basis)))
+        if is_inside.mean() < MIN_OVERLAP:
+            return fit[:, :_MOTIONS], fit[:, 0], fit[:, 0] + np.inf
+        solver = self.solver if is_inside.all() else _solver(basis)
         for cutoff in _CUTOFFS:
-            left = (residuals - fit @ self.basis) * is_inside
-            limit = cutoff * _medians(np.abs(left), is_inside)[:, None]
-            fit += left.clip(-limit, limit) @ self.solver
-        moved = fit[:, :_MOTIONS] @ self.basis[:_MOTIONS]
-        misfit = _medians(np.abs(residuals - fit @ self.basis + moved), is_inside)
+            left = residuals - fit @ basis
+            limit = cutoff * _medians(np.abs(left))[:, None]
+            fit += left.clip(-limit, limit) @ solver
+        moved = fit[:, :_MOTIONS] @ basis[:_MOTIONS]
+        # A gain near 0 would explain any frame that is flat, so the misfit counts at full contrast.
+        contrast = (1 + fit[:, _MOTIONS] / self.gain_unit).clip(1e-3, 1)
+        misfit = (
+            _medians(np.abs(residuals - fit @ basis + moved)) + _FLAT_MISFIT * (1 - contrast)
+        ) / contrast
         return fit[:, :_MOTIONS], np.sqrt(np.mean(moved**2, axis=1)), misfit
 
 
@@ -73,11 +86,17 @@ class Aligner:
         self.centre = (np.array(self.grey.shape[::-1]) - 1) / 2
         self.radius = float(self.centre.max())
 
+    @property
+    def strong_slope(self) -> float:
+        """The slope of the background's stronger edges."""
+        return float(np.quantile(self._finest.slopes, 0.9))
+
     def gains(self, grey: np.ndarray) -> np.ndarray:
         """How many times as bright as the background each of the frames `grey` is."""
         if not len(lit := self._lit):
             return np.ones(len(grey))
-        return np.median(grey.reshape(len(grey), -1)[:, lit] / self.grey.ravel()[lit], axis=1)
+        ratios = grey.reshape(len(grey), -1)[:, lit] / self.grey.ravel()[lit]
+        return _medians(ratios)
 
     def at_rest(self, grey: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For frames as they are: the size of a first step, and their misfit. This is fast."""
@@ -91,24 +110,30 @@ class Aligner:
         """
         best = np.eye(3), math.inf
         images = [edges.smoothed(grey) for edges in self._levels]
-        for motion in self._starts(grey):
-            for edges, image in zip(self._levels, images, strict=True):
+        # Near a frame's border the coarsest level misleads, so it is used only if need be.
+        shifted = self._best_shift(grey)
+        for motion, first in ((shifted, 1), (shifted, 0), (np.eye(3), 0)):
+            for edges, image in zip(self._levels[first:], images[first:], strict=True):
                 for _ in range(_STEPS):
                     samples = _bilinear(image, moved(motion, edges.points))
                     step, size, misfit = edges.step(samples[None])
                     motion = motion @ self._undoing(step[0])
                     if size[0] < _CONVERGED:
                         break
-            if np.isnan(samples).mean() < 0.5 and misfit[0] < best[1]:
+            if (
+                misfit[0] < best[1]
+                and 1 / _MAX_ZOOM < np.linalg.det(self._slopes(motion)) < _MAX_ZOOM
+            ):
                 best = motion, float(misfit[0])
+            if best[1] < _GOOD_FIT:
+                break
         return best
 
     def warped(self, frame: np.ndarray, motion: np.ndarray) -> np.ndarray:
-        """A `frame` in the background's view, with the background where it shows nothing."""
+        """A `frame` in the background's view, with NaN where it shows nothing."""
         rows, columns = np.indices(self.grey.shape).reshape(2, -1)
         values = _bicubic(frame, moved(motion, np.column_stack([columns, rows])))
-        values = values.reshape(frame.shape)
-        return np.where(np.isnan(values), self.background, values)
+        return values.reshape(frame.shape)
 
     def cleaned(self, frames: np.ndarray) -> np.ndarray:
         """Resampled or rescaled `frames`, with the background wherever that explains a pixel.
@@ -122,9 +147,13 @@ class Aligner:
         """By how many pixels a `motion` moves the edges, and by how many degrees it rolls them."""
         points = self._finest.points
         shift = np.sqrt(np.mean(np.sum((moved(motion, points) - points) ** 2, axis=1)))
-        middle, right, below = moved(motion, self.centre + np.array([[0, 0], [1, 0], [0, 1]]))
-        (a, c), (b, d) = right - middle, below - middle
+        (a, b), (c, d) = self._slopes(motion)
         return float(shift), abs(math.degrees(math.atan2(c - b, a + d)))
+
+    def _slopes(self, motion: np.ndarray) -> np.ndarray:
+        """The Jacobian of a `motion` at the frame's centre."""
+        points = moved(motion, self.centre + np.eye(3, 2, -1))
+        return (points[1:] - points[0]).T
 
     @cached_property
     def _allowance(self) -> np.ndarray:
@@ -164,10 +193,9 @@ class Aligner:
         outward = -(dx * x + dy * y)
         motions = np.array([dx * x, dx * y, dx, dy * x, dy * y, dy, outward * x, outward * y])
         lights = np.array([values, values * x, values * y, np.ones(len(x))]) / slopes
-        lights /= np.sqrt(np.mean(lights**2, axis=1, keepdims=True)) + 1e-30
-        basis = np.vstack([motions / slopes, lights])
-        gram = basis @ basis.T + _RIDGE * len(x) * np.eye(len(basis))
-        return Edges(down, across, points, values, slopes, basis, np.linalg.solve(gram, basis).T)
+        units = np.sqrt(np.mean(lights**2, axis=1, keepdims=True)) + 1e-30
+        basis = np.vstack([motions / slopes, lights / units])
+        return Edges(down, across, points, values, slopes, basis, _solver(basis), units[0, 0])
 
     def _undoing(self, step: np.ndarray) -> np.ndarray:
         """The inverse of a step's homography, in pixels."""
@@ -176,14 +204,14 @@ class Aligner:
         to_pixels[:2, 2] = self.centre
         return to_pixels @ np.linalg.pinv(own) @ np.linalg.inv(to_pixels)
 
-    def _starts(self, grey: np.ndarray) -> list[np.ndarray]:
-        """No motion, and the shift at which the details correlate best if that is far from none."""
+    def _best_shift(self, grey: np.ndarray) -> np.ndarray:
+        """The homography of the shift by whole pixels at which the details correlate best."""
         ours, theirs = (np.fft.rfft2(_details(each)) for each in (self.grey, grey))
         scores, shape = np.fft.irfft2(theirs * ours.conj(), grey.shape), np.array(grey.shape)
         peak = (np.unravel_index(scores.argmax(), grey.shape) + shape // 2) % shape - shape // 2
         shifted = np.eye(3)
         shifted[:2, 2] = peak[::-1]
-        return [shifted, np.eye(3)] if peak @ peak > 2 * _SPREADS[0] else [shifted]
+        return shifted
 
 
 def moved(motion: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -203,18 +231,22 @@ def _best_of_blocks(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     inner = scores[1:-1, 1:-1] if min(scores.shape) > 4 else scores
     side = max(1, min(round(math.sqrt(inner.size / _BLOCKS)), *inner.shape))
     down, across = (n // side for n in inner.shape)
-    blocks = inner[: down * side, : across * side].reshape(down, side, across, side)
-    blocks = blocks.swapaxes(1, 2).reshape(down * across, -1)
+    grid = inner[: down * side, : across * side].reshape(down, side, across, side)
+    blocks = grid.swapaxes(1, 2).reshape(down * across, -1)
     kept = np.argsort(-blocks.max(axis=1), kind="stable")[: 1 + len(blocks) // 2]
     rows, columns = np.divmod(blocks[kept].argmax(axis=1), side)
     border = (len(scores) - len(inner)) // 2
     return kept // across * side + rows + border, kept % across * side + columns + border
 
 
-def _medians(values: np.ndarray, is_known: np.ndarray) -> np.ndarray:
-    """Of each row's known values."""
-    ordered = np.sort(np.where(is_known, values, np.inf), axis=1)
-    return np.nan_to_num(ordered[np.arange(len(values)), is_known.sum(axis=1) // 2], posinf=0)
+def _solver(basis: np.ndarray) -> np.ndarray:
+    gram = basis @ basis.T + _RIDGE * basis.shape[1] * np.eye(len(basis))
+    return np.linalg.solve(gram, basis).T
+
+
+def _medians(values: np.ndarray) -> np.ndarray:
+    """Of each row's values that are not NaN. It is several times as fast as NumPy's."""
+    return np.sort(values, axis=1)[np.arange(len(values)), np.sum(~np.isnan(values), 1) // 2]
 
 
 def _bilinear(image: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -16,9 +16,17 @@ from cmore.vision.cells import blurred
 from cmore.vision.detectors import propose
 from cmore.vision.encoder import FrameEncoder, ObjectEncoder, describe
 from cmore.vision.moments import ORIENTATION, PAIRS, POSITION
-from cmore.vision.objects import ColourObject, Components, Scene, Source, TemplateObject, View, sightings
+from cmore.vision.objects import (
+    ColourObject,
+    Components,
+    Scene,
+    Source,
+    TemplateObject,
+    View,
+    sightings,
+)
 from cmore.vision.segmentation import Segmentation, fit_scene, segment
-from cmore.vision.templates import fit_template_object
+from cmore.vision.templates import best_template
 from cmore.vision.tolerances import fit_tolerances
 
 FITTING_FRAMES = 64  # drawn from the recent ones, to which objects are fitted
@@ -51,7 +59,7 @@ class Pair(NamedTuple):
 
 @dataclass(frozen=True)
 class Candidates:
-    """`sources` in a `scene`, and their descriptors in each frame, (n, sources, pairs, 2).
+    """`sources` in a `scene`, and their descriptors in the frames `pixels`, (n, sources, pairs, 2).
 
     `reliable` lists the colour and template objects that stand out
     in nearly every frame. `jitter` (sources, pairs) is each pair's `distance` from itself, once the
@@ -63,6 +71,7 @@ class Candidates:
     values: Array
     reliable: list[int]
     jitter: Array
+    pixels: Array
 
     @staticmethod
     def find(
@@ -100,7 +109,9 @@ class Candidates:
         sources = _with_templates(sources, known, few)
         reliable += [each for each in sources if isinstance(each, TemplateObject)]
         has_templates = any(isinstance(each, TemplateObject) for each in sources)
-        is_rigid = has_templates and all(each in reliable for each in found.objects if each in sources)
+        is_rigid = has_templates and all(
+            each in reliable for each in found.objects if each in sources
+        )
         if thorough and not (early and is_rigid):
             view = View(scene, sample)
             sources += [] if early and found.complete else propose(view, rng)
@@ -109,7 +120,7 @@ class Candidates:
         values = describe(scene, sources, pixels) if sources else empty
         indices = [i for i, source in enumerate(sources) if source in reliable]
         jitter = _jitter(scene, sources, pixels, values)
-        return Candidates(scene, tuple(sources), values, indices, jitter)
+        return Candidates(scene, tuple(sources), values, indices, jitter, pixels)
 
     def __getitem__(self, pair: Pair) -> Array:
         return self.values[:, pair.source, pair.kind]
@@ -167,13 +178,18 @@ class Candidates:
 
         return list(dict.fromkeys(map(steadiest, chosen)))
 
+    def follows_from(self, pair: Pair, known: Array) -> bool:
+        """Whether it is a position that the `known` features, of other cameras, already give."""
+        is_enough = 0 < 2 * known.shape[1] <= len(known)
+        return is_enough and self.is_position(pair) and mismatch(self[pair], known) < SAME_BODY
+
     def _is_template(self, pair: Pair) -> bool:
         return isinstance(self.sources[pair.source], TemplateObject)
 
-    def extended(self, source: Source, pixels: Array) -> Candidates:
+    def extended(self, source: Source) -> Candidates:
         """These and one more `source`, which comes last."""
-        new = describe(self.scene, [source], pixels)
-        jitter = np.vstack([self.jitter, _jitter(self.scene, [source], pixels, new)])
+        new = describe(self.scene, [source], self.pixels)
+        jitter = np.vstack([self.jitter, _jitter(self.scene, [source], self.pixels, new)])
         values = np.hstack([self.values, new])
         return replace(self, sources=(*self.sources, source), values=values, jitter=jitter)
 
@@ -181,13 +197,13 @@ class Candidates:
         """What the encoder of these `pairs` gives."""
         return np.hstack([np.empty((len(self.values), 0)), *(self[pair] for pair in pairs)])
 
-    def encoder(self, shape: Shape, pairs: list[Pair], pixels: Array) -> ObjectEncoder:
-        """The encoder of these `pairs` in these frames, with no source that they do not need."""
+    def encoder(self, shape: Shape, pairs: list[Pair]) -> ObjectEncoder:
+        """The encoder of these `pairs`, with no source that they do not need."""
         used = list(dict.fromkeys(pair.source for pair in pairs))
         firsts = [2 * (len(PAIRS) * used.index(pair.source) + pair.kind) for pair in pairs]
         columns = np.add.outer(np.array(firsts, int), [0, 1]).ravel()
         sources = tuple(self.sources[i] for i in used)
-        tolerances = fit_tolerances(self.scene, sources, pixels) if used else None
+        tolerances = fit_tolerances(self.scene, sources, self.pixels) if used else None
         typical = np.median(self.features(pairs), axis=0)
         return ObjectEncoder(shape, self.scene, sources, columns, tolerances, typical)
 
@@ -222,13 +238,20 @@ def _with_templates(sources: list[Source], known: list[TemplateObject], view: Vi
         centres = template.positions(view)
         templates.append(template)
         for each, own in unstable.items():
-            if np.median(np.linalg.norm(own - centres, axis=1)) < PART_REACH * len(template.weights):
+            if np.median(np.linalg.norm(own - centres, axis=1)) < PART_REACH * len(
+                template.weights
+            ):
                 parts.add(each)
 
+    positions = values[:, :, POSITION].swapaxes(0, 1)
     for template in known:
         take(template)
-    for each in sorted(unstable, key=lambda each: -heights[coloured.index(each)])[:MAX_TEMPLATE_TRIES]:
-        if each not in parts and (new := fit_template_object(view, unstable[each], each.width)):
+    for each in sorted(unstable, key=lambda each: -heights[coloured.index(each)])[
+        :MAX_TEMPLATE_TRIES
+    ]:
+        if each not in parts and (
+            new := best_template(view, unstable[each], each.width, positions)
+        ):
             take(new)
     return [*templates, *(each for each in sources if each not in parts)]
 

@@ -27,7 +27,8 @@ class Tolerances:
     Attributes:
         variation: How much each pixel's grey value varies between frames.
         gains: The least and the most light that is taken as it is.
-        shift, misfit: Those of `Aligner.at_rest`, up to which a frame is taken as it is.
+        shift, misfit: Those of `Aligner.at_rest`, up to which a frame is taken as it is. They are
+            infinite if the frames have no common scene.
         worst_misfit: That of an aligned frame, past which it shows another scene.
         has_colours: Whether red less blue always correlates with the background's.
         heights, rivals: For each keypoint, the limits on what `sightings` gives.
@@ -92,7 +93,7 @@ class Reader:
         gains = aligner.gains(grey) if np.isfinite(most) else np.ones(len(grey))
         is_dark = (gains < least / MAX_GAIN) | (gains > most * MAX_GAIN)
         grey /= np.where(is_dark, 1, gains)[:, None, None]
-        shifts, misfits = aligner.at_rest(grey)
+        shifts, misfits = aligner.at_rest(grey) if np.isfinite(usual.shift) else 2 * [0 * gains]
         is_off = (shifts > usual.shift) | (misfits > usual.misfit)
         gains[(least <= gains) & (gains <= most)] = 1
         if len(unusual := np.flatnonzero(is_dark | is_off | (gains != 1))):
@@ -101,13 +102,17 @@ class Reader:
             if is_dark[i]:
                 findings[i].append(Finding(DARK))
                 continue
-            frame = pixels[i] / np.float32(gains[i])
             motion, misfit = aligner.registered(grey[i]) if is_off[i] else (np.eye(3), misfits[i])
             if min(misfit, misfits[i]) > usual.worst_misfit:
                 findings[i].append(Finding(SCENE))
                 continue
+            frame = pixels[i] / np.float32(gains[i])
             if misfit < MIN_IMPROVEMENT * misfits[i]:
-                frame, motions[i] = aligner.warped(frame, motion), motion
+                frame, motions[i] = aligner.warped(pixels[i], motion), motion
+                if np.isfinite(most):  # which is measured better now that the pixels correspond
+                    gain = aligner.gains(frame.mean(axis=0)[None])[0]
+                    frame /= 1 if least <= gain <= most else max(gain, least / MAX_GAIN)
+                frame = np.where(np.isnan(frame), aligner.background, frame)
                 shift, roll = aligner.size_of(motion)
                 if shift > MIN_REPORTED_SHIFT:
                     findings[i].append(Finding(MOVED, shift=shift * self.factor, roll=roll))

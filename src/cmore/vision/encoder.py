@@ -197,8 +197,8 @@ class ObjectEncoder(FrameEncoder):
     def _reading(self, pixels: Array) -> Reading:
         parts = map(self._reader.read, frames.chunks(pixels, self._reader.scene.region_size))
         aligned, values, found, motions = zip(*parts, strict=True)
-        found_in_each = [each for part in found for each in part]
-        return Reading(*map(np.concatenate, (aligned, values)), found_in_each, np.vstack(motions))
+        each = [own for part in found for own in part]
+        return Reading(np.vstack(aligned), np.vstack(values), each, np.vstack(motions))
 
 
 def is_unreadable(found: Sequence[Sequence[Finding]]) -> Array:

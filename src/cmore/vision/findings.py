@@ -34,6 +34,11 @@ class Finding(NamedTuple):
         """Whether the features of this frame mean nothing."""
         return self.kind not in (MOVED, FROZEN)
 
+    @property
+    def is_of_whole_frame(self) -> bool:
+        """Whether the frame does not even show the scene."""
+        return self.kind in (DARK, SCENE, COLOURS)
+
     def gives_start(self, is_limited: bool) -> bool:
         """Whether the policy must fall back. A frame that is repeated may still be a true one."""
         return self.is_unreadable or (is_limited and self.kind == FROZEN)

@@ -301,7 +301,9 @@ def _towards_minimum(maps: np.ndarray, corners: np.ndarray) -> np.ndarray:
     xx, yy = b[:, 1] @ [1, -2, 1], b[:, :, 1] @ [1, -2, 1]
     xy = (b[:, 2, 2] + b[:, 0, 0] - b[:, 0, 2] - b[:, 2, 0]) / 4
     determinant = np.maximum(xx * yy - xy**2, 0.01 * np.abs(xx * yy) + 1e-30)
-    return (np.column_stack([xy * dy - yy * dx, xy * dx - xx * dy]) / determinant[:, None]).clip(-1, 1)
+    return (np.column_stack([xy * dy - yy * dx, xy * dx - xx * dy]) / determinant[:, None]).clip(
+        -1, 1
+    )
 
 
 @dataclass(frozen=True, eq=False)

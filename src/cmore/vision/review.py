@@ -74,9 +74,13 @@ def revised(
         def errors(features: Array, k: int = k) -> Array:
             return told.errors(np.hstack([*old[:k], features, *old[k + 1 :]]))
 
-        others = np.hstack([*(each.encoded for each in done), *old[k + 1 :], told.sensors])
-        own = replace(told, sensors=others, errors=errors)
-        found = _of_camera(camera, views[k], old[k], idle_of_each[k], own, age, extra[k], rng)
+        earlier = np.hstack([encoded[:, :0], *(each.encoded for each in done)])
+        own = replace(
+            told, sensors=np.hstack([earlier, *old[k + 1 :], told.sensors]), errors=errors
+        )
+        found = _of_camera(
+            camera, views[k], old[k], idle_of_each[k], own, age, extra[k], earlier, rng
+        )
         if found is None:
             return None
         done.append(found)
@@ -103,7 +107,7 @@ def imitating(
         elif chosen := _with_relevant(candidates, [], told, 1, rng):
             chosen = candidates.obvious(chosen)
         features = candidates.features(chosen)
-        done.append(Revision(candidates.encoder(shape, chosen, own), features, False))
+        done.append(Revision(candidates.encoder(shape, chosen), features, False))
         told = replace(told, sensors=np.hstack([features, told.sensors]))
     return _joined(done) if any(each.encoded.size for each in done) else None
 
@@ -141,8 +145,10 @@ def _of_camera(
     told: Supervision,
     age: int,
     unread: Array | None,
+    earlier: Array,
     rng: np.random.Generator,
 ) -> Revision | None:
+    """`revised` for one camera. The cameras before it give the features `earlier`."""
     values = encoded.reshape(len(encoded), encoded.shape[1] // 2, 2)
     is_supervised = len(pixels) >= (MIN_OUTCOMES if told.outcomes.size else MIN_REWARDS)
     candidates = Candidates.find(encoder, pixels, is_supervised, age < EARLY_UNTIL, rng, unread)
@@ -158,11 +164,11 @@ def _of_camera(
         elif is_supervised and not idle[i]:
             if candidates.is_position(pair) and distance(old, candidates[pair]) < SAME_OBJECT:
                 likelihood = position_likelihood(values, i, told)
-                candidates, pair = _sharpened(candidates, pair, pixels, likelihood)
+                candidates, pair = _sharpened(candidates, pair, likelihood)
             chosen.append(pair)
     chosen = candidates.distinct(chosen)
     if age < UNPROVEN_UNTIL:
-        obvious = candidates.obvious(chosen)
+        obvious = [p for p in candidates.obvious(chosen) if not candidates.follows_from(p, earlier)]
         if len(obvious) == 1 or told.params.shape[1] <= MAX_UNPROVEN_PARAMS:
             chosen = obvious
     if is_supervised:
@@ -170,12 +176,12 @@ def _of_camera(
     same = len(chosen) == values.shape[1] and all(
         distance(values[:, i], candidates[pair]) < SAME_FEATURES for i, pair in enumerate(chosen)
     )
-    successor = candidates.encoder(encoder.shape, chosen, pixels)
+    successor = candidates.encoder(encoder.shape, chosen)
     return Revision(successor, candidates.features(chosen), same)
 
 
 def _sharpened(
-    candidates: Candidates, pair: Pair, pixels: Array, likelihood: Callable[[Array], Array]
+    candidates: Candidates, pair: Pair, likelihood: Callable[[Array], Array]
 ) -> tuple[Candidates, Pair]:
     """The likeliest position that is mostly `pair`'s, perhaps from a newly refined detector."""
     same = [each for each in candidates.pairs() if candidates.same_position(pair, each)]
@@ -183,9 +189,8 @@ def _sharpened(
     ranked = sorted(fits, key=fits.__getitem__, reverse=True)
     for source in (candidates.sources[each.source] for each in ranked):
         if isinstance(source, DetectedObject):
-            more = candidates.extended(
-                refined(source, candidates.scene, pixels, likelihood), pixels
-            )
+            better = refined(source, candidates.scene, candidates.pixels, likelihood)
+            more = candidates.extended(better)
             new = Pair(len(candidates.sources), pair.kind)
             if likelihood(more[new]).sum() > fits[ranked[0]]:
                 return more, new

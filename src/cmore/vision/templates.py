@@ -14,38 +14,77 @@ from scipy.ndimage import map_coordinates
 from cmore._util.checks import Array
 from cmore.vision.cells import blurred
 from cmore.vision.objects import TemplateObject, View, sightings
+from cmore.vision.shapes import fit_width
 
 MAX_FRAMES = 32  # to which a template is fitted
-REACH = 1.5  # widths of the colour object that it starts from, besides a margin
+REACH = 1.5  # widths of a window over what moves, besides a margin
 MARGIN, MIN_HALF, MAX_HALF = 4, 6, 14  # pixels: that margin, and the limits on half its side
 ROUNDS = 3  # of finding it in each frame, and averaging what is found
 VARIANCE_FLOOR = 0.02  # of the template's contrast, so that no pixel has all the weight
+MIN_WEIGHT = 0.01  # of a pixel that looks like the background's
+MAX_DISAGREEMENT = 0.35  # of its spread; a sliver leaves about 0.2 of a true fit's
 MIN_HEIGHT = 0.55  # of its fit in nearly all frames; an exact one has 1, and another place 0.37
 MIN_MOVEMENT = 0.3  # pixels of standard deviation, under which it has stuck to the background
 
 
-def fit_template_object(view: View, positions: Array, width: float) -> TemplateObject | None:
-    """The object around a part that has these rough `positions` and `width`, if it is rigid."""
+def best_template(
+    view: View, positions: Array, width: float, others: Array
+) -> TemplateObject | None:
+    """The rigid object around a part that has these rough `positions` and `width`, if any.
+
+    One fit starts from where the part is in each frame. As a sliver of the rim may move otherwise
+    than its object, another starts from one frame alone. A template may slide along an edge of
+    the background, so one of the `others` (objects, n, 2) must bear out its positions.
+    """
     view = View(view.scene, view.pixels[:MAX_FRAMES])
     images, positions = view.softened, positions[:MAX_FRAMES] - view.scene.corner
-    half = int(np.clip(REACH * width + MARGIN, MIN_HALF, MAX_HALF))
-    if min(images.shape[2:]) < 2 * half:
+    if (room := min(images.shape[2:]) // 2) < MIN_HALF:
         return None
     usual = np.linalg.norm(positions - np.median(positions, axis=0), axis=1).argmin()
-    first, at = images[usual : usual + 1], positions[usual : usual + 1]
-    change = blurred(images.var(axis=0).sum(axis=0), 4)[None, None] ** 0.5
-    window = np.outer(*[np.hanning(2 * half + 3)[1:-1]] * 2)
-    found = _weighted(_patches(first, at, half)[0], window * _patches(change, at, half)[0, 0])
+    change = blurred(images.var(axis=0).sum(axis=0), 4)[None] ** 0.5
+    width, at = fit_width(change / change.max(), positions[[usual]], width, MAX_HALF)
+    half = int(np.clip(REACH * width + MARGIN, MIN_HALF, min(MAX_HALF, room)))
+    moving = _patches(change[None], at, half)[0, 0]
+    single = _weighted(_patches(images[[usual]], at, half)[0], _window(half) * moving)
+    starts = single.positions(view) - view.scene.corner, at + positions - positions[usual]
+    fits = filter(
+        None, (_refined(view, own, moving, VARIANCE_FLOOR * single.scale) for own in starts)
+    )
+    errors = {}
+    for each in fits:
+        centres = each.positions(view)
+        errors[each] = min(_disagreement(centres, own[:MAX_FRAMES]) for own in others)
+    best = min(errors, key=errors.__getitem__, default=None)
+    return best if best and errors[best] < MAX_DISAGREEMENT else None
+
+
+def _disagreement(positions: Array, other: Array) -> float:
+    """The share of the `positions`' spread that an affine function of the `other` leaves."""
+    centred, design = positions - positions.mean(axis=0), other - other.mean(axis=0)
+    left = centred - design @ np.linalg.lstsq(design, centred)[0]
+    return float(np.linalg.norm(left) / np.linalg.norm(centred))
+
+
+def _refined(view: View, centres: Array, moving: Array, floor: float) -> TemplateObject | None:
+    """The object that is near these `centres`, if it is distinct and moves.
+
+    `moving` is how much each pixel of its template varies, in frames that do not follow it.
+    """
     for _ in range(ROUNDS):
-        patches = _patches(images, found.positions(view) - view.scene.corner, half)
-        spread = patches.var(axis=0).sum(axis=0)
-        floor = VARIANCE_FLOOR * found.scale
-        found = _weighted(np.median(patches, axis=0), window**0.5 / (blurred(spread, 1) + floor))
+        patches = _patches(view.softened, centres, half := len(moving) // 2)
+        spread = blurred(patches.var(axis=0).sum(axis=0), 4)
+        # A pixel is the object's as far as following the object makes it steadier.
+        own = (1 - spread / (moving**2 + 1e-30)).clip(MIN_WEIGHT, 1)
+        found = _weighted(np.median(patches, axis=0), _window(half) ** 0.5 * own / (spread + floor))
+        centres = found.positions(view) - view.scene.corner
     rivals = np.prod(sightings(view, [found]), axis=0)
     found = replace(found, scale=-found.scale * float(np.log(np.median(rivals) + 1e-30)) + 1e-30)
-    moves = np.linalg.norm(found.positions(view).std(axis=0)) > MIN_MOVEMENT
     is_distinct = np.quantile(sightings(view, [found])[0], 0.1) > MIN_HEIGHT
-    return found if moves and is_distinct else None
+    return found if is_distinct and np.linalg.norm(centres.std(axis=0)) > MIN_MOVEMENT else None
+
+
+def _window(half: int) -> Array:
+    return np.outer(*[np.hanning(2 * half + 3)[1:-1]] * 2)
 
 
 def _weighted(image: Array, weights: Array) -> TemplateObject:

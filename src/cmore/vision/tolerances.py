@@ -18,6 +18,9 @@ MIN_FRAMES = 12  # with fewer, too little is known of an object's looks to call 
 RARE = 0.05  # the share of those frames that may be odd themselves, and is ignored at each end
 GAIN_MARGIN = 1.08  # beyond the usual light, within which rescaling would gain nothing
 MAX_GAIN_RATIO = 5.0  # of the most usual light to the least; past it, the background shows none
+MAX_VARIATION = 0.5  # of the background's level, that the frames may differ by and still show light
+MAX_USUAL_MISFIT = 1.5  # pixels; frames that differ by more have no common scene to be aligned to
+MIN_SLOPE = 0.002  # of the frames' range, for each pixel; a plainer background shows no motion
 MARGIN = 2.0  # times a usual shift or misfit, from which a frame is unusual
 MIN_SHIFT, MIN_MISFIT = 0.08, 0.08  # pixels, that resampling a frame would not improve on
 MIN_WORST_MISFIT = 0.45  # pixels; an aligned view leaves under 0.3, and another view over 0.7
@@ -32,16 +35,16 @@ def fit_tolerances(scene: Scene, sources: Sequence[Source], pixels: Array) -> To
     pixels, background = pixels[-MAX_FRAMES:], scene.background
     grey, plain = pixels.mean(axis=1, dtype=np.float32), background.mean(axis=0)
     gains = Aligner(background, plain).gains(grey)
-    least, most = _usual(gains)
+    (least, most), limits = _usual(gains), (-math.inf, math.inf)
     if least > 0 and most < MAX_GAIN_RATIO * least:
-        grey /= gains.clip(least / 2, 2 * most)[:, None, None]
-        limits = float(least / GAIN_MARGIN), float(most * GAIN_MARGIN)
-    else:
-        limits = -math.inf, math.inf
+        relit = grey / gains.clip(least / 2, 2 * most)[:, None, None]
+        if np.abs(relit - plain).mean() < MAX_VARIATION * np.abs(plain).mean():
+            grey, limits = relit, (float(least / GAIN_MARGIN), float(most * GAIN_MARGIN))
     variation = np.abs(grey - plain).mean(axis=0)
-    shift, misfit = (
-        float(_usual(each)[1]) for each in Aligner(background, variation).at_rest(grey)
-    )
+    aligner = Aligner(background, variation)
+    shift, misfit = (float(_usual(each)[1]) for each in aligner.at_rest(grey))
+    if misfit > MAX_USUAL_MISFIT or aligner.strong_slope < MIN_SLOPE * np.ptp(grey):
+        shift = misfit = math.inf
     has_colours = len(background) in (3, 4)
     has_colours = has_colours and _usual(colour_agreement(pixels, background))[0] > MIN_AGREEMENT
     repeats = (pixels[1:] == pixels[:-1]).all(axis=(1, 2, 3))

@@ -11,7 +11,6 @@ from cmore._util.checks import Array
 from cmore.optimizers.rollouts import Rollouts
 from cmore.policy.network import NetworkPolicy, camera_names
 from cmore.vision.encoder import FrameEncoder
-from cmore.vision.findings import COLOURS, DARK, SCENE
 
 MAX_KEPT = 24  # the latest, all of which every update reads again
 
@@ -48,5 +47,5 @@ class SetAside:
         if encoder is None or not len(self.rollouts):
             return None
         _, findings, pixels = encoder.encode(self.rollouts.contexts["pixels"])
-        shows = [not any(each.kind in (DARK, SCENE, COLOURS) for each in own) for own in findings]
+        shows = [not any(each.is_of_whole_frame for each in own) for own in findings]
         return pixels[shows] if any(shows) else None

@@ -8,9 +8,11 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from cmore._util.checks import Array
-from cmore.models.outcomes.model import OUTCOME
+from cmore.models.outcomes.model import OUTCOME, Process
+from cmore.models.outcomes.processes import unexplained
 from cmore.optimizers.surrogate.buffer import ReplayBuffer, told_results
 from cmore.optimizers.surrogate.state import SurrogateState
+from cmore.policy.forecast import predictive
 from cmore.policy.network import NetworkPolicy
 
 MAX_ROLLOUTS = 100  # the latest in the new view, by which a map is judged
@@ -20,18 +22,19 @@ ANGLES = 12  # at which a new pair is laid over an old one, each also mirrored
 SWEEPS = 2  # over the old pairs, as the best guess for one depends on the others'
 MAX_EVALUATIONS = 15  # of the Jacobian
 MAX_ERROR = 0.25  # of each result's spread, that most of its predictions must stay under
+MAX_NOISY_ERROR = 0.4  # or up to this, if the new view's own model does no better held out
 USUAL_SHARE = 0.7  # which is that "most"; the other rollouts may have failed at an earlier stage
 
 
 def feature_map(
-    old: SurrogateState, policy: NetworkPolicy, new: ReplayBuffer
+    old: SurrogateState, policy: NetworkPolicy, now: SurrogateState
 ) -> tuple[Array, Array] | None:
-    """The matrix and offset that take the `new` features to the old, if the results bear it out.
+    """The matrix and offset that take the features `now` to the old, if the results bear it out.
 
     The objects are taken to vary as they did, so the first guess matches each pair's mean and
     covariance, and tries its rotations. Robust least squares then fits the whole map.
     """
-    before, new = old.buffer.encoded, new[-MAX_ROLLOUTS:]
+    before, new = old.buffer.encoded, now.buffer[-MAX_ROLLOUTS:]
     sizes = before.shape[1], new.encoded.shape[1]
     if not (old.scales and 0 < min(sizes) <= max(sizes) <= 2 * MAX_PAIRS):
         return None
@@ -53,7 +56,10 @@ def feature_map(
         diff_step=1e-3,
         max_nfev=MAX_EVALUATIONS,
     ).x.reshape(-1, sizes[0])
-    if np.quantile(np.abs(misses(weights)), USUAL_SHARE, axis=0).max() > MAX_ERROR:
+    own = [now.model and now.model.find(OUTCOME, p.outcome) for p in _processes(old, policy)]
+    held_out = np.sqrt([unexplained(p.posterior) if p else 0 for p in own] or [0])
+    allowed = np.clip(held_out, MAX_ERROR, MAX_NOISY_ERROR)
+    if (np.quantile(np.abs(misses(weights)), USUAL_SHARE, axis=0) > allowed).any():
         return None
     matrix = whitening @ weights[:-1] @ roots
     return matrix, before.mean(axis=0) + weights[-1] @ roots - new.encoded.mean(axis=0) @ matrix
@@ -69,8 +75,7 @@ def _errors(
     model, scales, params = old.model, old.scales, new.rollouts.params
     assert scales
     outcomes = told_results(new, policy.goals)[1]
-    processes = [p for p in model.processes if p.role == OUTCOME] if model and policy.goals else []
-    if processes:
+    if processes := _processes(old, policy):
         results = outcomes[:, [each.outcome or 0 for each in processes]]
     else:
         results = scales.warp(new.rollouts.rewards)[:, None]
@@ -80,13 +85,18 @@ def _errors(
     def errors(features: Array) -> Array:
         inputs = np.hstack([features, new.sensors])
         if model and processes:
-            x, u = model.params(params), model.contexts(inputs)
-            means = [p.readings(p.posterior.mean_and_std(x, u)[0]) for p in processes]
+            rows = np.hstack([model.params(params), model.contexts(inputs)])
+            means = [each.readings(predictive(each, rows)[0]) for each in processes]
         else:
             means = [old.ensemble.predict(scales.params(params), scales.contexts(inputs))[0]]
         return np.nan_to_num((np.column_stack(means) - results) / spreads)
 
     return errors
+
+
+def _processes(old: SurrogateState, policy: NetworkPolicy) -> list[Process]:
+    processes = old.model.processes if old.model and policy.goals else ()
+    return [each for each in processes if each.role == OUTCOME]
 
 
 def _roots(features: Array) -> Array:

@@ -17,10 +17,9 @@ from cmore.models.networks.mlp import with_inputs
 from cmore.optimizers.rollouts import Rollouts
 from cmore.optimizers.surrogate.encoder_schedule import EncoderSchedule
 from cmore.optimizers.surrogate.regression import least_squares
-from cmore.optimizers.surrogate.scales import Scales
 from cmore.optimizers.surrogate.set_aside import SetAside
 from cmore.optimizers.surrogate.state import FormerView, SurrogateState
-from cmore.optimizers.surrogate.training import with_new_features
+from cmore.optimizers.surrogate.training import RETRAINED_ROLLOUTS, with_new_features
 from cmore.optimizers.surrogate.view_maps import feature_map
 from cmore.policy.controller import NetworkSearch
 from cmore.policy.network import NetworkPolicy, linear_layers, start_params
@@ -58,7 +57,7 @@ def followed(
     """Before an update: leave the view, return to the former one, or join the two."""
     if (former := state.former) is not None and former.policy.encoder:
         if _reads(former.policy.encoder, batch[-RETURN_ROLLOUTS:]):
-            back = replace(former.state, pending=state.pending, live=state.live)
+            back = replace(former.state, pending=state.pending)
             return Followed(back, former.policy, batch, [_RETURNED.format(len(state.buffer))])
         if _is_retry_due(len(state.buffer), len(batch)) and (both := _joined(state, policy, rng)):
             return Followed(*both, batch, [_CARRIED_OVER])
@@ -66,7 +65,7 @@ def followed(
     if aside.in_a_row and encoder and aside.in_a_row + len(batch) >= NEW_VIEW_ROLLOUTS:
         unread = aside.rollouts[-aside.in_a_row :] + batch
         if shows_new_view(encoder, unread.contexts["pixels"][-NEW_VIEW_ROLLOUTS:]):
-            return Followed(*_afresh(state, policy), unread, [_NEW_VIEW])
+            return Followed(*_afresh(state, policy, len(unread)), unread, [_NEW_VIEW])
     return Followed(state, policy, batch, [])
 
 
@@ -79,8 +78,10 @@ def _is_retry_due(n: int, n_new: int) -> bool:
     return bool(steps[1] > steps[0])
 
 
-def _afresh(state: SurrogateState, policy: NetworkPolicy) -> tuple[SurrogateState, NetworkPolicy]:
-    """The start with a blank encoder. Of two former views, the one with more rollouts is kept."""
+def _afresh(
+    state: SurrogateState, policy: NetworkPolicy, n: int
+) -> tuple[SurrogateState, NetworkPolicy]:
+    """The start, for `n` rollouts in a new view. Of two former views, the better known is kept."""
     assert policy.encoder
     former = FormerView(
         replace(state, former=None, aside=SetAside(total=state.aside.total)), policy
@@ -107,9 +108,10 @@ def _afresh(state: SurrogateState, policy: NetworkPolicy) -> tuple[SurrogateStat
         **learned,
     )
     schedule = EncoderSchedule.start(encoder.shape, encoder)
-    kept = {"vectors": state.vectors, "pending": state.pending, "live": state.live}
     fresh = SurrogateState(state.first_sigma, state.fixed_batch, schedule, former=former)
-    return replace(fresh, **kept), start
+    return replace(
+        fresh, vectors=state.vectors, pending=state.pending, live=min(state.live, n)
+    ), start
 
 
 def _joined(
@@ -118,7 +120,7 @@ def _joined(
     """The former state with the new view's encoder and rollouts, if a map has been proved."""
     assert state.former
     old, new, former = state.former.state, state.buffer, state.former.policy
-    if (found := feature_map(old, former, new)) is None:
+    if (found := feature_map(old, former, state)) is None:
         return None
     change = _with_sensors(*found, new.sensors.shape[1])
     back = least_squares(new.encoded @ found[0] + found[1], new.encoded)
@@ -127,9 +129,10 @@ def _joined(
     both = replace(old, buffer=buffer, encoder_schedule=schedule, pending=state.pending)
     carried = replace(former, encoder=policy.encoder, layers=with_inputs(former.layers, *change))
     both, carried = with_new_features(both, carried, former, old.buffer, change)
-    scales = Scales.of(buffer.rollouts, buffer.inputs, old.first_sigma, old.projection)
     buffer = buffer.extended(new, rng)
-    return replace(both, buffer=buffer, scales=scales, untrained=len(new), live=state.live), carried
+    untrained = max(len(new), min(len(buffer), RETRAINED_ROLLOUTS))
+    live = old.live + state.live
+    return replace(both, buffer=buffer, scales=None, untrained=untrained, live=live), carried
 
 
 def _with_sensors(matrix: Array, offset: Array, n: int) -> tuple[Array, Array]:

@@ -1,6 +1,6 @@
 // What has been entered in a form and not yet sent, kept through a reload of this tab.
 
-const photos = new WeakMap(); // by form
+const photos = new WeakMap(); // by form: the file for each frame's name
 
 /** A draft's id is also its request_id: the same entries, sent twice, get the same trial. */
 function newId() {
@@ -18,7 +18,7 @@ export function isChanged(input) {
   return input.value.trim() !== (input.dataset.stored ?? "");
 }
 
-export const photoOf = (form) => photos.get(form);
+export const photosOf = (form) => photos.get(form) ?? new Map();
 
 export function idOf(form) {
   return (read(form) ?? save(form)).id;
@@ -37,11 +37,12 @@ export function save(form) {
   return draft;
 }
 
-export async function savePhoto(form, file) {
-  photos.set(form, file);
+export async function savePhoto(form, name, file) {
+  const files = photosOf(form).set(name, file);
+  photos.set(form, files);
   const draft = { ...save(form), photoId: newId() };
   sessionStorage.setItem(keyOf(form), JSON.stringify(draft));
-  await withPhotoStore((store) => store.put({ id: draft.photoId, file }, keyOf(form)));
+  await withPhotoStore((store) => store.put({ id: draft.photoId, files }, keyOf(form)));
 }
 
 export async function restore(form) {
@@ -54,7 +55,7 @@ export async function restore(form) {
   }
   if (!draft?.photoId) return;
   const stored = await withPhotoStore((store) => store.get(keyOf(form)));
-  if (stored?.id === draft.photoId) photos.set(form, stored.file); // else it is another tab's
+  if (stored?.id === draft.photoId) photos.set(form, stored.files); // else it is another tab's
 }
 
 /** Forget a form's entries, except for those in the groups that were not sent. */

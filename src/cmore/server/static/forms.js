@@ -61,28 +61,40 @@ function confirmBlanks(form, inputs) {
   throw new EntryError(`Nothing is entered for ${names}.`, blanks[0]);
 }
 
-/** The picture that has been chosen in a form, if any. */
-function checkedPhoto(form, picker) {
-  const photo = drafts.photoOf(form);
-  if (photo?.size > Number(picker?.dataset.maxBytes)) {
-    throw new EntryError(`The file is over ${picker.dataset.maxBytes / 1e6} MB.`, picker);
-  }
-  return photo;
+/** The pictures that have been chosen in a form, each with its frame's name. */
+function checkedPhotos(form, needsAll) {
+  const pickers = [...form.querySelectorAll("[data-frame]")];
+  return pickers.flatMap((picker) => {
+    const { frame, maxBytes } = picker.dataset;
+    const photo = drafts.photosOf(form).get(frame);
+    const refuse = (why) => new EntryError(why, picker.querySelector("input:not([capture])"));
+    const which = pickers.length > 1 ? ` for ${frame}` : "";
+    if (!photo && needsAll) throw refuse(`Take or choose a picture${which} first.`);
+    if (photo?.size > Number(maxBytes)) throw refuse(`The file${which} is over ${maxBytes / 1e6} MB.`);
+    return photo ? [[frame, photo]] : [];
+  });
+}
+
+function dataUrl(photo) {
+  return new Promise((resolve, reject) => {
+    const reader = new FileReader();
+    reader.onload = () => resolve(reader.result);
+    reader.onerror = () => reject(new EntryError("The picture cannot be read."));
+    reader.readAsDataURL(photo);
+  });
 }
 
 /** The body of an ask or a predict: JSON, or an upload if the study has a frame. */
 export function contextBody(form, fields = {}) {
-  const picker = form.querySelector("[data-frame]");
-  const photo = checkedPhoto(form, picker);
-  if (picker && !photo) throw new EntryError("Take or choose a picture first.", picker);
+  const photos = checkedPhotos(form, true);
   const unchosen = form.querySelector("select:invalid, [type=radio]:invalid");
   if (unchosen) throw new EntryError(`Choose the ${unchosen.dataset.name}.`, unchosen);
   const inputs = inputsOf(form, "context");
   confirmBlanks(form, inputs);
   const context = isPasted(inputs[0]) ? valueOf(inputs[0]) : byName(inputs);
-  if (!photo) return { context, ...fields };
+  if (!photos.length) return { context, ...fields };
   const body = new FormData();
-  body.append("frame", photo, "frame");
+  for (const [name, photo] of photos) body.append(photos.length > 1 ? name : "frame", photo, "frame");
   body.append("context", JSON.stringify(context));
   for (const [name, value] of Object.entries(fields)) {
     body.append(name, typeof value === "string" ? value : JSON.stringify(value));
@@ -107,19 +119,13 @@ export function batchFields(form) {
 
 /** The context of an amend: the readings that were changed, and any new picture. */
 export async function correctedContext(form) {
-  const picker = form.querySelector("[data-frame]");
-  const photo = checkedPhoto(form, picker);
+  const photos = checkedPhotos(form, false);
   const inputs = inputsOf(form, "context").filter(isChanged);
-  if (!photo && !inputs.length) throw new EntryError("Nothing has been changed.");
+  if (!photos.length && !inputs.length) throw new EntryError("Nothing has been changed.");
   confirmBlanks(form, inputs);
-  if (!photo) return isPasted(inputs[0]) ? valueOf(inputs[0]) : byName(inputs);
-  const url = await new Promise((resolve, reject) => {
-    const reader = new FileReader();
-    reader.onload = () => resolve(reader.result);
-    reader.onerror = () => reject(new EntryError("The picture cannot be read.", picker));
-    reader.readAsDataURL(photo);
-  });
-  return picker.dataset.frame ? { ...byName(inputs), [picker.dataset.frame]: url } : url;
+  if (!photos.length) return isPasted(inputs[0]) ? valueOf(inputs[0]) : byName(inputs);
+  const urls = await Promise.all(photos.map(async ([name, file]) => [name, await dataUrl(file)]));
+  return urls[0][0] ? { ...byName(inputs), ...Object.fromEntries(urls) } : urls[0][1];
 }
 
 /** The body of a tell or an amend. What the study already holds is sent only where changed. */

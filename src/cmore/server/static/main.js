@@ -128,8 +128,9 @@ document.addEventListener("input", async ({ target: input }) => {
   if (!form?.dataset.draft || input.closest(".blanks")) return;
   document.getElementById("prediction")?.replaceChildren(); // it was for another context
   if (input.type === "file") {
-    await drafts.savePhoto(form, input.files[0]); // so that what is shown outlasts a reload
-    return showPhoto(form);
+    const picker = input.closest("[data-frame]");
+    await drafts.savePhoto(form, picker.dataset.frame, input.files[0]); // so it outlasts a reload
+    return showPhoto(picker);
   }
   input.closest(".vector")?.querySelector("[role=status]").replaceChildren();
   drafts.save(form);

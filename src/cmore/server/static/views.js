@@ -73,30 +73,28 @@ export async function show({ focus = false } = {}) {
 
 async function prepare(form) {
   await drafts.restore(form);
-  if (drafts.photoOf(form)) form.closest("details")?.setAttribute("open", "");
-  showPhoto(form);
+  if (drafts.photosOf(form).size) form.closest("details")?.setAttribute("open", "");
+  for (const picker of form.querySelectorAll("[data-frame]")) showPhoto(picker);
   for (const input of form.querySelectorAll("[inputmode]")) {
     annotate(input);
     if (/iPhone/.test(navigator.userAgent)) input.inputMode = "text"; // its keypad has no minus
   }
 }
 
-export function showPhoto(form) {
-  const photo = drafts.photoOf(form);
-  const preview = form.querySelector(".preview");
-  if (!photo || !preview) return;
+export function showPhoto(picker) {
+  const photo = drafts.photosOf(picker.form).get(picker.dataset.frame);
+  const preview = picker.querySelector(".preview");
+  if (!photo) return;
   const image = preview.querySelector("img");
   URL.revokeObjectURL(image.src);
   image.hidden = false;
   image.onerror = () => (image.hidden = true); // such as a TIFF, which the server can still read
-  const advice = form.querySelector(".proportions");
-  if (advice) {
-    advice.hidden = true;
-    image.onload = () => {
-      const ratio = image.naturalWidth / image.naturalHeight;
-      advice.hidden = !(ratio < +advice.dataset.least || ratio > +advice.dataset.most);
-    };
-  }
+  const advice = picker.querySelector(".proportions");
+  advice.hidden = true;
+  image.onload = () => {
+    const ratio = image.naturalWidth / image.naturalHeight;
+    advice.hidden = !(ratio < +advice.dataset.least || ratio > +advice.dataset.most);
+  };
   image.src = URL.createObjectURL(photo);
   preview.querySelector("figcaption").textContent = photo.name;
   preview.hidden = false;

@@ -63,5 +63,6 @@ def context_form(
     service: Service, problem: Problem, stored: dict[str, object] | None = None
 ) -> dict[str, object]:
     """What the macro `context` of controls.html needs."""
-    ratios = problem.picture_shape and service.proportions.expected(problem.picture_shape)
+    shapes = problem.array_shapes if problem.picture_shape else ()
+    ratios = list(map(service.proportions.expected, shapes))
     return {"form": fields.context_form(problem, stored), "ratios": ratios}

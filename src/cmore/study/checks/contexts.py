@@ -6,12 +6,12 @@ import sqlite3
 import numpy as np
 
 from cmore._util.checks import Array
-from cmore._util.contexts import Shape
 from cmore.problem import Problem
 from cmore.problem.printing import format_number
 from cmore.study.checks.warn import warn
 from cmore.study.store import blobs, trials
 from cmore.study.store.snapshot import Snapshot
+from cmore.vision.frames import Shapes
 
 RECENT = 100  # trials whose readings make a sensor's range, which so follows a drift
 _MIN_READINGS = 5  # that a sensor needs before it has a range
@@ -64,7 +64,7 @@ class ContextRanges:
         db: sqlite3.Connection,
         snapshot: Snapshot,
         recent: RecentReadings | None = None,
-        frame: Shape | None = None,
+        frame: Shapes | None = None,
     ) -> None:
         self._problem, self._count = snapshot.problem, snapshot.asked
         self._bulk = trials.bulk_size(snapshot.problem)
@@ -141,7 +141,7 @@ class ContextRanges:
 class _FrameEncodings:
     """An optimiser's `FrameScreen`, kept apart from the checkpoint so that an `ask` can read it."""
 
-    def __init__(self, db: sqlite3.Connection, shape: Shape) -> None:
+    def __init__(self, db: sqlite3.Connection, shape: Shapes) -> None:
         from cmore.optimizers.frame_screen import FrameScreen  # a sensor study never loads it
 
         self._shape, self._screen, self._has_warned = shape, FrameScreen.start(), False

@@ -71,7 +71,7 @@ def add_rollouts(
     if isinstance(rows, Log):
         context_names = context_names or rows.context_names
     problems = (problem, problem.with_context_names(context_names))
-    earlier_shapes = snapshot.frame_shapes() - {problem.array_shape}
+    earlier_shapes = snapshot.frame_shapes() - {problem.array_shapes}
     with tempfile.SpooledTemporaryFile(spooling.MEMORY_BYTES, dir=str(path.parent)) as file:
         spool = Spool(file, rows, problems[-1], goals, earlier_shapes)
         job = Import(path, problems, spool, sheet)

@@ -6,7 +6,6 @@ import math
 from collections import Counter
 from collections.abc import Collection, Iterable
 from contextlib import suppress
-from functools import partial
 from typing import IO, Any, NamedTuple
 
 import numpy as np
@@ -72,7 +71,7 @@ class Spool:
         rollouts: Iterable[Any],
         problem: Problem,
         goals: OutcomeGoals | None,
-        earlier_shapes: Collection[Shape],
+        earlier_shapes: Collection[tuple[Shape, ...]],
     ) -> None:
         self._file, self._problem, self._goals, self._offsets = file, problem, goals, [0]
         self.summaries = Summaries(problem)
@@ -85,12 +84,10 @@ class Spool:
             rollout = _as_rollout(given)
             origin = log.origins[i] if log else Origin(i, {})
             resized = []
-            for shape in earlier_shapes if rollout.context is not None else ():
+            for shapes in earlier_shapes if rollout.context is not None else ():
                 with suppress(ValueError), ignore_warnings():  # it never fitted that size
-                    context = log.rollout(i, shape).context if log else rollout.context
-                    resized.append(
-                        pack(problem.context(context, partial(_read_via, shape)).ravel())
-                    )
+                    context = log.rollout(i, shapes).context if log else rollout.context
+                    resized.append(pack(_read_via(shapes, problem, context)))
             row = self._append(rollout, origin, resized)
             digest.update(row.context)
             digest.update(ascii((row._replace(context=b"", resized_contexts=[]), origin)).encode())
@@ -162,7 +159,9 @@ def _as_rollout(given: Any) -> Rollout:
     return Rollout(*items)
 
 
-def _read_via(earlier: Shape, source: Any, shape: Shape, *, eight_bit: bool) -> Array:
-    """A frame of `shape`, by way of being stored at the `earlier` size."""
-    stored = pack(to_context(source, earlier, eight_bit=eight_bit).ravel())
-    return to_context(unpack(stored).reshape(earlier), shape)
+def _read_via(earlier: tuple[Shape, ...], problem: Problem, given: Any) -> Array:
+    """A flat stored context, by way of its frames' being stored in the `earlier` shapes."""
+    then = problem.with_frames(dict(zip(problem.frames, earlier, strict=True)))
+    stored = then.context(given, to_context).ravel()
+    frames = map(trials.resized, then.arrays(stored), problem.array_shapes)
+    return np.concatenate([*map(np.ravel, frames), stored[then.frame_size :]])

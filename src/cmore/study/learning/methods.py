@@ -65,7 +65,7 @@ def check_fit(optimizer: Optimizer[Any], problem: Problem) -> None:
     if not is_global(type(optimizer)):
         check_whole_batch(policy.n_params, policy.context_shape, batch_size)
     elif policy.features is None:
-        pixels = math.prod(problem.picture_shape or [0])
+        pixels = problem.array_size if problem.picture_shape else 0
         in_vectors = sum(sensor.size for sensor in problem.sensors)
         sensors = math.prod(policy.context_shape) - pixels - in_vectors
         check_global(policy.n_params, sensors, in_vectors, batch_size)

@@ -172,12 +172,18 @@ def _context(
             given = kept | by_name("context", given, names)
         return stored_context(problem, policy, given).astype(float)
     if isinstance(given, Mapping):
-        pixels, readings = np.split(old.context.ravel(), [problem.frame_size])
-        names = (*filter(None, [problem.frame]), *problem.context_names)
-        given = problem.named_readings(readings) | by_name("context", given, names)
-        if problem.frame and problem.frame not in given:
-            sensors = replace(problem, frame=None, array_shape=())
-            return np.append(pixels, sensors.context(given, to_context)).reshape(old.context.shape)
+        kept = problem.named_context(old.context)
+        new = by_name("context", given, (*problem.frames, *problem.context_names))
+        part = problem.with_frames({name: s for name, s in problem.frames.items() if name in new})
+        stored = part.context(
+            {name: (kept | new)[name] for name in (*part.frames, *part.context_names)}, to_context
+        )
+        frames = kept | dict(zip(part.frames, part.arrays(stored), strict=True))
+        parts = [
+            *(frames[name].ravel() for name in problem.frames),
+            stored.ravel()[part.frame_size :],
+        ]
+        return np.concatenate(parts, dtype=float).reshape(old.context.shape)
     return problem.context(given, to_context).astype(float)
 
 

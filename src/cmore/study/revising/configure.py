@@ -67,7 +67,7 @@ def _configure(
         """The study under the new problem, with a check of the trials that have come since."""
         nonlocal checked
         snapshot = rereading.under(now, new, change.past)
-        rereading.check_trials(db, snapshot, checked, new.array_shape != now.problem.array_shape)
+        rereading.check_trials(db, snapshot, checked, new.array_shapes != now.problem.array_shapes)
         checked = now.used
         return snapshot
 

@@ -16,6 +16,7 @@ from cmore.study.store.variables import (
     Variable,
     Variables,
     declared_by_id,
+    frame_fields,
     kind_of,
     sizes_of,
 )
@@ -45,14 +46,13 @@ class Matching:
         self.merged: dict[str, str] = {}
         self.numbered = self._by_order() if was_plain else {}
         self.values = {REWARD: self._past[REWARD]} if REWARD in self._past else {}
-        frames = self._match(FRAME, [problem.frame] if problem.frame else [])
+        frames = self._match(FRAME, list(problem.frames))
         sensors = self._match(SENSOR, problem.context_names)
         params = self._match(PARAM, problem.names)
         declared = declared_by_id(problem, params, sensors)
         self.layout = Layout(
             params=params,
-            frame=frames[0] if frames else None,
-            frame_shape=list(problem.picture_shape or ()),
+            **frame_fields(frames, problem),
             sensors=sensors,
             choices={
                 id_: self._match_choices(id_, variable.name, variable.choices)
@@ -80,8 +80,8 @@ class Matching:
                 values[label] = given
             else:
                 raise self._unknown(label, kind, given)
-        if kind == FRAME and labels and not renamed and self._old.current.frame:
-            renamed[labels[0]] = self._old.current.frame  # a problem has one frame at most
+        if kind == FRAME and not renamed and len(labels) == len(self._old.current.frames) == 1:
+            renamed[labels[0]] = next(iter(self._old.current.frames))  # it can be no other
         renamed |= self._moved(kind, [label for label in labels if label not in self._past])
         ids = self._assign(kind, labels, renamed)
         self.values |= {id_: values[n] for id_, n in zip(ids, labels, strict=True) if n in values}
@@ -185,8 +185,7 @@ def _key(kind: str, name: Any) -> Any:
 
 def _by_variable(problem: Problem, past: Mapping[str, Any]) -> dict[Any, Any]:
     """`past` under the problem's own spellings: a name, or a variable's name and a choice."""
-    frame = [problem.frame] if problem.frame else []
-    names = [*problem.names, *frame, *problem.context_names, *problem.outcome_names]
+    names = [*problem.names, *problem.frames, *problem.context_names, *problem.outcome_names]
     known: dict[Any, list[Any]] = {}
     for variable in _with_choices(problem):
         for choice in variable.choices:

@@ -100,7 +100,7 @@ def under(snapshot: Snapshot, problem: Problem, past: Mapping[str, Any]) -> Snap
 def check_trials(db: sqlite3.Connection, snapshot: Snapshot, after: int, is_reshaped: bool) -> None:
     """Refuse a problem under which a trial that is pending, or told `after`, cannot be learned."""
     # Any frame can be resized, but whether it can change its channels depends on its values.
-    bulk = is_reshaped and len({shape[2:] for shape in snapshot.frame_shapes()}) > 1
+    bulk = is_reshaped and len({tuple(s[2:] for s in each) for each in snapshot.frame_shapes()}) > 1
     where = """WHERE id IN (
         SELECT trial FROM results WHERE position > ? AND NOT dropped
         UNION ALL SELECT trial FROM pending
@@ -152,11 +152,12 @@ def _add_past(layout: Layout, before: Layout, matching: Matching, problem: Probl
     giving one can only be meant as a correction.
     """
     new = matching.layout
-    if new.frame and layout.frame != new.frame:
-        remedy = "start a new study for the camera"
-        if layout.frame:
-            remedy += f", or give --past {problem.frame}={matching.names[layout.frame][-1]}"
-        raise ValueError(f"{problem.frame}: past trials have no frame of that name: {remedy}")
+    for id_, name in zip(new.frames, problem.frames, strict=True):
+        if id_ not in layout.frames:
+            remedy = "start a new study for the camera"
+            if gone := [each for each in layout.frames if each not in new.frames]:
+                remedy += f", or give --past {name}={matching.names[gone[0]][-1]}"
+            raise ValueError(f"{name}: past trials have no frame of that name: {remedy}")
     stored, in_use, needed = set(layout.ids), set(before.ids), []
     for id_, variable in declared_by_id(problem, new.params, new.sensors).items():
         is_given = id_ in matching.values

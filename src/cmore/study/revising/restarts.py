@@ -103,4 +103,5 @@ def _encode_alike(before: Snapshot, after: Snapshot) -> bool:
         and before.problem.once_varied == after.problem.once_varied
         and [p.log for p in before.problem.free] == [p.log for p in after.problem.free]
         and (old.frame_shape, old.choices, old.sizes) == (new.frame_shape, new.choices, new.sizes)
+        and old.more_frames == new.more_frames
     )

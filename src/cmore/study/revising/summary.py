@@ -123,8 +123,8 @@ def _declarations(problem: Problem, variables: Variables) -> dict[str, Declarati
         found[id_] = _declared(Sensor(sensor.name, unit=sensor.unit))
     for id_, spec in zip(layout.outcomes, problem.outcome_specs, strict=False):
         found[id_] = _declared(spec)
-    if layout.frame:
-        found[layout.frame] = {"shape": str(layout.frame_shape)}
+    for id_, shape in layout.frames.items():
+        found[id_] = {"shape": str(list(shape))}
     return found
 
 

@@ -109,8 +109,8 @@ def store(
     if NOTE in changes:
         _annotate(db, old.id, note=new.note)
     if ARRAY in changes:
-        array, shape = _split(snapshot.problem, new)[0], snapshot.problem.array_shape
-        _annotate(db, old.id, array=blobs.pack(array), shape=json.dumps(shape))
+        array = blobs.pack_parts(snapshot.problem.arrays(new.context))
+        _annotate(db, old.id, array=array, shape=json.dumps(snapshot.variables.current.frames))
     if _is_note_alone(row):
         return _amendment(snapshot, row)
     values = {id_: now for id_, (_, now) in changes.items() if id_ not in (NOTE, ARRAY)}
@@ -164,7 +164,7 @@ def _amendment(snapshot: Snapshot, row: tuple[Any, ...]) -> Amendment:
     variables, changes = snapshot.variables, dict[str, list[Any]]()
     for id_, pair in json.loads(row[-1] or "{}").items():
         if id_ in (NOTE, ARRAY):
-            name = NOTE if id_ == NOTE else snapshot.problem.frame or "context"
+            name = NOTE if id_ == NOTE else " and ".join(snapshot.problem.frames) or "context"
             changes[f"the {name}" if name in changes else name] = pair
         else:
             shown = (variables.name(v) if isinstance(v, str) else _described(v) for v in pair)

@@ -2,6 +2,7 @@
 
 import io
 import sqlite3
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from cmore.problem.outcomes import OutcomeGoals
 
 PART_BYTES = 2**24  # SQLite refuses a blob of 1e9 bytes, and copies a whole one to write it
 _DTYPES = {b"B": "u1", b"H": "<u2", b"f": "<f4", b"d": "<f8"}
+_SEVERAL = b"+"  # in place of a type letter, before packed arrays that each follow their length
 _PARTS = "name = :name OR name GLOB :name || '.*'"
 
 
@@ -28,8 +30,22 @@ def pack(values: Array) -> bytes:
         )
 
 
+def pack_parts(parts: Sequence[Array]) -> bytes:
+    """`pack` for arrays that follow each other, of which each keeps its own smallest type."""
+    blobs = [pack(part.ravel()) for part in parts]
+    if len(blobs) == 1:
+        return blobs[0]
+    return _SEVERAL + b"".join(len(blob).to_bytes(8, "little") + blob for blob in blobs)
+
+
 def unpack(blob: bytes) -> Array:
-    """The flat values of `pack`, read-only and in their stored type."""
+    """The flat values of `pack` or `pack_parts`, in their stored type. They may be read-only."""
+    if blob[:1] == _SEVERAL:
+        parts, at = list[Array](), 1
+        while at < len(blob):
+            end = at + 8 + int.from_bytes(blob[at : at + 8], "little")
+            parts, at = [*parts, unpack(blob[at + 8 : end])], end
+        return np.concatenate(parts)
     return np.frombuffer(blob, _DTYPES[blob[:1]], offset=1)
 
 

@@ -83,10 +83,15 @@ class Snapshot(NamedTuple):
         """Whether a result waits that may show that the stored policy is not safe."""
         return self.waiting > 0 and self.last_unsafe > self.learned
 
-    def frame_shapes(self) -> set[Shape]:
-        """Every shape in which frames have been stored."""
-        layouts = (*self.variables.earlier, self.variables.current)
-        return {tuple(layout.frame_shape) for layout in layouts if layout.frame}
+    def frame_shapes(self) -> set[tuple[Shape, ...]]:
+        """All the shapes, one for each of today's frames, in which those have been stored."""
+        ids = self.variables.current.frames
+        stored = (layout.frames for layout in (*self.variables.earlier, self.variables.current))
+        return {
+            tuple(map(each.__getitem__, ids))
+            for each in stored
+            if ids and ids.keys() <= each.keys()
+        }
 
     def former_names(self) -> dict[str, list[str]]:
         """For each variable that was renamed, by today's name: its earlier ones, latest first."""

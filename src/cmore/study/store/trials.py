@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmore._util.checks import Array
-from cmore._util.contexts import MAX_SENSORS
+from cmore._util.contexts import MAX_SENSORS, Shape
 from cmore.problem import Problem
-from cmore.study.store.blobs import pack, unpack
+from cmore.study.store.blobs import pack, pack_parts, unpack
 from cmore.study.store.database import ConflictError
 from cmore.study.store.snapshot import Snapshot
 from cmore.study.store.variables import REWARD, Values, Variables
@@ -38,8 +38,8 @@ LEFT JOIN provenance ON provenance.trial = id LEFT JOIN annotations ON annotatio
 class _Row(NamedTuple):
     """A trial as it is stored. `context` is its frame if it has one, and otherwise its readings.
 
-    `shape` is that of a `context` that has been replaced. The `early` corrections were made while
-    the trial was pending, so its result overrides them.
+    `shape` has, by id, those of frames that have been replaced. The `early` corrections were
+    made while the trial was pending, so its result overrides them.
     """
 
     number: int
@@ -148,8 +148,7 @@ def first_array(db: sqlite3.Connection, snapshot: Snapshot, number: int) -> Arra
     (blob,) = db.execute("SELECT context FROM trials WHERE id = ?", (number,)).fetchone()
     if snapshot.problem.is_plain:
         return unpack(blob)
-    shape = snapshot.variables.of_trial(number).frame_shape
-    return _frame(unpack(blob), shape, snapshot.problem, strict=False)
+    return _frames(unpack(blob), snapshot.variables.of_trial(number).frames, snapshot, strict=False)
 
 
 def one(
@@ -163,8 +162,9 @@ def one(
 
 def packed_context(problem: Problem, context: Array) -> tuple[bytes, bytes | None]:
     """A frame and its sensors are packed apart, so that the frame keeps its small type."""
-    flat, size = context.ravel(), problem.frame_size
-    return (pack(flat[:size]), pack(flat[size:])) if problem.frame_shape else (pack(flat), None)
+    if not problem.frame_shape:
+        return pack(context.ravel()), None
+    return pack_parts(problem.arrays(context)), pack(context.ravel()[problem.frame_size :])
 
 
 def insert(
@@ -244,10 +244,8 @@ def _arrays(
         asked, ran = variables.params(at_first, problem), variables.params(values, problem, strict)
         context = _joined(row) if problem.is_plain else variables.readings(values, problem, strict)
         if problem.frame and row.context:
-            shape = (
-                json.loads(row.shape) if row.shape else variables.of_trial(row.number).frame_shape
-            )
-            frame = _frame(unpack(row.context), shape, problem, strict)
+            shapes = json.loads(row.shape) if row.shape else variables.of_trial(row.number).frames
+            frame = _frames(unpack(row.context), shapes, snapshot, strict)
             context = np.concatenate([frame, context], dtype=float)
     except ValueError as error:
         raise ValueError(f"trial {row.number}: {error}") from None
@@ -255,19 +253,29 @@ def _arrays(
     return context, None if was_run else asked, ran, variables.outcomes(values)
 
 
-def _frame(stored: Array, shape: Sequence[int], problem: Problem, strict: bool) -> Array:
-    """A flat frame that was stored in this `shape`, in the shape that `problem` has."""
+def _frames(stored: Array, shapes: Mapping[str, Any], snapshot: Snapshot, strict: bool) -> Array:
+    """Flat frames that were stored in these `shapes`, by id, as today's problem has them."""
+    ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
+    parts, found = dict(zip(shapes, np.split(stored, ends), strict=False)), []
+    for id_, shape in snapshot.variables.current.frames.items():
+        try:
+            found.append(resized(parts[id_].reshape(shapes[id_]), shape).ravel())
+        except (KeyError, ValueError):  # a dropped trial may be from before a camera came
+            if strict and id_ in parts:
+                raise ValueError(
+                    f"the channels of its {snapshot.variables.name(id_)}, of shape "
+                    f"{tuple(shapes[id_])}, cannot be turned into those of {shape}"
+                ) from None
+            found.append(np.full(math.prod(shape), math.nan))
+    return np.concatenate(found)
+
+
+def resized(frame: Array, shape: Shape) -> Array:
+    """A stored frame in another shape. A logged failure may have had none, which stays so."""
     from cmore.readers.images import to_context
 
-    if tuple(shape) == problem.array_shape:
-        return stored
-    if not np.isnan(stored).any():  # a logged failure may have had no frame
-        try:
-            return to_context(stored.reshape(shape), problem.array_shape).ravel()
-        except ValueError:
-            if strict:
-                raise ValueError(
-                    f"the channels of its {problem.frame}, of shape {tuple(shape)}, "
-                    f"cannot be turned into those of {problem.array_shape}"
-                ) from None
-    return np.full(problem.frame_size, math.nan)
+    if frame.shape == shape:
+        return frame
+    if np.isnan(frame).any():
+        return np.full(shape, math.nan)
+    return to_context(unpack(pack(frame.ravel())).reshape(frame.shape), shape)  # 8 bits stay 8

@@ -20,6 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmore._util.checks import Array
+from cmore._util.contexts import Shape
 from cmore.problem import Problem
 from cmore.problem.names import numbered
 from cmore.problem.readings import choice_key
@@ -42,7 +43,7 @@ class Layout(NamedTuple):
 
     `past` has the values of variables that were added later. A choice, there as in a stored
     context, is its position in the list that `choices` has for its variable. `sizes` has the
-    length of each vector.
+    length of each vector, and `more_frames` the id and the shape of each frame after the first.
     """
 
     params: list[str]
@@ -55,11 +56,18 @@ class Layout(NamedTuple):
     last_trial: int = 0
     last_result: int = 0
     sizes: Mapping[str, int] = MappingProxyType({})
+    more_frames: Sequence[Any] = ()
+
+    @property
+    def frames(self) -> dict[str, Shape]:
+        """The shape of each frame, in their order."""
+        pairs = [(self.frame, self.frame_shape), *self.more_frames] if self.frame else []
+        return {id_: tuple(shape) for id_, shape in pairs}
 
     @property
     def ids(self) -> list[str]:
         """Those of all its variables but the choices."""
-        return [*self.params, *filter(None, [self.frame]), *self.sensors, *self.outcomes]
+        return [*self.params, *self.frames, *self.sensors, *self.outcomes]
 
 
 class Variables(NamedTuple):
@@ -90,10 +98,10 @@ class Variables(NamedTuple):
         sensor_ids = declare(SENSOR, problem.context_names[:size] or numbered("c", size))
         param_ids = declare(PARAM, problem.names)
         declared = declared_by_id(problem, param_ids, sensor_ids)
+        frames = declare(FRAME, problem.frames or ["image"] * bool(shape))
         layout = Layout(
             params=param_ids,
-            frame=declare(FRAME, [problem.frame or "image"])[0] if shape else None,
-            frame_shape=shape,
+            **frame_fields(frames, problem),
             sensors=sensor_ids,
             choices={id_: declare(id_, v.choices) for id_, v in declared.items() if v.choices},
             outcomes=declare(OUTCOME, problem.outcome_names or numbered("outcome", n_outcomes)),
@@ -106,9 +114,12 @@ class Variables(NamedTuple):
     def from_json(text: str) -> Variables:
         """The inverse of `to_json`."""
         content = json.loads(text)
-        earlier = tuple(Layout(**fields) for fields in content["earlier"])
+        layouts = []
+        for fields in (content["current"], *content["earlier"]):
+            more = tuple((id_, tuple(shape)) for id_, shape in fields.get("more_frames", ()))
+            layouts.append(Layout(**fields | {"more_frames": more}))
         return Variables(
-            content["names"], Layout(**content["current"]), earlier, content.get("merged", {})
+            content["names"], layouts[0], tuple(layouts[1:]), content.get("merged", {})
         )
 
     def to_json(self) -> str:
@@ -230,6 +241,13 @@ def declared_by_id(problem: Problem, params: list[str], sensors: list[str]) -> d
     """A problem's parameters and sensors under these ids. A bare context may have neither."""
     declared: list[Variable] = [*problem.parameters, *problem.sensors]
     return dict(zip(params + sensors, declared, strict=False))
+
+
+def frame_fields(ids: Sequence[str], problem: Problem) -> dict[str, Any]:
+    """The fields of a `Layout` for a problem whose frames have these ids."""
+    pairs = tuple(zip(ids, problem.array_shapes, strict=False))
+    frame, shape = pairs[0] if pairs else (None, ())
+    return {"frame": frame, "frame_shape": list(shape), "more_frames": pairs[1:]}
 
 
 def sizes_of(declared: Mapping[str, Variable]) -> dict[str, int]:
