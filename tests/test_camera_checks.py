@@ -116,7 +116,8 @@ def test_such_frames_are_not_learned_from_and_start_no_new_view(trained, tmp_pat
 def test_a_frozen_camera_warns_and_under_a_limit_gives_the_start(tmp_path):
     optimizer = practise(begun(outcomes=[*TARGETS, {"max": 60}]), 32)
     (frame,) = seen(PLACE)
-    assert (first := optimizer.suggest(frame)).basis != "start"
+    first = optimizer.suggest(frame)
+    assert first.basis != "start"
     optimizer.tell(frame, first.params, outcomes=[*first.params - PLACE, first.params[0]])
     again = optimizer.suggest(frame)
     assert (again.basis, again.is_safe) == ("start", False) and "frozen" in again.reason

@@ -2,6 +2,7 @@
 
 import copy
 import runpy
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -44,7 +45,8 @@ def practise(optimizer, rollouts):
 
 @pytest.fixture(scope="module")
 def trained():
-    with pytest.MonkeyPatch.context() as patch:
+    with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*is missing or covered")  # one disc may hide the other
         patch.setattr(review, "UNPROVEN_UNTIL", 100)
         return practise(cmore.GlobalCMORE([10, 10], 4, WALL.shape, seed=0, batch_size=20), 200)
 

@@ -243,15 +243,12 @@ def _with_templates(sources: list[Source], known: list[TemplateObject], view: Vi
             ):
                 parts.add(each)
 
-    positions = values[:, :, POSITION].swapaxes(0, 1)
     for template in known:
         take(template)
     for each in sorted(unstable, key=lambda each: -heights[coloured.index(each)])[
         :MAX_TEMPLATE_TRIES
     ]:
-        if each not in parts and (
-            new := best_template(view, unstable[each], each.width, positions)
-        ):
+        if each not in parts and (new := best_template(view, unstable[each], each.width)):
             take(new)
     return [*templates, *(each for each in sources if each not in parts)]
 

@@ -22,19 +22,16 @@ MARGIN, MIN_HALF, MAX_HALF = 4, 6, 14  # pixels: that margin, and the limits on 
 ROUNDS = 3  # of finding it in each frame, and averaging what is found
 VARIANCE_FLOOR = 0.02  # of the template's contrast, so that no pixel has all the weight
 MIN_WEIGHT = 0.01  # of a pixel that looks like the background's
-MAX_DISAGREEMENT = 0.35  # of its spread; a sliver leaves about 0.2 of a true fit's
+MAX_UNEXPLAINED = 0.2  # of the change around it; a true fit leaves about 0.1, and a false one 0.4
 MIN_HEIGHT = 0.55  # of its fit in nearly all frames; an exact one has 1, and another place 0.37
 MIN_MOVEMENT = 0.3  # pixels of standard deviation, under which it has stuck to the background
 
 
-def best_template(
-    view: View, positions: Array, width: float, others: Array
-) -> TemplateObject | None:
+def best_template(view: View, positions: Array, width: float) -> TemplateObject | None:
     """The rigid object around a part that has these rough `positions` and `width`, if any.
 
     One fit starts from where the part is in each frame. As a sliver of the rim may move otherwise
-    than its object, another starts from one frame alone. A template may slide along an edge of
-    the background, so one of the `others` (objects, n, 2) must bear out its positions.
+    than its object, another starts from one frame alone.
     """
     view = View(view.scene, view.pixels[:MAX_FRAMES])
     images, positions = view.softened, positions[:MAX_FRAMES] - view.scene.corner
@@ -50,19 +47,22 @@ def best_template(
     fits = filter(
         None, (_refined(view, own, moving, VARIANCE_FLOOR * single.scale) for own in starts)
     )
-    errors = {}
-    for each in fits:
-        centres = each.positions(view)
-        errors[each] = min(_disagreement(centres, own[:MAX_FRAMES]) for own in others)
+    errors = {each: _unexplained(view, each) for each in fits}
     best = min(errors, key=errors.__getitem__, default=None)
-    return best if best and errors[best] < MAX_DISAGREEMENT else None
+    return best if best and errors[best] < MAX_UNEXPLAINED else None
 
 
-def _disagreement(positions: Array, other: Array) -> float:
-    """The share of the `positions`' spread that an affine function of the `other` leaves."""
-    centred, design = positions - positions.mean(axis=0), other - other.mean(axis=0)
-    left = centred - design @ np.linalg.lstsq(design, centred)[0]
-    return float(np.linalg.norm(left) / np.linalg.norm(centred))
+def _unexplained(view: View, found: TemplateObject) -> float:
+    """The share of the change around an object that neither it nor the background explains.
+
+    A template that has slid along an edge of the background fits well, but leaves much.
+    """
+    centres, half = found.positions(view) - view.scene.corner, len(found.weights) // 2
+    patches = _patches(view.softened, centres, half)
+    still = np.broadcast_to(np.median(view.softened, axis=0), view.softened.shape)
+    change = np.sum((patches - _patches(still, centres, half)) ** 2, axis=1)
+    left = np.minimum(change, np.sum((patches - found.image) ** 2, axis=1))
+    return float(left.sum() / (change.sum() + 1e-30))
 
 
 def _refined(view: View, centres: Array, moving: Array, floor: float) -> TemplateObject | None:
