@@ -25,9 +25,12 @@ def aimed(search: Search, shares: Array, iterations: int) -> Search:
     objective, n, k = search.objective, len(search.u), shares.shape[2]
     tried = _gains(search, search.seeds())
     spread = np.array([each.posterior.scale for each in objective.gains])
-    weights = np.where(np.eye(k), 1, OTHERS_WEIGHT)[:, None] / spread
-    alone = _aspiring(search, np.tile(tried.max(axis=0) + BEYOND_BEST * spread, (k, 1, 1)), weights)
-    extremes = alone.solve(iterations).x.reshape(k, n, -1)
+    # With three goals or more, the best in each alone need not span the front. Those in all but
+    # one goal do so with them.
+    sought = np.vstack([np.eye(k), 1 - np.eye(k)][: 1 + (k > 2)])
+    weights = np.where(sought, 1, OTHERS_WEIGHT)[:, None] / spread
+    beyond = np.tile(tried.max(axis=0) + BEYOND_BEST * spread, (len(sought), 1, 1))
+    extremes = _aspiring(search, beyond, weights).solve(iterations).x.reshape(len(sought), n, -1)
     ends = _gains(search, extremes)
     extent = np.maximum(np.ptp(ends, axis=0), MIN_EXTENT * spread)
     aspirations = ends.max(axis=0) - extent * (shares - shares.min(axis=2, keepdims=True))

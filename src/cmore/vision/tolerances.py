@@ -26,6 +26,7 @@ MIN_SHIFT, MIN_MISFIT = 0.08, 0.08  # pixels, that resampling a frame would not 
 MIN_WORST_MISFIT = 0.45  # pixels; an aligned view leaves under 0.3, and another view over 0.7
 MIN_AGREEMENT = 0.5  # of the colours with the background's, for an exchange to show
 MAX_HEIGHT_SHARE = 0.65  # of a low usual height, under which an object counts as covered
+MAX_HALFWAY = 0.8  # the same where other places fit nearly as well
 MIN_RIVAL = 0.7  # of an object's own height, from which another peak is a look-alike
 RIVAL_MARGIN = 1.3  # times a high usual rival
 
@@ -69,7 +70,11 @@ def _of_objects(scene: Scene, sources: Sequence[Source], pixels: Array) -> tuple
     heights, rivals = map(np.concatenate, zip(*parts, strict=True))
     low = _usual(heights)[0]
     share = np.minimum(MAX_HEIGHT_SHARE, low / (np.median(heights, axis=0) + 1e-30))
-    return low * share, np.maximum(MIN_RIVAL, RIVAL_MARGIN * _usual(rivals)[1])
+    # Where the object is missing, the best fit is that of another place.
+    halfway = np.sqrt(low * _usual(heights * rivals)[1]) * (share == MAX_HEIGHT_SHARE)
+    return np.maximum(low * share, np.minimum(halfway, MAX_HALFWAY * low)), np.maximum(
+        MIN_RIVAL, RIVAL_MARGIN * _usual(rivals)[1]
+    )
 
 
 def _usual(values: Array) -> Array:
