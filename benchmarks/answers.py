@@ -5,7 +5,7 @@
 `rewards` runs each problem of machines.py with `GlobalCMORE` and with `CMORE`, and answers at each
 budget. In the `controls` no progress is possible: rewards of pure noise, to half of which the
 context adds, and a start that is already the best, where rewards rise only because exploration
-narrows. `targets` and `limits` run `GlobalCMORE` on the machines of docs/machines.md. `logs` have
+narrows. `targets` and `limits` run `GlobalCMORE` on the machines of docs/tasks.md. `logs` have
 14 × 4 choices, and an effect of 0.3 times the noise or none. `--tuning` takes the problems on which
 the answers were tuned; use it with `--first-seed 100`.
 """

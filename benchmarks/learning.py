@@ -1,4 +1,4 @@
-"""How well `CMORE` learns: the tables of docs/benchmarks-cmore.md.
+"""How well `CMORE` learns: the tables of docs/benchmarks.md.
 
     python benchmarks/learning.py [targets] [suite] [ablation] [features]
 

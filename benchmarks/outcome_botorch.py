@@ -1,6 +1,6 @@
 """BoTorch with a Gaussian process for each outcome, for limits and for targets.
 
-It needs `pip install botorch`. docs/machines.md says how it is set, and why.
+It needs `pip install botorch`. docs/tasks.md says how it is set, and why.
 """
 
 from abc import ABC, abstractmethod

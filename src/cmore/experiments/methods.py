@@ -60,7 +60,7 @@ def _pretrained(model: Estimator, contexts: Array) -> Estimator:
 
 
 def nuclear_on_images(l2: float = 1e-4) -> Estimator:
-    """The paper's candidates for λ*. docs/paper.md says why this is not its APG."""
+    """The paper's candidates for λ*. docs/benchmarks.md says why this is not its APG."""
     weights = (1e-7, 5e-7, 1e-6, 2e-6)
     return CrossValidated([NuclearNorm(l2, w * l2 / 1e-4, tolerance=1e-4) for w in weights])
 

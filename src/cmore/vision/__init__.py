@@ -1,1 +1,1 @@
-"""Frames to a few numbers, learned with no labels. docs/encoder.md describes the stages."""
+"""Frames to a few numbers, learned with no labels. docs/cameras.md describes the stages."""
