@@ -7,6 +7,7 @@ import numpy as np
 from cmore._util.checks import Array
 from cmore._util.contexts import Features, Shape
 from cmore._util.source import embed
+from cmore._util.version import __version__
 from cmore.policy.features import Polynomial, RadialBasis
 
 _POLYNOMIAL = """
@@ -36,7 +37,7 @@ def act(context):
     return {result}
 """
 
-_MODULE = '''"""A policy written by cmore: `predict(context)` gives its parameters."""
+_MODULE = '''"""A policy written by cmore {version}: `predict(context)` gives its parameters."""
 
 {act}
 
@@ -63,7 +64,7 @@ def act_source(mean: str, features: Features | None, bounds: Array | None) -> st
 
 def module_source(act: str, shape: Shape) -> str:
     """A module whose `predict(context)` checks the context and calls the `act` of this text."""
-    return _MODULE.format(act=act, shape=shape, size=int(np.prod(shape)))
+    return _MODULE.format(version=__version__, act=act, shape=shape, size=int(np.prod(shape)))
 
 
 def _features_source(features: Features | None) -> str:

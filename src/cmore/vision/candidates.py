@@ -23,14 +23,16 @@ from cmore.vision.objects import (
     Source,
     TemplateObject,
     View,
+    describe_view,
     sightings,
 )
 from cmore.vision.segmentation import Segmentation, fit_scene, segment
-from cmore.vision.templates import best_template
+from cmore.vision.templates import GOOD_FIT, best_template, unexplained
 from cmore.vision.tolerances import fit_tolerances
 
 FITTING_FRAMES = 64  # drawn from the recent ones, to which objects are fitted
 PROPOSAL_FRAMES = 150  # the same for the background, the detectors and the principal components
+TEMPLATE_FRAMES = 24  # the same for templates
 RECENT_FRAMES = 600  # so that the background follows a slow change
 MATCHING_FRAMES = 100  # the newest, on which a pair is compared with its possible successors
 N_COMPONENTS = 24  # principal components
@@ -105,8 +107,8 @@ class Candidates:
             elif not early:
                 sources[twin] = source
         reliable = [sources[i] for i in np.flatnonzero(found.reliable)]
-        known = [each for each in old.sources if isinstance(each, TemplateObject) and not early]
-        sources = _with_templates(sources, known, few)
+        known = [each for each in old.sources if isinstance(each, TemplateObject)]
+        sources = _with_templates(sources, known, View(scene, sample[:TEMPLATE_FRAMES]), early)
         reliable += [each for each in sources if isinstance(each, TemplateObject)]
         has_templates = any(isinstance(each, TemplateObject) for each in sources)
         is_rigid = has_templates and all(
@@ -222,12 +224,17 @@ def mismatch(target: Array, other: Array) -> float:
     return distance(target, design @ np.linalg.lstsq(design[inliers], target[inliers])[0])
 
 
-def _with_templates(sources: list[Source], known: list[TemplateObject], view: View) -> list[Source]:
-    """`sources`, with template objects in place of the slivers and unstable objects on them."""
+def _with_templates(
+    sources: list[Source], known: list[TemplateObject], view: View, early: bool
+) -> list[Source]:
+    """`sources`, with template objects in place of the slivers and unstable objects on them.
+
+    While it is `early`, a `known` one that does not fit well is fitted again.
+    """
     scene, coloured = view.scene, [each for each in sources if isinstance(each, ColourObject)]
     if not (coloured or known):
         return sources
-    values = describe(scene, coloured, view.pixels)
+    values = describe_view(view, coloured)
     jitter = _jitter(scene, coloured, view.pixels, values)[:, POSITION]
     heights = np.median(sightings(view, coloured)[0], axis=0)
     is_weak = (jitter > MAX_JITTER) | (heights < MIN_SOLID)
@@ -244,7 +251,8 @@ def _with_templates(sources: list[Source], known: list[TemplateObject], view: Vi
                 parts.add(each)
 
     for template in known:
-        take(template)
+        if unexplained(view, template) < (GOOD_FIT if early else np.inf):
+            take(template)
     for each in sorted(unstable, key=lambda each: -heights[coloured.index(each)])[
         :MAX_TEMPLATE_TRIES
     ]:

@@ -29,6 +29,8 @@ _LIGHTING_CLIP = 3.0  # median residuals; past this a pixel shows an object, not
 _MIN_CONTRAST = 0.03  # of the mean squared contrast; where it is less, the mask fades out
 _NOISE_ALLOWANCE = 3.0  # noise variances, by which a pixel's colour may be off at no cost
 _MAX_STRENGTH = 2.5  # of a matte; a stronger change is another object of the same hue
+MAX_TEMPLATE_HALF = 14  # pixels on each side of a template's centre
+_FAST_SIZES = sorted(k * 2**i for k in (8, 9, 10, 12, 15) for i in range(16))  # for an FFT
 _TEMPLATE_BLUR = 1.5  # twice its variance, in pixels
 _RIVAL_WIDTHS = 2.5  # of an object's window, beyond which a peak is another object's
 _MASK_THRESHOLD = 0.4  # the share of a detector's peak at which its object ends
@@ -81,6 +83,11 @@ class Scene:
         return pooled.reshape(len(pixels), -1, *pooled.shape[3:])
 
     @cached_property
+    def level(self) -> np.ndarray:
+        """The background's mean in each channel, as (channels, 1, 1)."""
+        return self.background.mean(axis=(1, 2), keepdims=True)
+
+    @cached_property
     def background_cells(self) -> np.ndarray:
         """The background's mean in each cell."""
         return self.cells(self.background[None])[0, : len(self.background)]
@@ -131,6 +138,7 @@ class View:
     def __init__(self, scene: Scene, pixels: np.ndarray) -> None:
         self.scene, self.pixels = scene, pixels
         self.maps: dict[object, np.ndarray] = {}  # how well each object fits at each place
+        self.places: dict[object, np.ndarray] = {}  # where each template object has been found
 
     @cached_property
     def change(self) -> np.ndarray:
@@ -144,6 +152,16 @@ class View:
     def softened(self) -> np.ndarray:
         """The region in the background's light, blurred so that the pixel grid does not show."""
         return blurred(self.change + self.scene.cropped(self.scene.background), _TEMPLATE_BLUR)
+
+    @cached_property
+    def spectra(self) -> tuple[np.ndarray, tuple[int, ...]]:
+        """The transforms of its channels and of their sum of squares, padded; and that shape."""
+        before, sides = MAX_TEMPLATE_HALF + 1, self.softened.shape[2:]
+        shape = tuple(next(m for m in _FAST_SIZES if m >= n + 2 * before) for n in sides)
+        pads = [(before, m - n - before) for m, n in zip(shape, sides, strict=True)]
+        images = np.pad(self.softened - self.scene.level, [(0, 0), (0, 0), *pads], "edge")
+        squares = np.einsum("ncij,ncij->nij", images, images)[:, None]
+        return np.fft.rfft2(np.concatenate([images, squares], axis=1)), shape
 
     @cached_property
     def cells(self) -> np.ndarray:
@@ -277,14 +295,18 @@ class TemplateObject:
 
     def positions(self, view: View) -> np.ndarray:
         """The (column, row) of its centre in each frame, to a fraction of a pixel."""
-        half, level = len(self.weights) // 2, self.image.mean(axis=(1, 2), keepdims=True)
-        edges = ((0, 0), (0, 0), (half + 1, half + 1), (half + 1, half + 1))
-        images, own = np.pad(view.softened - level, edges, "edge"), self.image - level
-        shape = images.shape[2:]
-        spectra = np.fft.rfft2(np.concatenate([images, np.sum(images**2, axis=1)[:, None]], axis=1))
-        filters = np.fft.rfft2([*(-2 * self.weights * own), self.weights], shape).conj()
-        squares = np.fft.irfft2(np.sum(spectra * filters, axis=1), shape)
-        squares = squares[:, : -2 * half, : -2 * half] + np.sum(self.weights * own**2)
+        if self not in view.places:
+            view.places[self] = self._search(view)
+        return view.places[self]
+
+    def _search(self, view: View) -> np.ndarray:
+        (spectra, shape), half = view.spectra, len(self.weights) // 2
+        own, (height, width) = self.image - view.scene.level, view.softened.shape[2:]
+        filters = np.fft.rfft2(np.array([*(-2 * self.weights * own), self.weights], "f4"), shape)
+        squares = np.fft.irfft2(np.einsum("ncij,cij->nij", spectra, filters.conj()), shape)
+        first = MAX_TEMPLATE_HALF - half
+        squares = squares[:, first : first + height + 2, first : first + width + 2]
+        squares = squares + np.float32(np.sum(self.weights * own**2))
         view.maps[self] = np.exp(-squares[:, 1:-1, 1:-1].clip(0) / self.scale)
         starts = peaks(-squares[:, 1:-1, 1:-1])
         return starts + _towards_minimum(squares, starts.astype(int)) + view.scene.corner

@@ -13,16 +13,16 @@ from scipy.ndimage import map_coordinates
 
 from cmore._util.checks import Array
 from cmore.vision.cells import blurred
-from cmore.vision.objects import TemplateObject, View, sightings
+from cmore.vision.objects import MAX_TEMPLATE_HALF, TemplateObject, View, sightings
 from cmore.vision.shapes import fit_width
 
-MAX_FRAMES = 32  # to which a template is fitted
 REACH = 1.5  # widths of a window over what moves, besides a margin
-MARGIN, MIN_HALF, MAX_HALF = 4, 6, 14  # pixels: that margin, and the limits on half its side
+MARGIN, MIN_HALF = 4, 6  # pixels: that margin, and the least on each side of a template's centre
 ROUNDS = 3  # of finding it in each frame, and averaging what is found
 VARIANCE_FLOOR = 0.02  # of the template's contrast, so that no pixel has all the weight
 MIN_WEIGHT = 0.01  # of a pixel that looks like the background's
 MAX_UNEXPLAINED = 0.2  # of the change around it; a true fit leaves about 0.1, and a false one 0.4
+GOOD_FIT = 0.08  # the same, under which no other start is tried
 MIN_HEIGHT = 0.55  # of its fit in nearly all frames; an exact one has 1, and another place 0.37
 MIN_MOVEMENT = 0.3  # pixels of standard deviation, under which it has stuck to the background
 
@@ -33,26 +33,29 @@ def best_template(view: View, positions: Array, width: float) -> TemplateObject 
     One fit starts from where the part is in each frame. As a sliver of the rim may move otherwise
     than its object, another starts from one frame alone.
     """
-    view = View(view.scene, view.pixels[:MAX_FRAMES])
-    images, positions = view.softened, positions[:MAX_FRAMES] - view.scene.corner
+    images, positions = view.softened, positions - view.scene.corner
     if (room := min(images.shape[2:]) // 2) < MIN_HALF:
         return None
     usual = np.linalg.norm(positions - np.median(positions, axis=0), axis=1).argmin()
     change = blurred(images.var(axis=0).sum(axis=0), 4)[None] ** 0.5
-    width, at = fit_width(change / change.max(), positions[[usual]], width, MAX_HALF)
-    half = int(np.clip(REACH * width + MARGIN, MIN_HALF, min(MAX_HALF, room)))
+    width, at = fit_width(change / change.max(), positions[[usual]], width, MAX_TEMPLATE_HALF)
+    half = int(np.clip(REACH * width + MARGIN, MIN_HALF, min(MAX_TEMPLATE_HALF, room)))
     moving = _patches(change[None], at, half)[0, 0]
     single = _weighted(_patches(images[[usual]], at, half)[0], _window(half) * moving)
-    starts = single.positions(view) - view.scene.corner, at + positions - positions[usual]
+    starts = at + positions - positions[usual], single.positions(view) - view.scene.corner
     fits = filter(
         None, (_refined(view, own, moving, VARIANCE_FLOOR * single.scale) for own in starts)
     )
-    errors = {each: _unexplained(view, each) for each in fits}
+    errors: dict[TemplateObject, float] = {}
+    for each in fits:
+        errors[each] = unexplained(view, each)
+        if errors[each] < GOOD_FIT:
+            break
     best = min(errors, key=errors.__getitem__, default=None)
     return best if best and errors[best] < MAX_UNEXPLAINED else None
 
 
-def _unexplained(view: View, found: TemplateObject) -> float:
+def unexplained(view: View, found: TemplateObject) -> float:
     """The share of the change around an object that neither it nor the background explains.
 
     A template that has slid along an edge of the background fits well, but leaves much.
