@@ -3,6 +3,7 @@
 import copy
 import runpy
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -250,3 +251,17 @@ def test_demonstrations_teach_the_keypoints(tmp_path):
     assert miss(practise(optimizer, 40)) < 0.2
     both = cmore.GlobalCMORE.from_policy(cmore.imitate(two_views(rows), shown))
     assert miss(both, two_views) < 0.3
+
+
+def test_a_study_starts_from_demonstrated_keypoints_also_after_a_change(cli):
+    lines, rows = ["x,y,frame"], places(10, 1)
+    for i, (row, frame) in enumerate(zip(rows, seen(rows), strict=True)):
+        Image.fromarray(frame).save(f"{i}.png")
+        lines.append(f"{row[0]},{row[1]},{i}.png")
+    Path("demos.csv").write_text("\n".join(lines))
+    ranges = "x = { low = 6, high = 46 }\ny = { low = 0, high = 40 }"
+    Path("p.toml").write_text(f"[params]\n{ranges}\n[context]\nframe = {{ shape = [40, 52, 3] }}")
+    said = cli("init", "s.db", "--problem", "p.toml", "--demos", "demos.csv").err
+    said += cli("configure", "s.db", "--bounds", "x=7:45").err
+    assert "warning" not in said
+    np.testing.assert_allclose(cmore.Study("s.db").predict(seen(PLACE)[0]), PLACE, atol=0.2)

@@ -116,7 +116,7 @@ def _with_keypoints(camera: FrameEncoder, batch: Array) -> Image.Image:
             str(i + 1),
             colour,
             anchor="lb",
-            font_size=RADIUS,
+            font_size=1.6 * RADIUS,
             stroke_width=2,
             stroke_fill="black",
         )

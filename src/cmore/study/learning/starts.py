@@ -69,12 +69,19 @@ def as_linear(path: Path, start: Learner) -> LinearGaussianPolicy:
     if len(contexts) < _MIN_SAMPLE:
         shape = (_MIN_SAMPLE, *policy.context_shape)
         contexts = stream(start.snapshot.seed, "probes").standard_normal(shape)
-    means, shape = replace(policy, bounds=None).predict(contexts), policy.context_shape
+    decisions = replace(policy, bounds=None)._decisions(policy._batch(contexts)[0], None)
+    means, shape = np.array([each.params for each in decisions]), policy.context_shape
     if np.allclose(means, means[0], rtol=0, atol=_TOLERANCE * spreads(policy).min()):
         linear = initial_policy(means[0], 1.0, shape, None, policy.features)
     else:
         linear = imitate(contexts, means, sigma=1.0, features=policy.features)
     return replace(linear, factor=policy.factor, bounds=policy.bounds, layout=policy.layout)
+
+
+def reads_frames(policy: Policy) -> bool:
+    """Whether it follows keypoints, which no made-up context would show."""
+    encoder = getattr(policy, "encoder", None)
+    return bool(encoder and len(encoder.columns))
 
 
 def _first(path: Path, snapshot: Snapshot, n: int) -> tuple[Array, Array]:

@@ -55,7 +55,8 @@ def changed(
     is_new |= problem.once_varied != start.snapshot.problem.once_varied
     if is_new or bounds is not None or not methods.is_global(kind):
         linear = starts.as_linear(path, start)
-        is_own = bool(linear.gain.any())  # as from demonstrations, and not just a mean and sigma
+        # An own start is one as from demonstrations, and not just a mean and sigma.
+        is_own = bool(linear.gain.any()) or starts.reads_frames(policy)
         policy = policy if is_own and methods.is_global(kind) else linear
         if is_new:
             policy, problem = _for_problem(policy, is_own, start.snapshot, snapshot)
