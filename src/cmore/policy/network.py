@@ -243,6 +243,12 @@ def start_params(policy: NetworkPolicy, inputs: Array) -> Array:
     return own.start(own.inputs(inputs))
 
 
+def start_reads_context(policy: NetworkPolicy) -> bool:
+    """Whether the start is itself a policy, as from demonstrations, and not one setting."""
+    start = policy.start_layers or policy.layers
+    return bool(start[0].any() or start[-1].any())
+
+
 def hold(policy: NetworkPolicy, inputs: Array) -> Array:
     """The `inputs` within the policy's range, beyond which its network would only be guessing."""
     return inputs if policy.input_range is None else np.clip(inputs, *policy.input_range)

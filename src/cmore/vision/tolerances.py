@@ -11,7 +11,7 @@ from cmore._util.checks import Array
 from cmore.vision.alignment import Aligner
 from cmore.vision.checks import Tolerances, colour_agreement
 from cmore.vision.frames import chunks
-from cmore.vision.objects import Scene, Source, View, sightings
+from cmore.vision.objects import Components, Scene, Source, TemplateObject, View, sightings
 
 MAX_FRAMES = 100  # the latest, from which the tolerances are set
 MIN_FRAMES = 12  # with fewer, too little is known of an object's looks to call it missing
@@ -25,8 +25,8 @@ MARGIN = 2.0  # times a usual shift or misfit, from which a frame is unusual
 MIN_SHIFT, MIN_MISFIT = 0.08, 0.08  # pixels, that resampling a frame would not improve on
 MIN_WORST_MISFIT = 0.45  # pixels; an aligned view leaves under 0.3, and another view over 0.7
 MIN_AGREEMENT = 0.5  # of the colours with the background's, for an exchange to show
-MAX_HEIGHT_SHARE = 0.65  # of a low usual height, under which an object counts as covered
-MAX_HALFWAY = 0.8  # the same where other places fit nearly as well
+HEIGHT_SHARE = 0.65  # of a low usual height, under which an object counts as covered
+TEMPLATE_HEIGHT_SHARE = 0.87  # the same for a template, which the bare background also fits in part
 MIN_RIVAL = 0.7  # of an object's own height, from which another peak is a look-alike
 RIVAL_MARGIN = 1.3  # times a high usual rival
 
@@ -69,12 +69,10 @@ def _of_objects(scene: Scene, sources: Sequence[Source], pixels: Array) -> tuple
     parts = [sightings(View(scene, each), sources) for each in chunks(pixels, scene.region_size)]
     heights, rivals = map(np.concatenate, zip(*parts, strict=True))
     low = _usual(heights)[0]
-    share = np.minimum(MAX_HEIGHT_SHARE, low / (np.median(heights, axis=0) + 1e-30))
-    # Where the object is missing, the best fit is that of another place.
-    halfway = np.sqrt(low * _usual(heights * rivals)[1]) * (share == MAX_HEIGHT_SHARE)
-    return np.maximum(low * share, np.minimum(halfway, MAX_HALFWAY * low)), np.maximum(
-        MIN_RIVAL, RIVAL_MARGIN * _usual(rivals)[1]
-    )
+    is_template = [isinstance(s, TemplateObject) for s in sources if not isinstance(s, Components)]
+    shares = np.where(is_template, TEMPLATE_HEIGHT_SHARE, HEIGHT_SHARE)
+    shares = np.minimum(shares, low / (np.median(heights, axis=0) + 1e-30))
+    return low * shares, np.maximum(MIN_RIVAL, RIVAL_MARGIN * _usual(rivals)[1])
 
 
 def _usual(values: Array) -> Array:

@@ -16,6 +16,8 @@ from cmore._util.checks import Array
 from cmore.models.base import TrainingData
 
 FIT_STEPS = 12  # of L-BFGS in an update; the next one goes on from there
+RESTART_STEPS = 36  # for a second fit from scratch, while that is cheap
+MAX_RESTARTED = 1200  # rollouts times context variables, up to which it is
 MIN_ROLLOUTS = 60  # with fewer the Gaussian process is better
 SHAPE_PRIOR_STD = 0.3  # of each row of `shape`, so that the peak starts out nearly isotropic
 GAIN_PRIOR_STD = 1.0  # at first, of each parameter's change with the whole context
@@ -44,9 +46,8 @@ class SinglePeak:
         if n < MIN_ROLLOUTS:
             return self
         x, u, y = (a.astype(np.float32) for a in (data.x, _with_ones(data.u), data.y))
-        start = (
-            self if self.ready() else SinglePeak(np.zeros((k, p)), np.zeros((p, p)), np.zeros(k))
-        )
+        blank = SinglePeak(np.zeros((k, p)), np.zeros((p, p)), np.zeros(k))
+        start = self if self.ready() else blank
         shapes = [part.shape for part in start._parts()]
         ends = np.cumsum([part.size for part in start._parts()])[:-1]
         # Automatic relevance determination: a variable with small gains gets a narrower prior.
@@ -77,9 +78,17 @@ class SinglePeak:
             return value, (gradient / squares + 2 * flat * precision / n) * unit
 
         first = np.concatenate([part.ravel() for part in start._parts()]) / unit
-        limits = {"maxiter": FIT_STEPS, "maxfun": 2 * FIT_STEPS}
-        with np.errstate(invalid="ignore"):  # BLAS can flag a float32 product that is finite
-            found = minimize(loss, first, jac=True, method="L-BFGS-B", options=limits).x
+        starts = [(first, FIT_STEPS)]
+        if self.ready() and n * k <= MAX_RESTARTED:  # a fit to the first few may be a local optimum
+            starts += [
+                (np.concatenate([part.ravel() for part in blank._parts()]) / unit, RESTART_STEPS)
+            ]
+        fits = []
+        for at, steps in starts:
+            limits = {"maxiter": steps, "maxfun": 2 * steps}
+            with np.errstate(invalid="ignore"):  # BLAS can flag a float32 product that is finite
+                fits.append(minimize(loss, at, jac=True, method="L-BFGS-B", options=limits))
+        found = min(fits, key=lambda fit: np.nan_to_num(fit.fun, nan=np.inf)).x
         return unflattened(found * unit) if np.isfinite(found).all() else self
 
     def predict(self, x: Array, u: Array) -> tuple[Array, Array]:

@@ -23,8 +23,15 @@ from cmore.optimizers.surrogate.crashes import crashed
 from cmore.optimizers.surrogate.margins import Margins
 from cmore.optimizers.surrogate.scales import choice_scale, context_scale, param_scale
 from cmore.optimizers.surrogate.state import SurrogateState
-from cmore.policy.network import NetworkPolicy, is_limited, region, start_params
+from cmore.policy.network import (
+    NetworkPolicy,
+    is_limited,
+    region,
+    start_params,
+    start_reads_context,
+)
 
+START_SPREAD = 0.4  # of how far a start moves with the context, which the models take as σ at least
 MIN_ATTEMPTS = 3  # before the first fit; with limits they all run the start, and show its noise
 MAX_FITTED = 300  # rollouts; a policy holds their square for each process
 MAX_UNDECLARED = 12  # outcomes with no target or limit that get a forecast; each costs a fit
@@ -77,8 +84,8 @@ def fit_model(state: SurrogateState, policy: NetworkPolicy, steps: int = FIT_STE
         return Fit(None, fitted, None, margins.unsafe_start)
 
     inputs, (rewards, outcomes) = fitted.inputs, told_results(fitted, goals)
-    origin = start_params(policy, inputs[:1])[0]
-    params = param_scale(policy, origin, sigma)
+    origin, units = _origin_and_units(policy, inputs, sigma)
+    params = param_scale(policy, origin, units)
     projection = state.projection
     narrow = projection.narrowed(inputs) if projection else inputs
     affine, n_choices = choice_scale(narrow, from_frame=bool(fitted.encoded.size))
@@ -127,6 +134,17 @@ def fit_model(state: SurrogateState, policy: NetworkPolicy, steps: int = FIT_STE
         trials=len(fitted),
     )
     return Fit(model, fitted, stages, margins.unsafe_start)
+
+
+def _origin_and_units(policy: NetworkPolicy, inputs: Array, sigma: Array) -> tuple[Array, Array]:
+    """Of the model's parameters: the start and σ, unless the start itself varies by much more.
+
+    Under limits the units stay σ, in which the distance from a safe trial is measured.
+    """
+    if is_limited(policy) or not (policy.goals and start_reads_context(policy)):
+        return start_params(policy, inputs[:1])[0], sigma
+    starts = start_params(policy, inputs)
+    return starts.mean(axis=0), np.maximum(sigma, START_SPREAD * starts.std(axis=0))
 
 
 def _outcome_processes(

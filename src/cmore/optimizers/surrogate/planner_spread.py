@@ -54,6 +54,7 @@ def draw_factor(state: SurrogateState, policy: NetworkPolicy, fit: Fit) -> Array
     points = np.hstack([fit.model.params(rollouts.params), inputs])[is_known]
     slopes = least_squares(points, misses[is_known][:, ~stages.later])[0]
     slopes = np.eye(size)[:, numbers := fit.model.params.numbers] @ slopes[: len(numbers)]
+    slopes *= (state.first_sigma * fit.model.params.affine.matrix)[:, None]
     slopes *= STAGE_STDS / max(stages.reach, 1.0)
     return np.linalg.cholesky(np.linalg.inv(np.eye(size) / scale**2 + slopes @ slopes.T))
 

@@ -20,7 +20,13 @@ from cmore.optimizers.surrogate.state import Plan, SurrogateState
 from cmore.optimizers.surrogate.training import Training
 from cmore.policy.base import gaussian_kl
 from cmore.policy.controller import NetworkSearch
-from cmore.policy.network import NetworkPolicy, best_params, is_limited, start_params
+from cmore.policy.network import (
+    NetworkPolicy,
+    best_params,
+    is_limited,
+    start_params,
+    start_reads_context,
+)
 from cmore.policy.planner import Planner, isolation
 
 REACH = 1.0  # first σ beyond the parameters tried, that a setting may lie
@@ -28,6 +34,7 @@ REACH_SHARE = 0.7  # of their standard deviation, if that is more
 CAUTION = 0.5  # see `Objective`; with less, an outcome that ignores the parameters leads them off
 RISK = 0.1  # standard deviations off the reward; more would hold a search among the data
 PROOF = 0.3  # standard deviations by which a setting must beat the start, with many rollouts
+TAUGHT_PROOF = 2.0  # the same for a start that reads the context, which is often nearly right
 CHOICE_PROOF = 0.1  # the same with choices, of which the first is seldom better than any other
 KL_CONTEXTS = 3  # over which an update's record gives the KL divergence
 USUAL_SHARE = 0.9  # of the contexts seen, that need no more proof than that
@@ -95,7 +102,8 @@ def _planner(state: SurrogateState, policy: NetworkPolicy, fit: Fit) -> Planner:
         explored = max(explored, round(len(x) * batch_novelty(x, u, len(x))))
     if fit.model.params.choices.any() and not is_limited(policy):
         return Planner(True, CAUTION, RISK, CHOICE_PROOF)
-    proof = PROOF + ((FEW_WITH_GOALS if policy.goals else FEW_ROLLOUTS) / explored) ** 2
+    proof = TAUGHT_PROOF if start_reads_context(policy) and not is_limited(policy) else PROOF
+    proof += ((FEW_WITH_GOALS if policy.goals else FEW_ROLLOUTS) / explored) ** 2
     spacing = 0.0 if policy.goals else float(np.quantile(isolation(fit.model, u), USUAL_SHARE))
     return Planner(True, CAUTION, RISK, proof, spacing)
 
