@@ -142,6 +142,15 @@ def with_a_former_view():
     return optimizer
 
 
+def with_targets_alone():
+    """A planner that is told no reward."""
+    goals = [{"target": 1, "tolerance": 0.1}] * 2
+    optimizer = cmore.GlobalCMORE([0, 0], 1, 2, seed=0, outcomes=goals)
+    for context in contexts_of((2,), 15, 1):
+        optimizer.tell(context, params := optimizer.ask(context), outcomes=params - context)
+    return optimizer.policy
+
+
 def with_a_seam():
     """A policy with a seam that the first context of `of_policy` lies on."""
     from cmore.policy.controller import NetworkSearch
@@ -335,6 +344,7 @@ def main():
         write_archive(legacy, "policy", "legacy-encoder", of_policy)
         write_archive(with_every_source(), "policy", "sources", of_policy)
         write_archive(with_every_role().policy, "policy", "roles", of_planner)
+        write_archive(with_targets_alone(), "policy", "targets", of_policy)
     if VERSIONS["policy"] >= 4:  # version 3 has one too, which that release's own script wrote
         write_archive(with_a_seam(), "policy", "seam", of_policy)
         write_archive(with_choices_and_a_vector().policy, "policy", "choices", of_policy)

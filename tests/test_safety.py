@@ -5,9 +5,11 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy.spatial.distance import cdist
 from test_planner import GRID, LIMIT, heat, heater, new, run
 
 import cmore
+from cmore.policy.network import controller
 
 pytestmark = pytest.mark.filterwarnings("ignore:the start breaks the limit")
 
@@ -44,6 +46,36 @@ def test_no_draw_jumps_over_a_cliff_that_no_model_can_foresee():
     params, _ = run(opt, 25, lambda p, c: (p.mean(axis=1), 0 * c))
     gaps = [np.linalg.norm(params[:i] - params[i], axis=1).min() for i in range(1, 25)]
     assert 0.2 < max(gaps) <= 0.4 * 2**0.25
+
+
+def objective_after(rows, scale=1.0):
+    """Of a machine that was run at `rows` of two parameters and a context, and has a limit."""
+    opt = cmore.GlobalCMORE([0, 0], 1, 1, seed=0, outcomes=[{"max": scale}], batch_size=len(rows))
+    opt.tell(rows[:, 2:], rows[:, :2], rows[:, 0], scale * np.sin(rows).sum(axis=1, keepdims=True))
+    return controller(opt.policy).objective()
+
+
+def test_how_far_a_setting_is_past_a_limit_does_not_depend_on_the_unit():
+    rows, (x, u) = np.random.default_rng(0).normal(size=(20, 3)), (np.eye(2) * 3, np.eye(2, 1))
+    mean, std = objective_after(rows).excess(x, u)
+    np.testing.assert_allclose(objective_after(rows, 50).excess(x, u), [mean, std], rtol=0.02)
+    assert std.min() > 0.01
+
+
+def test_a_setting_is_trusted_only_if_its_nearest_trial_was_safe():
+    rng = np.random.default_rng(0)
+    objective, rows = objective_after(rng.normal(size=(40, 3))), rng.normal(size=(300, 3))
+    safe, unsafe = objective.model.safe, objective.model.unsafe
+    weights = [1, 1, 0.5]  # the context counts half
+    to_safe, to_unsafe = (cdist(rows * weights, each * weights).min(1) for each in (safe, unsafe))
+    is_near = cdist(rows[:, :2], safe[:, :2]).min(axis=1) <= 0.4 * 2**0.25
+    assert (is_near & (to_unsafe < to_safe)).sum() > 20
+    trusted = objective.is_trusted(rows[:, :2], rows[:, 2:])
+    np.testing.assert_array_equal(trusted, is_near & (to_safe <= to_unsafe))
+
+
+def test_an_export_before_any_trial_gives_the_start(tmp_path):
+    assert exported(new([LIMIT]).policy, tmp_path)([1]).tolist() == [0, 0]
 
 
 @pytest.fixture(scope="module")
