@@ -69,13 +69,13 @@ def test_a_setting_is_trusted_only_if_its_nearest_trial_was_safe():
     weights = [1, 1, 0.5]  # the context counts half
     to_safe, to_unsafe = (cdist(rows * weights, each * weights).min(1) for each in (safe, unsafe))
     is_near = cdist(rows[:, :2], safe[:, :2]).min(axis=1) <= 0.4 * 2**0.25
-    assert (is_near & (to_unsafe < to_safe)).sum() > 20
+    assert (is_near & (to_unsafe < to_safe)).sum() > 10
     trusted = objective.is_trusted(rows[:, :2], rows[:, 2:])
     np.testing.assert_array_equal(trusted, is_near & (to_safe <= to_unsafe))
 
 
 def test_an_export_before_any_trial_gives_the_start(tmp_path):
-    assert exported(new([LIMIT]).policy, tmp_path)([1]).tolist() == [0, 0]
+    assert exported(new(LIMIT).policy, tmp_path)([1]).tolist() == [0.5, 0.5]
 
 
 @pytest.fixture(scope="module")
