@@ -18,6 +18,7 @@ from cmore.models.wide.spread import spread_of
 from cmore.optimizers.surrogate.buffer import told_results
 from cmore.optimizers.surrogate.scales import context_scale, param_scale, standard_outcomes
 from cmore.optimizers.surrogate.state import SurrogateState
+from cmore.optimizers.surrogate.step_size import MAX_PLANNED_PARAMS
 from cmore.policy.network import NetworkPolicy
 from cmore.problem.entries import mistake
 
@@ -46,13 +47,15 @@ def wide_columns(state: SurrogateState, policy: NetworkPolicy, sensors: Array) -
     """The negative indices of the columns to project, judging by some rows of `sensors`.
 
     Those are long vectors, and all other numbers if they are many. Marks of choices are not
-    among them, nor are the values that give targets.
+    among them, nor are the values that give targets. With many parameters and a reward alone, only
+    vectors are: each parameter may need a direction of its own, which the single peak gives it.
     """
     is_wide = np.zeros(sensors.shape[1], bool)
     if state.vectors is not None and not _storage.is_stored(policy.features):
         is_wide[state.vectors] = len(state.vectors) > MAX_NARROW_VECTORS
         others = ~is_wide & ((sensors != 0) & (sensors != 1)).any(axis=0)
-        is_wide |= others & (others.sum() > MAX_NARROW)
+        is_low_rank = policy.n_params <= MAX_PLANNED_PARAMS or policy.goals is not None
+        is_wide |= others & (is_low_rank and others.sum() > MAX_NARROW)
     if goals := policy.goals:
         is_wide[goals.target_column[goals.target_column < 0]] = False
     return np.flatnonzero(is_wide) - len(is_wide)
