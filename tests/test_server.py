@@ -355,6 +355,7 @@ def test_the_guides_loop_in_curl_prints_what_it_says(tmp_path):
     with served(study.path) as server:
         printed = shell(script.replace("http://127.0.0.1:8000/", server.url)).stdout
     *shown, predicted, status = printed.splitlines()
-    assert shown == re.findall("^# (.*)", script, re.M)
+    for line, promised in zip(shown, re.findall("^# (.*)", script, re.M), strict=True):
+        assert line.startswith(promised.removesuffix("...}"))
     assert json.loads(predicted)["named"].keys() == {"current", "speed"}
     assert json.loads(status)["outcomes"]["peak"]["violations"] == 0

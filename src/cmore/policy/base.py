@@ -169,9 +169,10 @@ class LinearGaussianPolicy(Policy):
     def _decisions(
         self, batch: Array, rng: np.random.Generator | None, request: Request | None = None
     ) -> list[Decision]:
-        basis, cause = (LEARNED, "") if rng is None else (EXPLORING, "exploring")
+        # A draw has no reason: all are alike, and scripts may take every "." for a decimal point.
+        basis = LEARNED if rng is None else EXPLORING
         params = np.reshape(self._act(batch, rng), (len(batch), self.n_params))
-        return [Decision(each, basis, cause) for each in params]
+        return [Decision(each, basis) for each in params]
 
     def _source(self) -> str:
         return act_source(
