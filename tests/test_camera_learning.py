@@ -18,7 +18,7 @@ from cmore.optimizers.checkpoints import to_bytes
 from cmore.optimizers.rollouts import Rollouts
 from cmore.optimizers.surrogate import buffer, encoder_schedule
 from cmore.policy.network import linear_layers
-from cmore.report.frames import Viewer
+from cmore.report.frames import RADIUS, Viewer
 from cmore.vision import frames, review
 from cmore.vision.candidates import Candidates, Pair
 from cmore.vision.encoder import ObjectEncoder
@@ -196,7 +196,8 @@ def test_a_keypoint_is_ringed_on_the_users_frame(shape, level, n_sensors):
     shown = np.array(Viewer(policy, policy.encoder).picture(context), float)
     rows, columns = np.nonzero(shown[..., 0] - shown[..., 2] > 150)  # yellow, in a grey frame
     assert shown.shape == (288, 384, 3)
-    assert [rows.mean(), columns.mean()] == pytest.approx([72, 288], abs=5)  # and its number
+    centre = [rows.max() - RADIUS, columns.min() + RADIUS]  # its number is above it, on the right
+    assert centre == pytest.approx([72, 288], abs=3)
     assert shown[72, 288, 0] > shown[200, 100, 0] + 100
 
 
