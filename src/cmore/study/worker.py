@@ -36,8 +36,7 @@ from cmore.study.trial import Trial
 
 if TYPE_CHECKING:
     from cmore.study.learning.learner import Progress
-
-from cmore.vision.frames import Shapes
+    from cmore.vision.frames import Shapes
 
 _WAIT_SECONDS = 10.0  # for another process's update, where going on without it would do harm
 

@@ -251,7 +251,7 @@ def _with_templates(
                 parts.add(each)
 
     for template in known:
-        if unexplained(view, template) < (GOOD_FIT if early else np.inf):
+        if not early or unexplained(view, template) < GOOD_FIT:
             take(template)
     for each in sorted(unstable, key=lambda each: -heights[coloured.index(each)])[
         :MAX_TEMPLATE_TRIES

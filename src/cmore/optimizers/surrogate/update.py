@@ -20,7 +20,7 @@ from cmore.optimizers.surrogate.ranges import input_range
 from cmore.optimizers.surrogate.state import SurrogateState
 from cmore.optimizers.surrogate.training import train_ensemble
 from cmore.optimizers.surrogate.wide import with_projection
-from cmore.policy.network import NetworkPolicy
+from cmore.policy.network import NetworkPolicy, start_reads_context
 
 
 def update(
@@ -47,7 +47,7 @@ def _learned(
         return Step(recovery.after_failures(policy, len(state.attempts), state.first_sigma), state)
     if is_first:
         policy = strategy.taken_over(policy, state.first_sigma, rng)
-        if not policy.goals and (policy.layers[0].any() or policy.layers[-1].any()):
+        if not policy.goals and start_reads_context(policy):
             state = replace(state, vectors=None)  # a projection would lose what the start reads
     state = with_projection(state, policy)
     policy = _without_preview(state, policy)

@@ -11,6 +11,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from cmore._util.checks import Array
 from cmore.models.networks.mlp import with_inputs
@@ -137,6 +138,4 @@ def _joined(
 
 def _with_sensors(matrix: Array, offset: Array, n: int) -> tuple[Array, Array]:
     """An affine map of features, as one of all the inputs, which leaves `n` sensors as they are."""
-    whole = np.pad(matrix, ((0, n), (0, n)))
-    whole[len(matrix) :, len(offset) :] = np.eye(n)
-    return whole, np.pad(offset, (0, n))
+    return block_diag(matrix, np.eye(n)), np.pad(offset, (0, n))
